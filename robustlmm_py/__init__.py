@@ -1,0 +1,24 @@
+"""Linear mixed models that outliers cannot break."""
+
+from . import ctau, datasets, exceptions, simulation
+from .ctau import MixedLM, RobustMixedLM, RobustMixedLMResults, compare, load, mixedlm
+from .estimators.rho import Bisquare, Optimal, Rho, Rocke
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bisquare",
+    "MixedLM",
+    "Optimal",
+    "Rho",
+    "RobustMixedLM",
+    "RobustMixedLMResults",
+    "Rocke",
+    "compare",
+    "ctau",
+    "datasets",
+    "exceptions",
+    "load",
+    "mixedlm",
+    "simulation",
+]

@@ -1,0 +1,75 @@
+"""Arguments that scripts written for statsmodels bring along."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .design.problem import Problem
+from .design.structure import triangle
+from .estimators import ESTIMATORS
+from .estimators.base import Options, Start
+from .exceptions import OptionError, StatsmodelsArgumentWarning, UnknownArgumentError, listing, warn
+
+_OPTIMISERS = {"bfgs", "lbfgs", "cg", "powell", "nm", "newton", "ncg", "basinhopping", "minimize"}
+_STORAGE_HINTS = ("use_sparse", "use_sqrt")
+_REMEDIES = {
+    "free": "For uncorrelated effects write (t || g) in the formula, or use vc_formula.",
+    "weights": "Prior weights are not supported.",
+}
+
+
+def translate_arguments(given: Mapping[str, Any], function: Callable[..., Any]) -> None:
+    """Warn once about statsmodels' arguments that have no effect here, and refuse all other unknown ones."""
+    accepted = ("reml", "method") if function.__name__ == "fit" else _STORAGE_HINTS
+    for name in (name for name in given if name not in accepted):
+        near = difflib.get_close_matches(name, inspect.signature(function).parameters, 1)
+        hint = _REMEDIES.get(name, f"Did you mean {near[0]!r}?" if near else "Leave it out.")
+        raise UnknownArgumentError(f"There is no argument {name!r}. {hint}")
+    method = given.get("method")
+    for name in [] if method is None else method if isinstance(method, list | tuple) else [method]:
+        if str(name).lower() not in _OPTIMISERS:
+            hint = f"estimator={str(name).lower()!r}" if str(name).lower() in ESTIMATORS else "estimator="
+            raise OptionError(
+                f"method={name!r} is not one of statsmodels' optimisers. To choose the estimator, use {hint}."
+            )
+    if given:
+        advice = {
+            "reml": f"for a Gaussian, non-robust fit use estimator='{'reml' if given.get('reml') else 'ml'}'",
+            "method": "the optimiser is fixed, and maxiter and tol control it",
+        }
+        reasons = "; ".join(
+            dict.fromkeys(advice.get(name, "the storage is chosen for you") for name in given)
+        )
+        warn(
+            f"statsmodels' {' and '.join(f'{name}=' for name in given)} has no effect here: {reasons}.",
+            StatsmodelsArgumentWarning,
+        )
+
+
+def read_start(given: Any, problem: Problem, options: Options) -> Start | None:
+    """`start_params`: a fit, its `params`, or statsmodels' MixedLMParams."""
+    if given is None:
+        return None
+    if options.init != "auto":
+        raise OptionError("Give init or start_params, not both.")
+    names, given = list(problem.names.params), getattr(given, "params", given)
+    if hasattr(given, "cov_re"):
+        block = np.asarray(given.cov_re)
+        given = np.concatenate([given.fe_params, block[triangle(len(block))], given.vcomp])
+    if isinstance(given, pd.Series) and set(given.index) == set(names):
+        given = given[names]
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array([])
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise OptionError(
+            f"start_params needs {len(names)} finite numbers, in the order of params: {listing(names, 20)}."
+        )
+    return Start(*problem.design.to_working(*np.split(values, [len(problem.names.fixed)])), given=True)

@@ -1,0 +1,59 @@
+"""The entry points: `mixedlm`, `compare` and `load`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from .estimators.options import choice
+from .estimators.rho import Bisquare, Optimal, Rho, Rocke
+from .exceptions import OptionError
+from .model import RobustMixedLM
+from .results import storage
+from .results.results import RobustMixedLMResults
+
+if TYPE_CHECKING:
+    from .results.report import Report
+
+__all__ = [
+    "Bisquare",
+    "MixedLM",
+    "Optimal",
+    "Rho",
+    "RobustMixedLM",
+    "RobustMixedLMResults",
+    "Rocke",
+    "compare",
+    "load",
+    "mixedlm",
+]
+
+mixedlm = RobustMixedLM.from_formula
+MixedLM = RobustMixedLM
+
+
+def compare(
+    fits: Mapping[Any, RobustMixedLMResults] | Sequence[RobustMixedLMResults], show: str | None = "std_err"
+) -> Report:
+    """Fits side by side, from {name: fit} or a list. `show` puts "std_err", "pvalue" or nothing in brackets."""
+    from .results.summary import side_by_side
+
+    if isinstance(fits, Sequence):
+        fits = {f"({number})": fit for number, fit in enumerate(fits, 1)}
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(fit, RobustMixedLMResults) for fit in fits.values())
+    ):
+        raise OptionError(
+            "compare takes a dict of this package's results. For statsmodels' fit, use estimator='reml'."
+        )
+    return side_by_side(
+        {name: fit._fit for name, fit in fits.items()}, show and choice("show", show, ("std_err", "pvalue"))
+    )
+
+
+def load(path: str | os.PathLike[str]) -> RobustMixedLMResults:
+    """Read what `save` wrote. Its formulas are code and will run, so load only files that you trust."""
+    return RobustMixedLM._results(storage.load(path))

@@ -1,0 +1,66 @@
+"""The table of estimators, and the steps that they share: start, standardise, solve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..design.core import Design
+from ..exceptions import OptionError
+from .base import Estimate, Options, Solution, Start, Tick
+from .likelihood import fit_gaussian
+from .reweighted import fit_reweighted
+from .scale_family import fit_composite, fit_rows
+from .smdm import fit_smdm
+from .space import Space
+from .starts import plain_start, residual_unit, robust_start
+
+
+@dataclass(frozen=True)
+class Estimator:
+    title: str
+    solve: Callable[[Design, Space, Start, Options, Tick], Solution]
+    cov_types: tuple[str, ...]  # the default first
+    n_rhos: int = 0  # one for S, two for tau and MM, none without a high-breakdown start
+    default_rho: str = "optimal"
+    on_couples: bool = False
+    gaussian: bool = False
+
+
+_SANDWICHES = ("sandwich", "expected", "unitwise")
+
+ESTIMATORS = {
+    "composite-tau": Estimator(
+        "composite tau", partial(fit_composite, "tau"), _SANDWICHES, 2, on_couples=True
+    ),
+    "composite-s": Estimator("composite S", partial(fit_composite, "s"), _SANDWICHES, 1, on_couples=True),
+    "composite-mm": Estimator("composite MM", partial(fit_composite, "mm"), _SANDWICHES, 2, on_couples=True),
+    "tau": Estimator("classical tau", partial(fit_rows, "tau"), _SANDWICHES, 2),
+    "s": Estimator("classical S", partial(fit_rows, "s"), _SANDWICHES, 1, default_rho="rocke"),
+    "mm": Estimator("classical MM", partial(fit_rows, "mm"), _SANDWICHES, 2),
+    "reweighted": Estimator("reweighted", fit_reweighted, ("sandwich",), 2),
+    "smdm": Estimator("SMDM", fit_smdm, ("model",)),
+    "ml": Estimator("ML", partial(fit_gaussian, False), ("model", "sandwich"), gaussian=True),
+    "reml": Estimator("REML", partial(fit_gaussian, True), ("model", "sandwich"), gaussian=True),
+}
+
+
+def estimate(
+    design: Design, options: Options, start: Start | None = None, tick: Tick = lambda: None
+) -> Estimate:
+    method, space = ESTIMATORS[options.estimator], Space(design, options.min_ratio)
+    if not space.contains(space.origin):
+        raise OptionError(f"min_ratio={options.min_ratio} gives a covariance that is not positive definite.")
+    if start is None:
+        start = (robust_start if method.n_rhos else plain_start)(design, space, options)
+    else:
+        start = replace(start, gamma=space.project(start.gamma))
+    residuals = design.y - design.x @ start.beta
+    unit = residual_unit(design, residuals, robust=method.n_rhos > 0)
+    # Beyond the clip a value has no weight anyway, and its powers stay finite.
+    standard = design.with_response(residuals.clip(-1e50 * unit, 1e50 * unit) / unit)
+    solution = method.solve(standard, space, replace(start, beta=np.zeros_like(start.beta)), options, tick)
+    return Estimate(standard, space, solution, start.beta, unit)

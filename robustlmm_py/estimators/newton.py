@@ -1,0 +1,160 @@
+"""Trust-region Newton descent in (beta, gamma), for any objective that gives its derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._arrays import Floats
+from .space import Chart, Space
+
+RATIO_CEILING = 1e12
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    gradient: Floats  # (P,), P = k + J
+    hessian: Floats  # (P, P)
+    metric: Floats  # (P, P) positive semi-definite stand-in for the Hessian, which measures steps
+
+    def divided(self, by: float) -> Derivatives:
+        return Derivatives(self.gradient / by, self.hessian / by, self.metric / by)
+
+
+class Point(Protocol):
+    """An objective at one (beta, gamma), on a scale where a change of 1 is large."""
+
+    beta: Floats
+    gamma: Floats
+    value: float
+
+    def derivatives(self) -> Derivatives: ...
+
+    def moved(self, beta: Floats, gamma: Floats) -> Point:
+        """The same objective somewhere else."""
+
+    def repiloted(self, share: float) -> Point:
+        """Here, with the objective's pilot moved by `share` towards gamma; itself if it has none."""
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """What the iteration did. `step` is the size of the update that it would have made next."""
+
+    converged: bool
+    iterations: int
+    step: float
+    message: str
+
+
+@dataclass(frozen=True)
+class Descent:
+    point: Point
+    convergence: Convergence
+    noiseless: bool  # the residual variance ended at zero
+
+
+class _Model:
+    """The quadratic model in chart coordinates, diagonal after whitening by the metric."""
+
+    def __init__(self, derivatives: Derivatives, chart: Chart) -> None:
+        k = len(derivatives.gradient) - len(chart.gamma)
+        lift = np.eye(len(derivatives.gradient))
+        lift[k:, k:] = chart.jacobian
+        gradient = derivatives.gradient @ lift
+        hessian, metric = lift.T @ derivatives.hessian @ lift, lift.T @ derivatives.metric @ lift
+        hessian[k:, k:] += np.einsum("j,jab->ab", derivatives.gradient[k:], chart.second)
+        # At a boundary the Jacobian vanishes, and it is the second-order term that limits a step.
+        information, bends = derivatives.metric[k:, k:], np.einsum("jaa->ja", chart.second)
+        extra = np.sqrt(np.abs(np.einsum("ja,ja->a", information @ bends, bends))) / 2
+        metric += np.diag(np.concatenate([np.full(k, 1e-10 * np.diag(metric)[:k].max()), extra]))
+        free = np.ones(len(gradient), dtype=bool)
+        self.noiseless = False
+        if chart.pivot is not None and chart.noiseless(information) and gradient[k + chart.pivot] > 0:
+            free[k + chart.pivot], self.noiseless = False, True
+        scale = np.diag(1 / np.sqrt(np.abs(np.diag(metric)) + 1e-300))[:, free]
+        sizes, axes = np.linalg.eigh(scale.T @ metric @ scale)
+        whiten = scale @ axes / np.sqrt(np.maximum(sizes, 1e-13))
+        self.curvatures, rotation = np.linalg.eigh(whiten.T @ hessian @ whiten)
+        self.axes = whiten @ rotation
+        self.slopes = gradient @ self.axes
+        self.convex = bool(self.curvatures[0] > -1e-6)
+        self.decrement = float(np.sqrt(self.slopes**2 @ (1 / np.maximum(np.abs(self.curvatures), 1e-8))))
+
+    def step(self, radius: float) -> tuple[Floats, float, float]:
+        """The best step within the radius, its length, and the fall that it promises."""
+        shifted = np.maximum(self.curvatures - (0 if self.convex else self.curvatures[0]), 1e-8)
+        step = -self.slopes / shifted
+        for _ in range(30):
+            length = float(np.sqrt(step @ step))
+            if length <= 1.02 * radius:
+                break
+            shifted = shifted + (length / radius - 1) * length**2 / (step @ (step / shifted))
+            step = -self.slopes / shifted
+        if not self.convex and length < 0.9 * radius:
+            # On a saddle the gradient shows no way out, but the curvature does.
+            step[0] = np.copysign(np.sqrt(radius**2 - step[1:] @ step[1:]), step[0])
+            length = radius
+        return self.axes @ step, length, -float(step @ (self.slopes + self.curvatures * step / 2))
+
+
+def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable[[], None]) -> Descent:
+    """Go down to the nearest minimum, moving the pilot there as well. Short steps keep to the start's basin."""
+    k, radius, pilots, fresh = len(point.beta), 0.3, 0, True
+    message, iteration = f"the limit of {maxiter} iterations was reached", 0
+    while iteration < maxiter:
+        iteration += 1
+        tick()
+        chart = space.chart(point.gamma)
+        model = _Model(point.derivatives(), chart)
+        settled = model.convex and model.decrement < tol
+        if settled and fresh:
+            step = model.step(100 * tol)[0]
+            last = point.moved(point.beta + step[:k], space.project(chart.move(step[k:])))
+            record = Convergence(True, iteration, model.decrement, "converged")
+            return Descent(last if last.value <= point.value + 1e-7 else point, record, model.noiseless)
+        if not settled:
+            found, radius, blocked = _search(point, model, chart, space, radius)
+            if found is None:
+                message = "no step lowered the objective"
+                if blocked:
+                    message = "the objective falls towards a covariance matrix that is not positive definite"
+                break
+            point, fresh = found, False
+        if np.abs(point.gamma).max() > RATIO_CEILING:
+            message = "the variance ratios grow without bound"
+            break
+        if model.convex and model.decrement < 0.03:
+            pilots += 1
+            # Half steps calm a pilot that swings from side to side.
+            point, fresh = point.repiloted(1.0 if pilots < 12 else 0.5), True
+    return Descent(point, Convergence(False, iteration, model.decrement, message), model.noiseless)
+
+
+def _search(
+    point: Point, model: _Model, chart: Chart, space: Space, radius: float
+) -> tuple[Point | None, float, bool]:
+    """Shrink the radius until a step pays. Also say whether the edge of the space was in the way."""
+    k, blocked = len(point.beta), False
+    while radius > 1e-9:
+        step, length, promised = model.step(radius)
+        gamma, gain = chart.move(step[k:]), -1.0
+        if space.contains(gamma):
+            trial = point.moved(point.beta + step[:k], gamma)
+            fall = point.value - trial.value
+            # So close to the minimum the model is more exact than the rounded objective.
+            if model.convex and model.decrement < 1e-4 and fall > -1e-8:
+                return trial, radius, False
+            gain = fall / promised if np.isfinite(fall) and promised > 0 else -1.0
+        else:
+            blocked = True
+        if gain < 0.25:
+            radius = min(radius, length) / 3
+        elif gain > 0.7 and length > 0.9 * radius:
+            radius = min(2 * radius, 1.0)
+        if gain > 0.01:
+            return trial, radius, False
+    return None, radius, blocked

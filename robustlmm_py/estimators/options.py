@@ -1,0 +1,100 @@
+"""Checks on the arguments of `fit`. An argument that would have no effect is an error."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Collection
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import OptionError, listing
+from . import ESTIMATORS
+from .base import Options
+from .rho import FAMILIES, Rho, Rocke
+
+DEFAULT_MAX_PARTNERS = 30
+
+
+def choice(name: str, value: Any, known: Collection[str], context: str = "") -> str:
+    if isinstance(value, str) and value in known:
+        return value
+    near = difflib.get_close_matches(str(value).lower(), known, 1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise OptionError(f"{name}={value!r} is not available{context}. Choose from {listing(known, 12)}.{hint}")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float = 0.0, high: float = np.inf) -> float:
+    """A number strictly between the bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        limits = f"above {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
+        raise OptionError(f"{name} must be a finite number {limits}, not {value!r}.")
+    return float(value)
+
+
+def check_options(
+    estimator: Any = "composite-tau",
+    rho: Any = None,
+    tuning: Any = None,
+    cov_type: Any = None,
+    min_ratio: Any = None,
+    init: Any = "auto",
+    max_partners: Any = DEFAULT_MAX_PARTNERS,
+    maxiter: Any = None,
+    tol: Any = 1e-6,
+    seed: Any = 0,
+) -> Options:
+    method = ESTIMATORS[choice("estimator", estimator, ESTIMATORS)]
+    context = f" for estimator={estimator!r}"
+    unused = {
+        "rho": rho is not None and not method.n_rhos,
+        "tuning": tuning is not None and method.gaussian,
+        "min_ratio": min_ratio is not None and estimator == "smdm",
+    }
+    for name in (name for name, given in unused.items() if given):
+        raise OptionError(f"{name} does not apply{context}. Leave it out.")
+    first, second = (
+        _rhos(rho or method.default_rho, tuning, method.n_rhos, context) if method.n_rhos else (None, None)
+    )
+    if min_ratio is not None:
+        min_ratio = 0.0 if min_ratio == 0 else number("min_ratio", min_ratio)
+    return Options(
+        estimator=estimator,
+        first=first,
+        second=second,
+        method=choice("tuning", tuning or "DAStau", ("DAStau", "DASvar"), context)
+        if estimator == "smdm"
+        else None,
+        cov_type=choice("cov_type", cov_type or method.cov_types[0], method.cov_types, context),
+        min_ratio=min_ratio,
+        init=choice("init", init, ("auto", "2sgs") if method.n_rhos else ("auto",), context),
+        max_partners=None if max_partners is None else whole_number("max_partners", max_partners, 2),
+        maxiter=None if maxiter is None else whole_number("maxiter", maxiter, 1),
+        tol=number("tol", tol, high=1),
+        seed=whole_number("seed", seed, 0),
+    )
+
+
+def _rhos(rho: Any, tuning: Any, count: int, context: str) -> tuple[Rho, Rho | None]:
+    first = rho if isinstance(rho, Rho) else FAMILIES[choice("rho", rho, FAMILIES)]()
+    if count == 2 and first.widening is None:
+        raise OptionError(
+            f"This rho has no second function, which is needed{context}. It suits 's' and 'composite-s'."
+        )
+    if isinstance(first, Rocke):
+        alpha = first.alpha if tuning is None else tuning
+        return replace(first, alpha=number("tuning (Rocke's alpha)", alpha, high=0.3)), None
+    if tuning is None:
+        tuning = (first.c, first.c * (first.widening or 1))
+    constants = [number("tuning", c) for c in (tuning if np.ndim(tuning) == 1 else [tuning])]
+    if not count <= len(constants) <= 2 or constants[-1] < constants[0]:
+        raise OptionError(f"tuning must be (c1, c2) with c1 <= c2{context}, not {tuning!r}.")
+    return replace(first, c=constants[0]), replace(first, c=constants[1]) if count == 2 else None

@@ -1,0 +1,67 @@
+"""M-scales of all strata at once, and the constants that make them consistent."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from .._arrays import Floats
+from ..design.strata import Strata
+from .rho import Rho
+
+
+def m_scales(
+    distances: Floats,
+    shares: Floats,
+    strata: Strata,
+    rhos: Sequence[Rho],
+    level: float,
+    guess: Floats | None = None,
+) -> tuple[Floats, Floats]:
+    """Solve sum pi rho(m / s) = b in each stratum; return s and B = sum pi W(u) u.
+
+    Newton steps in log s, kept inside a bracket. `rhos` has one function for each chunk.
+    """
+    if guess is None:
+        sample = np.sort(distances[:: len(distances) // 512 + 1])
+        guess = np.full(strata.count, sample[len(sample) // 2] / 3 + 1e-300)
+    log_scale, reach = np.log(guess), 1.5
+    low, high = np.full(strata.count, -np.inf), np.full(strata.count, np.inf)
+    for _ in range(200):
+        excess, slope = np.full(strata.count, -level), np.zeros(strata.count)
+        inverse = np.exp(-log_scale)
+        for chunk, rho in zip(strata.chunks, rhos, strict=True):
+            u, share = distances[chunk.units] * chunk.spread(inverse), shares[chunk.units]
+            loss, weight = rho.evaluate(u)
+            loss *= share
+            weight *= u
+            weight *= share
+            chunk.add(excess, loss)
+            chunk.add(slope, weight)
+        slope = np.maximum(slope, 1e-12)
+        step = excess / slope
+        length = np.abs(step)
+        if length.max() < 1e-8:
+            return np.exp(log_scale + step), slope
+        low, high = np.where(step > 0, log_scale, low), np.where(step < 0, log_scale, high)
+        log_scale = log_scale + step.clip(-reach, reach)
+        outside = ((log_scale <= low) | (log_scale >= high)) & (length >= 1e-8)
+        if outside.any():
+            log_scale[outside] = (low[outside] + high[outside]) / 2
+        reach = min(1.5 * reach, 20)
+    return np.exp(log_scale), slope
+
+
+@lru_cache(maxsize=4096)
+def consistency_constant(rho: Rho, dimension: int, level: float) -> float:
+    """k with E rho(X / k) = b for X chi-square, by Simpson's rule over the root of X."""
+    centre = dimension**0.5
+    root = np.linspace(max(centre - 9, 1e-12), centre + 9, 2001)
+    log_density = (dimension - 1) * np.log(root) - root**2 / 2
+    mass = np.exp(log_density - log_density.max())
+    mass[1:-1:2] *= 4
+    mass[2:-1:2] *= 2
+    member = rho.for_dimension(np.array(dimension))
+    return float(m_scales(root**2, mass / mass.sum(), Strata.single(len(root)), [member], level)[0][0])

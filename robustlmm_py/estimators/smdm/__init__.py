@@ -1,0 +1,183 @@
+"""Koller's robust scoring equations (SMDM), at a cost linear in the number of groups."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..._arrays import Floats, dots, invert, times
+from ...design.core import Design
+from ...design.structure import Structure, symmetric, triangle
+from ...exceptions import OptionError
+from ..base import Options, Solution, Start, Tick
+from ..likelihood import fit_gaussian
+from ..newton import Convergence
+from ..space import Space
+from ..starts import exact_fit
+from ..woodbury import Solved
+from .factors import Quadrature, by_variance
+from .huber import Huber, huber
+from .system import BlockType, Effects, System
+
+_ZERO = 1e-4
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """What inference needs: the model-based Cov(beta)."""
+
+    covariance: Floats
+
+
+def method_used(structure: Structure, asked: str | None) -> str | None:
+    """DAStau's quadrature is out of reach for blocks of more than two effects."""
+    return "DASvar" if asked and structure.block_size > 2 else asked
+
+
+def fit_smdm(
+    design: Design,
+    space: Space,
+    start: Start,
+    options: Options,
+    tick: Tick,
+    tuning: Callable[[int], Huber] = huber,
+) -> Solution:
+    if len(design.structure.matrices):
+        raise OptionError(
+            "varcov does not apply for estimator='smdm', which needs random effects. Use re_formula or vc_formula."
+        )
+    if not start.given:
+        reml = fit_gaussian(True, design, space, start, replace(options, maxiter=None, tol=1e-4), tick)
+        start = Start(reml.beta, reml.gamma)
+    system = System(design, tuning)
+    roots = _starting_roots(design.structure, start.gamma)
+    effects, sigma = _plain_effects(system, roots, start.beta, _ratios(roots))
+    tunings = [system.residual, *(kind.tuning for kind in system.types)]
+    exact = method_used(design.structure, options.method) == "DAStau"
+    rules: list[Callable[[Floats, Floats], Floats]] = [
+        Quadrature(t) if exact else partial(by_variance, tuning=t) for t in tunings
+    ]
+    limit = options.maxiter or 40 * (1 + design.structure.n_params) ** 2 + 500
+    change, passes = 1.0, 0
+    while True:
+        tick()
+        passes += 1
+        loadings = system.loadings(roots)
+        effects, moved = _settle(system, loadings, effects, sigma, max(change, options.tol) / 10)
+        linear = system.linearise(loadings)
+        factors = [rule(n, s) for rule, n, s in zip(rules, linear.own, linear.others, strict=True)]
+        old, sigma = sigma, _solve_scale(system.residual, effects.r**2, factors[0].ravel(), sigma)
+        if sigma < 1e-15:
+            raise exact_fit("The fixed and random effects fit most responses")
+        steps = [
+            _step(kind, root, kind.vectors(effects.u) / sigma, factor)
+            for kind, root, factor in zip(system.types, roots, factors[1:], strict=True)
+        ]
+        unmet = max(np.abs(step - np.eye(len(step))).max() for step in steps)
+        change = max(unmet, abs(sigma / old - 1), moved, *(getattr(rule, "change", 0) for rule in rules))
+        if change < options.tol / 10 or passes >= limit:
+            break
+        # The variances wait for sigma: after a gross outlier, the first sigma is far too large.
+        if abs(sigma / old - 1) < 0.1:
+            roots = [_triangular(root @ step) for root, step in zip(roots, steps, strict=True)]
+    converged = bool(change < options.tol / 10)
+    message = "converged" if converged else f"the equations were not met after {limit} passes"
+    own, own_weights, weights = _per_row(system, len(design.y), roots, effects, sigma)
+    record, state = (
+        Convergence(converged, passes, float(change), message),
+        Scoring(sigma**2 * linear.covariance),
+    )
+    gamma = _ratios(roots)
+    return Solution(
+        effects.beta, gamma, sigma**2, np.nan, record, state, weights.copy, False, own, own_weights
+    )
+
+
+def _triangular(root: Floats) -> Floats:
+    """A lower triangular factor of root root', with whole columns zero where the pivot vanishes."""
+    rest, out = root @ root.T, np.zeros_like(root)
+    for j in range(len(root)):
+        if rest[j, j] > _ZERO**2:
+            out[j:, j] = rest[j:, j] / np.sqrt(rest[j, j])
+            rest = rest - np.outer(out[:, j], out[:, j])
+    return out
+
+
+def _starting_roots(structure: Structure, gamma: Floats) -> list[Floats]:
+    """Zero attracts the iteration, so a variance that starts there is lifted."""
+    blocks = [symmetric(gamma, structure.block_size)] if structure.block_size else []
+    roots = []
+    for block in [*blocks, *gamma[structure.n_block :].reshape(-1, 1, 1)]:
+        values, vectors = np.linalg.eigh(block)
+        root = _triangular(vectors * np.sqrt(values.clip(0, 1e6)))
+        roots.append(root + np.diag(np.diag(root) == 0))
+    return roots
+
+
+def _ratios(roots: list[Floats]) -> Floats:
+    return np.concatenate([(root @ root.T)[triangle(len(root))] for root in roots])
+
+
+def _plain_effects(system: System, roots: list[Floats], beta: Floats, gamma: Floats) -> tuple[Effects, float]:
+    solved = [Solved(slab, beta, gamma) for slab in system.slabs]
+    u = [part.t @ system.factor(index, roots) for index, part in enumerate(solved)]
+    r = np.concatenate([part.e[part.slab.keep] for part in solved])
+    return Effects(beta, u, r), float(np.sqrt(sum(part.distance.sum() for part in solved) / len(r)))
+
+
+def _settle(
+    system: System, loadings: list[Floats], effects: Effects, sigma: float, tol: float
+) -> tuple[Effects, float]:
+    """Refit the effects until the residuals change little; also return that change."""
+    for _ in range(50):
+        last, effects = effects, system.refit(loadings, effects, sigma)
+        change = float(np.sqrt(np.mean(((effects.r - last.r) / np.maximum(np.abs(last.r), sigma)) ** 2)))
+        if change < tol:
+            break
+    return effects, change
+
+
+def _solve_scale(tuning: Huber, squares: Floats, factors: Floats, scale: float) -> float:
+    """The scale at which single entries with these squares and consistency factors meet their equation."""
+    ratios, first = squares / np.maximum(factors, 1e-12), None
+    for _ in range(100):
+        top, bottom = tuning.scale_weights(ratios / scale**2)
+        old, scale = scale, float(np.sqrt(top @ squares / (bottom @ factors))) + 1e-100
+        first = first or abs(scale / old - 1)
+        if abs(scale / old - 1) <= min(first / 20, 1e-2):
+            break
+    return scale
+
+
+def _step(kind: BlockType, root: Floats, u: Floats, factors: Floats) -> Floats:
+    """The matrix that multiplies U; the identity once the type's equation A = E holds on its active entries."""
+    active, step = np.flatnonzero(np.diag(root)), np.eye(len(root))
+    if not active.size:
+        return step
+    if kind.tuning.size == 1:
+        return step * _solve_scale(kind.tuning, u.ravel() ** 2, factors.ravel(), 1.0)
+    u, factors = u[:, active], factors[:, active[:, None], active]
+    nudge = 1e-13 * np.trace(factors.mean(axis=0)) * np.eye(len(active))
+    top, bottom = kind.tuning.scale_weights(np.abs(dots(u, times(invert(factors + nudge)[0], u))))
+    seen, expected = (u.T * top) @ u + nudge, np.tensordot(bottom, factors, 1) + nudge
+    step[np.ix_(active, active)] = np.linalg.cholesky(seen) @ np.linalg.inv(np.linalg.cholesky(expected))
+    return step
+
+
+def _per_row(
+    system: System, length: int, roots: list[Floats], effects: Effects, sigma: float
+) -> tuple[Floats, ...]:
+    """Each row's random effects, their weights, and the row's own weight."""
+    own, own_weights = np.empty((2, length, system.slabs[0].batch.slots.shape[2]))
+    weights, by_slab = (
+        np.empty(length),
+        system.by_slab(system.residual.effect_weight((effects.r / sigma) ** 2)),
+    )
+    for index, (slab, u) in enumerate(zip(system.slabs, effects.u, strict=True)):
+        slab.batch.scatter(own, slab.batch.by_row(u @ system.factor(index, roots).T))
+        slab.batch.scatter(own_weights, slab.batch.by_row(system.block_weights(index, u / sigma)))
+        slab.batch.scatter(weights, by_slab[index])
+    return own, own_weights, weights

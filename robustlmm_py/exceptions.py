@@ -1,0 +1,115 @@
+"""The package's errors and warnings: one class for each cause."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+from statsmodels.tools import sm_exceptions
+
+
+class RobustLMMError(ValueError):
+    """Base of every error that the package raises on purpose."""
+
+
+class DataError(RobustLMMError):
+    """The data cannot be used as they are."""
+
+
+class FormulaError(RobustLMMError):
+    """A formula or hypothesis cannot be read or evaluated."""
+
+
+class OptionError(RobustLMMError):
+    """An argument has a value that is unknown, or does not apply."""
+
+
+class UnknownArgumentError(OptionError, TypeError):
+    """An argument does not exist."""
+
+
+class IdentifiabilityError(RobustLMMError):
+    """The data cannot tell some parameters apart."""
+
+
+class ExactFitError(RobustLMMError):
+    """So many observations are fitted exactly that the scale is zero."""
+
+
+class SizeLimitError(RobustLMMError):
+    """The problem is past a documented size limit."""
+
+
+class StorageError(RobustLMMError):
+    """A saved result cannot be written or read."""
+
+
+class NotAvailableError(RobustLMMError, AttributeError):
+    """This estimator or model does not define the quantity."""
+
+
+class RobustLMMWarning(UserWarning):
+    """Base of every warning of the package."""
+
+
+class ConvergenceWarning(RobustLMMWarning, sm_exceptions.ConvergenceWarning):
+    """The iteration stopped before it reached a solution."""
+
+
+class BoundaryWarning(RobustLMMWarning):
+    """A variance is zero, or the random effects are perfectly correlated."""
+
+
+class SingularInformationWarning(RobustLMMWarning):
+    """The observations that kept weight say nothing about some parameter."""
+
+
+class FewGroupsWarning(RobustLMMWarning):
+    """There are too few groups to trust large-sample standard errors."""
+
+
+class TiedResponseWarning(RobustLMMWarning):
+    """Many responses are exactly equal."""
+
+
+class RareLevelWarning(RobustLMMWarning):
+    """A factor level occurs in only one or two groups."""
+
+
+class SimilarLabelsWarning(RobustLMMWarning):
+    """Labels differ only by letter case or surrounding spaces."""
+
+
+class NumericComponentWarning(RobustLMMWarning):
+    """An integer column in vc_formula is taken as a slope."""
+
+
+class StatsmodelsArgumentWarning(RobustLMMWarning):
+    """An argument of statsmodels has no effect here."""
+
+
+class FailedDrawsWarning(RobustLMMWarning):
+    """Some bootstrap or simulation draws gave no fit."""
+
+
+def caller_frame() -> tuple[FrameType, int]:
+    """The nearest frame outside the package, and its distance from the function that asks."""
+    frame, depth = sys._getframe(1), 0
+    inside = (__name__.partition(".")[0], "functools")
+    while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] in inside:
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep the call."""
+    warnings.warn(message, category, stacklevel=caller_frame()[1] + 1)
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Quote a few items for a message."""
+    shown = [repr(item.item() if hasattr(item, "item") else item) for item in items]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more

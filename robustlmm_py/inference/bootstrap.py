@@ -1,0 +1,103 @@
+"""Refits on data resampled by group, each started from the original estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._arrays import Floats
+from .._parallel import in_parallel
+from .._progress import progress_bar
+from ..design.core import Design
+from ..estimators import estimate
+from ..estimators.base import Options, Start
+from ..exceptions import RobustLMMError
+from .sampling import correlate
+
+_DRAWS_PER_TASK = 25
+_JACKKNIFE_FOLDS = 100
+
+
+@dataclass(frozen=True)
+class Resampler:
+    design: Design
+    options: Options
+    start: Start  # the estimate
+    eta: float
+
+    def refit(self, design: Design) -> Floats | str:
+        """The user's beta and gamma, then eta; or why there is no fit."""
+        if design.sizes.max() < 2 or np.linalg.matrix_rank(design.x) < design.x.shape[1]:
+            return "a factor level was left out"
+        try:
+            found = estimate(design, self.options, self.start)
+        except (RobustLMMError, np.linalg.LinAlgError) as error:
+            return type(error).__name__
+        if not found.solution.convergence.converged:
+            return "no convergence"
+        return np.concatenate(
+            [design.beta_map @ found.beta, design.gamma_map @ found.solution.gamma, [found.eta]]
+        )
+
+
+def _wild(source: Resampler, rng: np.random.Generator) -> Design:
+    design = source.design
+    mean, signs = design.x @ source.start.beta, rng.choice([-1.0, 1.0], design.n_groups)
+    return design.with_response(mean + signs[design.group] * (design.y - mean))
+
+
+def _cluster(source: Resampler, rng: np.random.Generator) -> Design:
+    count = source.design.n_groups
+    return source.design.take_groups(np.sort(rng.integers(count, size=count)))
+
+
+def _parametric(source: Resampler, rng: np.random.Generator) -> Design:
+    design = source.design
+    errors = correlate(design, source.start.gamma, rng.standard_normal(len(design.y)))
+    return design.with_response(design.x @ source.start.beta + np.sqrt(source.eta) * errors)
+
+
+KINDS: dict[str, Callable[[Resampler, np.random.Generator], Design]] = {
+    "wild": _wild,
+    "cluster": _cluster,
+    "parametric": _parametric,
+}
+
+
+def _refits(source: Resampler, kind: str, seed: int, numbers: range) -> list[Floats | str]:
+    # A cache of its own: tasks may share a process with the model, or with each other.
+    source = replace(source, design=source.design.detached())
+    if kind == "jackknife":
+        groups = np.arange(source.design.n_groups)
+        return [
+            source.refit(source.design.take_groups(groups[groups % _JACKKNIFE_FOLDS != i])) for i in numbers
+        ]
+    return [source.refit(KINDS[kind](source, np.random.default_rng([seed, i]))) for i in numbers]
+
+
+def resample(
+    source: Resampler, kind: str, count: int, seed: int, n_jobs: int | None, progress: bool | None
+) -> tuple[Floats, list[str]]:
+    """The estimates of the draws that gave a fit, and a reason for each that did not. Every draw has its own seed."""
+    source = replace(source, design=replace(source.design, cache={}))
+    tasks = [
+        (source, kind, seed, range(i, min(i + _DRAWS_PER_TASK, count)))
+        for i in range(0, count, _DRAWS_PER_TASK)
+    ]
+    outcomes: list[Floats | str] = []
+    with progress_bar(progress, kind if kind == "jackknife" else f"{kind} bootstrap", count) as tick:
+        for part in in_parallel(_refits, tasks, n_jobs):
+            outcomes += part
+            tick(len(part))
+    draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+    width = len(source.start.beta) + len(source.start.gamma) + 1
+    return draws.reshape(-1, width), [outcome for outcome in outcomes if isinstance(outcome, str)]
+
+
+def jackknife(source: Resampler, n_jobs: int | None, progress: bool | None) -> Floats:
+    """Estimates without each group in turn, or without each hundredth of the groups."""
+    return resample(source, "jackknife", min(source.design.n_groups, _JACKKNIFE_FOLDS), 0, n_jobs, progress)[
+        0
+    ]

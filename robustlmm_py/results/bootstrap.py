@@ -1,0 +1,132 @@
+"""Bootstrap draws and the intervals that come from them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from .._arrays import Floats
+from ..estimators.base import Start
+from ..estimators.options import choice, number, whole_number
+from ..exceptions import DataError, FailedDrawsWarning, NotAvailableError, warn
+from ..inference.bootstrap import KINDS, Resampler, jackknife, resample
+from .fit import Fit
+
+
+class Bootstrap:
+    """Refits on data resampled by group.
+
+    `params` has one row for each draw that gave a fit, with the columns of the fit's `params`; `variances` has
+    the same draws in data units. `n_failed` counts the other draws, and `failures` gives their reasons.
+    """
+
+    def __init__(
+        self, fit: Fit, n_boot: int, kind: str, n_jobs: int | None, seed: int, progress: bool | None
+    ) -> None:
+        self.kind, self.n_boot = choice("kind", kind, KINDS), whole_number("n_boot", n_boot, 2)
+        if fit.method.n_rhos and fit.options.first is None:
+            raise NotAvailableError("This result was saved with a rho class that cannot be imported here.")
+        # Four digits of a standard deviation are plenty for a draw.
+        options = replace(fit.options, tol=max(fit.options.tol, 1e-4))
+        self._source = Resampler(fit.design, options, Start(*fit.working, given=True), fit.record.eta)
+        self._fit, self._n_jobs, self._progress = fit, n_jobs, progress
+        draws, reasons = resample(self._source, kind, n_boot, whole_number("seed", seed, 0), n_jobs, progress)
+        self.n_failed, self.failures = len(reasons), dict(Counter(reasons))
+        if len(draws) < 2:
+            raise DataError(
+                f"Only {len(draws)} of {n_boot} bootstrap draws gave a fit: {self.failures}. Simplify the model."
+            )
+        if reasons:
+            warn(
+                f"{len(reasons)} of {n_boot} bootstrap draws gave no fit and are left out: {self.failures}.",
+                FailedDrawsWarning,
+            )
+        self.params, self.variances = self._frames(draws)
+
+    def _frames(self, draws: Floats) -> tuple[pd.DataFrame, pd.DataFrame]:
+        names, k = self._fit.problem.names, len(self._fit.record.beta)
+        variances = np.column_stack([draws[:, k:-1] * draws[:, -1:], draws[:, -1]])
+        return pd.DataFrame(draws[:, :-1], columns=list(names.params)), pd.DataFrame(
+            variances, columns=list(names.variances)
+        )
+
+    @cached_property
+    def _estimates(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        record = self._fit.record
+        return self._frames(np.concatenate([record.beta, record.gamma, [record.eta]])[None])
+
+    @cached_property
+    def _jackknife(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        draws = jackknife(self._source, self._n_jobs, self._progress)
+        if len(draws) < 3:
+            raise DataError(
+                "The fits that leave out a group failed, so there is no BCa interval. Use the percentile one."
+            )
+        return self._frames(draws)
+
+    def _valid(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Flipping a group's signs leaves its squares as they are, so a wild draw says nothing about variances."""
+        if self.kind == "wild":
+            table.loc[~table.index.isin(self._fit.problem.names.fixed)] = np.nan
+        return table
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard deviations of `params`. A wild bootstrap has none for variances."""
+        return self._valid(self.params.std())
+
+    def conf_int(
+        self, alpha: float = 0.05, method: str = "percentile", *, variances: bool = False
+    ) -> pd.DataFrame:
+        """Limits for `params`, or with variances=True for the variances in data units. `method` may be 'bca'."""
+        side = int(variances)
+        draws = (self.params, self.variances)[side]
+        tails = np.tile([number("alpha", alpha, high=1) / 2, 1 - alpha / 2], (draws.shape[1], 1))
+        if (
+            choice("method", method.lower() if isinstance(method, str) else method, ("percentile", "bca"))
+            == "bca"
+        ):
+            tails = _corrected(
+                tails, draws.to_numpy(), self._estimates[side].to_numpy(), self._jackknife[side].to_numpy()
+            )
+        limits = [
+            np.quantile(draws[name], own, method="weibull") for name, own in zip(draws, tails, strict=True)
+        ]
+        return self._valid(pd.DataFrame(limits, index=draws.columns))
+
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Fixed effects and, unless the bootstrap is wild, variances in data units."""
+        tables = []
+        for side, draws in enumerate((self.params, self.variances)[: 1 if self.kind == "wild" else 2]):
+            limits = self.conf_int(alpha, method, variances=bool(side))
+            columns = {
+                "estimate": self._estimates[side].iloc[0],
+                "std_err": draws.std(),
+                "lower": limits[0],
+                "upper": limits[1],
+            }
+            tables.append(pd.DataFrame(columns).iloc[: None if side else len(self._fit.record.beta)])
+        return pd.concat(tables).rename_axis(
+            columns=f"{self.kind}: {self.n_boot} draws, {self.n_failed} failed"
+        )
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().to_html())
+
+
+def _corrected(tails: Floats, draws: Floats, estimate: Floats, left_out: Floats) -> Floats:
+    """Efron's bias-corrected and accelerated levels."""
+    below = ((draws < estimate).sum(axis=0) + (draws == estimate).sum(axis=0) / 2 + 0.5) / (len(draws) + 1)
+    influence = left_out.mean(axis=0) - left_out
+    influence /= np.sqrt((influence**2).sum(axis=0)) + 1e-300
+    bias, acceleration = ndtri(below)[:, None], (influence**3).sum(axis=0)[:, None] / 6
+    shifted = bias + ndtri(tails)
+    return ndtr(bias + shifted / np.maximum(1 - acceleration * shifted, 1e-3))

@@ -1,0 +1,134 @@
+"""Cells, couples and rows (whole groups) that are far from the fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, chdtri, erfc
+
+from .._arrays import Floats, Ints
+from ..design.couples import count_couples, couples_of
+from ..estimators.couple_distances import CoupleDistances
+from ..estimators.row_distances import RowDistances
+from .effects import Effects
+from .fit import Fit
+
+
+class Outliers:
+    """`cells`, `couples` and `rows` hold what is flagged; a distance is a squared Mahalanobis distance."""
+
+    def __init__(self, fit: Fit, effects: Effects, level: float) -> None:
+        self._fit, self._effects, self.level = fit, effects, level
+
+    def _groups(self, codes: Ints) -> Any:
+        return self._fit.problem.group_labels.to_flat_index()[codes].array
+
+    def _times(self, rows: Ints, suffix: str = "") -> dict[str, Any]:
+        occasions, labels = self._fit.problem.structure.occasions, self._fit.problem.time_labels
+        return (
+            {}
+            if occasions is None or labels is None
+            else {f"time{suffix}": labels.to_flat_index()[occasions[rows]].array}
+        )
+
+    @cached_property
+    def all_cells(self) -> pd.DataFrame:
+        """Every observation, by itself (`distance`) and given the rest of its group (`conditional_resid`)."""
+        fit, problem, given = self._fit, self._fit.problem, self._effects.conditional
+        distance = fit.design.to_user_order(
+            fit.standardised**2 / fit.design.structure.row_variances(fit.working[1])
+        )
+        limit = chdtri(1, 1 - self.level)
+        columns = {
+            "group": self._groups(problem.groups),
+            **self._times(np.arange(len(given))),
+            "value": problem.y,
+            "fitted": self._effects.fitted,
+            "distance": distance,
+            "pvalue": erfc(np.sqrt(distance / 2)),
+            "conditional_resid": given,
+            "conditional_pvalue": erfc(np.abs(given) / 2**0.5),
+            "marginal": distance > limit,
+            "conditional": given**2 > limit,
+        }
+        return pd.DataFrame(columns, index=problem.index)
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        """The observations that either test flags."""
+        cells = self.all_cells
+        return cells[cells["marginal"].to_numpy() | cells["conditional"].to_numpy()]
+
+    @cached_property
+    def _far_couples(self) -> tuple[Ints, Ints, Floats]:
+        fit, design = self._fit, self._fit.design
+        couples = couples_of(design, fit.options.max_partners, fit.options.seed)
+        units = CoupleDistances(design.with_response(fit.standardised), couples)
+        distance = units.distances(np.zeros(design.x.shape[1]), fit.working[1])[0]
+        far = np.flatnonzero(distance > chdtri(2, 1 - self.level))
+        first, second = np.sort(design.order[np.stack([couples.first[far], couples.second[far]])], axis=0)
+        order = np.lexsort((second, first))
+        return first[order], second[order], distance[far][order]
+
+    @cached_property
+    def couples(self) -> pd.DataFrame:
+        """Pairs of observations of one group; `first` and `second` are their row labels."""
+        (first, second, distance), problem = self._far_couples, self._fit.problem
+        labels = problem.index.to_flat_index()
+        columns = {
+            "group": self._groups(problem.groups[first]),
+            "first": labels[first].array,
+            "second": labels[second].array,
+        }
+        columns |= self._times(first, "_first") | self._times(second, "_second")
+        return pd.DataFrame(columns | {"distance": distance, "pvalue": np.exp(-distance / 2)})
+
+    @cached_property
+    def all_rows(self) -> pd.DataFrame:
+        """Every group, in the order of the labels."""
+        fit = self._fit
+        units = RowDistances(fit.design.with_response(fit.standardised))
+        order = np.argsort(fit.group_codes[units.group])
+        distance = units.distances(np.zeros(len(fit.record.beta)), fit.working[1])[0][order]
+        size = units.dimension[order]
+        columns = {"group": self._groups(np.arange(len(size))), "size": size, "distance": distance}
+        return pd.DataFrame(
+            columns | {"pvalue": chdtrc(size, distance)},
+            fit.problem.group_labels.set_names([None] * fit.problem.group_labels.nlevels),
+        )
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """Whole groups, which the paper calls rows."""
+        return self.all_rows[self.all_rows["pvalue"].to_numpy() < 1 - self.level]
+
+    def summary(self) -> pd.DataFrame:
+        """How many are flagged, of how many, and in how many groups."""
+        fit, groups = self._fit, self._fit.problem.groups
+        found = {
+            "cells": (
+                groups[(self.all_cells["marginal"] | self.all_cells["conditional"]).to_numpy()],
+                len(groups),
+            ),
+            "cells, marginal": (groups[self.all_cells["marginal"].to_numpy()], len(groups)),
+            "cells, conditional": (groups[self.all_cells["conditional"].to_numpy()], len(groups)),
+            "couples": (
+                groups[self._far_couples[0]],
+                count_couples(fit.design.sizes, fit.options.max_partners),
+            ),
+            "rows": (np.arange(len(self.rows)), fit.design.n_groups),
+        }
+        counts = [
+            (len(own), total, 100 * len(own) / total, len(np.unique(own))) for own, total in found.values()
+        ]
+        table = pd.DataFrame(counts, list(found), ["flagged", "total", "percent", "groups"])
+        return table.round(1).rename_axis(columns=f"level {self.level:g}")
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().to_html())

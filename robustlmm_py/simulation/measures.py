@@ -1,0 +1,58 @@
+"""How far estimates are from the truth. The paper's MSMD and MKLD are the means of `smd` and `kld` over draws."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..results.results import RobustMixedLMResults
+from .population import Sample
+
+SCENARIO = ["kind", "share", "shift", "leverage"]
+
+
+def smd(estimate: Any, truth: Any, metric: Any) -> float:
+    """The squared Mahalanobis distance (estimate - truth)' metric (estimate - truth)."""
+    error = np.asarray(estimate, dtype=float) - np.asarray(truth, dtype=float)
+    return float(error @ np.asarray(metric) @ error)
+
+
+def kld(estimate: Any, truth: Any) -> float:
+    """trace(S) - log det(S) - p for S = estimate truth^-1: twice the Kullback-Leibler divergence."""
+    ratio = np.linalg.solve(truth, estimate)
+    return float(np.trace(ratio) - np.linalg.slogdet(ratio)[1] - len(ratio))
+
+
+def default_measure(fit: RobustMixedLMResults, sample: Sample) -> dict[str, float]:
+    """The two distances; each parameter's estimate; and whether its 95% interval covers the truth."""
+    population, table = sample.population, fit.to_frame()
+    metric, matrices = population.yardsticks
+    estimates, truth = (
+        table["estimate"].to_numpy(),
+        np.concatenate([population.fe_params, population.variances]),
+    )
+    sigmas = (np.tensordot(values[fit.k_fe :], matrices, 1) for values in (estimates, truth))
+    lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
+    covers = np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
+    out = {"smd": smd(estimates[: fit.k_fe], population.fe_params, metric), "kld": kld(*sigmas)}
+    out |= {f"estimate {name}": value for name, value in zip(table.index, estimates, strict=True)}
+    return out | {f"covers {name}": value for name, value in zip(table.index, covers, strict=True)}
+
+
+def summarise(draws: pd.DataFrame) -> pd.DataFrame:
+    """MSMD and MKLD with their Monte Carlo errors, for each scenario and estimator of a study."""
+    return (
+        draws.assign(failed=~draws["converged"])
+        .groupby([*SCENARIO, "estimator"], dropna=False, sort=False)
+        .agg(
+            msmd=("smd", "mean"),
+            msmd_se=("smd", "sem"),
+            mkld=("kld", "mean"),
+            mkld_se=("kld", "sem"),
+            draws=("draw", "size"),
+            failed=("failed", "sum"),
+        )
+        .reset_index()
+    )

@@ -1,0 +1,177 @@
+"""A seeded, parallel Monte Carlo study that can be stopped and resumed."""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._parallel import in_parallel
+from .._progress import progress_bar
+from ..estimators.options import whole_number
+from ..exceptions import FailedDrawsWarning, OptionError, RobustLMMError, RobustLMMWarning, StorageError, warn
+from ..results.results import RobustMixedLMResults
+from .contamination import Contamination
+from .measures import SCENARIO, default_measure
+from .population import Population, Sample
+
+Measure = Callable[[RobustMixedLMResults, Sample], Mapping[str, float]]
+Row = dict[str, Any]
+_DRAWS_PER_TASK = 5
+
+
+def run_study(
+    population: Population,
+    estimators: Sequence[str] | Mapping[str, Mapping[str, Any]],
+    contaminations: Sequence[Contamination | None] = (None,),
+    n_draws: int = 100,
+    *,
+    seed: int = 0,
+    n_jobs: int | None = 1,
+    path: str | os.PathLike[str] | None = None,
+    measure: Measure = default_measure,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """One row for each contamination (None is clean), draw and estimator. All estimators see the same data.
+
+    `estimators` lists names, or maps labels to arguments of `fit`. A fit that raises gets `converged=False` and
+    its `error`. Finished draws are appended to `path`, and a later call computes only those that it lacks.
+    """
+    names = [estimators] if isinstance(estimators, str) else estimators
+    fits = dict(names) if isinstance(names, Mapping) else {name: {"estimator": name} for name in names}
+    keys = [
+        (_scenario(case), draw)
+        for case in contaminations
+        for draw in range(whole_number("n_draws", n_draws, 1))
+    ]
+    log = (
+        None
+        if path is None
+        else _Log(Path(path), _fingerprint(population, fits, whole_number("seed", seed, 0), measure))
+    )
+    done = log.read() if log else {}
+    tasks = []
+    for case in dict.fromkeys(contaminations):
+        todo = [draw for draw in range(n_draws) if (_scenario(case), draw) not in done]
+        tasks += [
+            (population, fits, case, seed, todo[i : i + _DRAWS_PER_TASK], measure)
+            for i in range(0, len(todo), _DRAWS_PER_TASK)
+        ]
+    with progress_bar(progress, "study", sum(len(task[4]) for task in tasks)) as tick:
+        for finished in in_parallel(_draws, tasks, n_jobs):
+            if log:
+                log.append(finished)
+            done |= {_key(rows): rows for rows in finished}
+            tick(len(finished))
+    table = pd.DataFrame([row for key in dict.fromkeys(keys) for row in done[key]]).astype(
+        {"leverage": float}
+    )
+    if failed := int((~table["converged"]).sum()):
+        warn(
+            f"{failed} of {len(table)} fits failed or did not converge; see `converged` and `error`.",
+            FailedDrawsWarning,
+        )
+    return table
+
+
+def _scenario(case: Contamination | None) -> tuple[Any, ...]:
+    kind, *numbers = ("clean", 0, 0, None) if case is None else astuple(case)
+    return (kind, *(None if value is None else float(value) for value in numbers))
+
+
+def _key(rows: list[Row]) -> tuple[Any, ...]:
+    return tuple(rows[0][name] for name in SCENARIO), rows[0]["draw"]
+
+
+def _draws(
+    population: Population,
+    fits: Mapping[str, Any],
+    case: Contamination | None,
+    seed: int,
+    draws: list[int],
+    measure: Measure,
+) -> list[list[Row]]:
+    out = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RobustLMMWarning)
+        for draw in draws:
+            sample, start = (
+                population.draw(case, [seed, draw]),
+                dict(zip(SCENARIO, _scenario(case), strict=True)),
+            )
+            out.append(
+                [
+                    start | {"draw": draw, "estimator": name} | _outcome(sample, own, measure)
+                    for name, own in fits.items()
+                ]
+            )
+    return out
+
+
+def _outcome(sample: Sample, arguments: Mapping[str, Any], measure: Measure) -> Row:
+    try:
+        fit = sample.model.fit(**{"progress": False, **arguments})
+    except OptionError:
+        raise
+    except RobustLMMError as error:
+        return {"converged": False, "error": str(error)}
+    return {
+        "converged": fit.converged,
+        "error": "",
+        **{name: float(value) for name, value in measure(fit, sample).items()},
+    }
+
+
+def _fingerprint(population: Population, fits: Mapping[str, Any], seed: int, measure: Measure) -> Row:
+    responses = population.draw(None, [seed, 0]).data[population.response].to_numpy()
+    model = {name: population.model.get(name) for name in ("formula", "re_formula", "vc_formula", "time")}
+    first_draw = f"{len(responses)} {np.abs(responses).sum():.8g}"
+    return {
+        "model": repr(model),
+        "estimators": repr(fits),
+        "seed": seed,
+        "first draw": first_draw,
+        "measure": getattr(measure, "__name__", ""),
+    }
+
+
+class _Log:
+    """JSON lines: what the study is, then one line for each draw."""
+
+    def __init__(self, path: Path, fingerprint: Row) -> None:
+        self.path, self.fingerprint = path, fingerprint
+
+    def read(self) -> dict[tuple[Any, ...], list[Row]]:
+        content, header = (
+            self.path.read_bytes() if self.path.exists() else b"",
+            json.dumps(self.fingerprint).encode() + b"\n",
+        )
+        if header.startswith(content):
+            self.path.write_bytes(header)
+            return {}
+        *lines, unfinished = content.split(b"\n")
+        try:
+            first, *draws = (json.loads(line) for line in lines if line.strip())
+            differing = [name for name, value in self.fingerprint.items() if first[name] != value]
+            done = {_key(rows): rows for rows in draws}
+        except (ValueError, LookupError, TypeError) as error:
+            raise StorageError(
+                f"{str(self.path)!r} is damaged, or is not the log of a study. Give another path."
+            ) from error
+        if differing:
+            raise StorageError(
+                f"{str(self.path)!r} holds another study (it differs in: {', '.join(differing)}). Give another path."
+            )
+        os.truncate(self.path, len(content) - len(unfinished))
+        return done
+
+    def append(self, draws: list[list[Row]]) -> None:
+        with open(self.path, "ab") as stream:
+            stream.writelines(json.dumps(rows).encode() + b"\n" for rows in draws)
