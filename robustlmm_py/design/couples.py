@@ -16,6 +16,7 @@ from .structure import Structure
 
 MIN_GROUPS_PER_STRATUM = 10
 _CHUNK = 8192
+_STRETCH_ROWS = 40_000
 _STORED_ENTRIES = 50_000_000
 
 
@@ -38,7 +39,7 @@ class Blocks:
 
 @dataclass(frozen=True)
 class Couples:
-    """C couples, sorted by stratum."""
+    """C couples, in chunks that are sorted by stratum."""
 
     first: Ints  # (C,) rows
     second: Ints
@@ -76,18 +77,20 @@ def _build(design: Design, max_partners: int | None, seed: int) -> Couples:
         a, b = structure.occasions[first], structure.occasions[second]
         keys = np.minimum(a, b) * (structure.occasions.max() + 1) + np.maximum(a, b)
     stratum = _pool(pd.factorize(keys)[0], design.group[first])
-    order = _stable_order(stratum)
-    first, second, block_keys = first[order], second[order], block_keys[order]
-    bounds = np.concatenate([[0], np.cumsum(np.bincount(stratum))])
-    pieces = _pieces(count)
+    # Sorted by stratum only within stretches of rows, whose data then stay in the processor's cache.
+    stretch = design.offsets[design.group[first]] // _STRETCH_ROWS
+    order = _stable_order(stretch * (stratum.max() + 1) + stratum)
+    first, second, block_keys, stratum = first[order], second[order], block_keys[order], stratum[order]
+    ends = np.cumsum(np.bincount(stretch))
+    pieces = [piece for start, end in zip([0, *ends], ends, strict=False) for piece in _pieces(end, start)]
     store = 3 * structure.n_params * count <= _STORED_ENTRIES
     blocks = tuple(_blocks(structure, first[p], second[p], block_keys[p], store) for p in pieces)
     per_row = 1 / np.maximum(partner_counts(design.sizes, max_partners), 1)[design.group]
-    return Couples(first, second, per_row[first], Strata.cut(bounds, pieces), blocks)
+    return Couples(first, second, per_row[first], Strata.of(stratum, pieces), blocks)
 
 
-def _pieces(count: int) -> list[slice]:
-    return [slice(start, min(start + _CHUNK, count)) for start in range(0, count, _CHUNK)]
+def _pieces(end: int, start: int = 0) -> list[slice]:
+    return [slice(first, min(first + _CHUNK, end)) for first in range(start, end, _CHUNK)]
 
 
 def _pairs(design: Design, max_partners: int | None, seed: int) -> tuple[Ints, Ints]:
@@ -140,6 +143,8 @@ def _stable_order(codes: Ints) -> Ints:
 def _pool(stratum: Ints, group: Ints) -> Ints:
     """Merge the strata that too few groups reach. A group's couples are adjacent."""
     counts = np.bincount(stratum)
+    if counts.min() >= MIN_GROUPS_PER_STRATUM * np.bincount(group).max():
+        return stratum
     sizeable = counts >= MIN_GROUPS_PER_STRATUM
     if not sizeable.any():
         return np.zeros_like(stratum)

@@ -19,7 +19,8 @@ _ROWS_AT_ONCE = 8192
 
 def typical_size(values: Floats) -> float:
     """The median magnitude of the non-zero values, or 1 if there is none."""
-    sizes = np.abs(values[values != 0])
+    sizes = values[values != 0]
+    sizes = np.abs(sizes[:: len(sizes) // 20_000 + 1])
     if not sizes.size:
         return 1.0
     return float(np.partition(sizes, sizes.size // 2)[sizes.size // 2])

@@ -12,10 +12,10 @@ from .._arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Chunk:
-    """A run of units, which are sorted by stratum."""
+    """Adjacent units, sorted by stratum."""
 
     units: slice
-    strata: slice
+    strata: Ints
     starts: Ints  # first unit of each stratum, counted from the start of the chunk
     counts: Ints
 
@@ -32,7 +32,7 @@ class Chunk:
         """Add (P, units) times (units,) into (P, H)."""
         if len(self.counts) > 4:
             return self.add(totals, per_unit * weight)
-        for h, (start, count) in enumerate(zip(self.starts, self.counts, strict=True), self.strata.start):
+        for h, start, count in zip(self.strata, self.starts, self.counts, strict=True):
             totals[:, h] += per_unit[:, start : start + count] @ weight[start : start + count]
 
 
@@ -42,23 +42,23 @@ class Strata:
     chunks: tuple[Chunk, ...]
 
     @classmethod
-    def cut(cls, bounds: Ints, pieces: Iterable[slice]) -> Strata:
-        """Stratum h holds the units bounds[h]:bounds[h + 1]."""
+    def of(cls, stratum: Ints, pieces: Iterable[slice]) -> Strata:
+        """From each unit's stratum, which must be sorted within each piece."""
         chunks = []
         for piece in pieces:
-            first = int(np.searchsorted(bounds, piece.start, side="right")) - 1
-            last = int(np.searchsorted(bounds, piece.stop, side="left"))
-            edges = np.clip(bounds[first : last + 1], piece.start, piece.stop) - piece.start
-            chunks.append(Chunk(piece, slice(first, last), edges[:-1], np.diff(edges)))
-        return cls(len(bounds) - 1, tuple(chunks))
+            own = stratum[piece]
+            edges = np.flatnonzero(np.concatenate([[True], own[1:] != own[:-1], [True]]))
+            chunks.append(Chunk(piece, own[edges[:-1]], edges[:-1], np.diff(edges)))
+        return cls(int(stratum.max()) + 1, tuple(chunks))
 
     @classmethod
-    def single(cls, length: int) -> Strata:
-        return cls.cut(np.array([0, length]), [slice(0, length)])
+    def single(cls, *pieces: slice) -> Strata:
+        zero = np.zeros(1, dtype=np.intp)
+        return cls(1, tuple(Chunk(piece, zero, zero, zero + piece.stop - piece.start) for piece in pieces))
 
     def pooled(self) -> Strata:
         """The same chunks as one stratum."""
-        return Strata.cut(np.array([0, self.chunks[-1].units.stop]), [c.units for c in self.chunks])
+        return Strata.single(*(chunk.units for chunk in self.chunks))
 
     def total(self, per_unit: Floats) -> Floats:
         totals = np.zeros(self.count)

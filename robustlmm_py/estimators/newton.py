@@ -112,10 +112,7 @@ def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable
         model = _Model(point.derivatives(), chart)
         settled = model.convex and model.decrement < tol
         if settled and fresh:
-            step = model.step(100 * tol)[0]
-            last = point.moved(point.beta + step[:k], space.project(chart.move(step[k:])))
-            record = Convergence(True, iteration, model.decrement, "converged")
-            return Descent(last if last.value <= point.value + 1e-7 else point, record, model.noiseless)
+            return Descent(point, Convergence(True, iteration, model.decrement, "converged"), model.noiseless)
         if not settled:
             found, radius, blocked = _search(point, model, chart, space, radius)
             if found is None:

@@ -44,7 +44,7 @@ class RowDistances:
         self.dimension = design.sizes[self.group]
         self.weight = np.ones(design.n_groups)
         edges = np.cumsum([0, *(len(slab.count) for slab in self.slabs)])
-        self.strata = Strata.cut(edges[[0, -1]], map(slice, edges[:-1], edges[1:]))
+        self.strata = Strata.single(*map(slice, edges[:-1], edges[1:]))
 
     def groups(self, units: slice) -> Ints:
         return self.group[units]

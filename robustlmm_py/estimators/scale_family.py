@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Floats
 from ..design.core import Design
-from ..design.couples import couples_of, partner_counts
+from ..design.couples import count_couples, couples_of, partner_counts
 from ..design.identifiability import unidentified
 from ..exceptions import IdentifiabilityError, OptionError, listing
 from .base import Options, Solution, Start, Tick
@@ -104,12 +104,12 @@ def _better(one: Descent, other: Descent) -> Descent:
 
 def _rehearsed(kind: Kind, design: Design, space: Space, start: Start, options: Options, tick: Tick) -> Start:
     """On large data, take the many early steps on a sample of the couples."""
-    if design.sizes @ partner_counts(design.sizes, options.max_partners) < 6 * _REHEARSAL_COUPLES:
+    total = count_couples(design.sizes, options.max_partners)
+    if total < 3 * _REHEARSAL_COUPLES:
         return start
     partners = min(options.max_partners or 10, 10 if design.n_groups > 200 else 2)
-    count = leading_groups(
-        design, design.sizes * partner_counts(design.sizes, partners) / 2, _REHEARSAL_COUPLES
-    )
+    couples = design.sizes * partner_counts(design.sizes, partners) / 2
+    count = leading_groups(design, couples, max(_REHEARSAL_COUPLES, total / 16))
     sample = design.take_groups(np.arange(count))
     # A sample that misses a rare level or a variance could lead anywhere.
     if sample.sizes.max() < 2 or np.linalg.eigvalsh(sample.x.T @ sample.x)[0] < 0.2 * len(sample.y):

@@ -64,4 +64,4 @@ def consistency_constant(rho: Rho, dimension: int, level: float) -> float:
     mass[1:-1:2] *= 4
     mass[2:-1:2] *= 2
     member = rho.for_dimension(np.array(dimension))
-    return float(m_scales(root**2, mass / mass.sum(), Strata.single(len(root)), [member], level)[0][0])
+    return float(m_scales(root**2, mass / mass.sum(), Strata.single(slice(0, len(root))), [member], level)[0][0])

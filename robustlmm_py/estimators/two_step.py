@@ -66,7 +66,7 @@ def generalised_s(table: Floats, seen: Bools) -> Floats:
     masked = np.where(seen, table, np.nan)
     centre = np.nanmedian(masked, axis=0)
     sigma = np.diag((np.nanmedian(np.abs(masked - centre), axis=0) * MAD_TO_SD) ** 2 + 1e-6)
-    both, strata = seen[:, :, None] & seen[:, None, :], Strata.single(len(table))
+    both, strata = seen[:, :, None] & seen[:, None, :], Strata.single(slice(0, len(table)))
     for _ in range(100):
         precision = np.linalg.inv(np.where(both, sigma, identity)) * both
         r = np.where(seen, table - centre, 0)
