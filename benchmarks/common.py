@@ -5,6 +5,9 @@ from pathlib import Path
 from robustlmm_py import simulation
 
 HERE = Path(__file__).parent
+# Fifteen residual standard deviations off.
+FAR_CELLS = simulation.Contamination("cellwise", 0.05, 15)
+FAR_GROUPS = simulation.Contamination("rowwise", 0.1, 15)
 
 
 def study(name, population, estimators, contaminations, n_draws, **options):

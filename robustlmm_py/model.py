@@ -18,10 +18,10 @@ from .design.from_arrays import problem_from_arrays
 from .design.from_formula import problem_from_formula
 from .design.limits import check_entries
 from .design.problem import Problem
-from .estimators import estimate
+from .estimators import estimate, guarded
 from .estimators.options import DEFAULT_MAX_PARTNERS, check_options
 from .estimators.rho import Rho
-from .exceptions import DataError, OptionError, listing, warn
+from .exceptions import OptionError, listing, warn
 from .inference.covariance import covariance_of
 from .results import storage
 from .results.fit import Fit
@@ -180,7 +180,7 @@ class RobustMixedLM:
             "optimal", "bisquare", "rocke" or an instance, with (c1, c2), or alpha for Rocke. For "smdm",
             `tuning` is "DAStau" or "DASvar".
         cov_type
-            "sandwich", "expected" (steadier in small samples) or "unitwise" (the paper's table); "model" for
+            "sandwich", "steady" (steadier in small samples) or "unitwise" (the paper's table); "model" for
             "ml", "reml" and "smdm", where it is the default.
         min_ratio
             Use the paper's parameter space, with this lower bound on each variance over the residual variance.
@@ -201,15 +201,9 @@ class RobustMixedLM:
         )
         design = self._problem.design.detached()
         start = read_start(start_params, self._problem, options)
-        with progress_bar(progress, "fitting") as tick:
-            try:
-                found = estimate(design, options, start, tick)
-                record = record_of(found, covariance_of(found, options.cov_type))
-            except np.linalg.LinAlgError as error:
-                raise DataError(
-                    f"The fit broke down numerically ({error}). The model is probably too rich for these data, "
-                    "or a predictor has a wild value: simplify the model, or check the predictors' ranges."
-                ) from error
+        with progress_bar(progress, "fitting") as tick, guarded():
+            found = estimate(design, options, start, tick)
+            record = record_of(found, covariance_of(found, options.cov_type, bool(self._problem.rare_levels)))
         fit = Fit(self._problem, options, record)
         for note in notes_on(fit):
             if note.category:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ..design.core import Design
-from ..exceptions import OptionError
+from ..exceptions import DataError, OptionError
 from .base import Estimate, Options, Solution, Start, Tick
 from .likelihood import fit_gaussian
 from .reweighted import fit_reweighted
@@ -30,7 +31,7 @@ class Estimator:
     gaussian: bool = False
 
 
-_SANDWICHES = ("sandwich", "expected", "unitwise")
+_SANDWICHES = ("sandwich", "steady", "unitwise")
 
 ESTIMATORS = {
     "composite-tau": Estimator(
@@ -48,6 +49,19 @@ ESTIMATORS = {
 }
 
 
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Turn a numerical failure into an error of ours. Overflow in a trial step is harmless, and stays silent."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError as error:
+        raise DataError(
+            f"The fit broke down numerically ({error}). The model is probably too rich for these data, or a "
+            "predictor has a wild value. Simplify the model, or check the predictors' ranges."
+        ) from error
+
+
 def estimate(
     design: Design, options: Options, start: Start | None = None, tick: Tick = lambda: None
 ) -> Estimate:
@@ -63,4 +77,6 @@ def estimate(
     # Beyond the clip a value has no weight anyway, and its powers stay finite.
     standard = design.with_response(residuals.clip(-1e50 * unit, 1e50 * unit) / unit)
     solution = method.solve(standard, space, replace(start, beta=np.zeros_like(start.beta)), options, tick)
+    if not np.isfinite([*solution.beta, *solution.gamma, solution.eta]).all():
+        raise np.linalg.LinAlgError("the estimates are not finite")
     return Estimate(standard, space, solution, start.beta, unit)

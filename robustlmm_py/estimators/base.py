@@ -56,6 +56,7 @@ class Solution:
     noiseless: bool = False
     effects: Floats | None = None  # (N, S) each row's random effects, if the estimator has its own
     effect_weights: Floats | None = None  # (N, S)
+    remarks: tuple[str, ...] = ()  # for the summary
 
 
 @dataclass(frozen=True)

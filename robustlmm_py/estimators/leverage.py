@@ -61,8 +61,11 @@ def bend_the_fit(design: Design, keep: Bools, far: Bools, beta: Floats, gamma: F
         precisions.append(point.precision)
         steps.append(np.linalg.solve(point.precision, slope))
     eta = (point.distance - slope @ steps[1]) / max(point.likelihood.count - len(beta), 1)
-    root = np.linalg.cholesky(precisions[0] + 1e-10 * np.diag(np.diag(precisions[0])))
-    remaining, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, precisions[1]).T))
+    sizes, root = np.linalg.eigh(precisions[0])
+    if sizes[0] <= 0:
+        return False
+    whiten, root = root / np.sqrt(sizes), root * np.sqrt(sizes)
+    remaining, axes = np.linalg.eigh(whiten.T @ precisions[1] @ whiten)
     # Only directions where the far rows hold much of the information matter; and the others must hold some.
     tested = remaining < 0.8
     if not tested.any() or remaining[0] < 1e-11 or eta <= 0:

@@ -70,7 +70,8 @@ class _Model:
         # At a boundary the Jacobian vanishes, and it is the second-order term that limits a step.
         information, bends = derivatives.metric[k:, k:], np.einsum("jaa->ja", chart.second)
         extra = np.sqrt(np.abs(np.einsum("ja,ja->a", information @ bends, bends))) / 2
-        metric += np.diag(np.concatenate([np.full(k, 1e-10 * np.diag(metric)[:k].max()), extra]))
+        usual = np.sort(np.diag(metric)[:k][np.diag(metric)[:k] > 0])
+        metric += np.diag(np.concatenate([np.full(k, 1e-10 * usual[(len(usual) - 1) // 2] if len(usual) else 1), extra]))
         free = np.ones(len(gradient), dtype=bool)
         self.noiseless = False
         if chart.pivot is not None and chart.noiseless(information) and gradient[k + chart.pivot] > 0:
@@ -126,8 +127,8 @@ def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable
             break
         if model.convex and model.decrement < 0.03:
             pilots += 1
-            # Half steps calm a pilot that swings from side to side.
-            point, fresh = point.repiloted(1.0 if pilots < 12 else 0.5), True
+            # Shorter steps calm a pilot that swings from side to side.
+            point, fresh = point.repiloted(1.0 if pilots < 12 else 0.5 if pilots < 30 else 0.2), True
     return Descent(point, Convergence(False, iteration, model.decrement, message), model.noiseless)
 
 

@@ -99,7 +99,9 @@ class Objective:
     @classmethod
     def piloted(cls, loss: Loss, divisor: Floats) -> Objective:
         strata = loss.units.strata
-        mass, centre = strata.total(loss.weight), strata.total(np.log(divisor) * loss.shares)
+        # Capped, or one wild value of a random slope's column would give its stratum all the weight.
+        capped = np.minimum(divisor, 100 * np.quantile(divisor[:: len(divisor) // 5000 + 1], 0.8, method="higher"))
+        mass, centre = strata.total(loss.weight), strata.total(np.log(capped) * loss.shares)
         return cls(loss, divisor, mass / mass.mean() * np.exp(centre))
 
     def at(self, beta: Floats, gamma: Floats, guess: Floats | None = None) -> Evaluation:

@@ -15,7 +15,7 @@ from .base import Options, Solution, Start, Tick
 from .leverage import bend_the_fit, far_rows
 from .likelihood import Likelihood, maximise
 from .scale_family import fit_composite
-from .screening import conditional, screen
+from .screening import conditional, noise_factor, screen
 from .space import Space
 from .starts import robust_start
 from .woodbury import Slab, Solved, slabs_of
@@ -38,18 +38,25 @@ def fit_reweighted(design: Design, space: Space, start: Start, options: Options,
     solution = _refit(design, space, solution, keep, options, tick)
     record = solution.convergence if initial.convergence.converged else initial.convergence
     record = replace(record, iterations=steps + solution.convergence.iterations)
-    return replace(solution, convergence=record, weights=lambda: keep.astype(float))
+    remark = f"{int((~usable).sum()):,} rows far out in the predictors bent the fit and were not used."
+    remarks = () if usable.all() else (remark,)
+    return replace(solution, convergence=record, weights=lambda: keep.astype(float), remarks=remarks)
 
 
 def _initial(design: Design, space: Space, start: Start, options: Options, tick: Tick) -> tuple[Solution, Bools, Bools]:
     """Composite tau, without the leverage points if they bend it; the rows that it used; and those that fit it."""
-    fit, far = fit_composite("tau", design, space, start, options, tick), far_rows(design)
-    everything = np.ones(len(design.y), dtype=bool)
+
+    def composite(rows: Design, start: Start) -> Solution:
+        fit = fit_composite("tau", rows, space, start, options, tick)
+        factor = noise_factor(rows, (rows.y - rows.x @ fit.beta) / np.sqrt(fit.eta), fit.gamma)
+        return replace(fit, eta=fit.eta * factor, gamma=space.project(fit.gamma / factor), state=None)
+
+    fit, far, everything = composite(design, start), far_rows(design), np.ones(len(design.y), dtype=bool)
     keep = kept_rows(design, fit, everything)
     if not bend_the_fit(design, keep, far, fit.beta, fit.gamma) or np.bincount(design.group[~far]).max() < 2:
         return fit, everything, keep
     near = design.take_rows(np.flatnonzero(~far))
-    fit = fit_composite("tau", near, space, robust_start(near, space, replace(options, init="auto")), options, tick)
+    fit = composite(near, robust_start(near, space, replace(options, init="auto")))
     return fit, ~far, kept_rows(design, fit, ~far)
 
 
@@ -57,7 +64,10 @@ def _refit(design: Design, space: Space, last: Solution, keep: Bools, options: O
     if keep.sum() <= len(last.beta) + len(last.gamma) + 1:
         raise DataError(f"Only {keep.sum()} rows fit the model, too few to reweight. Use 'composite-tau'.")
     slabs = slabs_of(design, keep)
-    likelihood = Likelihood(slabs, True, [_tails(slab, last) for slab in slabs], CUTOFF)
+    # REML is not defined once a factor level has lost all its rows.
+    x = design.x[keep]
+    restricted = bool(np.linalg.eigvalsh(x.T @ x)[0] > 1e-8 * len(x))
+    likelihood = Likelihood(slabs, restricted, [_tails(slab, last) for slab in slabs], CUTOFF)
     return maximise(likelihood, space, Start(last.beta, last.gamma), options, tick)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Floats
 from ..design.core import Design
-from ..design.couples import count_couples, couples_of, partner_counts
+from ..design.couples import Couples, count_couples, couples_of, partner_counts
 from ..design.identifiability import unidentified
 from ..exceptions import IdentifiabilityError, OptionError, listing
 from .base import Options, Solution, Start, Tick
@@ -23,6 +23,7 @@ from .starts import exact_fit, leading_groups
 
 Kind = Literal["s", "tau", "mm"]
 _REHEARSAL_COUPLES = 25_000
+_SWAMPED = 100
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,11 @@ def fit_composite(
 ) -> Solution:
     if not start.given:
         start = _rehearsed(kind, design, space, start, options, tick)
-    loss = _couple_loss(kind, design, options)
-    _require_shapes(loss, space)
-    return _finish(kind, _minimise(loss, space, start, options, tick), space, options, tick)
+    point, swamped = _on_couples(kind, design, start, options)
+    _require_shapes(point.objective.loss, space)
+    solution = _finish(kind, _minimise(point, space, options, tick), space, options, tick)
+    remark = "Outliers fill half of some strata of couples, so all strata share one scale."
+    return replace(solution, remarks=(remark,) if swamped else ())
 
 
 def fit_rows(
@@ -55,20 +58,34 @@ def fit_rows(
         )
     loss = Loss.on(RowDistances(design), first, options.second if kind == "tau" else None, level)
     _require_shapes(loss, space)
-    best = _minimise(loss, space, start, options, tick)
+    best = _minimise(loss.at(start.beta, start.gamma), space, options, tick)
     if not start.given:
         # These objectives have many local minima, so a second robust start is worth its time.
         rough = replace(
             options, first=Optimal(), second=Optimal(2.7**0.5), maxiter=30, tol=1e-2, max_partners=12
         )
-        other = _minimise(_couple_loss("tau", design, rough), space, start, rough, tick).point
-        best = _better(best, _minimise(loss, space, Start(other.beta, other.gamma), options, tick))
+        other = _minimise(_on_couples("tau", design, start, rough)[0], space, rough, tick).point
+        best = _better(best, _minimise(loss.at(other.beta, other.gamma), space, options, tick))
     return _finish(kind, best, space, options, tick)
 
 
-def _couple_loss(kind: Kind, design: Design, options: Options) -> Loss:
-    units = CoupleDistances(design, couples_of(design, options.max_partners, options.seed))
-    return Loss.on(units, cast(Rho, options.first), options.second if kind == "tau" else None, 0.5)
+def _on_couples(kind: Kind, design: Design, start: Start, options: Options) -> tuple[Evaluation, bool]:
+    """The objective at the start, and whether its strata had to be pooled.
+
+    T adds up the strata's scales, so a single stratum that is half outliers would carry it away. Among many
+    small strata that happens by chance, long before outliers are half of all couples.
+    """
+
+    def evaluated(couples: Couples) -> Evaluation:
+        second = options.second if kind == "tau" else None
+        loss = Loss.on(CoupleDistances(design, couples), cast(Rho, options.first), second, 0.5)
+        return loss.at(start.beta, start.gamma)
+
+    couples = couples_of(design, options.max_partners, options.seed)
+    point = evaluated(couples)
+    if point.scales.max() < _SWAMPED * np.sort(point.scales)[(len(point.scales) - 1) // 2]:
+        return point, False
+    return evaluated(replace(couples, strata=couples.strata.pooled())), True
 
 
 def _require_shapes(loss: Loss, space: Space) -> None:
@@ -90,8 +107,8 @@ def _require_shapes(loss: Loss, space: Space) -> None:
     )
 
 
-def _minimise(loss: Loss, space: Space, start: Start, options: Options, tick: Tick) -> Descent:
-    return descend(loss.at(start.beta, start.gamma), space, options.newton_steps, options.tol, tick)
+def _minimise(point: Evaluation, space: Space, options: Options, tick: Tick) -> Descent:
+    return descend(point, space, options.newton_steps, options.tol, tick)
 
 
 def _better(one: Descent, other: Descent) -> Descent:
@@ -115,7 +132,7 @@ def _rehearsed(kind: Kind, design: Design, space: Space, start: Start, options: 
     if sample.sizes.max() < 2 or np.linalg.eigvalsh(sample.x.T @ sample.x)[0] < 0.2 * len(sample.y):
         return start
     rough = replace(options, max_partners=partners, maxiter=30, tol=1e-2)
-    descent = _minimise(_couple_loss(kind, sample, rough), space, start, rough, tick)
+    descent = _minimise(_on_couples(kind, sample, start, rough)[0], space, rough, tick)
     if not descent.convergence.converged or descent.noiseless:
         return start
     return Start(descent.point.beta, space.project(descent.point.gamma, 1e-3))
@@ -126,7 +143,7 @@ def _finish(kind: Kind, descent: Descent, space: Space, options: Options, tick: 
     _refuse_exact_fit(descent)
     if kind == "mm":
         initial, start = descent, cast(Evaluation, descent.point).with_fixed_scales(cast(Rho, options.second))
-        descent = descend(start, space, options.newton_steps, options.tol, tick)
+        descent = _minimise(start, space, options, tick)
         steps = record.iterations + descent.convergence.iterations
         record = replace(descent.convergence if record.converged else record, iterations=steps)
     point = cast(Evaluation, descent.point)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Bools, Floats, dots, times, transposed
+from ..design.batches import batches_of
+from ..design.core import Design
 from .woodbury import posterior
 
 _MARGINAL_CUTOFF = 3.5
@@ -37,8 +39,7 @@ def conditional(z: Floats, r: Floats, keep: Bools, covariance: Floats) -> Condit
 
 def screen(z: Floats, r: Floats, mask: Bools, covariance: Floats, cutoff: float) -> Bools:
     """Set aside cells far out by themselves, then by their group; take back those that fit what is left."""
-    keep = mask & (r * r <= _MARGINAL_CUTOFF**2 * (1 + dots(z @ covariance, z)))
-    keep = _eliminate(z, r, keep, covariance, cutoff)
+    keep = _eliminate(z, r, mask & _ordinary(z, r, covariance), covariance, cutoff)
     active = np.flatnonzero((keep != mask).any(axis=1))
     for _ in range(3):
         fits = np.abs(conditional(z[active], r[active], keep[active], covariance).residual) <= cutoff
@@ -48,6 +49,31 @@ def screen(z: Floats, r: Floats, mask: Bools, covariance: Floats, cutoff: float)
             break
         keep[active] = _eliminate(z[active], r[active], keep[active] | back, covariance, cutoff)
     return keep
+
+
+def _ordinary(z: Floats, r: Floats, covariance: Floats) -> Bools:
+    return r * r <= _MARGINAL_CUTOFF**2 * (1 + dots(z @ covariance, z))
+
+
+def noise_factor(design: Design, residuals: Floats, gamma: Floats) -> float:
+    """How much the residual variance must grow for a screen to make sense; nearly always 1.
+
+    Couples can hardly tell noise from rich random effects, so a composite fit may put it near zero. The screen
+    would then keep only as many cells of a group as its effects can fit exactly.
+    """
+    batches = sorted(batches_of(design), key=lambda batch: -batch.mask.sum())[:3]
+    samples = [(b.z[:300], b.gather(residuals)[:300], b.mask[:300], b.covariance(gamma)) for b in batches]
+    factor, wanted = 1.0, 0.5
+    while factor < np.abs(gamma).max():
+        spare = np.zeros(2)
+        for z, r, mask, covariance in samples:
+            r, covariance = r / np.sqrt(factor), covariance / factor
+            for side, keep in enumerate((mask & _ordinary(z, r, covariance), screen(z, r, mask, covariance, 3))):
+                spare[side] += (keep / conditional(z, r, keep, covariance).variance).sum()
+        if spare[1] >= wanted * spare[0]:
+            break
+        factor, wanted = 3 * factor, 0.8
+    return factor
 
 
 def _eliminate(z: Floats, r: Floats, keep: Bools, covariance: Floats, cutoff: float) -> Bools:

@@ -11,7 +11,7 @@ from .._arrays import Floats
 from .._parallel import in_parallel
 from .._progress import progress_bar
 from ..design.core import Design
-from ..estimators import estimate
+from ..estimators import estimate, guarded
 from ..estimators.base import Options, Start
 from ..exceptions import RobustLMMError
 from .sampling import correlate
@@ -32,8 +32,9 @@ class Resampler:
         if design.sizes.max() < 2 or np.linalg.matrix_rank(design.x) < design.x.shape[1]:
             return "a factor level was left out"
         try:
-            found = estimate(design, self.options, self.start)
-        except (RobustLMMError, np.linalg.LinAlgError) as error:
+            with guarded():
+                found = estimate(design, self.options, self.start)
+        except RobustLMMError as error:
             return type(error).__name__
         if not found.solution.convergence.converged:
             return "no convergence"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 from ..estimators.space import Chart
 
 
@@ -16,6 +16,7 @@ class Equations:
 
     bread: Floats  # (Q, Q) their derivative
     scores: Floats  # (n, Q) their derivative in each group's case weight
+    groups: Ints  # (n,) the groups that take part
     gradient: Floats  # (J,) the value of gamma's equations, which is not zero on a boundary
 
     def inverse(self, chart: Chart, noiseless: bool) -> tuple[Floats, Floats]:

@@ -27,7 +27,8 @@ def likelihood_equations(point: Deviance) -> Equations:
             score[-1] -= 2 * a.sum(axis=1)
             bread -= _crossings(part, a, eta, likelihood.cutoff)
         scores.append(score.T)
-    return Equations(bread, np.vstack(scores), distance.gradient[k:] + logdet.gradient)
+    groups = np.concatenate([slab.batch.groups for slab in likelihood.slabs])
+    return Equations(bread, np.vstack(scores), groups, distance.gradient[k:] + logdet.gradient)
 
 
 def _crossings(part: Solved, a: Floats, eta: float, cutoff: float) -> Floats:

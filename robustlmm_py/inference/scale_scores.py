@@ -52,8 +52,8 @@ class _Stack:
 
     def finish(self, hessian: Floats, gradient: Floats) -> Equations:
         self.bread[:-1, :-1], self.bread[-1, -1] = hessian, -self.point.residual_scale[1]
-        counted = self.loss.units.design.sizes >= self.loss.units.dimension.min()
-        return Equations(self.bread, self.scores.T[counted], gradient[len(self.point.beta) :])
+        groups = np.flatnonzero(self.loss.units.design.sizes >= self.loss.units.dimension.min())
+        return Equations(self.bread, self.scores.T[groups], groups, gradient[len(self.point.beta) :])
 
 
 def _add_by_group(totals: Floats, groups: Ints, rows: list[Floats]) -> None:
@@ -82,15 +82,16 @@ def _theorem_four(point: Evaluation, scaled_at: Evaluation, cov_type: str) -> Eq
             scores += chunk.spread(sums.scale_gradient) * (second - part.psi * u + chunk.spread(lift) * delta)
         scores *= share
         stack.add(part, scores)
-        if cov_type == "expected":
+        if cov_type == "steady":
             p, bend = loss.units.dimension[chunk.units], 2 * part.psi_slope * u
             moments += np.stack([bend / p, part.psi, bend * u / (p + 2), part.psi * u]) @ share
     hessian = sums.derivatives.hessian
-    if cov_type == "expected":
-        # The Hessian's mean when each residual's direction is uniform, and its length drawn from all of them.
-        k, hessian = len(point.beta), sums.derivatives.metric.copy()
-        hessian[:k] *= max(1 + moments[0] / moments[1], 0.05)
-        hessian[k:] *= max(1 + moments[2] / moments[3], 0.05)
+    if cov_type == "steady":
+        # Halfway to the Hessian's mean over the directions of the residuals, which no few couples can flatten.
+        k, mean = len(point.beta), sums.derivatives.metric.copy()
+        mean[:k] *= max(1 + moments[0] / moments[1], 0.05)
+        mean[k:] *= max(1 + moments[2] / moments[3], 0.05)
+        hessian = (hessian + mean) / 2
     return stack.finish(hessian, sums.derivatives.gradient)
 
 

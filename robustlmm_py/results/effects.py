@@ -11,7 +11,7 @@ import pandas as pd
 from .._arrays import Bools, Floats, Ints, dots
 from ..design.batches import batches_of
 from ..design.problem import Problem
-from ..estimators.screening import conditional, screen_for_effects
+from ..estimators.screening import conditional, noise_factor, screen_for_effects
 from .fit import Fit
 
 # The two-sided 0.999 quantile: on clean data, one cell in a thousand is left out.
@@ -26,14 +26,18 @@ class Effects:
     per_row: Floats  # (N, S) the effects that each row touches
     fitted: Floats  # (N,)
     conditional: Floats  # (N,) each cell given the other cells used, standardised
+    eta: float  # the residual variance and working ratios behind these; see `noise_factor`
+    gamma: Floats
 
 
 def effects_of(fit: Fit) -> Effects:
     design, record, problem, length = fit.design, fit.record, fit.problem, len(fit.design.y)
     used, residuals = np.empty(length, dtype=bool), np.empty(length)
     per_row = np.empty((length, len(design.effect_map)))
+    factor = noise_factor(design, fit.standardised, fit.working[1]) if fit.method.on_couples else 1.0
+    eta, gamma = record.eta * factor, fit.working[1] / factor
     for batch in batches_of(design):
-        r, covariance = batch.gather(fit.standardised), batch.covariance(fit.working[1])
+        r, covariance = batch.gather(fit.standardised) / np.sqrt(factor), batch.covariance(gamma)
         keep = (
             batch.mask
             if fit.method.gaussian
@@ -45,9 +49,9 @@ def effects_of(fit: Fit) -> Effects:
         batch.scatter(per_row, batch.by_row(given.effects))
     effects = record.effects
     if effects is None:
-        effects = design.to_user_order(np.sqrt(record.eta) * per_row @ design.effect_map.T)
+        effects = design.to_user_order(np.sqrt(eta) * per_row @ design.effect_map.T)
     fitted = problem.exog @ record.beta + dots(problem.structure.loadings(), effects)
-    return Effects(design.to_user_order(used), effects, fitted, design.to_user_order(residuals))
+    return Effects(design.to_user_order(used), effects, fitted, design.to_user_order(residuals), eta, gamma)
 
 
 def _effect_ids(problem: Problem) -> tuple[Ints, pd.Index]:
@@ -85,10 +89,10 @@ def effect_covariances(fit: Fit, effects: Effects, labelled: dict[Any, pd.Series
     """Each group's effects given its cells used, with the parameters taken as known."""
     design, labels, found = fit.design, list(labelled), {}
     for batch in batches_of(design):
-        keep, covariance = batch.gather(effects.used[design.order]), batch.covariance(fit.working[1])
+        keep, covariance = batch.gather(effects.used[design.order]), batch.covariance(effects.gamma)
         h = conditional(batch.z, batch.gather(fit.standardised), keep, covariance).h
         to_user = design.scaling.effect_map([span.stop - span.start for span in batch.spans], len(covariance))
-        matrices = fit.record.eta * to_user @ h @ to_user.T
+        matrices = effects.eta * to_user @ h @ to_user.T
         for code, matrix, slots in zip(fit.group_codes[batch.groups], matrices, batch.slots, strict=True):
             own, names = np.unique(slots), labelled[labels[code]].index
             found[labels[code]] = pd.DataFrame(matrix[np.ix_(own, own)], names, names)

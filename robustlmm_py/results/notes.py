@@ -104,6 +104,7 @@ def _on_the_method(fit: Fit) -> Iterator[Note]:
         used, total = count_couples(sizes, options.max_partners), count_couples(sizes, None)
         if used < total:
             yield Note(f"Couples were sampled: {used:,} of {total:,} (max_partners={options.max_partners}).")
+    yield from map(Note, fit.record.remarks)
     if options.estimator == "reweighted":
         yield Note(f"{int((fit.record.weights == 0).sum()):,} of {sizes.sum():,} rows were set aside.")
     if options.estimator == "smdm":

@@ -95,7 +95,7 @@ def for_groups(fit: Fit, rows: NewRows, effects: Effects) -> Prediction:
     shift, variance, borrowed = np.empty(len(order)), np.empty(len(order)), np.empty_like(x)
     for batch in build_batches(structure, np.concatenate([[0], np.cumsum(sizes[sizes > 0])])):
         keep = batch.gather(used)
-        given = conditional(batch.z, batch.gather(residuals) * keep, keep, batch.covariance(fit.working[1]))
+        given = conditional(batch.z, batch.gather(residuals) * keep, keep, batch.covariance(effects.gamma))
         predicted, gain = given.effects, batch.z @ given.h
         if own is not None:
             predicted, (b, n) = np.zeros_like(predicted), np.nonzero(batch.gather(seen))
@@ -104,5 +104,5 @@ def for_groups(fit: Fit, rows: NewRows, effects: Effects) -> Prediction:
         batch.scatter(variance, dots(gain, batch.z))
         batch.scatter(borrowed, gain @ (transposed(batch.z * keep[..., None]) @ batch.gather(x)))
     new = np.argsort(order)[len(old) :]
-    var_mean = record.eta * variance[new] + _fixed_variance(fit, rows.exog - borrowed[new])
-    return Prediction(fit, rows, rows.exog @ record.beta + shift[new], var_mean, np.full(count, record.eta))
+    var_mean = effects.eta * variance[new] + _fixed_variance(fit, rows.exog - borrowed[new])
+    return Prediction(fit, rows, rows.exog @ record.beta + shift[new], var_mean, np.full(count, effects.eta))

@@ -29,19 +29,23 @@ class Record:
     weights: Floats  # (N,) NaN for a row that took no part
     effects: Floats | None  # (N, S), if the estimator has its own
     effect_weights: Floats | None
+    remarks: tuple[str, ...]
 
 
 def record_of(estimate: Estimate, covariance: Covariance) -> Record:
     design, solution, k = estimate.design, estimate.solution, len(estimate.centre)
     to_user = np.eye(len(covariance.matrix))
     to_user[:k, :k], to_user[k:-1, k:-1] = design.beta_map, design.gamma_map
-    gamma, eta, held = design.gamma_map @ solution.gamma, estimate.eta, estimate.space.held(solution.gamma)
+    eta, held = estimate.eta, estimate.space.held(solution.gamma)
+    gamma = design.gamma_map @ (estimate.space.project(solution.gamma) if held.any() else solution.gamma)
     gamma[held & design.structure.is_variance] = estimate.space.lower[held & design.structure.is_variance]
     to_variances = eta * to_user[k:]
     to_variances[:-1, -1] = eta * gamma
     blind = _moves_along(to_user[:-1], covariance.blind)
     no_error = blind | np.concatenate([np.zeros(k, dtype=bool), held | solution.noiseless])
     no_variance_error = _moves_along(to_variances, covariance.blind) | np.append(held, solution.noiseless)
+    cov_params = _mapped(to_user[:-1], covariance.matrix, no_error)
+    blind[:k] = np.isnan(np.diag(cov_params)[:k])
     effects = effect_weights = None
     if solution.effects is not None and solution.effect_weights is not None:
         effects = design.to_user_order(estimate.unit * solution.effects @ design.effect_map.T)
@@ -51,7 +55,7 @@ def record_of(estimate: Estimate, covariance: Covariance) -> Record:
         beta=design.beta_map @ estimate.beta,
         gamma=gamma,
         eta=eta,
-        cov_params=_mapped(to_user[:-1], covariance.matrix, no_error),
+        cov_params=cov_params,
         cov_variances=_mapped(to_variances, covariance.matrix, no_variance_error),
         held=held,
         noiseless=solution.noiseless,
@@ -62,6 +66,7 @@ def record_of(estimate: Estimate, covariance: Covariance) -> Record:
         weights=design.to_user_order(solution.weights()),
         effects=effects,
         effect_weights=effect_weights,
+        remarks=solution.remarks,
     )
 
 

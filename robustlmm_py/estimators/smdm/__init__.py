@@ -78,13 +78,14 @@ def fit_smdm(
         ]
         unmet = max(np.abs(step - np.eye(len(step))).max() for step in steps)
         change = max(unmet, abs(sigma / old - 1), moved, *(getattr(rule, "change", 0) for rule in rules))
-        if change < options.tol / 10 or passes >= limit:
+        runaway = max(np.abs(root).max() for root in roots) > 1e5
+        if change < options.tol / 10 or passes >= limit or runaway:
             break
         # The variances wait for sigma: after a gross outlier, the first sigma is far too large.
         if abs(sigma / old - 1) < 0.1:
             roots = [_triangular(root @ step) for root, step in zip(roots, steps, strict=True)]
     converged = bool(change < options.tol / 10)
-    message = "converged" if converged else f"the equations were not met after {limit} passes"
+    message = "converged" if converged else f"the equations were not met after {passes} passes"
     own, own_weights, weights = _per_row(system, len(design.y), roots, effects, sigma)
     record, state = (
         Convergence(converged, passes, float(change), message),

@@ -1,0 +1,54 @@
+"""Is the observed Hessian too noisy on small, skewed samples?
+
+The 41 autism children serve as the population: samples of 41 are drawn from them with replacement, and the
+standard errors of each sample are set against the spread of the estimates over samples.
+"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from common import publish
+from joblib import Parallel, delayed
+
+from robustlmm_py import ctau, datasets
+
+DATA = datasets.load("autism41")
+MODEL = {"formula": "vsae ~ (age_2 + I(age_2**2))*sicdegp", "groups": "childid", "re_formula": "~age_2 + I(age_2**2)"}
+TERM = "sicdegp[T.med]"
+COV_TYPES = ("sandwich", "steady")
+
+
+def one_sample(seed):
+    warnings.simplefilter("ignore")
+    children = np.random.default_rng(seed).integers(41, size=41)
+    rows = DATA.sort_values(["childid", "age"]).iloc[(5 * children[:, None] + np.arange(5)).ravel()]
+    model = ctau.mixedlm(data=rows.assign(childid=np.repeat(np.arange(41), 5)), **MODEL)
+    fit = model.fit()
+    steady = model.fit(cov_type="steady", start_params=fit)
+    return fit.converged, fit.fe_params, fit.bse_fe, steady.bse_fe
+
+
+def main():
+    model = ctau.mixedlm(data=DATA, **MODEL)
+    fit = model.fit()
+    draws = [draw[1:] for draw in Parallel(-1)(delayed(one_sample)(seed) for seed in range(600)) if draw[0]]
+    estimates, *errors = (pd.DataFrame(column) for column in zip(*draws, strict=True))
+    rows = []
+    for name, error in zip(COV_TYPES, errors, strict=True):
+        ratios = (error / estimates.std()).to_numpy()
+        rows.append(
+            {
+                "cov_type": name,
+                f"error of {TERM}": model.fit(cov_type=name).bse[TERM],
+                "its sd over samples": estimates[TERM].std(),
+                **{f"error / sd, {q}%": np.nanpercentile(ratios, q) for q in (5, 50, 95, 99)},
+                "coverage": ((estimates - fit.fe_params).abs() < 2.021 * error).to_numpy().mean(),
+                "samples": len(draws),
+            }
+        )
+    publish(pd.DataFrame(rows), "hessian_noise")
+
+
+if __name__ == "__main__":
+    main()

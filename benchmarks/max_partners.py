@@ -1,0 +1,35 @@
+"""What sampling the couples costs: efficiency against all couples, on the same clean draws."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from common import publish, study
+
+from robustlmm_py.simulation import Population
+
+PARTNERS = (4, 10, 20, 30, None)
+MODEL = {"formula": "y ~ t + x", "groups": "g", "re_formula": "~t"}
+
+
+def layout(n_groups, size, rng):
+    g = np.repeat(np.arange(n_groups), size)
+    return pd.DataFrame({"g": g, "t": rng.uniform(0, 5, len(g)), "x": rng.standard_normal(len(g))})
+
+
+def main():
+    fits, rows = {str(count): {"max_partners": count} for count in PARTNERS}, []
+    for n_groups, size in ((30, 60), (12, 150)):
+        population = Population(partial(layout, n_groups, size), MODEL, (1, 1, 1), (1, 0.2, 0.5, 1))
+        draws = study(f"partners {size}", population, fits, [None], 300)
+        for what, column in (("beta", "smd"), ("Sigma", "kld")):
+            losses = draws.pivot(index="draw", columns="estimator", values=column)
+            for count in PARTNERS[:-1]:
+                own, ratio = losses[str(count)], losses["None"].mean() / losses[str(count)].mean()
+                case = {"groups": n_groups, "size": size, "for": what, "max_partners": count}
+                rows.append(case | {"efficiency": ratio, "se": (losses["None"] - ratio * own).sem() / own.mean()})
+    publish(pd.DataFrame(rows), "max_partners")
+
+
+if __name__ == "__main__":
+    main()

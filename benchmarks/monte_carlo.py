@@ -1,0 +1,65 @@
+"""The paper's Monte Carlo study, with SMDM, ML and the reweighted estimator on the same draws."""
+
+import numpy as np
+import pandas as pd
+from common import publish, study
+
+from robustlmm_py import simulation
+
+ESTIMATORS = ["s", "composite-tau", "reweighted", "smdm", "ml"]
+# The paper does not print its shifts. These cover the peaks; S keeps rising with them under cellwise outliers.
+SHIFTS = {1: (0, 1, 2, 3, 4, 6, 10), 20: (5, 10, 15, 20, 25, 30, 50)}
+DRAWS = {0.1: 100, 0.05: 20, 0.15: 20}
+CASES = [("rowwise", 1), ("rowwise", 20), ("cellwise", 1), ("cellwise", 20)]
+# Agostinelli and Yohai, arXiv:1407.2176: efficiencies, and maxima at 10% in the order of CASES.
+PAPER_EFFICIENCY = {"s": (0.712, 0.571), "composite-tau": (0.806, 0.739)}
+PAPER_MAXIMA = {
+    ("s", "msmd"): (0.347, 4.558, 2406.85, 116.08),
+    ("composite-tau", "msmd"): (0.791, 4.325, 3.170, 4.292),
+    ("s", "mkld"): (0.197, 1.057, 5819.794, 85.281),
+    ("composite-tau", "mkld"): (0.435, 0.744, 2.086, 1.204),
+}
+
+
+def efficiency(draws):
+    rows = []
+    for name in draws["estimator"].unique():
+        row = {"estimator": name, "failed": (~draws["converged"] & (draws["estimator"] == name)).sum()}
+        papers = PAPER_EFFICIENCY.get(name, (np.nan, np.nan))
+        for what, column, paper in zip(("beta", "Sigma"), ("smd", "kld"), papers, strict=True):
+            losses = draws.pivot(index="draw", columns="estimator", values=column)
+            ratio = losses["ml"].mean() / losses[name].mean()
+            error = (losses["ml"] - ratio * losses[name]).sem() / losses[name].mean()
+            row |= {what: ratio, f"{what}_se": error, f"{what}_paper": paper}
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def maxima(curves):
+    rows = []
+    for (share, name, kind, leverage), curve in curves.groupby(["share", "estimator", "kind", "leverage"]):
+        row = {"share": share, "estimator": name, "kind": kind, "leverage": leverage}
+        for what in ("msmd", "mkld"):
+            worst, printed = curve.loc[curve[what].idxmax()], PAPER_MAXIMA.get((name, what))
+            paper = printed[CASES.index((kind, leverage))] if printed and share == 0.1 else np.nan
+            row |= {what: worst[what], f"{what}_se": worst[f"{what}_se"]}
+            row |= {f"{what}_shift": worst["shift"], f"{what}_paper": paper}
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def main():
+    population = simulation.two_way()
+    family = [*ESTIMATORS, "composite-s", "composite-mm", "tau", "mm"]
+    publish(efficiency(study("efficiency", population, family, [None], 500)), "efficiency")
+    curves = []
+    for share, n_draws in DRAWS.items():
+        cases = [simulation.Contamination(kind, share, w, lev) for kind, lev in CASES for w in SHIFTS[lev]]
+        curves.append(simulation.summarise(study(f"contamination {share}", population, ESTIMATORS, cases, n_draws)))
+    table = pd.concat(curves, ignore_index=True)
+    publish(table, "contamination_curves")
+    publish(maxima(table), "contamination_maxima")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""Sandwich and bootstrap intervals of composite tau with 10, 18 and 40 groups, and the size of joint Wald tests."""
+
+import numpy as np
+import pandas as pd
+from common import FAR_CELLS, publish, study
+
+from robustlmm_py import simulation
+
+VARIANCES = [0, 2, 3]  # intercept, slope and residual
+BOOTSTRAPS = {"wild": 99, "cluster": 199, "parametric": 99}
+
+
+def coverage(name, fixed, variances, population):
+    """Mean coverage and median width. A variance on the boundary has no Wald interval, and counts as a miss."""
+    fixed, truth = np.asarray(fixed)[:4], np.array(population.fe_params)
+    out = {f"{name}|fixed effects": np.mean((fixed[:, 0] <= truth) & (truth <= fixed[:, 1]))}
+    out[f"{name}|width for t"] = fixed[1, 1] - fixed[1, 0]
+    if variances is not None:
+        limits, truth = np.asarray(variances)[VARIANCES], np.array(population.variances)[VARIANCES]
+        out[f"{name}|variances"] = np.mean((limits[:, 0] <= truth) & (truth <= limits[:, 1]))
+    return out
+
+
+def wald(fit, sample):
+    limits, truth = fit.to_frame()[["lower", "upper"]], np.array(sample.population.fe_params)
+    name = fit.cov_type if fit.estimator == "composite-tau" else fit.estimator
+    out = coverage(name, limits[:4], limits[4:], sample.population)
+    for count in (2, 4):
+        test = fit.wald_test((np.eye(4)[-count:], truth[-count:]))
+        out[f"{name}|size of test of {count}"] = test.pvalue < 0.05
+    return out
+
+
+def bootstraps(fit, sample):
+    out = {}
+    for kind, n_boot in BOOTSTRAPS.items():
+        boot = fit.bootstrap(n_boot, kind, seed=int(abs(sample.data["y"].iloc[0]) * 1e6), progress=False)
+        for method in ("percentile", "bca"):
+            variances = None if kind == "wild" else boot.conf_int(method=method, variances=True)
+            out |= coverage(f"{kind} {method}", boot.conf_int(method=method), variances, sample.population)
+            out[f"{kind} {method}|failed refits"] = boot.n_failed / n_boot
+    return out
+
+
+def main():
+    fits = {"sandwich": {}, "steady": {"cov_type": "steady"}, "reweighted": {"estimator": "reweighted"}}
+    rows = []
+    for n_groups in (10, 18, 40):
+        population, cases = simulation.growth(n_groups), [None, FAR_CELLS]
+        for draws in (
+            study(f"wald {n_groups}", population, fits, cases, 1000, measure=wald),
+            study(f"bootstrap {n_groups}", population, ["composite-tau"], cases, 200, measure=bootstraps),
+        ):
+            for kind, part in draws[draws["converged"]].groupby("kind"):
+                for column in part.filter(like="|"):
+                    (method, quantity), values = column.split("|"), part[column].dropna()
+                    value = values.median() if "width" in quantity else values.mean()
+                    case = {"groups": n_groups, "contamination": kind, "method": method, "draws": len(values)}
+                    rows.append(case | {"quantity": quantity, "value": value})
+    table = pd.DataFrame(rows).pivot(index=list(case), columns="quantity", values="value")
+    publish(table.reset_index(), "small_samples")
+
+
+if __name__ == "__main__":
+    main()
