@@ -8,7 +8,7 @@ from common import publish, study
 
 from robustlmm_py.simulation import Population
 
-PARTNERS = (4, 10, 20, 30, None)
+PARTNERS = (10, 30, 60, None)
 MODEL = {"formula": "y ~ t + x", "groups": "g", "re_formula": "~t"}
 
 
@@ -19,7 +19,7 @@ def layout(n_groups, size, rng):
 
 def main():
     fits, rows = {str(count): {"max_partners": count} for count in PARTNERS}, []
-    for n_groups, size in ((30, 60), (12, 150)):
+    for n_groups, size in ((24, 100), (12, 250)):
         population = Population(partial(layout, n_groups, size), MODEL, (1, 1, 1), (1, 0.2, 0.5, 1))
         draws = study(f"partners {size}", population, fits, [None], 300)
         for what, column in (("beta", "smd"), ("Sigma", "kld")):

@@ -21,7 +21,9 @@ def variances():
         for (kind, name), part in (estimates / population.variances).groupby([draws["kind"], draws["estimator"]]):
             for column, values in part.filter(like="Var").items():
                 case = {"design": design, "contamination": kind, "estimator": name}
-                rows.append(case | {"variance": column[9:], "median / truth": values.median(), "se": 1.25 * values.sem()})
+                rows.append(
+                    case | {"variance": column[9:], "median / truth": values.median(), "se": 1.25 * values.sem()}
+                )
     publish(pd.DataFrame(rows), "reweighted_variances")
 
 
@@ -47,7 +49,9 @@ def other_designs():
         "200 single rows and 40 x 4": Population(layout([1] * 200 + [4] * 40), plain, (0, 1), (1, 1)),
         "nested, 50 x 4 x 3": Population(layout([12] * 50), nested, (0, 1), (1, 1, 1)),
         "long groups, 40 x 60": Population(layout([60] * 40), plain | {"re_formula": "~x"}, (0, 1), (1, 0, 0.5, 1)),
-        "lognormal predictor and a factor, 80 x 5": Population(skewed, plain | {"formula": "y ~ x + C(f)"}, (0, 1, 1, 1, 1), (1, 1)),
+        "lognormal predictor and a factor, 80 x 5": Population(
+            skewed, plain | {"formula": "y ~ x + C(f)"}, (0, 1, 1, 1, 1), (1, 1)
+        ),
     }
     rows = []
     for design, population in designs.items():

@@ -112,7 +112,9 @@ def main(cases):
     rows = []
     for case in cases or CASES:
         for method in ["composite-tau", *CASES[case][1]]:
-            child = subprocess.run([sys.executable, __file__, "--one", case, method], stdout=subprocess.PIPE, check=True)
+            child = subprocess.run(
+                [sys.executable, __file__, "--one", case, method], stdout=subprocess.PIPE, check=True
+            )
             rows.append({"case": case, "method": method, **json.loads(child.stdout)})
             print(rows[-1], file=sys.stderr)
     table = pd.DataFrame(rows)

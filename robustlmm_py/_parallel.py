@@ -11,9 +11,7 @@ from .exceptions import OptionError
 T = TypeVar("T")
 
 
-def in_parallel(
-    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None
-) -> Iterator[T]:
+def in_parallel(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None) -> Iterator[T]:
     """Results in the order of the tasks."""
     from joblib import Parallel, delayed, effective_n_jobs
 

@@ -43,9 +43,7 @@ def translate_arguments(given: Mapping[str, Any], function: Callable[..., Any]) 
             "reml": f"for a Gaussian, non-robust fit use estimator='{'reml' if given.get('reml') else 'ml'}'",
             "method": "the optimiser is fixed, and maxiter and tol control it",
         }
-        reasons = "; ".join(
-            dict.fromkeys(advice.get(name, "the storage is chosen for you") for name in given)
-        )
+        reasons = "; ".join(dict.fromkeys(advice.get(name, "the storage is chosen for you") for name in given))
         warn(
             f"statsmodels' {' and '.join(f'{name}=' for name in given)} has no effect here: {reasons}.",
             StatsmodelsArgumentWarning,

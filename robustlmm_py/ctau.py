@@ -46,9 +46,7 @@ def compare(
         or not fits
         or not all(isinstance(fit, RobustMixedLMResults) for fit in fits.values())
     ):
-        raise OptionError(
-            "compare takes a dict of this package's results. For statsmodels' fit, use estimator='reml'."
-        )
+        raise OptionError("compare takes a dict of this package's results. For statsmodels' fit, use estimator='reml'.")
     return side_by_side(
         {name: fit._fit for name, fit in fits.items()}, show and choice("show", show, ("std_err", "pvalue"))
     )

@@ -148,10 +148,7 @@ class RobustMixedLM:
             f"This group's {len(rows):,} x {len(rows):,} matrices",
         )
         labels, matrices = problem.index[rows], problem.structure.matrices_of(rows)
-        return {
-            name: pd.DataFrame(v, labels, labels)
-            for name, v in zip(problem.names.ratios, matrices, strict=True)
-        }
+        return {name: pd.DataFrame(v, labels, labels) for name, v in zip(problem.names.ratios, matrices, strict=True)}
 
     def fit(
         self,
@@ -196,9 +193,7 @@ class RobustMixedLM:
             Show a progress bar. By default one appears after two seconds.
         """
         translate_arguments(others, self.fit)
-        options = check_options(
-            estimator, rho, tuning, cov_type, min_ratio, init, max_partners, maxiter, tol, seed
-        )
+        options = check_options(estimator, rho, tuning, cov_type, min_ratio, init, max_partners, maxiter, tol, seed)
         design = self._problem.design.detached()
         start = read_start(start_params, self._problem, options)
         with progress_bar(progress, "fitting") as tick, guarded():
@@ -220,7 +215,8 @@ class RobustMixedLM:
         return cls._results(storage.read(io.BytesIO(saved), "The pickle"))
 
     def __repr__(self) -> str:
-        return f"<RobustMixedLM {self.formula or self.endog_names!r}: {self.nobs:,} observations in {self.n_groups:,} groups>"
+        what = self.formula or self.endog_names
+        return f"<RobustMixedLM {what!r}: {self.nobs:,} observations in {self.n_groups:,} groups>"
 
 
 def _read_only(array: Floats) -> Floats:

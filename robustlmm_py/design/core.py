@@ -42,9 +42,7 @@ class Design:
         """(S, S) from working to the user's values of the effects that a row touches."""
         structure = self.structure
         widths = [part.values.shape[1] for part in structure.components]
-        return self.scaling.effect_map(
-            widths, structure.block_size + sum(widths) + min(len(structure.matrices), 1)
-        )
+        return self.scaling.effect_map(widths, structure.block_size + sum(widths) + min(len(structure.matrices), 1))
 
     @property
     def n_groups(self) -> int:
@@ -112,9 +110,7 @@ def build_design(y: Floats, exog: Floats, structure: Structure, groups: Ints, na
     beta_map, scaling = orthonormaliser(x, names.fixed), Scaling.of(structure, names.block)
     offsets = np.concatenate([[0], np.cumsum(sizes)])
     x = (beta_map.T @ x.T).T
-    return Design(
-        y[order], x, scaling.apply(structure), offsets, exog, order, beta_map, scaling, names.ratios
-    )
+    return Design(y[order], x, scaling.apply(structure), offsets, exog, order, beta_map, scaling, names.ratios)
 
 
 def content_ranks(columns: Iterable[Floats], length: int) -> Ints:

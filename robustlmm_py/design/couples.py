@@ -66,9 +66,7 @@ def count_couples(sizes: Ints, max_partners: int | None) -> int:
 def _build(design: Design, max_partners: int | None, seed: int) -> Couples:
     count = count_couples(design.sizes, max_partners)
     if count > MAX_COUPLES:
-        raise SizeLimitError(
-            f"This makes {count:,} couples; the limit is {MAX_COUPLES:,}. Lower max_partners."
-        )
+        raise SizeLimitError(f"This makes {count:,} couples; the limit is {MAX_COUPLES:,}. Lower max_partners.")
     structure = design.structure
     first, second = _pairs(design, max_partners, seed)
     block_keys = _orient(structure, first, second)

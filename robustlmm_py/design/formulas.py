@@ -44,15 +44,14 @@ def names_in(code: str) -> tuple[list[str], list[str]]:
     try:
         nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
     except SyntaxError:
-        raise FormulaError(
-            f'The term {code!r} cannot be read. A name with spaces or signs needs Q("...").'
-        ) from None
+        raise FormulaError(f'The term {code!r} cannot be read. A name with spaces or signs needs Q("...").') from None
     if any(isinstance(node, ast.BitXor) for node in nodes):
         raise FormulaError(f"In {code!r}, ^ would be Python's bitwise operator. Write ** for a power.")
     called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
     bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    values, functions = [], []
+    values: list[str] = []
+    functions: list[str] = []
     for node in nodes:
         if isinstance(node, ast.Name) and node.id not in bound:
             (functions if id(node) in called else values).append(node.id)
@@ -94,9 +93,7 @@ def suggest_quoting(formula: str, columns: Iterable[Any]) -> None:
             "pass",
         )
         if unusable and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
-            raise FormulaError(
-                f'The column {name!r} is not a Python name. In a formula write Q("{name}").'
-            ) from None
+            raise FormulaError(f'The column {name!r} is not a Python name. In a formula write Q("{name}").') from None
 
 
 @dataclass(frozen=True)
@@ -122,19 +119,18 @@ Values = dict[str, "Levels | Floats"]
 class Encoder:
     """One side of a formula. It learns levels and stateful transforms from the rows that were fitted."""
 
-    def __init__(
-        self, terms: list[Term], table: pd.DataFrame, variables: Mapping[str, Any], index: pd.Index
-    ) -> None:
+    def __init__(self, terms: list[Term], table: pd.DataFrame, variables: Mapping[str, Any], index: pd.Index) -> None:
         self.terms, self._environment = terms, patsy.EvalEnvironment([dict(variables)])
         self._factors = {code: patsy.EvalFactor(code) for term in terms for code in term}
         self._states: dict[str, dict[str, Any]] = {}
         self.length = len(table)
         self.values: Values = {code: self._evaluate(code, table, index) for code in self._factors}
 
-    def _evaluate(
-        self, code: str, table: pd.DataFrame, index: pd.Index, factor_known: bool = False
-    ) -> Levels | Floats:
+    def _evaluate(self, code: str, table: pd.DataFrame, index: pd.Index, factor_known: bool = False) -> Levels | Floats:
         factor, data = self._factors[code], {name: table[name] for name in names_in(code)[0] if name in table}
+        for name, values in data.items():
+            if types.is_float_dtype(values.dtype):
+                require_finite(values.to_numpy(), name, index)
         try:
             with np.errstate(all="ignore"):
                 if code not in self._states:
@@ -146,11 +142,7 @@ class Encoder:
         except Exception as error:
             for name, values in data.items():
                 refuse_numeric_text(values, name)
-                if types.is_float_dtype(values.dtype):
-                    require_finite(values.to_numpy(), name, index)
-            raise FormulaError(
-                f"The term {code!r} cannot be evaluated: {error.__cause__ or error}"
-            ) from error
+            raise FormulaError(f"The term {code!r} cannot be evaluated: {error.__cause__ or error}") from error
         return _classified(patsy.builtins.C(value) if factor_known else value, code, data, index)
 
     def evaluate(self, table: pd.DataFrame, index: pd.Index, numbers_only: bool = False) -> Values:
@@ -161,16 +153,12 @@ class Encoder:
                 continue
             value = out[code] = self._evaluate(code, table, index, isinstance(fitted, Levels))
             if isinstance(value, Levels) and not isinstance(fitted, Levels):
-                raise DataError(
-                    f"{code!r} was numeric in the fit, but is not in the new data. Convert it to numbers."
-                )
+                raise DataError(f"{code!r} was numeric in the fit, but is not in the new data. Convert it to numbers.")
         return out
 
     def count_columns(self) -> int:
         """The number of columns, or a bound that is quick to find if they are very many."""
-        widths = {
-            c: len(v.labels) - 1 if isinstance(v, Levels) else v.shape[1] for c, v in self.values.items()
-        }
+        widths = {c: len(v.labels) - 1 if isinstance(v, Levels) else v.shape[1] for c, v in self.values.items()}
         least = max((math.prod(max(widths[code], 1) for code in term) for term in self.terms), default=0)
         return least if least > 2000 else len(self.info.column_names)
 
@@ -178,9 +166,7 @@ class Encoder:
     def info(self) -> patsy.DesignInfo:
         terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in self.terms]
         try:
-            return patsy.design_matrix_builders(
-                [terms], lambda: iter([_for_patsy(self.values)]), self._environment
-            )[0]
+            return patsy.design_matrix_builders([terms], lambda: iter([_for_patsy(self.values)]), self._environment)[0]
         except (patsy.PatsyError, ValueError, IndexError) as error:
             raise FormulaError(f"The formula's columns cannot be built: {error}") from error
 
@@ -188,9 +174,7 @@ class Encoder:
         """The columns, for the fitted rows or for the output of `evaluate`."""
         if not self.values:
             return np.ones((self.length if length is None else length, len(self.terms)))
-        values = (
-            self.values if values is None else {code: self._recoded(code, v) for code, v in values.items()}
-        )
+        values = self.values if values is None else {code: self._recoded(code, v) for code, v in values.items()}
         action = patsy.NAAction(NA_types=[])
         return np.asarray(patsy.build_design_matrices([self.info], _for_patsy(values), action)[0])
 
@@ -248,9 +232,6 @@ def _classified(value: Any, code: str, data: Mapping[str, pd.Series], index: pd.
                 _require_labels(values, code, data)
             return _levels(values, code, *((value.contrast, value.levels) if declared else (None, None)))
         numbers = values.to_numpy(dtype=float)[:, None]
-    for name, source in data.items() if not np.isfinite(numbers).all() else ():
-        if types.is_float_dtype(source.dtype):
-            require_finite(source.to_numpy(), name, index)
     require_finite(numbers, code, index)
     return numbers
 
@@ -275,8 +256,6 @@ def _levels(values: pd.Series, code: str, contrast: Any, wanted: Any) -> Levels:
         wanted = pd.Index(list(wanted), dtype=object, tupleize_cols=False)
         positions = lookup(wanted, labels)
         if (positions < 0).any():
-            raise DataError(
-                f"{code!r} has values that are not among its levels: {listing(labels[positions < 0])}."
-            )
+            raise DataError(f"{code!r} has values that are not among its levels: {listing(labels[positions < 0])}.")
         codes, labels = positions[codes], wanted
     return Levels(codes, labels, contrast)

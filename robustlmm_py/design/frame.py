@@ -52,11 +52,7 @@ def _from_polars(column: Any) -> Any:
 
 
 def has_column(frame: pd.DataFrame, name: Any) -> bool:
-    return (
-        isinstance(name, Hashable)
-        and name is not None
-        and (name in frame.columns or name in frame.index.names)
-    )
+    return isinstance(name, Hashable) and name is not None and (name in frame.columns or name in frame.index.names)
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
@@ -73,8 +69,7 @@ def no_such_column(frame: pd.DataFrame, name: str) -> str:
     names, message = [str(label) for label in frame.columns], f"There is no column {name!r} in the data."
     for separator in ";\t,":
         if any(
-            name.lower() in re.split(rf"[\s\"]*{separator}[\s\"]*", label.strip('" ').lower())
-            and separator in label
+            name.lower() in re.split(rf"[\s\"]*{separator}[\s\"]*", label.strip('" ').lower()) and separator in label
             for label in names
         ):
             decimal = ", and decimal=',' if its numbers have decimal commas" if separator == ";" else ""
@@ -94,9 +89,7 @@ def aligned(frame: pd.DataFrame, values: Any, what: str) -> pd.Series:
     """One value for each row of the frame. A Series is matched by its index, anything else by position."""
     if isinstance(values, pd.Series):
         if not values.index.equals(frame.index):
-            if not (
-                values.index.is_unique and frame.index.is_unique and frame.index.isin(values.index).all()
-            ):
+            if not (values.index.is_unique and frame.index.is_unique and frame.index.isin(values.index).all()):
                 raise DataError(
                     f"{what} is a Series whose index does not match the data's one to one, so aligning them "
                     "is ambiguous. Put it in the data as a column, or pass .to_numpy() to match by position."
@@ -109,9 +102,7 @@ def aligned(frame: pd.DataFrame, values: Any, what: str) -> pd.Series:
         values = values[:, 0]
     if not types.is_list_like(values) or getattr(values, "ndim", 1) != 1 or len(values) != len(frame):
         size = f"shape {np.shape(values)}" if hasattr(values, "shape") else f"{values!r:.60}"
-        raise DataError(
-            f"{what} must be a column name or hold one value for each of {len(frame)} rows; got {size}."
-        )
+        raise DataError(f"{what} must be a column name or hold one value for each of {len(frame)} rows; got {size}.")
     return pd.Series(list(values) if isinstance(values, pd.MultiIndex) else values).reset_index(drop=True)
 
 
@@ -142,9 +133,7 @@ def subset_mask(frame: pd.DataFrame, subset: Any) -> Bools:
     if len(unknown := wanted[~wanted.isin(frame.index)]):
         raise DataError(f"subset has labels that are not in the data's index: {listing(unknown)}.")
     if len(wanted) == len(frame) > 2 and wanted.isin([0, 1]).all() and frame.index.is_unique:
-        raise OptionError(
-            "subset holds zeros and ones, which would be read as index labels. Use .astype(bool)."
-        )
+        raise OptionError("subset holds zeros and ones, which would be read as index labels. Use .astype(bool).")
     return frame.index.isin(wanted)
 
 
@@ -157,9 +146,7 @@ def is_missing(values: pd.Series) -> Bools:
     try:
         codes, distinct = pd.factorize(values)
     except (TypeError, NotImplementedError) as error:
-        raise DataError(
-            f"The column {values.name!r} holds lists or other objects. Use numbers or labels."
-        ) from error
+        raise DataError(f"The column {values.name!r} holds lists or other objects. Use numbers or labels.") from error
     return np.array([*(isinstance(v, str) and not v.strip() for v in distinct), True])[codes]
 
 
@@ -213,13 +200,7 @@ def require_finite(values: Floats, name: str, index: pd.Index) -> None:
     bad = np.flatnonzero(~(np.abs(values.reshape(len(index), -1)) < 1e100).all(axis=1))
     if bad.size:
         value = values.reshape(len(index), -1)[bad[0]]
-        what = (
-            "not a number"
-            if np.isnan(value).any()
-            else "infinite"
-            if np.isinf(value).any()
-            else "beyond 1e100"
-        )
+        what = "not a number" if np.isnan(value).any() else "infinite" if np.isinf(value).any() else "beyond 1e100"
         raise DataError(
             f"{name!r} is {what} in the row{'s' * (len(bad) > 1)} labelled {listing(index[bad[:7]], 5)}. "
             "Correct the value or the transformation, or set the value to NaN to drop the row."

@@ -26,35 +26,25 @@ def problem_from_arrays(
     frame = pd.DataFrame(index=indexed[0] if indexed else pd.RangeIndex(len(endog)))
     if not indexed:
         groups, time = (
-            v.set_axis(frame.index) if isinstance(v, pd.Series) and len(v) == len(frame) else v
-            for v in (groups, time)
+            v.set_axis(frame.index) if isinstance(v, pd.Series) and len(v) == len(frame) else v for v in (groups, time)
         )
     given = {"endog": endog, "exog": exog} | ({} if exog_re is None else {"exog_re": exog_re})
     tables = {what: columns_of(frame, values, what) for what, values in given.items()}
     check_columns(len(tables["exog"]), len(frame))
     check_block(len(tables.get("exog_re", ())))
-    gaps = {
-        f"{what} {name}": is_missing(values)
-        for what, table in tables.items()
-        for name, values in table.items()
-    }
+    gaps = {f"{what} {name}": is_missing(values) for what, table in tables.items() for name, values in table.items()}
     rows = select_rows(frame, gaps, groups, time, varcov, None, missing)
     numbers = {
-        what: as_numbers({n: v[rows.used] for n, v in table.items()}, rows.index)
-        for what, table in tables.items()
+        what: as_numbers({n: v[rows.used] for n, v in table.items()}, rows.index) for what, table in tables.items()
     }
     if tables["endog"].popitem()[1].dtype.kind == "b":
-        raise DataError(
-            "The response endog is boolean, and must be numeric. For yes/no use a generalised mixed model."
-        )
+        raise DataError("The response endog is boolean, and must be numeric. For yes/no use a generalised mixed model.")
     default = exog_re is None and exog_vc is None and varcov is None
     z = numbers.get("exog_re", np.ones((len(rows.index), int(default))))
     components, component_names, effects = _components(exog_vc, rows)
     x, fixed = numbers["exog"], tuple(tables["exog"])
     names = Names(
-        response=str(
-            endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None) or "y"
-        ),
+        response=str(endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None) or "y"),
         fixed=fixed,
         block=tuple(tables.get("exog_re", ["Group"] * default)),
         components=component_names,
@@ -66,9 +56,7 @@ def problem_from_arrays(
     )
     codes, labels = rows.groups.codes, rows.groups.labels
     rare = tuple(
-        name
-        for name, values in zip(fixed, x.T, strict=True)
-        if len(pd.unique(codes[values != 0])) <= 2 < len(labels)
+        name for name, values in zip(fixed, x.T, strict=True) if len(pd.unique(codes[values != 0])) <= 2 < len(labels)
     )
     occasions, time_labels = (rows.time.codes, rows.time.labels) if rows.time else (None, None)
     structure = Structure(z, components, rows.matrices, occasions)
@@ -96,19 +84,17 @@ def columns_of(frame: pd.DataFrame, values: Any, what: str) -> dict[str, pd.Seri
     if isinstance(values, pd.DataFrame):
         names, parts = [str(name) for name in values.columns], [part for _, part in values.items()]
     else:
-        names = getattr(getattr(values, "design_info", None), "column_names", None)
-        matrix = (
-            np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
-        )
+        matrix = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
         if matrix.ndim not in (1, 2):
             raise DataError(f"{what} must be a vector or a matrix, not of shape {matrix.shape}.")
-        parts, count = list(matrix[None] if matrix.ndim == 1 else matrix.T), iter(range(1, matrix.size + 2))
-        prefix = "x_re" if what == "exog_re" else "x"
-        names = names or [
-            "const" if what == "exog" and (part == 1).all() else f"{prefix}{next(count)}" for part in parts
-        ]
+        parts = list(matrix[None] if matrix.ndim == 1 else matrix.T)
+        names = [f"{'x_re' if what == 'exog_re' else 'x'}{j}" for j in range(1, len(parts) + 1)]
+        if hasattr(values, "design_info"):
+            names = values.design_info.column_names
+        elif what == "exog" and (constant := [j for j, part in enumerate(parts) if np.all(part == 1)]):
+            names = [*names[: constant[0]], "const", *names[constant[0] : -1]]
     if not parts or len(set(names)) < len(names):
-        raise DataError(f"{what} needs at least one column, and no column twice. Remove the repeated one.")
+        raise DataError(f"{what} needs at least one column, and a different name for each.")
     return {name: aligned(frame, part, what).rename(name) for name, part in zip(names, parts, strict=True)}
 
 
@@ -118,32 +104,24 @@ def as_numbers(columns: dict[str, pd.Series], index: pd.Index) -> Floats:
         values = plain(values)
         if values.dtype.kind not in "bif":
             refuse_numeric_text(values, name)
-            raise DataError(
-                f"The column {name!r} is not numeric. Code it as numbers, or use mixedlm with a formula."
-            )
+            raise DataError(f"The column {name!r} is not numeric. Code it as numbers, or use mixedlm with a formula.")
         out[:, j] = values
         require_finite(out[:, j], name, index)
     return out
 
 
-def _components(
-    spec: Any, rows: Rows
-) -> tuple[tuple[Component, ...], tuple[str, ...], tuple[tuple[str, ...], ...]]:
+def _components(spec: Any, rows: Rows) -> tuple[tuple[Component, ...], tuple[str, ...], tuple[tuple[str, ...], ...]]:
     """statsmodels' VCSpec: for each component, one matrix for each group in sorted order."""
     if spec is None:
         return (), (), ()
     if not hasattr(spec, "mats") or rows.n_dropped:
-        raise OptionError(
-            "exog_vc must be a statsmodels VCSpec for data with no missing values. Or use vc_formula."
-        )
+        raise OptionError("exog_vc must be a statsmodels VCSpec for data with no missing values. Or use vc_formula.")
     codes, components, effects = rows.groups.codes, [], []
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     for name, given in zip(spec.names, spec.mats, strict=True):
         matrices = [np.asarray(m.toarray() if hasattr(m, "toarray") else m, dtype=float) for m in given]
         if [m.shape[:-1] for m in matrices] != [own.shape for own in members]:
-            raise DataError(
-                f"exog_vc[{name!r}] needs one matrix for each group, with that group's number of rows."
-            )
+            raise DataError(f"exog_vc[{name!r}] needs one matrix for each group, with that group's number of rows.")
         width = max(m.shape[1] for m in matrices)
         check_columns(width, len(codes), f"The component {name!r}")
         values = np.zeros((len(codes), width))

@@ -51,29 +51,21 @@ def problem_from_formula(
     try:
         columns, variables = _sources(formulas, frame, namespace)
     except (FormulaError, DataError):
-        suggest_quoting(
-            " ; ".join(map(str, [formula, re_formula, *formulas.components.values()])), frame.columns
-        )
+        suggest_quoting(" ; ".join(map(str, [formula, re_formula, *formulas.components.values()])), frame.columns)
         raise
     tables = {name: value for name, value in variables.items() if _is_table(value, len(frame))}
     gaps = {name: is_missing(values) for name, values in columns.items()}
-    gaps |= {
-        name: pd.isna(value).any(axis=1) for name, value in tables.items() if isinstance(value, np.ndarray)
-    }
+    gaps |= {name: pd.isna(value).any(axis=1) for name, value in tables.items() if isinstance(value, np.ndarray)}
     rows = select_rows(frame, gaps, groups, time, varcov, subset, missing)
     table = used_rows(columns, rows.used)
     variables |= {name: value[rows.used] for name, value in tables.items()}
-    recipe = Recipe(
-        formulas, table, variables, rows.index, rows.groups.columns, rows.time.columns if rows.time else ()
-    )
+    recipe = Recipe(formulas, table, variables, rows.index, rows.groups.columns, rows.time.columns if rows.time else ())
     try:
         response, y = _response(recipe)
         fixed, block = recipe.encoder("fixed"), recipe.encoder("block")
         parts = [recipe.component(name) for name in formulas.components]
     except FormulaError:
-        suggest_quoting(
-            " ; ".join(map(str, [formula, re_formula, *formulas.components.values()])), frame.columns
-        )
+        suggest_quoting(" ; ".join(map(str, [formula, re_formula, *formulas.components.values()])), frame.columns)
         raise
     _check_sizes(fixed, block, len(rows.groups.labels))
     _check_factors(recipe, parts, bool(bars))
@@ -128,18 +120,14 @@ def _sources(
         for name, called in (*((name, False) for name in values), *((name, True) for name in functions)):
             value = namespace.get(name)
             is_vector = (
-                isinstance(value, pd.Series | np.ndarray | list)
-                and np.ndim(value) == 1
-                and len(value) == len(frame)
+                isinstance(value, pd.Series | np.ndarray | list) and np.ndim(value) == 1 and len(value) == len(frame)
             )
             if not called and has_column(frame, name):
                 columns[name] = column(frame, name)
             elif is_vector:
                 columns[name] = aligned(frame, value, repr(name)).rename(name)
             elif (
-                name in namespace
-                and (name != code or _is_table(value, len(frame)))
-                and (callable(value) or not called)
+                name in namespace and (name != code or _is_table(value, len(frame))) and (callable(value) or not called)
             ):
                 variables[name] = value
             elif not is_built_in(name, code):
@@ -170,7 +158,8 @@ def _check_sizes(fixed: Encoder, block: Encoder, n_groups: int) -> None:
             if len(value.labels) > MAX_BLOCK:
                 raise SizeLimitError(
                     f"{code!r} in re_formula has {len(value.labels):,} levels, each with a variance and covariances "
-                    f"of its own; the limit is {MAX_BLOCK}. For one common variance use vc_formula={{'name': '0 + {code}'}}."
+                    f"of its own; the limit is {MAX_BLOCK}. For one common variance use "
+                    f"vc_formula={{'name': '0 + {code}'}}."
                 )
     check_block(block.count_columns())
     check_columns(fixed.count_columns(), fixed.length)
@@ -179,18 +168,13 @@ def _check_sizes(fixed: Encoder, block: Encoder, n_groups: int) -> None:
 def _check_factors(recipe: Recipe, parts: list[ComponentEncoder], from_bars: bool) -> None:
     encoders = [recipe.encoder("fixed"), recipe.encoder("block"), *(part.encoder for part in parts)]
     factors = {
-        code: value
-        for encoder in encoders
-        for code, value in encoder.values.items()
-        if isinstance(value, Levels)
+        code: value for encoder in encoders for code, value in encoder.values.items() if isinstance(value, Levels)
     }
     for code, value in factors.items():
         if not set(names_in(code)[0]) & set(recipe.group_columns + recipe.time_columns):
             warn_if_similar(value.labels, code)
         if len(value.labels) == 1 and code in encoders[0].values:
-            raise DataError(
-                f"The factor {code!r} has the one level {value.labels[0]!r} in the rows used. Remove it."
-            )
+            raise DataError(f"The factor {code!r} has the one level {value.labels[0]!r} in the rows used. Remove it.")
     slopes = {code for encoder in encoders[:2] for code in encoder.values}
     for part in parts:
         if from_bars and any(not code.startswith("C(") or code in part.name for code in part.factors):
@@ -198,12 +182,7 @@ def _check_factors(recipe: Recipe, parts: list[ComponentEncoder], from_bars: boo
                 f"The random effect {part.name!r} is a factor, which needs a single bar and the only block."
             )
         for code in part.encoder.values:
-            if (
-                not from_bars
-                and code in recipe.table
-                and recipe.table[code].dtype.kind == "i"
-                and code not in slopes
-            ):
+            if not from_bars and code in recipe.table and recipe.table[code].dtype.kind == "i" and code not in slopes:
                 warn(
                     f"{code!r} in vc_formula holds integers, so it is a random slope. If they label levels, write "
                     f"C({code}); if a slope is meant, I({code}) says so.",
@@ -224,8 +203,6 @@ def _rare_levels(fixed: Encoder, groups: Ints) -> tuple[str, ...]:
         count = int(cells.max()) + 1
         for cell in np.flatnonzero(np.bincount(pd.unique(groups * count + cells) % count) <= 2):
             row = int(np.argmax(cells == cell))
-            found.append(
-                ", ".join(f"{code} = {value.labels[value.codes[row]]}" for code, value in factors.items())
-            )
+            found.append(", ".join(f"{code} = {value.labels[value.codes[row]]}" for code, value in factors.items()))
             seen |= set(factors)
     return tuple(found)

@@ -20,9 +20,7 @@ def unidentified(information: Floats, to_user: Floats, names: Sequence[str]) -> 
     values, vectors = np.linalg.eigh(information * scale * scale[:, None])
     moved = np.abs((to_user * scale) @ vectors[:, values < 1e-11]).sum(axis=1)
     return [
-        name
-        for name, share in zip(names, moved / np.abs(to_user * scale).sum(axis=1), strict=True)
-        if share > 1e-6
+        name for name, share in zip(names, moved / np.abs(to_user * scale).sum(axis=1), strict=True) if share > 1e-6
     ]
 
 
@@ -56,19 +54,13 @@ def _check_confounding(design: Design, names: Names) -> None:
             block[side] += gram[:size, :size]
             components[side] += [np.trace(gram[span, span]) for span in batch.spans]
     lost = [
-        name
-        for name, (total, seen) in zip(names.components, components.T, strict=True)
-        if seen > total * (1 - 1e-9)
+        name for name, (total, seen) in zip(names.components, components.T, strict=True) if seen > total * (1 - 1e-9)
     ]
     if size:
         values, vectors = np.linalg.eigh(block[0] - block[1])
         to_user = design.scaling.basis
         moved = np.abs(to_user @ vectors[:, values < 1e-9 * np.trace(block[0])]).sum(axis=1)
-        lost += [
-            name
-            for name, hit in zip(names.block, moved > 1e-6 * np.abs(to_user).sum(axis=1), strict=True)
-            if hit
-        ]
+        lost += [name for name, hit in zip(names.block, moved > 1e-6 * np.abs(to_user).sum(axis=1), strict=True) if hit]
     if lost:
         raise IdentifiabilityError(
             f"The variance of {listing(lost)} is not identified: the fixed effects already give every group its "

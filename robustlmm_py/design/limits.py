@@ -23,9 +23,7 @@ def check_columns(count: int, rows: int, what: str = "The fixed part") -> None:
 
 def check_entries(count: int, what: str) -> None:
     if count > MAX_ENTRIES:
-        raise SizeLimitError(
-            f"{what} would take {count:,} numbers; the limit is {MAX_ENTRIES:,}. Use a subset."
-        )
+        raise SizeLimitError(f"{what} would take {count:,} numbers; the limit is {MAX_ENTRIES:,}. Use a subset.")
 
 
 def check_block(count: int) -> None:
@@ -39,8 +37,7 @@ def check_block(count: int) -> None:
 def check_variance_parameters(count: int) -> None:
     if count > MAX_VARIANCE_PARAMETERS:
         raise SizeLimitError(
-            f"The model has {count} variance parameters; the limit is {MAX_VARIANCE_PARAMETERS}. "
-            "Use fewer components."
+            f"The model has {count} variance parameters; the limit is {MAX_VARIANCE_PARAMETERS}. Use fewer components."
         )
 
 

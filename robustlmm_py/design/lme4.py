@@ -50,32 +50,40 @@ def split_formula(formula: str) -> tuple[str, list[RandomTerm]]:
         sides = _split(head[1:-1], "|") if head.startswith("(") and head.endswith(")") else []
         if len(sides) == 2 or (len(sides) == 3 and not sides[1]):
             nest = [_grouping(level) for level in _split(sides[-1], "/")]
-            terms += [
-                RandomTerm(sides[0].strip(), len(sides) == 3, sum(nest[:n], ()))
-                for n in range(1, len(nest) + 1)
-            ]
-            fixed += ["-" + part for part in removed]
+            terms += [RandomTerm(sides[0].strip(), len(sides) == 3, sum(nest[:n], ())) for n in range(1, len(nest) + 1)]
+            fixed += [f" - {part.strip()}" for part in removed]
         else:
-            # A bar is Python's own only inside a call, as in I(a | b).
-            if len(_split(re.sub(r"(?<![\w.\s])\s*\(|^\s*\(", "", piece), "|")) > 1:
-                raise FormulaError(
-                    f"In {piece.strip()!r}, write a random term in brackets of its own: + (1 | group)."
-                )
-            fixed.append(piece)
-    return "~".join([*left, " " + (" + ".join(part.strip() for part in fixed) or "1")]), terms
+            if _has_loose_bar(piece):
+                raise FormulaError(f"In {piece.strip()!r}, write a random term in brackets of its own: + (1 | group).")
+            fixed.append(f" + {piece.strip()}")
+    return "~".join(
+        [*left, ("" if "".join(fixed).startswith(" + ") else " 1") + "".join(fixed).removeprefix(" +")]
+    ), terms
+
+
+def _has_loose_bar(text: str) -> bool:
+    """A bar is Python's own only inside a call, as in I(a | b)."""
+    calls: list[bool] = []
+    for token in re.finditer(r"""(["']).*?\1|\w\s*\(|[()|]""", text):
+        if token[0] == "|" and not any(calls):
+            return True
+        if token[0] == ")":
+            del calls[-1:]
+        elif token[0].endswith("("):
+            calls.append(token[0] != "(")
+    return False
 
 
 def _grouping(text: str) -> tuple[str, ...]:
     pattern = r"""Q\((["'])(.*)\1\)|`(.*)`|(?:C|factor)\((\w+)\)"""
     names = (name.strip() for name in _split(text, ":"))
-    return tuple(
-        found[found.lastindex or 0] if (found := re.fullmatch(pattern, name)) else name for name in names
-    )
+    return tuple(found[found.lastindex or 0] if (found := re.fullmatch(pattern, name)) else name for name in names)
 
 
 def translate(terms: list[RandomTerm], frame: pd.DataFrame) -> Translation:
     outer = _outermost(list(dict.fromkeys(term.grouping for term in terms)), frame)
-    blocks, singles = [], []
+    blocks: list[str] = []
+    singles: list[tuple[str, tuple[str, ...]]] = []
     for term in terms:
         effects = [":".join(factors) for factors in parse(term.effects, "The random term")[1]]
         inner = () if set(term.grouping) == set(outer) else tuple(n for n in term.grouping if n not in outer)

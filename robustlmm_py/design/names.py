@@ -19,9 +19,7 @@ class Names:
     groups: str = "Group"
     time: str = "time"
     terms: dict[str, tuple[int, int]] = field(default_factory=dict)  # the columns of each fixed term
-    factors: dict[str, tuple[tuple[str, ...], Floats]] = field(
-        default_factory=dict
-    )  # levels and their coding
+    factors: dict[str, tuple[tuple[str, ...], Floats]] = field(default_factory=dict)  # levels and their coding
 
     @property
     def ratios(self) -> tuple[str, ...]:

@@ -30,9 +30,7 @@ class NewRows:
     groups: Ints | None  # codes as in the fit; new groups follow the fitted ones
 
 
-def new_rows(
-    problem: Problem, data: Any, need: Need, transform: bool, groups: Any, time: Any, exog_re: Any
-) -> NewRows:
+def new_rows(problem: Problem, data: Any, need: Need, transform: bool, groups: Any, time: Any, exog_re: Any) -> NewRows:
     recipe = problem.recipe if transform else None
     if recipe is None:
         frame, columns = _array_columns(problem, data, need, exog_re)
@@ -42,9 +40,7 @@ def new_rows(
         frame = _frame(data)
         columns = {name: column(frame, name) for name in _needed(recipe, need)}
     named = problem.recipe
-    group_parts = (
-        _labels(frame, groups, named.group_columns if named else (), "groups") if need == "effects" else []
-    )
+    group_parts = _labels(frame, groups, named.group_columns if named else (), "groups") if need == "effects" else []
     by_occasion = need != "mean" and len(problem.structure.matrices)
     time_parts = _labels(frame, time, named.time_columns if named else (), "time") if by_occasion else []
     complete = np.ones(len(frame), dtype=bool)
@@ -66,9 +62,7 @@ def new_rows(
         return NewRows(frame.index, complete, exog, None, None)
     if recipe is not None:
         z = _matrix(recipe, "block", problem.structure.z, table, index)
-        components = [
-            recipe.component(name).new(table, index, need == "effects") for name in problem.names.components
-        ]
+        components = [recipe.component(name).new(table, index, need == "effects") for name in problem.names.components]
     occasions = None
     if time_parts and problem.time_labels is not None:
         occasions = _codes(time_parts, complete, problem.time_labels)
@@ -98,9 +92,7 @@ def _needed(recipe: Recipe, need: Need) -> list[str]:
     for name in recipe.formulas.components if need != "mean" else ():
         part = recipe.component(name)
         skip = part.by_level and need == "variance"
-        codes += [
-            code for code, value in part.encoder.values.items() if not (skip and isinstance(value, Levels))
-        ]
+        codes += [code for code, value in part.encoder.values.items() if not (skip and isinstance(value, Levels))]
     return list(dict.fromkeys(name for code in codes for name in names_in(code)[0] if name in recipe.table))
 
 
@@ -111,15 +103,11 @@ def _matrix(recipe: Recipe, role: str, fitted: Floats, table: pd.DataFrame, inde
         and np.allclose(rebuilt, fitted, 1e-8, 1e-12 * np.abs(fitted).max(initial=0))
     ):
         del recipe.encoders[role]
-        raise FormulaError(
-            "The formula no longer gives the columns that were fitted. A function in it has changed."
-        )
+        raise FormulaError("The formula no longer gives the columns that were fitted. A function in it has changed.")
     return encoder.matrix(encoder.evaluate(table, index), len(index))
 
 
-def _array_columns(
-    problem: Problem, data: Any, need: Need, exog_re: Any
-) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+def _array_columns(problem: Problem, data: Any, need: Need, exog_re: Any) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
     names, structure = problem.names, problem.structure
     if not isinstance(data, pd.DataFrame | pd.Series):
         data = np.asarray(data)
@@ -127,16 +115,12 @@ def _array_columns(
     frame = pd.DataFrame(index=getattr(data, "index", pd.RangeIndex(len(data))))
     given = {"exog": (data, names.fixed)} | ({} if exog_re is None else {"exog_re": (exog_re, names.block)})
     if need != "mean" and (structure.components or (exog_re is None and (structure.z != 1).any())):
-        raise OptionError(
-            "This needs the new rows' random part: give exog_re=, or use a model with formulas."
-        )
-    columns = {}
+        raise OptionError("This needs the new rows' random part: give exog_re=, or use a model with formulas.")
+    columns: dict[str, pd.Series] = {}
     for what, (values, wanted) in given.items():
         found = columns_of(frame, values, what)
         if len(found) != len(wanted):
-            raise DataError(
-                f"{what} has {len(found)} columns, but the model has {len(wanted)}: {listing(wanted)}."
-            )
+            raise DataError(f"{what} has {len(found)} columns, but the model has {len(wanted)}: {listing(wanted)}.")
         by_name = isinstance(values, pd.DataFrame) and set(found) == set(wanted)
         columns |= {f"{what} {name}": found[name] for name in (wanted if by_name else found)}
     return frame, columns

@@ -42,9 +42,7 @@ class Problem:
         if not structure.n_params:
             raise DataError("The model has no random effect. Give re_formula, vc_formula or varcov a term.")
         if len(set(names.params)) < len(names.params):
-            raise DataError(
-                f"Two parameters have the same name, among {listing(names.params, 30)}. Rename one."
-            )
+            raise DataError(f"Two parameters have the same name, among {listing(names.params, 30)}. Rename one.")
         if count < 2:
             raise DataError(
                 f"{names.groups!r} has only one group, and a mixed model needs several. Check the groups column. "
@@ -56,9 +54,7 @@ class Problem:
                 "the residual. Check the groups column, or use a robust regression such as statsmodels' RLM."
             )
         if len(self.y) <= self.exog.shape[1] + 1:
-            raise DataError(
-                f"{len(self.y)} rows are too few for {self.exog.shape[1]} fixed effects. Remove terms."
-            )
+            raise DataError(f"{len(self.y)} rows are too few for {self.exog.shape[1]} fixed effects. Remove terms.")
         self._check_occasions()
         check_identified(self.design, names)
         return self

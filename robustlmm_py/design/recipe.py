@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import importlib
+import inspect
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -36,15 +38,11 @@ class Formulas:
         for role, formula in ({} if self.block is None else {"block": self.block}).items() | random.items():
             left, sides[role] = parse(formula, "re_formula" if role == "block" else "vc_formula")
             if left or (role != "block" and not sides[role]):
-                raise FormulaError(
-                    f"The random formula {formula!r} must have terms, and nothing to the left of ~."
-                )
+                raise FormulaError(f"The random formula {formula!r} must have terms, and nothing to the left of ~.")
         return sides
 
     def codes(self, *roles: str) -> list[str]:
-        chosen = (
-            self.sides[role] for role in roles or sorted(self.sides, key=lambda role: role != "response")
-        )
+        chosen = (self.sides[role] for role in roles or sorted(self.sides, key=lambda role: role != "response"))
         return list(dict.fromkeys(code for terms in chosen for term in terms for code in term))
 
 
@@ -57,15 +55,23 @@ class Recipe:
     group_columns: tuple[Any, ...]  # where new data hold these, if known
     time_columns: tuple[Any, ...]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Neither patsy's objects nor modules pickle. The first are rebuilt, the second imported."""
+        modules = {name: value.__name__ for name, value in self.variables.items() if inspect.ismodule(value)}
+        variables = {name: value for name, value in self.variables.items() if name not in modules}
+        return vars(self) | {"encoders": {}, "variables": variables, "modules": modules}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["variables"] |= {name: importlib.import_module(path) for name, path in state.pop("modules").items()}
+        vars(self).update(state)
+
     @cached_property
     def encoders(self) -> dict[str, Encoder]:
         return {}
 
     def encoder(self, role: str) -> Encoder:
         if role not in self.encoders:
-            self.encoders[role] = Encoder(
-                self.formulas.sides[role], self.table, self._names(role), self.index
-            )
+            self.encoders[role] = Encoder(self.formulas.sides[role], self.table, self._names(role), self.index)
         return self.encoders[role]
 
     def _names(self, role: str) -> dict[str, Any]:
@@ -76,9 +82,7 @@ class Recipe:
             for name in (*functions, *(value for value in values if value not in self.table)):
                 if name not in names and not is_built_in(name, code):
                     if name not in (namespace := caller_namespace(0)):
-                        raise FormulaError(
-                            f"The formula uses {name!r}, which was not saved. Define it, then predict."
-                        )
+                        raise FormulaError(f"The formula uses {name!r}, which was not saved. Define it, then predict.")
                     names[name] = namespace[name]
         return names
 
@@ -94,9 +98,7 @@ class ComponentEncoder:
         self.factors = {code: value for code, value in encoder.values.items() if isinstance(value, Levels)}
         widths = [value.shape[1] for value in encoder.values.values() if not isinstance(value, Levels)]
         coded = any(value.contrast is not None for value in self.factors.values())
-        self.by_level = (
-            len(encoder.terms) == 1 and bool(self.factors) and not coded and max(widths, default=1) == 1
-        )
+        self.by_level = len(encoder.terms) == 1 and bool(self.factors) and not coded and max(widths, default=1) == 1
         if not self.by_level:
             check_columns(encoder.count_columns(), encoder.length, f"The component {name!r}")
 
@@ -115,9 +117,7 @@ class ComponentEncoder:
         if not self.by_level:
             return Component(levels, self.encoder.matrix(values, len(index)))
         if with_levels:
-            codes, labels = _cells(
-                {code: value for code, value in values.items() if isinstance(value, Levels)}
-            )
+            codes, labels = _cells({code: value for code, value in values.items() if isinstance(value, Levels)})
             known = lookup(self._levels[1], labels)
             levels = np.where(known < 0, len(self._levels[1]) + np.arange(len(known)), known)[codes]
         return Component(levels, _product(values, len(index)))

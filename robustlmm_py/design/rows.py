@@ -63,11 +63,7 @@ def select_rows(
         raise DataError(f"There are missing values: {report}. Use missing='drop' to leave those rows out.")
     used = chosen & ~np.any(list(gaps.values()), axis=0)
     if not used.any():
-        why = (
-            f"Missing values: {report}. Drop or fill the empty columns."
-            if report
-            else "Check the data and subset."
-        )
+        why = f"Missing values: {report}. Drop or fill the empty columns." if report else "Check the data and subset."
         raise DataError(f"No rows are left to fit. {why}")
     occasions = _labelling(time_parts, used, "time") if time_parts else None
     if occasions is not None and isinstance(varcov, Mapping) and varcov:
@@ -80,9 +76,7 @@ def select_rows(
             occasions = Labelling(every.codes[used[known]], every.labels, every.columns, every.title)
     matrices = read_varcov(varcov, None if occasions is None else occasions.labels)
     dropped = int(chosen.sum() - used.sum())
-    return Rows(
-        used, frame.index[used], dropped, _labelling(group_parts, used, "Group"), occasions, *matrices
-    )
+    return Rows(used, frame.index[used], dropped, _labelling(group_parts, used, "Group"), occasions, *matrices)
 
 
 def _labelling(parts: list[pd.Series], used: Bools, default: str, quiet: bool = False) -> Labelling:
@@ -92,9 +86,7 @@ def _labelling(parts: list[pd.Series], used: Bools, default: str, quiet: bool = 
     for level in range(0 if quiet else len(parts)):
         distinct = labels.unique(level) if len(parts) > 1 else labels
         if distinct.dtype.kind == "f" and np.isinf(distinct).any():
-            raise DataError(
-                f"{title!r} has an infinite label. Correct it, or set it to NaN to drop the rows."
-            )
+            raise DataError(f"{title!r} has an infinite label. Correct it, or set it to NaN to drop the rows.")
         warn_if_similar(distinct if distinct.dtype.kind == "O" else (), title)
     return Labelling(codes, labels, columns if len(columns) == len(parts) else (), title)
 

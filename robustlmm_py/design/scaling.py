@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -34,7 +35,7 @@ def orthonormaliser(matrix: Floats, names: Sequence[str] | None = None) -> Float
     """
     n_rows, width = matrix.shape
     units = np.array([typical_size(column) for column in matrix.T])
-    root = np.zeros((width, width))
+    root: Any = np.zeros((width, width))
     for first in range(0, n_rows, _ROWS_AT_ONCE):
         rows = np.asfortranarray(matrix[first : first + _ROWS_AT_ONCE] / units)
         rows /= np.maximum(np.abs(rows).max(axis=1) / 20, 1)[:, None]
@@ -54,7 +55,7 @@ def _dependence(root: Floats, lengths: Floats, column: int, names: Sequence[str]
             "interaction cell. Merge levels, or remove the term."
         )
     shares = solve_triangular(root[:column, :column], root[:column, column]) * lengths[:column]
-    others = [names[j] for j in np.flatnonzero(np.abs(shares) > 1e-7 * lengths[column])]
+    others = [names[int(j)] for j in np.flatnonzero(np.abs(shares) > 1e-7 * lengths[column])]
     return IdentifiabilityError(
         f"The column {names[column]!r} is collinear with {listing(others)}. Remove one of these terms, "
         "or merge levels if an interaction cell is empty."

@@ -101,9 +101,7 @@ class Structure:
 
     def matrices_of(self, rows: Ints) -> Floats:
         """The V_j for these rows of one group, as (J, p, p)."""
-        return self.entries(rows.repeat(len(rows)), np.tile(rows, len(rows))).reshape(
-            -1, len(rows), len(rows)
-        )
+        return self.entries(rows.repeat(len(rows)), np.tile(rows, len(rows))).reshape(-1, len(rows), len(rows))
 
     def row_variances(self, gamma: Floats) -> Floats:
         """The diagonal of Sigma(1, gamma), as (N,)."""

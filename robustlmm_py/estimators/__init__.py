@@ -34,9 +34,7 @@ class Estimator:
 _SANDWICHES = ("sandwich", "steady", "unitwise")
 
 ESTIMATORS = {
-    "composite-tau": Estimator(
-        "composite tau", partial(fit_composite, "tau"), _SANDWICHES, 2, on_couples=True
-    ),
+    "composite-tau": Estimator("composite tau", partial(fit_composite, "tau"), _SANDWICHES, 2, on_couples=True),
     "composite-s": Estimator("composite S", partial(fit_composite, "s"), _SANDWICHES, 1, on_couples=True),
     "composite-mm": Estimator("composite MM", partial(fit_composite, "mm"), _SANDWICHES, 2, on_couples=True),
     "tau": Estimator("classical tau", partial(fit_rows, "tau"), _SANDWICHES, 2),
@@ -62,9 +60,7 @@ def guarded() -> Iterator[None]:
         ) from error
 
 
-def estimate(
-    design: Design, options: Options, start: Start | None = None, tick: Tick = lambda: None
-) -> Estimate:
+def estimate(design: Design, options: Options, start: Start | None = None, tick: Tick = lambda: None) -> Estimate:
     method, space = ESTIMATORS[options.estimator], Space(design, options.min_ratio)
     if not space.contains(space.origin):
         raise OptionError(f"min_ratio={options.min_ratio} gives a covariance that is not positive definite.")

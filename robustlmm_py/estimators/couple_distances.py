@@ -36,9 +36,7 @@ def _whiten(values: Floats, first: Ints, second: Ints, factor: Floats) -> tuple[
 class CouplePiece:
     """Derivatives for one chunk of couples; see `objective.Piece`."""
 
-    def __init__(
-        self, design: Design, rows: tuple[Ints, Ints], blocks: Blocks, r: Floats, gamma: Floats
-    ) -> None:
+    def __init__(self, design: Design, rows: tuple[Ints, Ints], blocks: Blocks, r: Floats, gamma: Floats) -> None:
         entries = blocks.entries(design.structure)
         factor = _factor(entries, gamma)
         across = entries[1] - factor[1] * entries[0]

@@ -18,9 +18,7 @@ _SAMPLE = 4000
 def far_rows(design: Design) -> Bools:
     """Rows with a large robust distance in the columns that have many values; never over a third of all."""
     sample = np.random.default_rng(0).permutation(len(design.y))[:_SAMPLE]
-    columns = [
-        z for column in design.exog.T if (z := _standardised(column[design.order], sample)) is not None
-    ]
+    columns = [z for column in design.exog.T if (z := _standardised(column[design.order], sample)) is not None]
     if not columns:
         return np.zeros(len(design.y), dtype=bool)
     z, width = np.column_stack(columns), len(columns)
@@ -29,9 +27,7 @@ def far_rows(design: Design) -> Bools:
     core = distance <= np.median(distance)
     for _ in range(4):
         centre = few[core].mean(axis=0)
-        inverse = np.linalg.inv(
-            (few[core] - centre).T @ (few[core] - centre) / core.sum() + 1e-3 * np.eye(width)
-        )
+        inverse = np.linalg.inv((few[core] - centre).T @ (few[core] - centre) / core.sum() + 1e-3 * np.eye(width))
         distance = dots((few - centre) @ inverse, few - centre)
         limit = max(cutoff * np.median(distance) / chdtri(width, 0.5), np.quantile(distance, 2 / 3))
         core = distance <= limit

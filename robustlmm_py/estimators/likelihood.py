@@ -100,9 +100,7 @@ class Deviance:
         inverse, count, k = np.linalg.inv(self.precision), len(self.gamma), len(self.beta)
         changes, hessian = np.zeros((count, k, k)), np.zeros((count, count))
         for part in self.solved:
-            hessian += 2 * pair_traces(
-                with_basis(part.tx @ inverse @ transposed(part.tx), part.basis), part.kg
-            )
+            hessian += 2 * pair_traces(with_basis(part.tx @ inverse @ transposed(part.tx), part.basis), part.kg)
             for change, g in zip(changes, part.basis, strict=True):
                 change += inverse @ part.tx.reshape(-1, k).T @ (g @ part.tx).reshape(-1, k)
         return [(-np.einsum("jaa->j", changes), hessian - np.einsum("jab,lba->jl", changes, changes))]
@@ -112,9 +110,7 @@ class Deviance:
         for part, a in zip(self.solved, self.likelihood.tails or (), strict=False):
             slopes = part.diagonal_gradient.reshape(a.size, -1)
             outer = transposed(part.w * (a / part.diagonal)[..., None]) @ part.w
-            hessian = (
-                2 * pair_traces(with_basis(outer, part.basis), part.kg) - (slopes.T * a.ravel()) @ slopes
-            )
+            hessian = 2 * pair_traces(with_basis(outer, part.basis), part.kg) - (slopes.T * a.ravel()) @ slopes
             terms.append((2 * a.ravel() @ slopes, 2 * hessian))
         return terms
 
@@ -128,16 +124,12 @@ class Deviance:
 
 
 def maximise(likelihood: Likelihood, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
-    descent = descend(
-        Deviance(likelihood, start.beta, start.gamma), space, options.newton_steps, options.tol, tick
-    )
+    descent = descend(Deviance(likelihood, start.beta, start.gamma), space, options.newton_steps, options.tol, tick)
     point, record = cast(Deviance, descent.point), descent.convergence
     if not record.converged and np.abs(point.gamma).max() > 1e10:
         raise exact_fit("The fixed and random effects fit the responses")
     ones = np.ones(len(space.design.y))
-    return Solution(
-        point.beta, point.gamma, point.eta, point.total, record, point, ones.copy, descent.noiseless
-    )
+    return Solution(point.beta, point.gamma, point.eta, point.total, record, point, ones.copy, descent.noiseless)
 
 
 def fit_gaussian(

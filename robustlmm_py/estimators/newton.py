@@ -71,7 +71,9 @@ class _Model:
         information, bends = derivatives.metric[k:, k:], np.einsum("jaa->ja", chart.second)
         extra = np.sqrt(np.abs(np.einsum("ja,ja->a", information @ bends, bends))) / 2
         usual = np.sort(np.diag(metric)[:k][np.diag(metric)[:k] > 0])
-        metric += np.diag(np.concatenate([np.full(k, 1e-10 * usual[(len(usual) - 1) // 2] if len(usual) else 1), extra]))
+        metric += np.diag(
+            np.concatenate([np.full(k, 1e-10 * usual[(len(usual) - 1) // 2] if len(usual) else 1), extra])
+        )
         free = np.ones(len(gradient), dtype=bool)
         self.noiseless = False
         if chart.pivot is not None and chart.noiseless(information) and gradient[k + chart.pivot] > 0:
@@ -104,7 +106,7 @@ class _Model:
 
 def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable[[], None]) -> Descent:
     """Go down to the nearest minimum, moving the pilot there as well. Short steps keep to the start's basin."""
-    k, radius, pilots, fresh = len(point.beta), 0.3, 0, True
+    radius, pilots, fresh = 0.3, 0, True
     message, iteration = f"the limit of {maxiter} iterations was reached", 0
     while iteration < maxiter:
         iteration += 1
@@ -132,9 +134,7 @@ def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable
     return Descent(point, Convergence(False, iteration, model.decrement, message), model.noiseless)
 
 
-def _search(
-    point: Point, model: _Model, chart: Chart, space: Space, radius: float
-) -> tuple[Point | None, float, bool]:
+def _search(point: Point, model: _Model, chart: Chart, space: Space, radius: float) -> tuple[Point | None, float, bool]:
     """Shrink the radius until a step pays. Also say whether the edge of the space was in the way."""
     k, blocked = len(point.beta), False
     while radius > 1e-9:

@@ -179,15 +179,11 @@ class Evaluation:
         if share < 1:
             divisor = divisor**share * old.divisor ** (1 - share)
         new = Objective.piloted(old.loss, divisor)
-        return Evaluation(
-            new, self.beta, self.gamma, self.squared, self.size, self.scales * old.omega / new.omega
-        )
+        return Evaluation(new, self.beta, self.gamma, self.squared, self.size, self.scales * old.omega / new.omega)
 
     def with_fixed_scales(self, second: Rho) -> Evaluation:
         """The MM objective that starts from this S fit."""
-        fixed = replace(
-            self.objective, loss=replace(self.objective.loss, second=second), fixed_scales=self.scales
-        )
+        fixed = replace(self.objective, loss=replace(self.objective.loss, second=second), fixed_scales=self.scales)
         return Evaluation(fixed, self.beta, self.gamma, self.squared, self.size)
 
     def psi(self, chunk: Chunk, rho: Rho, u: Floats) -> tuple[Floats, Floats, Floats]:
@@ -223,21 +219,15 @@ class Evaluation:
             share = loss.shares[chunk.units]
             loaded, slope_u = share * part.factor, part.psi_slope * part.u
             pulls = loaded * part.psi
-            for totals, weight in zip(
-                vectors, (pulls, loaded * part.first_weight, loaded * slope_u), strict=True
-            ):
+            for totals, weight in zip(vectors, (pulls, loaded * part.first_weight, loaded * slope_u), strict=True):
                 chunk.add_weighted(totals, gradient, weight)
             chunk.add(square, share * slope_u * part.u)
             exact, mean = part.piece.curvature(pulls * chunk.spread(omega))
-            hessian += (
-                exact + (gradient * (loaded * part.factor * part.psi_slope * chunk.spread(bend))) @ gradient.T
-            )
+            hessian += exact + (gradient * (loaded * part.factor * part.psi_slope * chunk.spread(bend))) @ gradient.T
             metric += mean
         psi, scale_gradient, slope = vectors[0], vectors[1] / self.b1, vectors[2]
         cross = ((scale_gradient * square / 2 - slope) * bend) @ scale_gradient.T
-        return Sums(
-            Derivatives(psi @ omega, hessian + cross + cross.T, metric), psi, scale_gradient, slope, square
-        )
+        return Sums(Derivatives(psi @ omega, hessian + cross + cross.T, metric), psi, scale_gradient, slope, square)
 
     def derivatives(self) -> Derivatives:
         return self.sums.derivatives.divided(self.total)

@@ -61,18 +61,14 @@ def check_options(
     }
     for name in (name for name, given in unused.items() if given):
         raise OptionError(f"{name} does not apply{context}. Leave it out.")
-    first, second = (
-        _rhos(rho or method.default_rho, tuning, method.n_rhos, context) if method.n_rhos else (None, None)
-    )
+    first, second = _rhos(rho or method.default_rho, tuning, method.n_rhos, context) if method.n_rhos else (None, None)
     if min_ratio is not None:
         min_ratio = 0.0 if min_ratio == 0 else number("min_ratio", min_ratio)
     return Options(
         estimator=estimator,
         first=first,
         second=second,
-        method=choice("tuning", tuning or "DAStau", ("DAStau", "DASvar"), context)
-        if estimator == "smdm"
-        else None,
+        method=choice("tuning", tuning or "DAStau", ("DAStau", "DASvar"), context) if estimator == "smdm" else None,
         cov_type=choice("cov_type", cov_type or method.cov_types[0], method.cov_types, context),
         min_ratio=min_ratio,
         init=choice("init", init, ("auto", "2sgs") if method.n_rhos else ("auto",), context),
@@ -86,9 +82,7 @@ def check_options(
 def _rhos(rho: Any, tuning: Any, count: int, context: str) -> tuple[Rho, Rho | None]:
     first = rho if isinstance(rho, Rho) else FAMILIES[choice("rho", rho, FAMILIES)]()
     if count == 2 and first.widening is None:
-        raise OptionError(
-            f"This rho has no second function, which is needed{context}. It suits 's' and 'composite-s'."
-        )
+        raise OptionError(f"This rho has no second function, which is needed{context}. It suits 's' and 'composite-s'.")
     if isinstance(first, Rocke):
         alpha = first.alpha if tuning is None else tuning
         return replace(first, alpha=number("tuning (Rocke's alpha)", alpha, high=0.3)), None

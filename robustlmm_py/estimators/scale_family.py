@@ -34,9 +34,7 @@ class Minimum:
     initial: Descent | None = None
 
 
-def fit_composite(
-    kind: Kind, design: Design, space: Space, start: Start, options: Options, tick: Tick
-) -> Solution:
+def fit_composite(kind: Kind, design: Design, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
     if not start.given:
         start = _rehearsed(kind, design, space, start, options, tick)
     point, swamped = _on_couples(kind, design, start, options)
@@ -46,9 +44,7 @@ def fit_composite(
     return replace(solution, remarks=(remark,) if swamped else ())
 
 
-def fit_rows(
-    kind: Kind, design: Design, space: Space, start: Start, options: Options, tick: Tick
-) -> Solution:
+def fit_rows(kind: Kind, design: Design, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
     first, size = cast(Rho, options.first), float(design.sizes.mean())
     level = first.level(size, design.n_groups)
     if level < 0.05:
@@ -61,9 +57,7 @@ def fit_rows(
     best = _minimise(loss.at(start.beta, start.gamma), space, options, tick)
     if not start.given:
         # These objectives have many local minima, so a second robust start is worth its time.
-        rough = replace(
-            options, first=Optimal(), second=Optimal(2.7**0.5), maxiter=30, tol=1e-2, max_partners=12
-        )
+        rough = replace(options, first=Optimal(), second=Optimal(2.7**0.5), maxiter=30, tol=1e-2, max_partners=12)
         other = _minimise(_on_couples("tau", design, start, rough)[0], space, rough, tick).point
         best = _better(best, _minimise(loss.at(other.beta, other.gamma), space, options, tick))
     return _finish(kind, best, space, options, tick)

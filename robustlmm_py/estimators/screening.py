@@ -86,9 +86,7 @@ def _eliminate(z: Floats, r: Floats, keep: Bools, covariance: Floats, cutoff: fl
         together = (given.variance < 1.1) | (sweep > _CAREFUL_SWEEPS)
         drop = together & (size > 0.7 * size.max(axis=1, keepdims=True))
         # When two cells only disagree with each other, the one further from the population goes.
-        drop[
-            np.arange(len(size)), (size * (1 + 1e-9 * np.minimum(np.abs(r[active]), 1e3))).argmax(axis=1)
-        ] = True
+        drop[np.arange(len(size)), (size * (1 + 1e-9 * np.minimum(np.abs(r[active]), 1e3))).argmax(axis=1)] = True
         drop &= size > cutoff
         keep[active] &= ~drop
         active = active[drop.any(axis=1)]

@@ -35,9 +35,7 @@ class Chart:
     def flat(cls, gamma: Floats) -> Chart:
         """The ratios themselves, with no boundary."""
         count = len(gamma)
-        return cls(
-            gamma, np.eye(count), np.zeros((count,) * 3), np.zeros(count, dtype=bool), np.zeros(count), None
-        )
+        return cls(gamma, np.eye(count), np.zeros((count,) * 3), np.zeros(count, dtype=bool), np.zeros(count), None)
 
     def move(self, step: Floats) -> Floats:
         shrink = 1.0
@@ -128,6 +126,6 @@ class Space:
         if self.block and values[-1] == 0:
             i, j = triangle(self.block)
             to_user = self.design.gamma_map[: self.n_block, : self.n_block]
-            vanishes = np.abs(to_user @ gamma[: self.n_block]) <= 1e-12 * np.abs(to_user).sum(axis=1)
+            vanishes = np.abs(to_user @ self.project(gamma)[: self.n_block]) <= 1e-12 * np.abs(to_user).sum(axis=1)
             held[: self.n_block] = (i != j) | vanishes
         return held

@@ -38,9 +38,7 @@ class Resampler:
             return type(error).__name__
         if not found.solution.convergence.converged:
             return "no convergence"
-        return np.concatenate(
-            [design.beta_map @ found.beta, design.gamma_map @ found.solution.gamma, [found.eta]]
-        )
+        return np.concatenate([design.beta_map @ found.beta, design.gamma_map @ found.solution.gamma, [found.eta]])
 
 
 def _wild(source: Resampler, rng: np.random.Generator) -> Design:
@@ -72,9 +70,7 @@ def _refits(source: Resampler, kind: str, seed: int, numbers: range) -> list[Flo
     source = replace(source, design=source.design.detached())
     if kind == "jackknife":
         groups = np.arange(source.design.n_groups)
-        return [
-            source.refit(source.design.take_groups(groups[groups % _JACKKNIFE_FOLDS != i])) for i in numbers
-        ]
+        return [source.refit(source.design.take_groups(groups[groups % _JACKKNIFE_FOLDS != i])) for i in numbers]
     return [source.refit(KINDS[kind](source, np.random.default_rng([seed, i]))) for i in numbers]
 
 
@@ -83,10 +79,7 @@ def resample(
 ) -> tuple[Floats, list[str]]:
     """The estimates of the draws that gave a fit, and a reason for each that did not. Every draw has its own seed."""
     source = replace(source, design=replace(source.design, cache={}))
-    tasks = [
-        (source, kind, seed, range(i, min(i + _DRAWS_PER_TASK, count)))
-        for i in range(0, count, _DRAWS_PER_TASK)
-    ]
+    tasks = [(source, kind, seed, range(i, min(i + _DRAWS_PER_TASK, count))) for i in range(0, count, _DRAWS_PER_TASK)]
     outcomes: list[Floats | str] = []
     with progress_bar(progress, kind if kind == "jackknife" else f"{kind} bootstrap", count) as tick:
         for part in in_parallel(_refits, tasks, n_jobs):
@@ -99,6 +92,4 @@ def resample(
 
 def jackknife(source: Resampler, n_jobs: int | None, progress: bool | None) -> Floats:
     """Estimates without each group in turn, or without each hundredth of the groups."""
-    return resample(source, "jackknife", min(source.design.n_groups, _JACKKNIFE_FOLDS), 0, n_jobs, progress)[
-        0
-    ]
+    return resample(source, "jackknife", min(source.design.n_groups, _JACKKNIFE_FOLDS), 0, n_jobs, progress)[0]

@@ -40,9 +40,7 @@ class _Stack:
     def add(self, part: Terms, scores: Floats) -> None:
         point, loss, units = self.point, self.loss, part.chunk.units
         weight, squared = loss.weight[units] * self.per_weight, point.squared[units]
-        inverse = 1 / (
-            point.residual_scale[0] * (loss.constant[units] if loss.constant.ndim else loss.constant)
-        )
+        inverse = 1 / (point.residual_scale[0] * (loss.constant[units] if loss.constant.ndim else loss.constant))
         value, slope = part.rho.evaluate(squared * inverse)
         slope *= weight * inverse
         self.bread[-1, :-1] += part.piece.gradient @ slope
@@ -71,9 +69,7 @@ def _theorem_four(point: Evaluation, scaled_at: Evaluation, cov_type: str) -> Eq
     for part in point.terms():
         chunk, u = part.chunk, part.u
         share = loss.shares[chunk.units] * chunk.spread(omega)
-        delta = (part.rho.evaluate(scaled_at.standardised(chunk))[0] - loss.level) / chunk.spread(
-            scaled_at.b1
-        )
+        delta = (part.rho.evaluate(scaled_at.standardised(chunk))[0] - loss.level) / chunk.spread(scaled_at.b1)
         scores = part.piece.gradient * (part.psi * part.factor)
         scores -= chunk.spread(sums.psi)
         scores -= chunk.spread(sums.slope) * delta

@@ -25,9 +25,7 @@ class Bootstrap:
     the same draws in data units. `n_failed` counts the other draws, and `failures` gives their reasons.
     """
 
-    def __init__(
-        self, fit: Fit, n_boot: int, kind: str, n_jobs: int | None, seed: int, progress: bool | None
-    ) -> None:
+    def __init__(self, fit: Fit, n_boot: int, kind: str, n_jobs: int | None, seed: int, progress: bool | None) -> None:
         self.kind, self.n_boot = choice("kind", kind, KINDS), whole_number("n_boot", n_boot, 2)
         if fit.method.n_rhos and fit.options.first is None:
             raise NotAvailableError("This result was saved with a rho class that cannot be imported here.")
@@ -80,23 +78,16 @@ class Bootstrap:
         """Standard deviations of `params`. A wild bootstrap has none for variances."""
         return self._valid(self.params.std())
 
-    def conf_int(
-        self, alpha: float = 0.05, method: str = "percentile", *, variances: bool = False
-    ) -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile", *, variances: bool = False) -> pd.DataFrame:
         """Limits for `params`, or with variances=True for the variances in data units. `method` may be 'bca'."""
         side = int(variances)
         draws = (self.params, self.variances)[side]
         tails = np.tile([number("alpha", alpha, high=1) / 2, 1 - alpha / 2], (draws.shape[1], 1))
-        if (
-            choice("method", method.lower() if isinstance(method, str) else method, ("percentile", "bca"))
-            == "bca"
-        ):
+        if choice("method", method.lower() if isinstance(method, str) else method, ("percentile", "bca")) == "bca":
             tails = _corrected(
                 tails, draws.to_numpy(), self._estimates[side].to_numpy(), self._jackknife[side].to_numpy()
             )
-        limits = [
-            np.quantile(draws[name], own, method="weibull") for name, own in zip(draws, tails, strict=True)
-        ]
+        limits = [np.quantile(draws[name], own, method="weibull") for name, own in zip(draws, tails, strict=True)]
         return self._valid(pd.DataFrame(limits, index=draws.columns))
 
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
@@ -111,9 +102,7 @@ class Bootstrap:
                 "upper": limits[1],
             }
             tables.append(pd.DataFrame(columns).iloc[: None if side else len(self._fit.record.beta)])
-        return pd.concat(tables).rename_axis(
-            columns=f"{self.kind}: {self.n_boot} draws, {self.n_failed} failed"
-        )
+        return pd.concat(tables).rename_axis(columns=f"{self.kind}: {self.n_boot} draws, {self.n_failed} failed")
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -97,9 +97,7 @@ class Writer:
                     for name, part in value.items()
                 ],
             ]
-        raise StorageError(
-            f"A label of type {type(value).__name__} cannot be saved. Use numbers, text or dates."
-        )
+        raise StorageError(f"A label of type {type(value).__name__} cannot be saved. Use numbers, text or dates.")
 
     def _column(self, values: pd.Index) -> list[Any]:
         dtype = values.dtype

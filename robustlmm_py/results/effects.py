@@ -38,11 +38,7 @@ def effects_of(fit: Fit) -> Effects:
     eta, gamma = record.eta * factor, fit.working[1] / factor
     for batch in batches_of(design):
         r, covariance = batch.gather(fit.standardised) / np.sqrt(factor), batch.covariance(gamma)
-        keep = (
-            batch.mask
-            if fit.method.gaussian
-            else screen_for_effects(batch.z, r, batch.mask, covariance, _CUTOFF)
-        )
+        keep = batch.mask if fit.method.gaussian else screen_for_effects(batch.z, r, batch.mask, covariance, _CUTOFF)
         given = conditional(batch.z, r, keep, covariance)
         batch.scatter(used, keep)
         batch.scatter(residuals, given.residual)
@@ -79,10 +75,7 @@ def by_group(problem: Problem, per_row: Floats) -> dict[Any, pd.Series]:
         np.split(keys % len(names), bounds),
         strict=True,
     )
-    return {
-        label: pd.Series(values, names if len(own) == len(names) else names[own])
-        for label, values, own in parts
-    }
+    return {label: pd.Series(values, names if len(own) == len(names) else names[own]) for label, values, own in parts}
 
 
 def effect_covariances(fit: Fit, effects: Effects, labelled: dict[Any, pd.Series]) -> dict[Any, pd.DataFrame]:

@@ -39,9 +39,7 @@ class Fit:
     @cached_property
     def standardised(self) -> Floats:
         """(N,) in the design's order: residuals from the fixed part, over the residual standard deviation."""
-        return ((self.design.y - self.design.x @ self.working[0]) / np.sqrt(self.record.eta)).clip(
-            -1e100, 1e100
-        )
+        return ((self.design.y - self.design.x @ self.working[0]) / np.sqrt(self.record.eta)).clip(-1e100, 1e100)
 
     @cached_property
     def group_codes(self) -> Floats:

@@ -20,9 +20,7 @@ def _contrast(fit: Fit, hypothesis: Any) -> tuple[Floats, Floats, Floats]:
     names, record = fit.problem.names, fit.record
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]):
         hypothesis = _widened(fit, hypothesis[0]), hypothesis[1]
-    elif not isinstance(hypothesis, str | dict) and not all(
-        isinstance(item, str) for item in np.ravel(hypothesis)
-    ):
+    elif not isinstance(hypothesis, str | dict) and not all(isinstance(item, str) for item in np.ravel(hypothesis)):
         hypothesis = _widened(fit, hypothesis)
     try:
         constraint = patsy.DesignInfo(list(names.params)).linear_constraint(hypothesis)
@@ -47,11 +45,7 @@ def _widened(fit: Fit, matrix: Any) -> Floats:
         rows = np.atleast_2d(np.asarray(matrix, dtype=float))
     except (TypeError, ValueError):
         raise FormulaError("A hypothesis must be a string, a matrix, or a tuple (matrix, values).") from None
-    if (
-        rows.ndim != 2
-        or rows.shape[1] not in (len(names.fixed), len(names.params))
-        or not np.isfinite(rows).all()
-    ):
+    if rows.ndim != 2 or rows.shape[1] not in (len(names.fixed), len(names.params)) or not np.isfinite(rows).all():
         raise FormulaError(
             f"A hypothesis matrix needs finite numbers in {len(names.fixed)} columns (fe_params) or "
             f"{len(names.params)} (params), not shape {rows.shape}."
@@ -87,9 +81,7 @@ def wald_test(fit: Fit, hypothesis: Any, use_f: bool | None = None, scalar: bool
     statistic, count = float(scores[seen] ** 2 @ (1 / values[seen])), int(seen.sum())
     value = statistic if scalar is not False else np.array([[statistic]])
     if use_f is False:
-        return ContrastResults(
-            chi2=value, statistic=value, df_denom=count, distribution="chi2", dist_args=(count,)
-        )
+        return ContrastResults(chi2=value, statistic=value, df_denom=count, distribution="chi2", dist_args=(count,))
     return ContrastResults(F=value / count, df_denom=fit.record.df, df_num=count)
 
 
@@ -119,9 +111,7 @@ def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_
 
     names = fit.problem.names
     if not names.factors:
-        raise OptionError(
-            "Pairwise tests need a factor that is a term of the formula by itself; there is none."
-        )
+        raise OptionError("Pairwise tests need a factor that is a term of the formula by itself; there is none.")
     levels, coding = names.factors[choice("term_name", term_name, names.factors)]
     if factor_labels is not None and len(factor_labels) != len(levels):
         raise OptionError(f"factor_labels needs one label for each of {listing(levels)}.")
@@ -137,9 +127,7 @@ def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_
         try:
             reject, adjusted = multipletests(np.atleast_1d(effects.pvalue), alpha, name)[:2]
         except ValueError:
-            raise OptionError(
-                f"method={name!r} is unknown. Use 'hs', 'holm', 'bonferroni' or 'fdr_bh'."
-            ) from None
+            raise OptionError(f"method={name!r} is unknown. Use 'hs', 'holm', 'bonferroni' or 'fdr_bh'.") from None
         frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
     return MultiCompResult(
         result_frame=frame,

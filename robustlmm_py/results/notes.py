@@ -37,9 +37,7 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
     variance = fit.problem.structure.is_variance
     zero = list(compress(names.variances, np.append(record.held & variance, record.noiseless)))
     if fit.options.min_ratio and (bound := list(compress(names.ratios, record.held))):
-        yield Note(
-            f"{listing(bound)} is held at the bound min_ratio={fit.options.min_ratio:g} and has no test."
-        )
+        yield Note(f"{listing(bound)} is held at the bound min_ratio={fit.options.min_ratio:g} and has no test.")
         zero = [name for name in zero if name not in bound]
     causes = [f"{listing(zero)} is estimated as zero"] if zero else []
     size = fit.problem.structure.n_block
@@ -93,7 +91,7 @@ def _tied_share(fit: Fit) -> float:
     if distinct == len(y):
         return 0.0
     same, sizes = np.unique(group * distinct + ranks, return_counts=True)[1], np.bincount(group)
-    return float(same @ (same - 1) / max(sizes @ (sizes - 1), 1))
+    return int(same @ (same - 1)) / max(int(sizes @ (sizes - 1)), 1)
 
 
 def _on_the_method(fit: Fit) -> Iterator[Note]:

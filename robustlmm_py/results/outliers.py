@@ -38,9 +38,7 @@ class Outliers:
     def all_cells(self) -> pd.DataFrame:
         """Every observation, by itself (`distance`) and given the rest of its group (`conditional_resid`)."""
         fit, problem, given = self._fit, self._fit.problem, self._effects.conditional
-        distance = fit.design.to_user_order(
-            fit.standardised**2 / fit.design.structure.row_variances(fit.working[1])
-        )
+        distance = fit.design.to_user_order(fit.standardised**2 / fit.design.structure.row_variances(fit.working[1]))
         limit = chdtri(1, 1 - self.level)
         columns = {
             "group": self._groups(problem.groups),
@@ -121,9 +119,7 @@ class Outliers:
             ),
             "rows": (np.arange(len(self.rows)), fit.design.n_groups),
         }
-        counts = [
-            (len(own), total, 100 * len(own) / total, len(np.unique(own))) for own, total in found.values()
-        ]
+        counts = [(len(own), total, 100 * len(own) / total, len(np.unique(own))) for own, total in found.values()]
         table = pd.DataFrame(counts, list(found), ["flagged", "total", "percent", "groups"])
         return table.round(1).rename_axis(columns=f"level {self.level:g}")
 

@@ -72,10 +72,7 @@ def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
     problem, cells = fit.problem, outliers.all_cells
     x, title, labels = _abscissa(fit)
     distinct, column = np.unique(x, return_inverse=True)
-    ticks = [
-        _text(labels[int(v)]) if labels else f"{v:.4g}" if v % 1 else f"{v:.0f}"
-        for v in distinct[:_MOST_COLUMNS]
-    ]
+    ticks = [_text(labels[int(v)]) if labels else f"{v:.4g}" if v % 1 else f"{v:.0f}" for v in distinct[:_MOST_COLUMNS]]
     if len(distinct) > _MOST_COLUMNS:
         count = int(np.clip(2 * np.median(fit.design.sizes), 8, _MOST_COLUMNS))
         edges = np.unique(np.quantile(x, np.arange(count) / count, method="lower"))
@@ -100,9 +97,7 @@ def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
     figure, (top, main) = plt.subplots(
         2, 1, figsize=size, sharex=True, layout="constrained", height_ratios=[0.8, 0.17 * len(shown) + 0.5]
     )
-    top.bar(
-        np.arange(len(ticks)), 100 * np.bincount(column, _flagged(cells)) / np.bincount(column), color=_GREY
-    )
+    top.bar(np.arange(len(ticks)), 100 * np.bincount(column, _flagged(cells)) / np.bincount(column), color=_GREY)
     top.set(
         ylabel="% flagged,\nall groups",
         ylim=(0, None),
@@ -128,21 +123,14 @@ def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
     whole = (outliers.all_rows["pvalue"].to_numpy() < 1 - outliers.level)[shown]
     main.set_yticks(
         np.arange(len(shown)),
-        [
-            _text(label) + " *" * bool(far)
-            for label, far in zip(problem.group_labels[shown], whole, strict=True)
-        ],
+        [_text(label) + " *" * bool(far) for label, far in zip(problem.group_labels[shown], whole, strict=True)],
         fontsize=8,
     )
     step = -(-len(ticks) // 15)
-    main.set_xticks(
-        np.arange(0, len(ticks), step), ticks[::step], rotation=45 * (max(map(len, ticks)) > 4), fontsize=8
-    )
+    main.set_xticks(np.arange(0, len(ticks), step), ticks[::step], rotation=45 * (max(map(len, ticks)) > 4), fontsize=8)
     part = f"the worst {len(shown)} of {len(line):,}" if len(shown) < len(line) else "worst first"
     main.set(xlabel=_text(title), ylabel=f"{_text(problem.names.groups)}, {part} (* whole group flagged)")
-    figure.colorbar(
-        image, ax=main, label="standardised residual (grey: no observation)", extend="both", aspect=35
-    )
+    figure.colorbar(image, ax=main, label="standardised residual (grey: no observation)", extend="both", aspect=35)
     return figure
 
 

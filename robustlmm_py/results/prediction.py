@@ -48,9 +48,7 @@ def spread_over(rows: NewRows, values: Floats) -> pd.Series:
 
 def fitted_rows(fit: Fit) -> NewRows:
     problem = fit.problem
-    return NewRows(
-        problem.index, np.ones(len(problem.y), dtype=bool), problem.exog, problem.structure, problem.groups
-    )
+    return NewRows(problem.index, np.ones(len(problem.y), dtype=bool), problem.exog, problem.structure, problem.groups)
 
 
 def _fixed_variance(fit: Fit, slopes: Floats) -> Floats:
@@ -63,9 +61,7 @@ def for_population(fit: Fit, rows: NewRows) -> Prediction:
     assert rows.structure is not None
     noise = fit.record.eta * fit.design.scaling.apply(rows.structure).row_variances(fit.working[1])
     if (noise <= 0).any():
-        raise NotAvailableError(
-            "The fitted covariance is not semi-definite, and gives some of these rows no variance."
-        )
+        raise NotAvailableError("The fitted covariance is not semi-definite, and gives some of these rows no variance.")
     return Prediction(fit, rows, rows.exog @ fit.record.beta, _fixed_variance(fit, rows.exog), noise)
 
 
@@ -87,11 +83,7 @@ def for_groups(fit: Fit, rows: NewRows, effects: Effects) -> Prediction:
         joined(np.ones(len(old), dtype=bool)),
     )
     residuals = joined(problem.y[old] - problem.exog[old] @ record.beta)
-    own = (
-        None
-        if record.effects is None
-        else joined(np.linalg.solve(design.effect_map, record.effects[old].T).T)
-    )
+    own = None if record.effects is None else joined(np.linalg.solve(design.effect_map, record.effects[old].T).T)
     shift, variance, borrowed = np.empty(len(order)), np.empty(len(order)), np.empty_like(x)
     for batch in build_batches(structure, np.concatenate([[0], np.cumsum(sizes[sizes > 0])])):
         keep = batch.gather(used)

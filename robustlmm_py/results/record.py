@@ -88,6 +88,4 @@ def _objective(estimate: Estimate) -> float:
     if not isinstance(state, Deviance):
         return value * estimate.unit**2
     value += 2 * state.likelihood.dof * np.log(estimate.unit)
-    return float(
-        value - 2 * state.likelihood.restricted * np.log(np.abs(np.diag(estimate.design.beta_map))).sum()
-    )
+    return float(value - 2 * state.likelihood.restricted * np.log(np.abs(np.diag(estimate.design.beta_map))).sum())

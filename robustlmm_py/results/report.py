@@ -66,8 +66,7 @@ class Report(summary2.Summary):
             widths = [max(map(len, column)) for column in zip(*grid.cells, strict=True)]
             pads = [str.ljust if side == "l" else str.rjust for side in grid.align]
             lines = [
-                "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip()
-                for row in grid.cells
+                "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip() for row in grid.cells
             ]
             blocks.append((grid.header, lines))
         width = max(60, *(len(line) for _, lines in blocks for line in lines))
@@ -88,14 +87,11 @@ class Report(summary2.Summary):
                     ("left" if s == "l" else "right" for s in grid.align),
                 )
                 cells = (
-                    f'<{tag} style="text-align:{side}">{_html(c)}</{tag}>'
-                    for c, side in zip(row, sides, strict=True)
+                    f'<{tag} style="text-align:{side}">{_html(c)}</{tag}>' for c, side in zip(row, sides, strict=True)
                 )
                 out.append(f"<tr>{''.join(cells)}</tr>")
             out.append("</table>")
-        return "\n".join(
-            [*out, *(f"<p><small>{_html(note)}</small></p>" for note in self.extra_txt), "</div>"]
-        )
+        return "\n".join([*out, *(f"<p><small>{_html(note)}</small></p>" for note in self.extra_txt), "</div>"])
 
     def as_latex(self, label: str = "") -> str:
         out = [r"\begin{table}", r"\centering", rf"\caption{{{_latex(self.title or '')}}}"]
@@ -110,9 +106,7 @@ class Report(summary2.Summary):
                 r"\hline",
                 r"\end{tabular}\par\medskip",
             ]
-        return "\n".join(
-            [*out, *(rf"{{\footnotesize {_latex(note)}\par}}" for note in self.extra_txt), r"\end{table}"]
-        )
+        return "\n".join([*out, *(rf"{{\footnotesize {_latex(note)}\par}}" for note in self.extra_txt), r"\end{table}"])
 
     def _repr_latex_(self) -> str:
         return self.as_latex()

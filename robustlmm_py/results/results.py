@@ -48,7 +48,7 @@ class RobustMixedLMResults:
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
-        return f"<{self._fit.method.title} fit: {self.nobs:,} observations in {self.n_groups:,} groups{state}; see .summary()>"
+        return f"<{self._fit.method.title} fit: {self.nobs:,} observations in {self.n_groups:,} groups{state}>"
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -248,9 +248,7 @@ class RobustMixedLMResults:
         if not conditional:
             return prediction.spread_over(rows, rows.exog @ self._fit.record.beta)
         return (
-            self.fittedvalues
-            if exog is None
-            else prediction.for_groups(self._fit, rows, self._effects).predicted_mean
+            self.fittedvalues if exog is None else prediction.for_groups(self._fit, rows, self._effects).predicted_mean
         )
 
     def get_prediction(

@@ -39,13 +39,10 @@ def _fields(record: Any) -> dict[str, Any]:
 
 def _state(fit: Fit) -> dict[str, Any]:
     problem = fit.problem
-    structure = _fields(problem.structure) | {
-        "components": [_fields(part) for part in problem.structure.components]
-    }
+    structure = _fields(problem.structure) | {"components": [_fields(part) for part in problem.structure.components]}
     recipe = None if problem.recipe is None else _recipe_state(problem.recipe)
     return {
-        "problem": _fields(problem)
-        | {"structure": structure, "names": _fields(problem.names), "recipe": recipe},
+        "problem": _fields(problem) | {"structure": structure, "names": _fields(problem.names), "recipe": recipe},
         "options": _fields(fit.options)
         | {"first": _rho_state(fit.options.first), "second": _rho_state(fit.options.second)},
         "record": _fields(fit.record) | {"convergence": _fields(fit.record.convergence)},
@@ -60,8 +57,7 @@ def _restore(state: dict[str, Any]) -> Fit:
     recipe = None if problem["recipe"] is None else _recipe(**problem["recipe"])
     return Fit(
         Problem(
-            **problem
-            | {"structure": Structure(**structure), "names": Names(**problem["names"]), "recipe": recipe}
+            **problem | {"structure": Structure(**structure), "names": Names(**problem["names"]), "recipe": recipe}
         ),
         Options(**options | {"first": _rho(options["first"]), "second": _rho(options["second"])}),
         Record(**record | {"convergence": Convergence(**record["convergence"])}),
@@ -85,12 +81,8 @@ def _recipe_state(recipe: Recipe) -> dict[str, Any]:
     }
 
 
-def _recipe(
-    formulas: dict[str, Any], variables: dict[str, Any], references: dict[str, str], **rest: Any
-) -> Recipe:
-    found = {
-        name: value for name, reference in references.items() if (value := imported(reference)) is not None
-    }
+def _recipe(formulas: dict[str, Any], variables: dict[str, Any], references: dict[str, str], **rest: Any) -> Recipe:
+    found = {name: value for name, reference in references.items() if (value := imported(reference)) is not None}
     return Recipe(Formulas(**formulas), variables=variables | found, **rest)
 
 
@@ -135,9 +127,7 @@ def read(stream: IO[bytes], source: str) -> Fit:
                     f"reads up to {VERSION}). Upgrade the package."
                 )
             members = (io.BytesIO(archive.read(f"{number}.npy")) for number in range(document["arrays"]))
-            return _restore(
-                Reader([np.load(member, allow_pickle=False) for member in members])(document["state"])
-            )
+            return _restore(Reader([np.load(member, allow_pickle=False) for member in members])(document["state"]))
     except StorageError:
         raise
     except (

@@ -57,9 +57,7 @@ def _renamed(table: pd.DataFrame, names: Sequence[str] | None, what: str) -> pd.
     return table.set_axis([*names, *table.index[count:]])
 
 
-def summarise(
-    fit: Fit, yname: str | None, xname_fe: Any, xname_re: Any, title: str | None, alpha: float
-) -> Report:
+def summarise(fit: Fit, yname: str | None, xname_fe: Any, xname_re: Any, title: str | None, alpha: float) -> Report:
     fixed, variances = parameter_table(fit, alpha).iloc[: len(fit.record.beta)], variance_table(fit, alpha)
     limits = {f"[{alpha / 2:g}": "lower", f"{1 - alpha / 2:g}]": "upper"}
     tables = []
@@ -73,10 +71,7 @@ def summarise(
             {"Variance": "estimate", "Std.Err.": "std_err", **limits, "Ratio": "ratio"},
         ),
     ):
-        columns = {
-            head: table[name].map(_pvalue if name in ("t", "pvalue") else shown)
-            for head, name in heads.items()
-        }
+        columns = {head: table[name].map(_pvalue if name in ("t", "pvalue") else shown) for head, name in heads.items()}
         tables.append(pd.DataFrame(columns))
     kind = "Linear Mixed Model" if fit.method.gaussian else "Robust Linear Mixed Model"
     return report(title or kind, _facts(fit, yname), tables, [note.text for note in notes_on(fit)])
@@ -89,9 +84,7 @@ def side_by_side(fits: Mapping[Any, Fit], show: str | None) -> Report:
         fixed[name] = _cells(parameter_table(fit).iloc[: len(fit.record.beta)], show)
         variances[name] = _cells(variance_table(fit), show if show == "std_err" else None)
         known = _facts(fit, None)
-        facts[name] = pd.Series(
-            {fact: known[fact] for fact in ("Estimator", "Observations", "Groups", "Converged")}
-        )
+        facts[name] = pd.Series({fact: known[fact] for fact in ("Estimator", "Observations", "Groups", "Converged")})
         notes += [f"{name}: {note.text}" for note in notes_on(fit) if note.category]
     tables = [pd.concat(columns, axis=1, sort=False).fillna("") for columns in (fixed, variances, facts)]
     tables[1] = tables[1].loc[sorted(tables[1].index, key=lambda label: label == "Residual Var")]

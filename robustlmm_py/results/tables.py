@@ -26,9 +26,7 @@ def _table(
     reach = np.outer(fit.quantile(alpha) * error, [-1, 1])
     limits, positive = estimate[:, None] + reach, variance & (estimate > 0)
     # A variance's interval is built on the log scale, which keeps it positive and covers better.
-    limits[positive] = estimate[positive, None] * np.exp(
-        (reach[positive] / estimate[positive, None]).clip(-200, 200)
-    )
+    limits[positive] = estimate[positive, None] * np.exp((reach[positive] / estimate[positive, None]).clip(-200, 200))
     t = estimate / error
     columns = {"estimate": estimate, "std_err": error, "t": t, "pvalue": 2 * stdtr(fit.record.df, -np.abs(t))}
     return pd.DataFrame(columns | {"lower": limits[:, 0], "upper": limits[:, 1]}, index=list(names))
@@ -69,12 +67,8 @@ def icc_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     record, k = fit.record, len(fit.record.beta)
     share = record.gamma / (1 + record.gamma.sum())
     slopes = (np.eye(len(share)) - share[:, None])[:, ~record.held] / (1 + record.gamma.sum())
-    error = np.sqrt(
-        np.diag(slopes @ record.cov_params[k:, k:][np.ix_(~record.held, ~record.held)] @ slopes.T)
-    )
+    error = np.sqrt(np.diag(slopes @ record.cov_params[k:, k:][np.ix_(~record.held, ~record.held)] @ slopes.T))
     inside = np.where(record.held | (share <= 0), np.nan, share)
-    limits = expit(
-        logit(inside)[:, None] + np.outer(fit.quantile(alpha) * error / (inside * (1 - inside)), [-1, 1])
-    )
+    limits = expit(logit(inside)[:, None] + np.outer(fit.quantile(alpha) * error / (inside * (1 - inside)), [-1, 1]))
     names = [*fit.problem.names.block, *fit.problem.names.components]
     return pd.DataFrame({"icc": share, "lower": limits[:, 0], "upper": limits[:, 1]}, index=names)

@@ -90,9 +90,7 @@ def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Pop
             # A categorical keeps the order of the occasions, by which varcov is indexed.
             layout[title] = layout.get(title, pd.Categorical.from_codes(codes, labels.to_flat_index()))
     if names.matrices:
-        model["varcov"] = dict(
-            zip(fit.vcomp.index[len(names.components) :], problem.structure.matrices, strict=True)
-        )
+        model["varcov"] = dict(zip(fit.vcomp.index[len(names.components) :], problem.structure.matrices, strict=True))
     response = names.response if names.response.isidentifier() else "response"
     model["formula"] = f"{response} ~{formulas.fixed.partition('~')[2]}"
     return Population(layout, model, tuple(fit.fe_params), tuple(fit._fit.variances), predictors)

@@ -94,9 +94,7 @@ class Population:
         frame = self._frame(rng)
         noise, leaves = rng.standard_normal((2, len(frame))), rng.random(len(frame)) < self.dropout
         groups = combine(labels_from(frame, self.model["groups"], "groups"))[0]
-        planted = (
-            np.zeros(len(frame), dtype=bool) if contamination is None else contamination.choose(groups, rng)
-        )
+        planted = np.zeros(len(frame), dtype=bool) if contamination is None else contamination.choose(groups, rng)
         if contamination is not None and contamination.leverage is not None:
             if not self.predictors:
                 raise OptionError("Leverage needs the population's continuous `predictors`.")
@@ -107,13 +105,9 @@ class Population:
             frame = frame.assign(**moved)
         model, _, gamma = self._blank(frame)
         design, deviation = model._problem.design, np.sqrt(np.asarray(self.variances)[-1])
-        clean, fresh = (
-            deviation * design.to_user_order(correlate(design, gamma, own[design.order])) for own in noise
-        )
+        clean, fresh = (deviation * design.to_user_order(correlate(design, gamma, own[design.order])) for own in noise)
         errors = np.where(planted, fresh + (contamination.shift if contamination else 0), clean)
-        frame = frame.assign(
-            **{self.response: model.exog @ np.asarray(self.fe_params) + errors, "planted": planted}
-        )
+        frame = frame.assign(**{self.response: model.exog @ np.asarray(self.fe_params) + errors, "planted": planted})
         leaves &= clean > 0
         stays = pd.Series(leaves).groupby(groups).cumsum().to_numpy() == leaves
         return Sample(frame[stays].reset_index(drop=True), self)

@@ -46,11 +46,7 @@ def run_study(
     """
     names = [estimators] if isinstance(estimators, str) else estimators
     fits = dict(names) if isinstance(names, Mapping) else {name: {"estimator": name} for name in names}
-    keys = [
-        (_scenario(case), draw)
-        for case in contaminations
-        for draw in range(whole_number("n_draws", n_draws, 1))
-    ]
+    keys = [(_scenario(case), draw) for case in contaminations for draw in range(whole_number("n_draws", n_draws, 1))]
     log = (
         None
         if path is None
@@ -70,9 +66,7 @@ def run_study(
                 log.append(finished)
             done |= {_key(rows): rows for rows in finished}
             tick(len(finished))
-    table = pd.DataFrame([row for key in dict.fromkeys(keys) for row in done[key]]).astype(
-        {"leverage": float}
-    )
+    table = pd.DataFrame([row for key in dict.fromkeys(keys) for row in done[key]]).astype({"leverage": float})
     if failed := int((~table["converged"]).sum()):
         warn(
             f"{failed} of {len(table)} fits failed or did not converge; see `converged` and `error`.",

@@ -92,9 +92,7 @@ def fit_smdm(
         Scoring(sigma**2 * linear.covariance),
     )
     gamma = _ratios(roots)
-    return Solution(
-        effects.beta, gamma, sigma**2, np.nan, record, state, weights.copy, False, own, own_weights
-    )
+    return Solution(effects.beta, gamma, sigma**2, np.nan, record, state, weights.copy, False, own, own_weights)
 
 
 def _triangular(root: Floats) -> Floats:
@@ -168,9 +166,7 @@ def _step(kind: BlockType, root: Floats, u: Floats, factors: Floats) -> Floats:
     return step
 
 
-def _per_row(
-    system: System, length: int, roots: list[Floats], effects: Effects, sigma: float
-) -> tuple[Floats, ...]:
+def _per_row(system: System, length: int, roots: list[Floats], effects: Effects, sigma: float) -> tuple[Floats, ...]:
     """Each row's random effects, their weights, and the row's own weight."""
     own, own_weights = np.empty((2, length, system.slabs[0].batch.slots.shape[2]))
     weights, by_slab = (

@@ -60,8 +60,8 @@ class Quadrature:
         fresh = self.labels is None
         if self.labels is None:
             self.labels = _clusters(inputs, MOST_DISTINCT[size])
-        means = np.column_stack([np.bincount(self.labels, column) for column in inputs.T])
-        means = (means / np.bincount(self.labels)[:, None]).reshape(-1, 2, size, size)
+        totals = np.column_stack([np.bincount(self.labels, column) for column in inputs.T])
+        means = (totals / np.bincount(self.labels)[:, None]).reshape(-1, 2, size, size)
         root = lower_root(by_variance(means[:, 0], means[:, 1], self.tuning))
         unroot = invert(root)[0]
         for _ in range(8 if fresh else 1):

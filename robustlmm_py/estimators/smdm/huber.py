@@ -73,9 +73,7 @@ def _expect(function: Callable[[Floats], Floats], size: int) -> float:
 def _kappa(size: int, bound: float) -> float:
     from scipy.optimize import brentq
 
-    return float(
-        brentq(lambda kappa: _expect(lambda d: psi(d - size * kappa, bound), size), 0.5, 1, xtol=1e-9)
-    )
+    return float(brentq(lambda kappa: _expect(lambda d: psi(d - size * kappa, bound), size), 0.5, 1, xtol=1e-9))
 
 
 def _bound(size: int) -> float:

@@ -61,7 +61,7 @@ class System:
             self.types.append(BlockType(tuning(size), [slice(0, size)] * len(self.slabs), everywhere))
         for j in range(len(design.structure.components)):
             spans = [slab.batch.spans[j] for slab in self.slabs]
-            present = [slab.z[..., span].any(axis=1) for slab, span in zip(self.slabs, spans, strict=True)]
+            present = [np.abs(slab.z[..., span]).max(axis=1) > 0 for slab, span in zip(self.slabs, spans, strict=True)]
             self.types.append(BlockType(tuning(1), spans, present))
 
     def factor(self, index: int, roots: list[Floats]) -> Floats:
