@@ -15,8 +15,8 @@ from robustlmm_py.design.couples import couples_of
 from robustlmm_py.estimators import scale_family
 
 
-def test_groups_of_up_to_31_rows_use_all_their_couples():
-    model = model_of(frame(12, 31))
+def test_groups_of_up_to_61_rows_use_all_their_couples():
+    model = model_of(frame(12, 61))
     assert_same_fit(model.fit(), model.fit(max_partners=None), 0)
     assert "sampled" not in str(model.fit().summary())
 
@@ -30,9 +30,9 @@ def test_sampled_couples_are_regular_distinct_and_within_groups():
 
 
 def test_sampling_is_reported_and_ignores_the_row_order():
-    data = frame(20, 70, irregular=True)
+    data = frame(20, 90, irregular=True)
     fit = model_of(data).fit()
-    assert "Couples were sampled: 21,000 of 48,300" in str(fit.summary())
+    assert "Couples were sampled: 54,000 of 80,100" in str(fit.summary())
     assert_same_fit(fit, model_of(data.sample(frac=1, random_state=0)).fit(), 1e-12)
     assert (np.abs(fit.fe_params - model_of(data).fit(max_partners=None).fe_params) < 0.3 * fit.bse_fe).all()
 

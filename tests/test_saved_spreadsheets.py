@@ -11,7 +11,7 @@ from robustlmm_py.exceptions import RobustLMMError, SimilarLabelsWarning
 
 # In tenths, so that the response has decimals.
 AUTISM = datasets.load("autism").assign(vsae=lambda d: d["vsae"] / 10)
-GAPS = AUTISM.assign(vsae=AUTISM["vsae"].mask(AUTISM.index % 50 == 0))
+GAPS = AUTISM.assign(vsae=AUTISM["vsae"].astype(object).mask(AUTISM.index % 50 == 0))
 TEXT = AUTISM.to_csv(index=False)
 HEADER, _, BODY = TEXT.partition("\n")
 EUROPEAN = AUTISM.to_csv(index=False, sep=";", decimal=",")

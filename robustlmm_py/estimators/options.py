@@ -15,7 +15,7 @@ from . import ESTIMATORS
 from .base import Options
 from .rho import FAMILIES, Rho, Rocke
 
-DEFAULT_MAX_PARTNERS = 30
+DEFAULT_MAX_PARTNERS = 60
 
 
 def choice(name: str, value: Any, known: Collection[str], context: str = "") -> str:

@@ -108,8 +108,8 @@ class Report(summary2.Summary):
             ]
         return "\n".join([*out, *(rf"{{\footnotesize {_latex(note)}\par}}" for note in self.extra_txt), r"\end{table}"])
 
-    def _repr_latex_(self) -> str:
-        return self.as_latex()
+    def __repr__(self) -> str:
+        return self.as_text()
 
 
 def report(title: str, facts: dict[str, str], tables: list[pd.DataFrame], notes: list[str]) -> Report:
