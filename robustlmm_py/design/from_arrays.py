@@ -14,7 +14,7 @@ from .limits import check_block, check_columns
 from .names import Names
 from .problem import Problem
 from .rows import Rows, select_rows
-from .structure import Component, Structure
+from .structure import Component
 
 
 def problem_from_arrays(
@@ -49,30 +49,13 @@ def problem_from_arrays(
         block=tuple(tables.get("exog_re", ["Group"] * default)),
         components=component_names,
         effects=effects,
-        matrices=rows.matrix_names,
-        groups=rows.groups.title,
-        time=rows.time.title if rows.time else "time",
         terms={name: (j, j + 1) for j, name in enumerate(fixed)},
     )
     codes, labels = rows.groups.codes, rows.groups.labels
     rare = tuple(
         name for name, values in zip(fixed, x.T, strict=True) if len(pd.unique(codes[values != 0])) <= 2 < len(labels)
     )
-    occasions, time_labels = (rows.time.codes, rows.time.labels) if rows.time else (None, None)
-    structure = Structure(z, components, rows.matrices, occasions)
-    return Problem(
-        numbers["endog"][:, 0],
-        x,
-        structure,
-        codes,
-        names,
-        rows.index,
-        labels,
-        time_labels,
-        rows.n_dropped,
-        rare,
-        None,
-    ).check()
+    return rows.problem(numbers["endog"][:, 0], x, z, components, names, rare, None)
 
 
 def columns_of(frame: pd.DataFrame, values: Any, what: str) -> dict[str, pd.Series]:

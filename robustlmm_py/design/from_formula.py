@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Bools, Floats, Ints
-from ..exceptions import DataError, FormulaError, NumericComponentWarning, OptionError, SizeLimitError, warn
+from ..exceptions import DataError, FormulaError, NumericComponentWarning, OptionError, SizeLimitError, listing, warn
 from .formulas import Encoder, Levels, is_built_in, names_in, suggest_quoting
 from .frame import aligned, as_frame, column, factorise, has_column, is_missing, no_such_column, plain
 from .limits import MAX_BLOCK, check_block, check_columns, check_variance_parameters
@@ -17,8 +17,7 @@ from .lme4 import split_formula, translate
 from .names import Names
 from .problem import Problem
 from .recipe import ComponentEncoder, Formulas, Recipe
-from .rows import select_rows, warn_if_similar
-from .structure import Structure
+from .rows import Rows, select_rows, warn_if_similar
 
 
 def problem_from_formula(
@@ -49,25 +48,14 @@ def problem_from_formula(
         re_formula = "1"
     formulas = Formulas(formula, re_formula, dict(sorted((str(k), v) for k, v in (vc_formula or {}).items())))
     try:
-        columns, variables = _sources(formulas, frame, namespace)
-    except (FormulaError, DataError):
-        suggest_quoting(" ; ".join(map(str, [formula, re_formula, *formulas.components.values()])), frame.columns)
-        raise
-    tables = {name: value for name, value in variables.items() if _is_table(value, len(frame))}
-    gaps = {name: is_missing(values) for name, values in columns.items()}
-    gaps |= {name: pd.isna(value).any(axis=1) for name, value in tables.items() if isinstance(value, np.ndarray)}
-    rows = select_rows(frame, gaps, groups, time, varcov, subset, missing)
-    table = used_rows(columns, rows.used)
-    variables |= {name: value[rows.used] for name, value in tables.items()}
-    recipe = Recipe(formulas, table, variables, rows.index, rows.groups.columns, rows.time.columns if rows.time else ())
-    try:
+        rows, recipe = _read(formulas, frame, namespace, groups, time, varcov, subset, missing)
         response, y = _response(recipe)
         fixed, block = recipe.encoder("fixed"), recipe.encoder("block")
         parts = [recipe.component(name) for name in formulas.components]
     except FormulaError:
         suggest_quoting(" ; ".join(map(str, [formula, re_formula, *formulas.components.values()])), frame.columns)
         raise
-    _check_sizes(fixed, block, len(rows.groups.labels))
+    _check_sizes(fixed, block)
     _check_factors(recipe, parts, bool(bars))
     intercept = rows.groups.title if isinstance(groups, str) else "Group"
     names = Names(
@@ -76,28 +64,25 @@ def problem_from_formula(
         block=tuple(intercept if name == "Intercept" else name for name in block.info.column_names),
         components=tuple(formulas.components),
         effects=tuple(part.effect_names() for part in parts),
-        matrices=rows.matrix_names,
-        groups=rows.groups.title,
-        time=rows.time.title if rows.time else "time",
         terms={name: (span.start, span.stop) for name, span in fixed.info.term_name_slices.items()},
         factors=fixed.codings(),
     )
-    occasions, time_labels = (rows.time.codes, rows.time.labels) if rows.time else (None, None)
-    structure = Structure(block.matrix(), tuple(part.fitted() for part in parts), rows.matrices, occasions)
-    rare, codes, labels = _rare_levels(fixed, rows.groups.codes), rows.groups.codes, rows.groups.labels
-    return Problem(
-        y,
-        fixed.matrix(),
-        structure,
-        codes,
-        names,
-        rows.index,
-        labels,
-        time_labels,
-        rows.n_dropped,
-        rare,
-        recipe,
-    ).check()
+    components, rare = tuple(part.fitted() for part in parts), _rare_levels(fixed, rows.groups.codes)
+    return rows.problem(y, fixed.matrix(), block.matrix(), components, names, rare, recipe)
+
+
+def _read(
+    formulas: Formulas, frame: pd.DataFrame, namespace: Mapping[str, Any], *selection: Any
+) -> tuple[Rows, Recipe]:
+    """Drop the rows with missing values before patsy sees any, so that transforms learn from the rows used."""
+    columns, variables = _sources(formulas, frame, namespace)
+    tables = {name: value for name, value in variables.items() if _is_table(value, len(frame))}
+    gaps = {name: is_missing(values) for name, values in columns.items()}
+    gaps |= {name: pd.isna(value).any(axis=1) for name, value in tables.items() if isinstance(value, np.ndarray)}
+    rows = select_rows(frame, gaps, *selection)
+    variables |= {name: value[rows.used] for name, value in tables.items()}
+    labelled_by = rows.groups.columns, rows.time.columns if rows.time else ()
+    return rows, Recipe(formulas, used_rows(columns, rows.used), variables, rows.index, *labelled_by)
 
 
 def used_rows(columns: Mapping[str, pd.Series], used: Bools) -> pd.DataFrame:
@@ -137,22 +122,17 @@ def _sources(
 
 def _response(recipe: Recipe) -> tuple[str, Floats]:
     ((name, value),) = recipe.encoder("response").values.items()
-    if isinstance(value, Levels) or value.shape[1] != 1:
-        kind = (
-            "several columns"
-            if not isinstance(value, Levels)
-            else "boolean"
-            if value.labels.dtype == bool
-            else "text or categorical"
-        )
+    if isinstance(value, Levels):
         raise DataError(
-            f"The response {name!r} is {kind}, and must be one numeric column. Convert it with pd.to_numeric; "
-            "for yes/no or categories use a generalised mixed model."
+            f"The response {name!r} is {'boolean' if value.labels.dtype == bool else 'text or categorical'}, and must "
+            "be numeric. Convert it with pd.to_numeric; for yes/no or categories use a generalised mixed model."
         )
+    if value.shape[1] != 1:
+        raise DataError(f"The response {name!r} has several columns. Fit one at a time.")
     return name, value[:, 0]
 
 
-def _check_sizes(fixed: Encoder, block: Encoder, n_groups: int) -> None:
+def _check_sizes(fixed: Encoder, block: Encoder) -> None:
     for factors in block.categorical_terms():
         for code, value in factors.items():
             if len(value.labels) > MAX_BLOCK:
@@ -170,24 +150,30 @@ def _check_factors(recipe: Recipe, parts: list[ComponentEncoder], from_bars: boo
     factors = {
         code: value for encoder in encoders for code, value in encoder.values.items() if isinstance(value, Levels)
     }
-    for code, value in factors.items():
+    for code, factor in factors.items():
         if not set(names_in(code)[0]) & set(recipe.group_columns + recipe.time_columns):
-            warn_if_similar(value.labels, code)
-        if len(value.labels) == 1 and code in encoders[0].values:
-            raise DataError(f"The factor {code!r} has the one level {value.labels[0]!r} in the rows used. Remove it.")
+            warn_if_similar(factor.labels, code)
+        if len(factor.labels) == 1 and code in encoders[0].values:
+            raise DataError(
+                f"The factor {code!r} has the one level {listing(factor.labels)} in the rows used. Remove it."
+            )
     slopes = {code for encoder in encoders[:2] for code in encoder.values}
     for part in parts:
         if from_bars and any(not code.startswith("C(") or code in part.name for code in part.factors):
             raise FormulaError(
                 f"The random effect {part.name!r} is a factor, which needs a single bar and the only block."
             )
-        for code in part.encoder.values:
-            if not from_bars and code in recipe.table and recipe.table[code].dtype.kind == "i" and code not in slopes:
+        for code, value in part.encoder.values.items():
+            if not from_bars and code in recipe.table and code not in slopes and _is_whole(value):
                 warn(
                     f"{code!r} in vc_formula holds integers, so it is a random slope. If they label levels, write "
                     f"C({code}); if a slope is meant, I({code}) says so.",
                     NumericComponentWarning,
                 )
+
+
+def _is_whole(value: Levels | Floats) -> bool:
+    return not isinstance(value, Levels) and bool((value % 1 == 0).all())
 
 
 def _rare_levels(fixed: Encoder, groups: Ints) -> tuple[str, ...]:

@@ -16,9 +16,10 @@ from .from_arrays import as_numbers, columns_of
 from .from_formula import used_rows
 from .problem import Problem
 from .recipe import Recipe
-from .structure import Structure
+from .structure import Component, Structure
 
 Need = Literal["mean", "variance", "effects"]
+Columns = tuple[Floats, Floats, tuple[Component, ...]]  # X, Z and the components
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,9 @@ def new_rows(problem: Problem, data: Any, need: Need, transform: bool, groups: A
     recipe = problem.recipe if transform else None
     if recipe is None:
         frame, columns = _array_columns(problem, data, need, exog_re)
+    elif exog_re is not None:
+        raise OptionError("exog_re is for models made from arrays; this one builds it from re_formula.")
     else:
-        if exog_re is not None:
-            raise OptionError("exog_re is for models made from arrays; this one builds it from re_formula.")
         frame = _frame(data)
         columns = {name: column(frame, name) for name in _needed(recipe, need)}
     named = problem.recipe
@@ -49,39 +50,43 @@ def new_rows(problem: Problem, data: Any, need: Need, transform: bool, groups: A
     if not complete.any():
         raise DataError("The new data have no row without missing values in the model's columns.")
     table, index = used_rows(columns, complete), frame.index[complete]
-    if recipe is None:
-        numbers, k = as_numbers(dict(table.items()), index), problem.exog.shape[1]
-        exog, z, components = (
-            numbers[:, :k],
-            numbers[:, k:] if exog_re is not None else np.ones((len(index), problem.structure.block_size)),
-            [],
-        )
-    else:
-        exog = _matrix(recipe, "fixed", problem.exog, table, index)
-    if need == "mean":
-        return NewRows(frame.index, complete, exog, None, None)
-    if recipe is not None:
-        z = _matrix(recipe, "block", problem.structure.z, table, index)
-        components = [recipe.component(name).new(table, index, need == "effects") for name in problem.names.components]
-    occasions = None
-    if time_parts and problem.time_labels is not None:
-        occasions = _codes(time_parts, complete, problem.time_labels)
-        if occasions.max() >= len(problem.time_labels):
-            raise DataError(
-                f"varcov covers only the occasions {listing(problem.time_labels)}; the new data have others."
-            )
-    structure = Structure(z, tuple(components), problem.structure.matrices, occasions)
+    exog, z, components = (
+        _from_arrays(problem, table, index) if recipe is None else _encoded(problem, recipe, need, table, index)
+    )
+    occasions = _occasions(problem, time_parts, complete)
+    structure = None if need == "mean" else Structure(z, components, problem.structure.matrices, occasions)
     codes = _codes(group_parts, complete, problem.group_labels) if group_parts else None
     return NewRows(frame.index, complete, exog, structure, codes)
 
 
+def _from_arrays(problem: Problem, table: pd.DataFrame, index: pd.Index) -> Columns:
+    exog, z = np.hsplit(as_numbers(dict(table.items()), index), [problem.exog.shape[1]])
+    return exog, z if z.size else np.ones((len(z), problem.structure.block_size)), ()
+
+
+def _encoded(problem: Problem, recipe: Recipe, need: Need, table: pd.DataFrame, index: pd.Index) -> Columns:
+    exog = _matrix(recipe, "fixed", problem.exog, table, index)
+    if need == "mean":
+        return exog, exog[:, :0], ()
+    components = tuple(recipe.component(name).new(table, index, need == "effects") for name in problem.names.components)
+    return exog, _matrix(recipe, "block", problem.structure.z, table, index), components
+
+
+def _occasions(problem: Problem, parts: list[pd.Series], complete: Bools) -> Ints | None:
+    if not parts or problem.time_labels is None:
+        return None
+    occasions = _codes(parts, complete, problem.time_labels)
+    if occasions.max() >= len(problem.time_labels):
+        raise DataError(f"varcov covers only the occasions {listing(problem.time_labels)}; the new data have others.")
+    return occasions
+
+
 def _frame(data: Any) -> pd.DataFrame:
+    """Besides tables: one named column, or one row as a Series or a dict."""
     if isinstance(data, pd.Series):
-        return (
-            data.to_frame()
-            if data.name is not None and not all(isinstance(i, str) for i in data.index)
-            else pd.DataFrame([data.to_dict()])
-        )
+        if data.name is not None and not all(isinstance(label, str) for label in data.index):
+            return data.to_frame()
+        data = data.to_dict()
     if isinstance(data, dict) and all(np.ndim(value) == 0 for value in data.values()):
         return pd.DataFrame([data])
     return as_frame(data)

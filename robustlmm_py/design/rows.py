@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,10 @@ import pandas as pd
 from .._arrays import Bools, Floats, Ints
 from ..exceptions import DataError, OptionError, SimilarLabelsWarning, listing, warn
 from .frame import combine, is_missing, labels_from, plain, refuse_numeric_text, subset_mask
+from .names import Names
+from .problem import Problem
+from .recipe import Recipe
+from .structure import Component, Structure
 from .varcov import read_varcov
 
 
@@ -34,6 +38,32 @@ class Rows:
     time: Labelling | None
     matrices: Floats
     matrix_names: tuple[str, ...]
+
+    def problem(
+        self,
+        y: Floats,
+        exog: Floats,
+        z: Floats,
+        components: tuple[Component, ...],
+        names: Names,
+        rare_levels: tuple[str, ...],
+        recipe: Recipe | None,
+    ) -> Problem:
+        """These rows with their columns, checked."""
+        groups, time = self.groups, self.time
+        return Problem(
+            y=y,
+            exog=exog,
+            structure=Structure(z, components, self.matrices, time.codes if time else None),
+            groups=groups.codes,
+            names=replace(names, matrices=self.matrix_names, groups=groups.title, time=time.title if time else "time"),
+            index=self.index,
+            group_labels=groups.labels,
+            time_labels=time.labels if time else None,
+            n_dropped=self.n_dropped,
+            rare_levels=rare_levels,
+            recipe=recipe,
+        ).check()
 
 
 def select_rows(
