@@ -6,7 +6,15 @@ from common import publish, study
 
 from robustlmm_py import simulation
 
-ESTIMATORS = ["s", "composite-tau", "reweighted", "smdm", "ml"]
+# The paper states alpha = 0.01 for S, but its efficiency is that of 0.1, so both are run.
+ESTIMATORS = {
+    "s, alpha 0.01": {"estimator": "s", "tuning": 0.01},
+    "s, alpha 0.1": {"estimator": "s", "tuning": 0.1},
+    "composite-tau": {},
+    "reweighted": {"estimator": "reweighted"},
+    "smdm": {"estimator": "smdm", "tol": 1e-3},
+    "ml": {"estimator": "ml"},
+}
 # The paper does not print its shifts. These cover the peaks; S keeps rising with them under cellwise outliers.
 SHIFTS = {1: (0, 1, 2, 3, 4, 6, 10), 20: (5, 10, 15, 20, 25, 30, 50)}
 DRAWS = {0.1: 100, 0.05: 20, 0.15: 20}
@@ -25,13 +33,14 @@ def efficiency(draws):
     rows = []
     for name in draws["estimator"].unique():
         row = {"estimator": name, "failed": (~draws["converged"] & (draws["estimator"] == name)).sum()}
-        papers = PAPER_EFFICIENCY.get(name, (np.nan, np.nan))
+        papers = PAPER_EFFICIENCY.get(name.partition(",")[0], (np.nan, np.nan))
         for what, column, paper in zip(("beta", "Sigma"), ("smd", "kld"), papers, strict=True):
             losses = draws.pivot(index="draw", columns="estimator", values=column)
             ratio = losses["ml"].mean() / losses[name].mean()
             error = (losses["ml"] - ratio * losses[name]).sem() / losses[name].mean()
             row |= {what: ratio, f"{what}_se": error, f"{what}_paper": paper}
-        rows.append(row)
+        variances = draws[draws["estimator"] == name].filter(regex="^estimate .* Var$")
+        rows.append(row | {"share of zero variances": (variances.iloc[:, :-1] == 0).mean().mean()})
     return pd.DataFrame(rows)
 
 
@@ -40,7 +49,7 @@ def maxima(curves):
     for (share, name, kind, leverage), curve in curves.groupby(["share", "estimator", "kind", "leverage"]):
         row = {"share": share, "estimator": name, "kind": kind, "leverage": leverage}
         for what in ("msmd", "mkld"):
-            worst, printed = curve.loc[curve[what].idxmax()], PAPER_MAXIMA.get((name, what))
+            worst, printed = curve.loc[curve[what].idxmax()], PAPER_MAXIMA.get((name.partition(",")[0], what))
             paper = printed[CASES.index((kind, leverage))] if printed and share == 0.1 else np.nan
             row |= {what: worst[what], f"{what}_se": worst[f"{what}_se"]}
             row |= {f"{what}_shift": worst["shift"], f"{what}_paper": paper}
@@ -50,7 +59,7 @@ def maxima(curves):
 
 def main():
     population = simulation.two_way()
-    family = [*ESTIMATORS, "composite-s", "composite-mm", "tau", "mm"]
+    family = ESTIMATORS | {name: {"estimator": name} for name in ("composite-s", "composite-mm", "tau", "mm")}
     publish(efficiency(study("efficiency", population, family, [None], 500)), "efficiency")
     curves = []
     for share, n_draws in DRAWS.items():

@@ -54,13 +54,12 @@ CASES = {
         ["statsmodels", "reweighted"],
     ),
     "the paper's design, 1,200 rows": (paper_design, ["statsmodels", "reweighted"]),
-    "3,000 x 10": (lambda: slopes([10] * 3000), ["statsmodels", *SMDM]),
     "3,000 x 10, irregular times": (lambda: irregular(3000), ["statsmodels", *SMDM]),
     "10,000 x 10": (lambda: slopes([10] * 10_000), ["statsmodels", "reweighted", "reml"]),
     "30,000 x 10": (lambda: slopes([10] * 30_000), SMDM),
     "100,000 x 10": (lambda: slopes([10] * 100_000), ["reweighted", "reml", "results"]),
     "76 x 385": (lambda: slopes([385] * 76), []),
-    "76 x 770": (lambda: slopes([770] * 76), ["statsmodels", "reweighted"]),
+    "76 x 770": (lambda: slopes([770] * 76), ["reweighted"]),
     "76 x 1,540": (lambda: slopes([1540] * 76), []),
     "one of 25,000 and 250 x 10": (lambda: slopes([25_000] + [10] * 250), []),
     "one of 50,000 and 500 x 10": (lambda: slopes([50_000] + [10] * 500), ["reweighted", "results"]),
@@ -73,7 +72,9 @@ def fit_once(method, data, model):
     if method == "statsmodels":
         import statsmodels.formula.api as smf
 
-        fit = smf.mixedlm(data=data, **{key: value for key, value in model.items() if key != "time"}).fit()
+        # On large data its default tries three optimisers in turn and takes minutes. One alone is kinder to it.
+        optimiser = "lbfgs" if len(data) > 10_000 else None
+        fit = smf.mixedlm(data=data, **{key: model[key] for key in model if key != "time"}).fit(method=optimiser)
     else:
         estimator, _, tuning = method.replace("results", "composite-tau").partition(" ")
         fit = ctau.mixedlm(data=data, **model).fit(estimator, tuning=tuning or None, progress=False)

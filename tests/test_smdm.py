@@ -82,6 +82,7 @@ def test_blocks_plus_rank_k_equal_the_full_matrices():
 
 def test_clustering_the_quadratures_inputs_changes_little(monkeypatch):
     model = model_of(frame(120, irregular=True, missing=0.2))
+    monkeypatch.setattr(factors, "MOST_DISTINCT", {1: 10_000, 2: 10_000})
     exact = model.fit("smdm")
     monkeypatch.setattr(factors, "MOST_DISTINCT", {1: 60, 2: 20})
     assert_same_fit(exact, model.fit("smdm"), 1e-3)

@@ -11,7 +11,7 @@ from ...design.core import content_ranks
 from .huber import Huber
 
 # Past this many distinct inputs, DAStau's correction is found at the means of clusters of similar ones.
-MOST_DISTINCT = {1: 4096, 2: 256}
+MOST_DISTINCT = {1: 512, 2: 256}
 
 
 def by_variance(own: Floats, others: Floats, tuning: Huber) -> Floats:
