@@ -64,7 +64,9 @@ def test_the_asymptotic_efficiency_of_rockes_s_in_the_papers_design(alpha, effic
     rho, squares = Rocke(alpha=alpha), stats.chi2(12).ppf((np.arange(50_000) + 0.5) / 50_000)
     u = squares / consistency_constant(rho, 12, rho.level(12, 100))
     weight, slope = rho.for_dimension(12).derivatives(u)
-    assert np.mean(weight + slope * u / 6) ** 2 / np.mean(weight**2 * squares / 12) == pytest.approx(efficiency, abs=1e-3)
+    assert np.mean(weight + slope * u / 6) ** 2 / np.mean(weight**2 * squares / 12) == pytest.approx(
+        efficiency, abs=1e-3
+    )
 
 
 def test_the_default_constant():

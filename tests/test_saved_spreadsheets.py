@@ -54,6 +54,8 @@ def test_the_same_fit(text, options, expected):
         (TEXT.replace(",", ", "), {}, "Did you mean ' vsae'.* spaces"),
         (TEXT.upper(), {}, "Did you mean 'VSAE'.* letter case"),
         (TEXT + TEXT, {}, "'vsae' is text .* 'vsae'"),
+        (TEXT.replace(",med,", ",med.,", 1), {}, "'sicdegp = med.' .* typing error"),
+        ("Autism study,,,,,,,\n" + TEXT, {}, "skiprows="),
     ],
     ids=[
         "semicolons",
@@ -65,6 +67,8 @@ def test_the_same_fit(text, options, expected):
         "spaced names",
         "upper case",
         "header twice",
+        "one mistyped level",
+        "a title",
     ],
 )
 def test_an_error_that_names_the_cause(text, options, words):

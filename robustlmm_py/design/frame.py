@@ -82,7 +82,9 @@ def no_such_column(frame: pd.DataFrame, name: str) -> str:
             return f"{message} Did you mean {folded[near]!r}?"
     if name in _R_FUNCTIONS:
         return f"{message} For R's {name}(), write {_R_FUNCTIONS[name]}."
-    return f"{message} The columns are {listing(names, 12)}."
+    headless = any(label.startswith("Unnamed: ") for label in names[1:]) or len(names) == 1
+    hint = " If the file has lines above its header, read it with skiprows=." if headless else ""
+    return f"{message} The columns are {listing(names, 12)}.{hint}"
 
 
 def aligned(frame: pd.DataFrame, values: Any, what: str) -> pd.Series:
@@ -183,14 +185,10 @@ def refuse_numeric_text(values: pd.Series, name: str) -> None:
     odd = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
     examples = f", but holds {listing(odd, 3)}" if len(odd) else ""
     remedy = (
-        "Read the file with decimal=','"
-        if any("," in str(v) for v in odd)
-        else (
-            "Mend those values, or read them as missing with na_values="
-            if len(odd)
-            else "Convert it with pd.to_numeric"
-        )
+        "Mend those values, or read them as missing with na_values=" if len(odd) else "Convert it with pd.to_numeric"
     )
+    if any("," in str(value) for value in odd):
+        remedy = "Read the file with decimal=',' or thousands=',', whichever its commas mean"
     raise DataError(
         f"The column {name!r} is text that is mostly numbers{examples}. {remedy}; if it is a factor, write C({name})."
     )

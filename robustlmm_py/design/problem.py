@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Ints
-from ..exceptions import DataError, listing
+from ..exceptions import DataError, IdentifiabilityError, listing
 from .core import Design, build_design
 from .identifiability import check_identified
 from .limits import check_variance_parameters
@@ -56,7 +56,13 @@ class Problem:
         if len(self.y) <= self.exog.shape[1] + 1:
             raise DataError(f"{len(self.y)} rows are too few for {self.exog.shape[1]} fixed effects. Remove terms.")
         self._check_occasions()
-        check_identified(self.design, names)
+        try:
+            check_identified(self.design, names)
+        except IdentifiabilityError as error:
+            if not self.rare_levels:
+                raise
+            hint = f"Note that {listing(self.rare_levels)} occurs in at most two groups: is it a typing error?"
+            raise IdentifiabilityError(f"{error} {hint}") from None
         return self
 
     def _check_occasions(self) -> None:

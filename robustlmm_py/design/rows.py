@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -124,7 +125,7 @@ def _labelling(parts: list[pd.Series], used: Bools, default: str, quiet: bool = 
 def warn_if_similar(labels: Iterable[Any], name: str) -> None:
     spellings: dict[str, list[Any]] = {}
     for label in labels:
-        spellings.setdefault(str(label).strip().casefold(), []).append(label)
+        spellings.setdefault(unicodedata.normalize("NFKC", str(label)).strip().casefold(), []).append(label)
     if similar := [label for same in spellings.values() if len(same) > 1 for label in same]:
         warn(
             f"{name!r} has labels that differ only by letter case or surrounding spaces, and count as different: "
