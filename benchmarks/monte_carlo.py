@@ -16,8 +16,15 @@ ESTIMATORS = {
     "ml": {"estimator": "ml"},
 }
 # The paper does not print its shifts. These cover the peaks; S keeps rising with them under cellwise outliers.
-SHIFTS = {1: (0, 1, 2, 3, 4, 6, 10), 20: (5, 10, 15, 20, 25, 30, 50)}
-DRAWS = {0.1: 100, 0.05: 20, 0.15: 20}
+SHIFTS = {1: (0, 1, 2, 3, 4, 10), 20: (5, 10, 15, 20, 25, 50)}
+MAIN = ["s, alpha 0.01", "composite-tau", "reweighted"]
+# Share of outliers, estimators, and draws a point.
+PLAN = {
+    "main": (0.1, MAIN, 100),
+    "others": (0.1, [name for name in ESTIMATORS if name not in MAIN], 20),
+    "5%": (0.05, [*MAIN, "smdm"], 10),
+    "15%": (0.15, [*MAIN, "smdm"], 10),
+}
 CASES = [("rowwise", 1), ("rowwise", 20), ("cellwise", 1), ("cellwise", 20)]
 # Agostinelli and Yohai, arXiv:1407.2176: efficiencies, and maxima at 10% in the order of CASES.
 PAPER_EFFICIENCY = {"s": (0.712, 0.571), "composite-tau": (0.806, 0.739)}
@@ -62,9 +69,10 @@ def main():
     family = ESTIMATORS | {name: {"estimator": name} for name in ("composite-s", "composite-mm", "tau", "mm")}
     publish(efficiency(study("efficiency", population, family, [None], 500)), "efficiency")
     curves = []
-    for share, n_draws in DRAWS.items():
+    for part, (share, names, n_draws) in PLAN.items():
         cases = [simulation.Contamination(kind, share, w, lev) for kind, lev in CASES for w in SHIFTS[lev]]
-        curves.append(simulation.summarise(study(f"contamination {share}", population, ESTIMATORS, cases, n_draws)))
+        draws = study(f"contamination {part}", population, {name: ESTIMATORS[name] for name in names}, cases, n_draws)
+        curves.append(simulation.summarise(draws))
     table = pd.concat(curves, ignore_index=True)
     publish(table, "contamination_curves")
     publish(maxima(table), "contamination_maxima")

@@ -55,16 +55,14 @@ CASES = {
     ),
     "the paper's design, 1,200 rows": (paper_design, ["statsmodels", "reweighted"]),
     "3,000 x 10, irregular times": (lambda: irregular(3000), ["statsmodels", *SMDM]),
-    "10,000 x 10": (lambda: slopes([10] * 10_000), ["statsmodels", "reweighted", "reml"]),
+    "10,000 x 10": (lambda: slopes([10] * 10_000), ["statsmodels", "reweighted"]),
     "30,000 x 10": (lambda: slopes([10] * 30_000), SMDM),
-    "100,000 x 10": (lambda: slopes([10] * 100_000), ["reweighted", "reml", "results"]),
+    "100,000 x 10": (lambda: slopes([10] * 100_000), ["reweighted", "results"]),
     "76 x 385": (lambda: slopes([385] * 76), []),
     "76 x 770": (lambda: slopes([770] * 76), ["reweighted"]),
-    "76 x 1,540": (lambda: slopes([1540] * 76), []),
     "one of 25,000 and 250 x 10": (lambda: slopes([25_000] + [10] * 250), []),
-    "one of 50,000 and 500 x 10": (lambda: slopes([50_000] + [10] * 500), ["reweighted", "results"]),
-    "one of 100,000 and 1,000 x 10": (lambda: slopes([100_000] + [10] * 1000), []),
-    "10,000 x 10, 60 columns": (lambda: slopes([10] * 10_000, 57), ["reweighted"]),
+    "one of 50,000 and 500 x 10": (lambda: slopes([50_000] + [10] * 500), ["results"]),
+    "10,000 x 10, 60 columns": (lambda: slopes([10] * 10_000, 57), []),
 }
 
 
@@ -96,17 +94,23 @@ def use_results(fit, data):
 
 
 def measure(case, method):
-    """The median of 3 to 15 repeats, after one fit of a small data set that pays for the imports."""
+    """The median of 3 to 15 repeats (fewer past a minute), after a small fit that pays for the imports."""
     warnings.simplefilter("ignore")
     data, model = CASES[case][0]()
-    fit_once(method, *slopes([10] * 200))
+    fit_once(method, *slopes([10] * 40))
     times = []
-    while len(times) < 3 or (len(times) < 15 and sum(times) < 5):
+    while sum(times) < (60 if len(times) < 3 else 3) and len(times) < 15:
         began = time.perf_counter()
         converged = fit_once(method, data, model)
         times.append(time.perf_counter() - began)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024**2 if sys.platform == "darwin" else 1024)
-    return {"rows": len(data), "seconds": np.median(times), "peak MB": round(megabytes), "converged": converged}
+    return {
+        "rows": len(data),
+        "repeats": len(times),
+        "seconds": np.median(times),
+        "peak MB": round(megabytes),
+        "converged": converged,
+    }
 
 
 def main(cases):
