@@ -1,4 +1,9 @@
-"""The paper's Monte Carlo study, with SMDM, ML and the reweighted estimator on the same draws."""
+"""The paper's Monte Carlo study, with SMDM, ML and the reweighted estimator on the same draws.
+
+Name parts (efficiency, contamination, breakdown) to run only those.
+"""
+
+import sys
 
 import numpy as np
 import pandas as pd
@@ -64,10 +69,12 @@ def maxima(curves):
     return pd.DataFrame(rows)
 
 
-def main():
-    population = simulation.two_way()
+def run_efficiency(population):
     family = ESTIMATORS | {name: {"estimator": name} for name in ("composite-s", "composite-mm", "tau", "mm")}
     publish(efficiency(study("efficiency", population, family, [None], 500)), "efficiency")
+
+
+def run_contamination(population):
     curves = []
     for part, (share, names, n_draws) in PLAN.items():
         cases = [simulation.Contamination(kind, share, w, lev) for kind, lev in CASES for w in SHIFTS[lev]]
@@ -78,5 +85,15 @@ def main():
     publish(maxima(table), "contamination_maxima")
 
 
+def run_breakdown(population):
+    """S has no maximum under cellwise outliers. At which shifts does it reach the printed ones?"""
+    cases = [simulation.Contamination("cellwise", 0.1, w, lev) for w, lev in ((50, 1), (80, 20), (500, 1), (500, 20))]
+    draws = study("breakdown", population, {name: ESTIMATORS[name] for name in MAIN}, cases, 100)
+    publish(simulation.summarise(draws), "contamination_far")
+
+
+PARTS = {"efficiency": run_efficiency, "contamination": run_contamination, "breakdown": run_breakdown}
+
 if __name__ == "__main__":
-    main()
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part](simulation.two_way())

@@ -7,8 +7,7 @@ from common import FAR_CELLS, publish, study
 from robustlmm_py import simulation
 
 VARIANCES = [0, 2, 3]  # intercept, slope and residual
-# With 39 draws the extremes are exact 95% percentile limits. BCa needs more.
-BOOTSTRAPS = {"wild": 39, "cluster": 99, "parametric": 39}
+BOOTSTRAPS = {"wild": 99, "cluster": 199, "parametric": 99}
 
 
 def coverage(name, fixed, variances, population):
@@ -36,7 +35,7 @@ def bootstraps(fit, sample):
     out = {}
     for kind, n_boot in BOOTSTRAPS.items():
         boot = fit.bootstrap(n_boot, kind, seed=int(abs(sample.data["y"].iloc[0]) * 1e6), progress=False)
-        for method in ("percentile", "bca") if kind == "cluster" else ("percentile",):
+        for method in ("percentile", "bca"):
             variances = None if kind == "wild" else boot.conf_int(method=method, variances=True)
             out |= coverage(f"{kind} {method}", boot.conf_int(method=method), variances, sample.population)
             out[f"{kind} {method}|failed refits"] = boot.n_failed / n_boot
@@ -49,8 +48,8 @@ def main():
     for n_groups in (10, 18, 40):
         population, cases = simulation.growth(n_groups), [None, FAR_CELLS]
         for draws in (
-            study(f"wald {n_groups}", population, fits, cases, 400, measure=wald),
-            study(f"bootstrap {n_groups}", population, ["composite-tau"], cases, 120, measure=bootstraps),
+            study(f"wald {n_groups}", population, fits, cases, 1000, measure=wald),
+            study(f"bootstrap {n_groups}", population, ["composite-tau"], cases, 200, measure=bootstraps),
         ):
             for kind, part in draws[draws["converged"]].groupby("kind"):
                 for column in part.filter(like="|"):
