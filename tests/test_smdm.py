@@ -88,6 +88,16 @@ def test_clustering_the_quadratures_inputs_changes_little(monkeypatch):
     assert_same_fit(exact, model.fit("smdm"), 1e-3)
 
 
+def test_letting_slow_groups_catch_up_saves_steps_and_changes_nothing(monkeypatch):
+    data, rng = frame(600, missing=0.2), np.random.default_rng(0)
+    model, steps, refit = model_of(data.assign(y=data["y"] + 15 * (rng.random(len(data)) < 0.1))), [], System.refit
+    monkeypatch.setattr(System, "refit", lambda *args: steps.append(1) or refit(*args))
+    quick, quick_steps = model.fit("smdm", tuning="DASvar"), len(steps)
+    monkeypatch.setattr(System, "catch_up", lambda self, loadings, before, last, sigma: last)
+    assert_same_fit(quick, model.fit("smdm", tuning="DASvar"), 1e-5)
+    assert quick_steps < len(steps) - quick_steps
+
+
 def test_a_block_of_three_uses_dasvar_whatever_the_column_order():
     data = frame(60, 8)
     data["y"] += data["x"] * np.random.default_rng(0).normal(size=60)[data["g"]]

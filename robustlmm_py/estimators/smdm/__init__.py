@@ -131,11 +131,13 @@ def _settle(
     system: System, loadings: list[Floats], effects: Effects, sigma: float, tol: float
 ) -> tuple[Effects, float]:
     """Refit the effects until the residuals change little; also return that change."""
-    for _ in range(50):
+    for step in range(50):
         last, effects = effects, system.refit(loadings, effects, sigma)
         change = float(np.sqrt(np.mean(((effects.r - last.r) / np.maximum(np.abs(last.r), sigma)) ** 2)))
         if change < tol:
             break
+        if step >= 2:
+            effects = system.catch_up(loadings, last, effects, sigma)
     return effects, change
 
 

@@ -106,14 +106,37 @@ class System:
             q, data = c.shape[2], np.concatenate([c, slab.x, slab.y[..., None]], axis=2)
             weighted = data * w[..., None]
             cross = transposed(c) @ weighted
-            ridge = self.block_weights(index, last.u[index] / sigma) * self.residual.slope
-            cross[:, np.arange(q), np.arange(q)] += ridge / self.per_entry(index, lambda t: t.slope)
+            cross[:, np.arange(q), np.arange(q)] += self._ridge(index, last.u[index] / sigma)
             solved.append(invert(cross[..., :q])[0] @ cross[..., q:])
             normal += _total(slab.x, weighted)[:, q:] - _total(cross[..., q:-1], solved[-1])
         beta = np.linalg.solve(normal[:, :k] + 1e-14 * np.diag(np.diag(normal)), normal[:, k])
         u = [part[..., k] - part[..., :k] @ beta for part in solved]
         parts = zip(self.slabs, loadings, u, strict=True)
         return Effects(beta, u, np.concatenate([_residuals(slab, c, own, beta) for slab, c, own in parts]))
+
+    def catch_up(self, loadings: list[Floats], before: Effects, last: Effects, sigma: float) -> Effects:
+        """Further steps, at fixed beta, for the one group in a hundred that moved most.
+
+        A group that is half outliers creeps. Large data always hold one, and it would keep all the others iterating.
+        """
+        u, residuals = [own.copy() for own in last.u], self.by_slab(last.r)
+        for index, (slab, r) in enumerate(zip(self.slabs, residuals, strict=True)):
+            moved = np.abs(u[index] - before.u[index]).max(axis=1)
+            slow = np.argsort(-moved)[: len(moved) // 100]
+            if not slow.size:
+                continue
+            c, own = loadings[index][slow], u[index][slow]
+            target = r[slow] + times(c, own)
+            for _ in range(50):
+                weighted = transposed(c * self.residual.effect_weight((r[slow] / sigma) ** 2)[..., None])
+                normal = weighted @ c + self._ridge(index, own / sigma)[..., None] * np.eye(c.shape[2])
+                own = np.linalg.solve(normal, weighted @ target[..., None])[..., 0]
+                r[slow] = target - times(c, own)
+            u[index][slow] = own
+        return Effects(last.beta, u, np.concatenate([r[s.keep] for s, r in zip(self.slabs, residuals, strict=True)]))
+
+    def _ridge(self, index: int, u: Floats) -> Floats:
+        return self.block_weights(index, u) * self.residual.slope / self.per_entry(index, lambda t: t.slope)
 
     def linearise(self, loadings: list[Floats]) -> Linearisation:
         noise, k = self.residual.variance, self.slabs[0].x.shape[2]
