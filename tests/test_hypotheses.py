@@ -5,6 +5,7 @@ import pytest
 from helpers import frame, model_of
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.stats import multivariate
 from statsmodels.stats.multitest import multipletests
 
 from robustlmm_py import ctau, datasets
@@ -44,15 +45,24 @@ def test_strings_and_matrices_of_either_width(fit, hypothesis):
     assert "c0" in str(fit.t_test(hypothesis))
 
 
+def test_a_joint_sandwich_test_of_means_is_hotellings():
+    wide = np.random.default_rng(0).normal(size=(25, 4)) @ np.triu(np.ones((4, 4)))
+    data = {"y": wide.ravel(), "g": np.repeat(np.arange(25), 4), "visit": np.tile(np.arange(4), 25)}
+    model = ctau.mixedlm("y ~ 0 + C(visit)", data, groups="g")
+    test = model.fit("ml", cov_type="sandwich").f_test(np.eye(4))
+    assert test.pvalue == pytest.approx(multivariate.test_mvmean(wide).pvalue)
+    assert (test.df_denom, model.fit("ml").f_test(np.eye(4)).df_denom) == (21, 24)
+
+
 def test_joint_tests(fit):
     names = ["f[T.b]", "f[T.c]"]
     wald = fit.params[names] @ np.linalg.solve(fit.cov_params().loc[names, names], fit.params[names])
-    assert fit.f_test("f[T.b] = 0, f[T.c] = 0").pvalue == pytest.approx(stats.f.sf(wald / 2, 2, 39))
+    assert fit.f_test("f[T.b] = 0, f[T.c] = 0").pvalue == pytest.approx(stats.f.sf(wald / 2 * 38 / 39, 2, 38))
     assert fit.wald_test(np.eye(5)[1:3], use_f=False).pvalue == pytest.approx(stats.chi2.sf(wald, 2))
     assert fit.wald_test("f[T.b] = 0, f[T.c] = 0, f[T.b] = f[T.c]").df_num == 2
     terms = fit.wald_test_terms(extra_constraints=[("both", "x = 0, t = 0")])
     assert list(terms.table.index) == ["Intercept", "f", "x", "t", "both"] and "P>F" in str(terms)
-    assert terms.table.loc["f", "statistic"] == pytest.approx(wald / 2)
+    assert terms.table.loc["f", "statistic"] == pytest.approx(wald / 2 * 38 / 39)
     assert list(fit.wald_test_terms(skip_single=True).table.index) == ["f"]
 
 

@@ -73,16 +73,18 @@ def wald_test(fit: Fit, hypothesis: Any, use_f: bool | None = None, scalar: bool
     error = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / error / error[:, None])
     seen, scores = values > 1e-13 * values[-1], (effect - null) / error @ vectors
-    if np.abs(scores[~seen]).max(initial=0) > 1e-5 * (1 + np.abs(scores).max()):
+    statistic, count = float(scores[seen] ** 2 @ (1 / values[seen])), int(seen.sum())
+    # A sandwich is a sample covariance of groups, so the statistic is Hotelling's, not a plain F.
+    df = fit.record.df if fit.options.cov_type == "model" else fit.record.df - count + 1
+    if df < 1 or np.abs(scores[~seen]).max(initial=0) > 1e-5 * (1 + np.abs(scores).max()):
         raise OptionError(
             f"These {len(effect)} restrictions contradict each other, or are more than {fit.record.df + 1} groups "
             "can test at once. Test fewer."
         )
-    statistic, count = float(scores[seen] ** 2 @ (1 / values[seen])), int(seen.sum())
     value = statistic if scalar is not False else np.array([[statistic]])
     if use_f is False:
         return ContrastResults(chi2=value, statistic=value, df_denom=count, distribution="chi2", dist_args=(count,))
-    return ContrastResults(F=value / count, df_denom=fit.record.df, df_num=count)
+    return ContrastResults(F=value / count * df / fit.record.df, df_denom=df, df_num=count)
 
 
 def wald_test_terms(fit: Fit, skip_single: bool, extra_constraints: Any, combine_terms: Any) -> Any:

@@ -66,7 +66,7 @@ def _on_the_data(fit: Fit) -> Iterator[Note]:
     if count < 20 and fit.options.cov_type != "model":
         yield Note(
             f"Only {count} groups inform the standard errors, which tend to be too small below 20. "
-            "Check them with bootstrap().",
+            "Check them with bootstrap(kind='cluster').",
             exceptions.FewGroupsWarning,
         )
     if fit.method.gaussian:

@@ -159,7 +159,7 @@ class RobustMixedLMResults:
         return hypotheses.t_test(self._fit, r_matrix, use_t)
 
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool | None = True) -> Any:
-        """Test the restrictions together, against F, or with use_f=False against chi-square."""
+        """Test the restrictions together, against F (Hotelling's, for a sandwich), or chi-square if not use_f."""
         return hypotheses.wald_test(self._fit, r_matrix, use_f, scalar)
 
     def f_test(self, r_matrix: Any) -> Any:

@@ -120,7 +120,7 @@ class System:
         A group that is half outliers creeps. Large data always hold one, and it would keep all the others iterating.
         """
         u, residuals = [own.copy() for own in last.u], self.by_slab(last.r)
-        for index, (slab, r) in enumerate(zip(self.slabs, residuals, strict=True)):
+        for index, r in enumerate(residuals):
             moved = np.abs(u[index] - before.u[index]).max(axis=1)
             slow = np.argsort(-moved)[: len(moved) // 100]
             if not slow.size:
