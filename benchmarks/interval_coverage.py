@@ -6,7 +6,7 @@ from common import FAR_CELLS, FAR_GROUPS, publish, study
 from robustlmm_py import simulation
 
 DESIGNS = {"balanced": {}, "30% missing": {"missing": 0.3}, "irregular": {"irregular": True}}
-FITS = {"composite-tau": {}, "reweighted": {"estimator": "reweighted"}}
+FITS = ["composite-tau", "reweighted", "ml"]
 COVERS = [f"covers {name}" for name in ("Intercept", "t", "arm", "x")]
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from robustlmm_py.estimators import ESTIMATORS
-from robustlmm_py.exceptions import FailedDrawsWarning, OptionError
+from robustlmm_py.exceptions import FailedDrawsWarning, FewGroupsWarning, OptionError
 from robustlmm_py.inference.sampling import correlate
 
 
@@ -71,6 +71,12 @@ def test_it_runs_unchanged_on_a_dask_cluster(fit):
             boot = fit.bootstrap(60, n_jobs=-1)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
     pd.testing.assert_frame_equal(boot.params, fit.bootstrap(60).params, rtol=1e-10)
+
+
+def test_a_wild_bootstrap_of_few_groups_warns():
+    fit = model_of(frame(12)).fit("reml")
+    with pytest.warns(FewGroupsWarning, match="12 groups.*cluster"):
+        fit.bootstrap(4)
 
 
 def test_failed_draws_are_counted_and_reported():

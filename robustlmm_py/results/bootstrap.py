@@ -13,9 +13,10 @@ from scipy.special import ndtr, ndtri
 from .._arrays import Floats
 from ..estimators.base import Start
 from ..estimators.options import choice, number, whole_number
-from ..exceptions import DataError, FailedDrawsWarning, NotAvailableError, warn
+from ..exceptions import DataError, FailedDrawsWarning, FewGroupsWarning, NotAvailableError, warn
 from ..inference.bootstrap import KINDS, Resampler, jackknife, resample
 from .fit import Fit
+from .notes import FEW_GROUPS
 
 
 class Bootstrap:
@@ -29,6 +30,8 @@ class Bootstrap:
         self.kind, self.n_boot = choice("kind", kind, KINDS), whole_number("n_boot", n_boot, 2)
         if fit.method.n_rhos and fit.options.first is None:
             raise NotAvailableError("This result was saved with a rho class that cannot be imported here.")
+        if kind == "wild" and (count := fit.record.df + 1) < FEW_GROUPS:
+            warn(f"With {count} groups, wild bootstrap intervals are too short. Use kind='cluster'.", FewGroupsWarning)
         # Four digits of a standard deviation are plenty for a draw.
         options = replace(fit.options, tol=max(fit.options.tol, 1e-4))
         self._source = Resampler(fit.design, options, Start(*fit.working, given=True), fit.record.eta)

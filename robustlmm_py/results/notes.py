@@ -15,6 +15,8 @@ from ..estimators.smdm import method_used
 from ..exceptions import listing
 from .fit import Fit
 
+FEW_GROUPS = 20
+
 
 @dataclass(frozen=True)
 class Note:
@@ -63,9 +65,9 @@ def _on_the_data(fit: Fit) -> Iterator[Note]:
         yield Note(f"{problem.n_dropped:,} rows with missing values were dropped.")
     if problem.group_labels.nlevels > 1:
         yield Note(f"Groups are the combinations of {problem.names.groups}.")
-    if count < 20 and fit.options.cov_type != "model":
+    if count < FEW_GROUPS and fit.options.cov_type != "model":
         yield Note(
-            f"Only {count} groups inform the standard errors, which tend to be too small below 20. "
+            f"Only {count} groups inform the standard errors, which tend to be too small below {FEW_GROUPS}. "
             "Check them with bootstrap(kind='cluster').",
             exceptions.FewGroupsWarning,
         )
