@@ -59,7 +59,7 @@ def test_parametric_draws_have_the_fitted_covariance():
 def test_the_same_numbers_for_any_n_jobs_and_others_for_another_seed(fit):
     one = fit.bootstrap(60, "cluster").params
     # Workers get fewer BLAS threads, and some BLAS builds then round the last digit differently.
-    pd.testing.assert_frame_equal(one, fit.bootstrap(60, "cluster", n_jobs=2).params, rtol=1e-10)
+    pd.testing.assert_frame_equal(one, fit.bootstrap(60, "cluster", n_jobs=2).params, rtol=1e-10, atol=0)
     assert not np.allclose(one[:5], fit.bootstrap(5, "cluster", seed=1).params)
 
 
@@ -70,7 +70,7 @@ def test_it_runs_unchanged_on_a_dask_cluster(fit):
         with joblib.parallel_config(backend="dask"):
             boot = fit.bootstrap(60, n_jobs=-1)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
-    pd.testing.assert_frame_equal(boot.params, fit.bootstrap(60).params, rtol=1e-10)
+    pd.testing.assert_frame_equal(boot.params, fit.bootstrap(60).params, check_exact=True)
 
 
 def test_a_wild_bootstrap_of_few_groups_warns():
