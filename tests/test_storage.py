@@ -117,7 +117,11 @@ def test_the_users_own_function_is_sought_again_and_checked():
 
 
 @pytest.mark.parametrize(
-    "read", [lambda: ctau.load(DATA / "version1.rlmm"), lambda: pickle.loads((DATA / "version1.pickle").read_bytes())]
+    "read",
+    [
+        lambda: ctau.load(DATA / "version1/sleepstudy.rlmm"),
+        lambda: pickle.loads((DATA / "version1/sleepstudy.pickle").read_bytes()),
+    ],
 )
 def test_version_1_files_open_whole(read):
     fit, data = read(), datasets.load("sleepstudy")
