@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .design.problem import Problem
 from .design.structure import triangle
 from .estimators import ESTIMATORS
 from .estimators.base import Options, Start
 from .exceptions import OptionError, StatsmodelsArgumentWarning, UnknownArgumentError, listing, warn
+from .reading.problem import Problem
 
 _OPTIMISERS = {"bfgs", "lbfgs", "cg", "powell", "nm", "newton", "ncg", "basinhopping", "minimize"}
 _STORAGE_HINTS = ("use_sparse", "use_sqrt")

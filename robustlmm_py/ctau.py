@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 from .estimators.options import choice
 from .estimators.rho import Bisquare, Optimal, Rho, Rocke
 from .exceptions import OptionError
+from .fitted import RobustMixedLMResults
 from .model import RobustMixedLM
-from .results import storage
-from .results.results import RobustMixedLMResults
+from .storage import archive as storage
 
 if TYPE_CHECKING:
-    from .results.report import Report
+    from .report.document import Report
 
 __all__ = [
     "Bisquare",
@@ -37,7 +37,7 @@ def compare(
     fits: Mapping[Any, RobustMixedLMResults] | Sequence[RobustMixedLMResults], show: str | None = "std_err"
 ) -> Report:
     """Fits side by side, from {name: fit} or a list. `show` puts "std_err", "pvalue" or nothing in brackets."""
-    from .results.summary import side_by_side
+    from .report.summary import side_by_side
 
     if isinstance(fits, Sequence):
         fits = {f"({number})": fit for number, fit in enumerate(fits, 1)}

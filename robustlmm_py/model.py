@@ -13,21 +13,21 @@ import pandas as pd
 from ._arrays import Floats
 from ._progress import progress_bar
 from .compatibility import read_start, translate_arguments
-from .design.formulas import caller_namespace, lookup
-from .design.from_arrays import problem_from_arrays
-from .design.from_formula import problem_from_formula
 from .design.limits import check_entries
-from .design.problem import Problem
 from .estimators import estimate, guarded
 from .estimators.options import DEFAULT_MAX_PARTNERS, check_options
 from .estimators.rho import Rho
 from .exceptions import OptionError, listing, warn
+from .fitted import RobustMixedLMResults
 from .inference.covariance import covariance_of
-from .results import storage
+from .reading.formulas import caller_namespace, lookup
+from .reading.from_arrays import problem_from_arrays
+from .reading.from_formula import problem_from_formula
+from .reading.problem import Problem
 from .results.fit import Fit
 from .results.notes import notes_on
 from .results.record import record_of
-from .results.results import RobustMixedLMResults
+from .storage import archive as storage
 
 
 class RobustMixedLM:

@@ -11,12 +11,12 @@ import numpy as np
 
 from ..design.core import Design
 from ..exceptions import DataError, OptionError
+from ..solver.space import Space
 from .base import Estimate, Options, Solution, Start, Tick
+from .composite.fitting import fit_composite, fit_rows
 from .likelihood import fit_gaussian
-from .reweighted import fit_reweighted
-from .scale_family import fit_composite, fit_rows
+from .reweighted.fitting import fit_reweighted
 from .smdm import fit_smdm
-from .space import Space
 from .starts import plain_start, residual_unit, robust_start
 
 

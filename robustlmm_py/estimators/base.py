@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from .._arrays import Floats
 from ..design.core import Design
-from .newton import Convergence
+from ..solver.newton import Convergence
+from ..solver.space import Space
 from .rho import Rho
-from .space import Space
 
 Tick = Callable[[], None]
 

@@ -8,9 +8,9 @@ from .._arrays import MAD_TO_SD, Bools, Floats, times, transposed
 from ..design.batches import batches_of, structure_gram
 from ..design.core import Design
 from ..exceptions import ExactFitError
+from ..solver.space import Space
 from .base import Options, Start
 from .regression import least_squares, robust_regression
-from .space import Space
 from .two_step import two_step_ratios
 
 _START_ROWS = 20_000

@@ -14,7 +14,7 @@ from ..design.core import Design
 from ..estimators import estimate, guarded
 from ..estimators.base import Options, Start
 from ..exceptions import RobustLMMError
-from .sampling import correlate
+from ..gaussian.sampling import correlate
 
 _DRAWS_PER_TASK = 25
 _JACKKNIFE_FOLDS = 100

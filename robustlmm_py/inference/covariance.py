@@ -8,14 +8,14 @@ import numpy as np
 
 from .._arrays import Floats, Ints, times, transposed
 from ..estimators.base import Estimate
+from ..estimators.composite.fitting import Minimum
+from ..estimators.composite.scores import scale_equations
+from ..estimators.equations import Equations
 from ..estimators.likelihood import Deviance, Likelihood
-from ..estimators.scale_family import Minimum
+from ..estimators.likelihood_scores import likelihood_equations
 from ..estimators.smdm import Scoring
-from ..estimators.space import Chart
-from ..estimators.woodbury import slabs_of
-from .equations import Equations
-from .likelihood_scores import likelihood_equations
-from .scale_scores import scale_equations
+from ..gaussian.woodbury import slabs_of
+from ..solver.space import Chart
 
 
 @dataclass(frozen=True)

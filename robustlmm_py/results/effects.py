@@ -10,8 +10,8 @@ import pandas as pd
 
 from .._arrays import Bools, Floats, Ints, dots
 from ..design.batches import batches_of
-from ..design.problem import Problem
-from ..estimators.screening import conditional, noise_factor, screen_for_effects
+from ..estimators.reweighted.screening import conditional, noise_factor, screen_for_effects
+from ..reading.problem import Problem
 from .fit import Fit
 
 # The two-sided 0.999 quantile: on clean data, one cell in a thousand is left out.

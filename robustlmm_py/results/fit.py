@@ -10,10 +10,10 @@ from scipy.special import stdtrit
 
 from .._arrays import Floats
 from ..design.core import Design
-from ..design.problem import Problem
 from ..estimators import ESTIMATORS, Estimator
 from ..estimators.base import Options
 from ..estimators.options import number
+from ..reading.problem import Problem
 from .record import Record
 
 

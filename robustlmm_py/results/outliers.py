@@ -11,8 +11,8 @@ from scipy.special import chdtrc, chdtri, erfc
 
 from .._arrays import Floats, Ints
 from ..design.couples import count_couples, couples_of
-from ..estimators.couple_distances import CoupleDistances
-from ..estimators.row_distances import RowDistances
+from ..estimators.composite.couple_distances import CoupleDistances
+from ..estimators.composite.row_distances import RowDistances
 from .effects import Effects
 from .fit import Fit
 

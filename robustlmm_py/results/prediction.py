@@ -7,9 +7,9 @@ import pandas as pd
 
 from .._arrays import Floats, dots, times, transposed
 from ..design.batches import build_batches
-from ..design.new_rows import NewRows
-from ..estimators.screening import conditional
+from ..estimators.reweighted.screening import conditional
 from ..exceptions import NotAvailableError
+from ..reading.new_rows import NewRows
 from .effects import Effects
 from .fit import Fit
 

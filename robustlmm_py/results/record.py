@@ -9,8 +9,8 @@ import numpy as np
 from .._arrays import Bools, Floats
 from ..estimators.base import Estimate
 from ..estimators.likelihood import Deviance
-from ..estimators.newton import Convergence
 from ..inference.covariance import Covariance
+from ..solver.newton import Convergence
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import OptionError
-from ..results.results import RobustMixedLMResults
+from ..fitted import RobustMixedLMResults
 from .population import Population
 
 _PREDICTORS = ("x1", "x2", "x3", "x4", "x5")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..results.results import RobustMixedLMResults
+from ..fitted import RobustMixedLMResults
 from .population import Sample
 
 SCENARIO = ["kind", "share", "shift", "leverage"]

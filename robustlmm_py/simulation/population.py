@@ -13,13 +13,13 @@ import pandas as pd
 
 from .._arrays import Floats
 from ..design.batches import is_positive_definite
-from ..design.frame import combine, labels_from
 from ..estimators.likelihood import Deviance, Likelihood
 from ..estimators.options import number
-from ..estimators.woodbury import slabs_of
 from ..exceptions import OptionError, RobustLMMWarning, listing
-from ..inference.sampling import correlate
+from ..gaussian.sampling import correlate
+from ..gaussian.woodbury import slabs_of
 from ..model import RobustMixedLM
+from ..reading.frames import combine, labels_from
 from .contamination import Contamination
 
 

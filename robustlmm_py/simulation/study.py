@@ -17,7 +17,7 @@ from .._parallel import in_parallel
 from .._progress import progress_bar
 from ..estimators.options import whole_number
 from ..exceptions import FailedDrawsWarning, OptionError, RobustLMMError, RobustLMMWarning, StorageError, warn
-from ..results.results import RobustMixedLMResults
+from ..fitted import RobustMixedLMResults
 from .contamination import Contamination
 from .measures import SCENARIO, default_measure
 from .population import Population, Sample

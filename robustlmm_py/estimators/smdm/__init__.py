@@ -12,12 +12,12 @@ from ..._arrays import Floats, dots, invert, times
 from ...design.core import Design
 from ...design.structure import Structure, symmetric, triangle
 from ...exceptions import OptionError
+from ...gaussian.woodbury import Solved
+from ...solver.newton import Convergence
+from ...solver.space import Space
 from ..base import Options, Solution, Start, Tick
 from ..likelihood import fit_gaussian
-from ..newton import Convergence
-from ..space import Space
 from ..starts import exact_fit
-from ..woodbury import Solved
 from .factors import Quadrature, by_variance
 from .huber import Huber, huber
 from .system import BlockType, Effects, System

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._arrays import Bools, Floats, dots, invert, times, transposed
 from ...design.core import Design
-from ..woodbury import Slab, slabs_of
+from ...gaussian.woodbury import Slab, slabs_of
 from .huber import Huber
 
 

@@ -1,0 +1,36 @@
+"""Estimating equations in (beta, gamma, log eta), solved along the boundary where a fit sits on one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Floats, Ints
+from ..solver.space import Chart
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Q = k + J + 1 equations, linearised at the estimate."""
+
+    bread: Floats  # (Q, Q) their derivative
+    scores: Floats  # (n, Q) their derivative in each group's case weight
+    groups: Ints  # (n,) the groups that take part
+    gradient: Floats  # (J,) the value of gamma's equations, which is not zero on a boundary
+
+    def inverse(self, chart: Chart, noiseless: bool) -> tuple[Floats, Floats]:
+        """The inverse of the bread within the free directions, and the (Q, r) directions where it has none."""
+        k = len(self.bread) - len(chart.gamma) - 1
+        lift, free = np.eye(len(self.bread)), np.ones(len(self.bread), dtype=bool)
+        lift[k:-1, k:-1], free[k:-1] = chart.jacobian, ~chart.on_edge
+        if noiseless and chart.pivot is not None:
+            free[k + chart.pivot] = False
+        bread = lift.T @ self.bread @ lift
+        bread[k:-1, k:-1] += np.einsum("j,jab->ab", self.gradient, chart.second)
+        sizes = np.abs(np.diag(bread))
+        scale = 1 / np.sqrt(np.maximum(sizes, 1e-14 * np.median(sizes[free])) + 1e-300)
+        lift = (lift * scale)[:, free]
+        left, values, right = np.linalg.svd((bread * scale * scale[:, None])[np.ix_(free, free)])
+        seen = values > 1e-12 * values[0]
+        return lift @ (right[seen].T / values[seen]) @ left[:, seen].T @ lift.T, lift @ right[~seen].T

@@ -1,0 +1,1 @@
+"""The minimiser, and the space of variance parameters that it moves in."""
