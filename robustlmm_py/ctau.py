@@ -14,7 +14,7 @@ from .model import RobustMixedLM
 from .storage import archive as storage
 
 if TYPE_CHECKING:
-    from .report.document import Report
+    from .display.document import Report
 
 __all__ = [
     "Bisquare",

@@ -26,7 +26,7 @@ from .storage import archive as storage
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .report.document import Report
+    from .display.document import Report
 
 
 class RobustMixedLMResults:

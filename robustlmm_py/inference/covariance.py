@@ -8,11 +8,11 @@ import numpy as np
 
 from .._arrays import Floats, Ints, times, transposed
 from ..estimators.base import Estimate
+from ..estimators.composite.evidence import scale_equations
 from ..estimators.composite.fitting import Minimum
-from ..estimators.composite.scores import scale_equations
 from ..estimators.equations import Equations
 from ..estimators.likelihood import Deviance, Likelihood
-from ..estimators.likelihood_scores import likelihood_equations
+from ..estimators.likelihood.evidence import likelihood_equations
 from ..estimators.smdm import Scoring
 from ..gaussian.woodbury import slabs_of
 from ..solver.space import Chart

@@ -21,7 +21,7 @@ from pandas.api import types
 
 from .._arrays import Floats, Ints
 from ..exceptions import DataError, FormulaError, caller_frame, listing
-from .frames import factorise, plain, refuse_numeric_text, require_finite
+from .values import factorise, plain, refuse_numeric_text, require_finite
 
 Term = tuple[str, ...]  # the code of each factor; the intercept has none
 

@@ -12,9 +12,9 @@ from ..design.limits import check_block, check_columns
 from ..design.names import Names
 from ..design.structure import Component
 from ..exceptions import DataError, OptionError
-from .frames import aligned, as_frame, is_missing, plain, refuse_numeric_text, require_finite
 from .problem import Problem
 from .rows import Rows, select_rows
+from .values import aligned, as_frame, is_missing, plain, refuse_numeric_text, require_finite
 
 
 def problem_from_arrays(

@@ -13,11 +13,11 @@ from ..design.limits import MAX_BLOCK, check_block, check_columns, check_varianc
 from ..design.names import Names
 from ..exceptions import DataError, FormulaError, NumericComponentWarning, OptionError, SizeLimitError, listing, warn
 from .formulas import Encoder, Levels, is_built_in, names_in, suggest_quoting
-from .frames import aligned, as_frame, column, factorise, has_column, is_missing, no_such_column, plain
 from .lme4 import split_formula, translate
 from .problem import Problem
 from .recipe import ComponentEncoder, Formulas, Recipe
 from .rows import Rows, select_rows, warn_if_similar
+from .values import aligned, as_frame, column, factorise, has_column, is_missing, no_such_column, plain
 
 
 def problem_from_formula(

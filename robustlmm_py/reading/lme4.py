@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..exceptions import FormulaError, listing
 from .formulas import parse
-from .frames import column, combine, is_missing
+from .values import column, combine, is_missing
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from .._arrays import Bools, Floats, Ints
 from ..design.structure import Component, Structure
 from ..exceptions import DataError, FormulaError, OptionError, listing
 from .formulas import Levels, lookup, names_in
-from .frames import as_frame, column, combine, is_missing, labels_from, plain
 from .from_arrays import as_numbers, columns_of
 from .from_formula import used_rows
 from .problem import Problem
 from .recipe import Recipe
+from .values import as_frame, column, combine, is_missing, labels_from, plain
 
 Need = Literal["mean", "variance", "effects"]
 Columns = tuple[Floats, Floats, tuple[Component, ...]]  # X, Z and the components

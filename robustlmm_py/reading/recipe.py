@@ -16,7 +16,7 @@ from ..design.limits import check_columns
 from ..design.structure import Component
 from ..exceptions import FormulaError
 from .formulas import Encoder, Levels, Term, Values, caller_namespace, is_built_in, lookup, names_in, parse
-from .frames import combine
+from .values import combine
 
 
 @dataclass(frozen=True)

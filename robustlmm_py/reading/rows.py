@@ -14,9 +14,9 @@ from .._arrays import Bools, Floats, Ints
 from ..design.names import Names
 from ..design.structure import Component, Structure
 from ..exceptions import DataError, OptionError, SimilarLabelsWarning, listing, warn
-from .frames import combine, is_missing, labels_from, plain, refuse_numeric_text, subset_mask
 from .problem import Problem
 from .recipe import Recipe
+from .values import combine, is_missing, labels_from, plain, refuse_numeric_text, subset_mask
 from .varcov import read_varcov
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from ..design.couples import count_couples
+from ..display.document import Report, report, shown
 from ..estimators.smdm import method_used
 from ..exceptions import OptionError
 from ..results.fit import Fit
 from ..results.notes import notes_on
 from ..results.tables import has_icc, icc_table, parameter_table, variance_table
-from .document import Report, report, shown
 
 
 def _title(fit: Fit) -> str:

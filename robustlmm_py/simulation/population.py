@@ -19,7 +19,7 @@ from ..exceptions import OptionError, RobustLMMWarning, listing
 from ..gaussian.sampling import correlate
 from ..gaussian.woodbury import slabs_of
 from ..model import RobustMixedLM
-from ..reading.frames import combine, labels_from
+from ..reading.values import combine, labels_from
 from .contamination import Contamination
 
 

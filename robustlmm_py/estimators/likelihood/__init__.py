@@ -13,14 +13,14 @@ from typing import cast
 
 import numpy as np
 
-from .._arrays import Floats, transposed
-from ..design.batches import pair_traces, with_basis
-from ..design.core import Design
-from ..gaussian.woodbury import Slab, Solved, slabs_of
-from ..solver.newton import Derivatives, descend
-from ..solver.space import Space
-from .base import Options, Solution, Start, Tick
-from .starts import exact_fit
+from ..._arrays import Floats, transposed
+from ...design.batches import pair_traces, with_basis
+from ...design.core import Design
+from ...gaussian.woodbury import Slab, Solved, slabs_of
+from ...solver.newton import Derivatives, descend
+from ...solver.space import Space
+from ..base import Options, Solution, Start, Tick
+from ..starts import exact_fit
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Floats, transposed
-from ..gaussian.woodbury import Solved
-from .equations import Equations
-from .likelihood import Deviance
+from ..._arrays import Floats, transposed
+from ...gaussian.woodbury import Solved
+from ..equations import Equations
+from . import Deviance
 
 
 def likelihood_equations(point: Deviance) -> Equations:
