@@ -1,10 +1,10 @@
 """Linear mixed models that outliers cannot break."""
 
-from . import ctau, datasets, exceptions, simulation
-from .ctau import MixedLM, RobustMixedLM, RobustMixedLMResults, compare, load, mixedlm
+from . import ctau, datasets, exceptions, simulation, transforms
+from .ctau import MixedLM, RobustMixedLM, RobustMixedLMResults, compare, load, lr_test, mixedlm
 from .estimators.rho import Bisquare, Optimal, Rho, Rocke
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Bisquare",
@@ -19,6 +19,8 @@ __all__ = [
     "datasets",
     "exceptions",
     "load",
+    "lr_test",
     "mixedlm",
     "simulation",
+    "transforms",
 ]

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Bools = NDArray[Any]
 
+# One over the normal law's 75% quantile.
 MAD_TO_SD = 1.482602218505602
 
 
@@ -29,6 +33,16 @@ def dots(left: Floats, right: Floats) -> Floats:
     return np.einsum("...i,...i->...", left, right)
 
 
+def stack_inner(left: Floats, right: Floats) -> Floats:
+    """The sum of left' right over two stacks, (B, q, m) and (B, q, n)."""
+    return left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1])
+
+
+def stack_times(stack: Floats, matrix: Floats) -> Floats:
+    """Each matrix of a stack times the same matrix, in a single product."""
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], matrix.shape[1])
+
+
 def invert(stack: Floats) -> tuple[Floats, Floats]:
     """Inverses and log |determinants| of a (B, q, q) stack.
 
@@ -45,6 +59,47 @@ def invert(stack: Floats) -> tuple[Floats, Floats]:
     return inverse.reshape(stack.shape), np.log(np.abs(det))
 
 
+@cache
+def triangle(size: int) -> tuple[Ints, Ints]:
+    """Row and column of each entry of a lower triangle, in statsmodels' order."""
+    rows, columns = np.tril_indices(size)
+    return rows, columns
+
+
+def symmetric(entries: Floats, size: int) -> Floats:
+    """The symmetric matrix whose lower triangle is the start of `entries`."""
+    rows, columns = triangle(size)
+    matrix = np.zeros((size, size))
+    matrix[rows, columns] = matrix[columns, rows] = entries[: len(rows)]
+    return matrix
+
+
+@cache
+def symmetric_units(size: int) -> Floats:
+    """(J, size, size): the derivative of `symmetric` in each entry."""
+    return np.stack([symmetric(unit, size) for unit in np.eye(size * (size + 1) // 2)])
+
+
+def is_semidefinite(matrix: Floats) -> bool:
+    return bool(np.linalg.eigvalsh(matrix)[0] >= -1e-10 * np.abs(matrix).max())
+
+
+def semidefinite_root(matrices: Floats) -> Floats:
+    """R with R R' equal to the matrix, or to each of a stack. Negative eigenvalues count as zero."""
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+
+
+def weighted_median(values: Floats, weights: Floats | None) -> Floats:
+    """Along the last axis: the smallest value with over half the weight at or below it."""
+    if weights is None:
+        half = values.shape[-1] // 2
+        return np.partition(values, half, axis=-1)[..., half]
+    order = np.argsort(values, axis=-1)
+    middle = (np.cumsum(weights[order], axis=-1) <= weights.sum() / 2).sum(axis=-1, keepdims=True)
+    return np.take_along_axis(values, np.take_along_axis(order, middle, -1), -1)[..., 0]
+
+
 def scramble(keys: Ints) -> Ints:
     """Mix 64-bit integers so that sums of them make good hashes."""
     mixed = (keys.astype(np.uint64, copy=False) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
@@ -52,3 +107,45 @@ def scramble(keys: Ints) -> Ints:
     mixed *= np.uint64(0xD6E8FEB86659FD93)
     mixed ^= mixed >> np.uint64(29)
     return mixed
+
+
+def dense_ranks(values: Floats) -> tuple[Ints, int]:
+    """Codes in the order of the values, and their number."""
+    # Hashing wins when there are few distinct values, sorting when there are many.
+    if len(values) > 4000 and len(np.unique(values[:: len(values) // 1000])) < 500:
+        if values.min() == values.max():
+            return np.zeros(len(values), dtype=np.int64), 1
+        codes, distinct = pd.factorize(values, sort=True)
+    else:
+        distinct, codes = np.unique(values, return_inverse=True)
+    return codes.astype(np.int64, copy=False), len(distinct)
+
+
+def content_ranks(columns: Iterable[Floats], length: int) -> Ints:
+    """Dense lexicographic ranks of the rows made of these columns."""
+    ranks, count = np.zeros(length, dtype=np.int64), 1
+    for column in columns:
+        if count == length:
+            break
+        codes, distinct = dense_ranks(column)
+        if count == 1:
+            ranks, count = codes, distinct
+        elif distinct > 1:
+            ranks, count = dense_ranks(ranks * distinct + codes)
+    return ranks
+
+
+def pair_codes(outer: Ints, inner: Ints) -> Ints:
+    """One code for each combination that occurs, numbered in the order of first appearance."""
+    return pd.factorize(outer * (int(inner.max()) + 1) + inner)[0]
+
+
+def stable_order(codes: Ints) -> Ints:
+    """The permutation that sorts non-negative codes and keeps ties in their order."""
+    # NumPy sorts 16-bit keys in linear time.
+    return np.argsort(codes.astype(np.uint16) if codes.max() < 2**16 else codes, kind="stable")
+
+
+def slices(end: int, size: int, start: int = 0) -> list[slice]:
+    """The range from start to end, cut into pieces of at most this size."""
+    return [slice(first, min(first + size, end)) for first in range(start, end, size)]

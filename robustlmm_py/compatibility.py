@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .design.structure import triangle
+from ._arrays import triangle
 from .estimators import ESTIMATORS
 from .estimators.base import Options, Start
 from .exceptions import OptionError, StatsmodelsArgumentWarning, UnknownArgumentError, listing, warn
@@ -20,7 +20,7 @@ _OPTIMISERS = {"bfgs", "lbfgs", "cg", "powell", "nm", "newton", "ncg", "basinhop
 _STORAGE_HINTS = ("use_sparse", "use_sqrt")
 _REMEDIES = {
     "free": "For uncorrelated effects write (t || g) in the formula, or use vc_formula.",
-    "weights": "Prior weights are not supported.",
+    "weights": "Give weights= to mixedlm, not to fit.",
 }
 
 
@@ -70,4 +70,6 @@ def read_start(given: Any, problem: Problem, options: Options) -> Start | None:
         raise OptionError(
             f"start_params needs {len(names)} finite numbers, in the order of params: {listing(names, 20)}."
         )
-    return Start(*problem.design.to_working(*np.split(values, [len(problem.names.fixed)])), given=True)
+    beta, gamma = np.split(values, [len(problem.names.fixed)])
+    gamma = problem.design.scaling.to_working(problem.from_reported(gamma), 1.0)[0]
+    return Start(np.linalg.solve(problem.design.beta_map, beta), gamma, given=True)

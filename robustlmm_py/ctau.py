@@ -1,4 +1,4 @@
-"""The entry points: `mixedlm`, `compare` and `load`."""
+"""The entry points: `mixedlm`, `compare`, `lr_test` and `load`."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from ._threads import threads
 from .estimators.options import choice
 from .estimators.rho import Bisquare, Optimal, Rho, Rocke
 from .exceptions import OptionError
 from .fitted import RobustMixedLMResults
 from .model import RobustMixedLM
+from .results import likelihood_ratio
 from .storage import archive as storage
 
 if TYPE_CHECKING:
@@ -26,6 +28,7 @@ __all__ = [
     "Rocke",
     "compare",
     "load",
+    "lr_test",
     "mixedlm",
 ]
 
@@ -50,6 +53,25 @@ def compare(
     return side_by_side(
         {name: fit._fit for name, fit in fits.items()}, show and choice("show", show, ("std_err", "pvalue"))
     )
+
+
+def lr_test(smaller: RobustMixedLMResults, larger: RobustMixedLMResults) -> likelihood_ratio.LikelihoodRatio:
+    """The likelihood-ratio test of nested models, both fitted by "ml", "reml" or "reweighted".
+
+    It allows for a variance on its boundary. Reweighted fits are compared on the rows that the larger one kept.
+
+    Examples
+    --------
+    >>> from robustlmm_py import ctau, datasets
+    >>> data = datasets.load("sleepstudy")
+    >>> fits = [ctau.mixedlm(f"Reaction ~ Days + ({own} | Subject)", data).fit("reml") for own in ("1", "Days")]
+    >>> round(ctau.lr_test(*fits).statistic, 1)
+    42.8
+    """
+    if not isinstance(smaller, RobustMixedLMResults) or not isinstance(larger, RobustMixedLMResults):
+        raise OptionError("lr_test takes two of this package's results.")
+    with threads(None):
+        return likelihood_ratio.lr_test(smaller._fit, larger._fit)
 
 
 def load(path: str | os.PathLike[str]) -> RobustMixedLMResults:

@@ -13,11 +13,14 @@ __all__ = ["load", "names"]
 
 def names() -> list[str]:
     """The names that `load` knows."""
-    return ["autism", "autism41", "orthodont", "pastes", "sleepstudy"]
+    return ["autism", "autism41", "depression", "oats", "orthodont", "pastes", "sleepstudy", "words"]
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of a data set. `autism41` is the children of `autism` who came to all five visits."""
+    """A fresh copy of a data set. `autism41` is the children of `autism` who came to all five visits.
+
+    `words` is simulated; all others are real.
+    """
     if name not in names():
         raise OptionError(f"There is no data set {name!r}. Choose from {listing(names())}.")
     if name == "autism41":

@@ -67,7 +67,7 @@ class SingularInformationWarning(RobustLMMWarning):
 
 
 class FewGroupsWarning(RobustLMMWarning):
-    """There are too few groups to trust large-sample standard errors."""
+    """There are too few groups for these standard errors, and another kind would do better."""
 
 
 class TiedResponseWarning(RobustLMMWarning):
@@ -76,6 +76,10 @@ class TiedResponseWarning(RobustLMMWarning):
 
 class RareLevelWarning(RobustLMMWarning):
     """A factor level occurs in only one or two groups."""
+
+
+class LeverageWarning(RobustLMMWarning):
+    """Rows far out in a predictor bent the fit, and were not used."""
 
 
 class SimilarLabelsWarning(RobustLMMWarning):

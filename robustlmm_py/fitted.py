@@ -10,14 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .design.structure import symmetric
+from ._arrays import symmetric
+from ._threads import threads
+from .checks import Check
+from .checks.unasked import summary_notes
 from .estimators.options import number
 from .exceptions import NotAvailableError, OptionError
-from .reading.new_rows import Need, NewRows, new_rows
-from .results import hypotheses, prediction, tables
+from .reading.names import COMPONENT
+from .reading.new_rows import Extras, Need, NewRows, new_rows
+from .results import anova, hypotheses, prediction, random_effects, tables
 from .results.bootstrap import Bootstrap
-from .results.effects import Effects, by_group, effect_covariances, effects_of
+from .results.effects import Effects, effects_of
 from .results.fit import Fit
+from .results.means import MarginalMeans
 from .results.outliers import Outliers
 from .results.tables import Vector
 from .solver.newton import Convergence
@@ -30,7 +35,19 @@ if TYPE_CHECKING:
 
 
 class RobustMixedLMResults:
-    """A fitted model. Names mean what they mean in statsmodels' MixedLMResults; docs/reference.md lists them."""
+    """A fitted model. Names mean what they mean in statsmodels' MixedLMResults; docs/reference.md lists them.
+
+    With crossed factors, `cov_re`, `random_effects`, `n_groups` and `outliers().rows` are those of the first one written.
+
+    Examples
+    --------
+    >>> from robustlmm_py import ctau, datasets
+    >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+    >>> fit.df_fe.round(1).to_dict()
+    {'Intercept': 17.0, 'Days': 17.0}
+    >>> fit.marginal_means("Days", at={"Days": [0, 9]}).table["estimate"].round(1).tolist()
+    [251.4, 345.6]
+    """
 
     use_t = True
 
@@ -38,7 +55,7 @@ class RobustMixedLMResults:
         self.model, self._fit = model, fit
         record = fit.record
         self.estimator: str = fit.options.estimator
-        self.cov_type: str = fit.options.cov_type
+        self.cov_type: str = record.cov_type
         self.convergence: Convergence = record.convergence
         self.converged: bool = record.convergence.converged
         self.objective: float = record.objective
@@ -61,28 +78,38 @@ class RobustMixedLMResults:
 
     @property
     def params(self) -> pd.Series:
-        """The fixed effects, then the variance parameters as ratios to `scale`."""
+        """The fixed effects, then the variances as ratios to `scale`, then `residual_params`."""
         return self._column("estimate")
 
     @property
     def bse(self) -> pd.Series:
+        """Standard errors of `params`; NaN on a boundary."""
         return self._column("std_err")
 
     @property
     def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
         return self._column("t")
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided, each from t with its own degrees of freedom."""
         return self._column("pvalue")
 
     @property
     def fe_params(self) -> pd.Series:
+        """The fixed effects."""
         return self._column("estimate", self.k_fe)
 
     @property
     def bse_fe(self) -> pd.Series:
+        """Their standard errors."""
         return self._column("std_err", self.k_fe)
+
+    @property
+    def df_fe(self) -> pd.Series:
+        """The degrees of freedom of each fixed effect."""
+        return self._column("df", self.k_fe)
 
     @property
     def cov_re(self) -> pd.DataFrame:
@@ -93,17 +120,44 @@ class RobustMixedLMResults:
     @property
     def vcomp(self) -> pd.Series:
         """The variances of vc_formula's components, then varcov's coefficients, in data units."""
-        names = self._fit.problem.names
-        labels = [*names.components, *(name.rpartition(" ")[0] for name in names.matrices)]
-        return Vector(self._fit.variances[self._fit.problem.structure.n_block : -1], labels)
+        own = [name for term in self._fit.problem.names.random if term.role == COMPONENT for name in term.params]
+        variances = pd.Series(self._fit.variances, self._fit.problem.names.variances)[own]
+        return Vector(variances.to_numpy(), [name.rpartition(" ")[0] for name in own])
+
+    @property
+    def varcorr(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the covariance of one level's random effects, in data units."""
+        return random_effects.covariances_by_grouping(self._fit)
+
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the predicted effects: one row for each level."""
+        return random_effects.effects_by_grouping(self._fit.problem, self._effects.per_row)
+
+    @property
+    def residual_params(self) -> pd.Series:
+        """ "ar1" for one unit of time, and the coefficients of `scale_formula` for the log of the variance.
+
+        An unstructured covariance is in `marginal_cov` and `to_frame`.
+        """
+        problem = self._fit.problem
+        values = pd.Series(
+            self._fit.variances[problem.structure.n_ratios : -1], [*problem.names.correlation, *problem.names.scale]
+        )
+        return values[~problem.structure.is_over_eta[problem.structure.n_ratios :]]
+
+    def marginal_cov(self, group: Any) -> pd.DataFrame:
+        """The fitted covariance of one group's rows, labelled with their index."""
+        return random_effects.marginal_covariance(self._fit, group)
 
     @property
     def bse_re(self) -> pd.Series:
-        """Standard errors of the entries of `cov_re` and `vcomp`, in data units."""
-        return tables.variance_table(self._fit)["std_err"].iloc[:-1].rename(None)
+        """Standard errors of the random effects' variances and covariances, in data units."""
+        return tables.variance_table(self._fit)["std_err"].iloc[: self._fit.problem.structure.n_ratios].rename(None)
 
     @property
     def llf(self) -> float:
+        """The log-likelihood of "ml", or the restricted one of "reml"."""
         if not self._fit.method.gaussian:
             raise NotAvailableError(
                 f"estimator={self.estimator!r} has no likelihood. Test with wald_test, or fit with estimator='ml'."
@@ -117,6 +171,7 @@ class RobustMixedLMResults:
 
     @property
     def bic(self) -> float:
+        """NaN for REML, as in statsmodels."""
         return self._criterion(np.log(self.nobs))
 
     def _criterion(self, penalty: float) -> float:
@@ -127,16 +182,13 @@ class RobustMixedLMResults:
         return tables.parameter_table(self._fit, alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`."""
         return pd.DataFrame(self._fit.record.cov_params.copy(), self._table.index, self._table.index)
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each fixed effect and variance, the residual's last. Variances are in data units."""
-        return pd.concat(
-            [
-                tables.parameter_table(self._fit, alpha).iloc[: self.k_fe],
-                tables.variance_table(self._fit, alpha),
-            ]
-        )
+        variances = tables.variance_table(self._fit, alpha)
+        return pd.concat([tables.parameter_table(self._fit, alpha).iloc[: self.k_fe], variances])[variances.columns]
 
     def icc(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each random intercept's share of the total variance, with its interval."""
@@ -150,20 +202,43 @@ class RobustMixedLMResults:
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Report:
-        """A statsmodels Summary: print it, show it in a notebook, or call as_latex()."""
+        """A statsmodels Summary: print it, show it in a notebook, or call as_latex() or as_markdown()."""
         from .report.summary import summarise
 
-        return summarise(self._fit, yname, xname_fe, xname_re, title, alpha)
+        return summarise(self._fit, yname, xname_fe, xname_re, title, alpha, self._findings)
+
+    @cached_property
+    def _findings(self) -> list[str]:
+        return [] if self._fit.method.gaussian else summary_notes(self._fit, self.outliers())
+
+    def anova(self, type: int = 3) -> pd.DataFrame:
+        """An F test of each term, of type 2 or 3, that does not depend on how the factors are coded."""
+        return anova.anova(self._fit, type)
+
+    def marginal_means(
+        self, factor: Any, by: Any = None, at: Any = None, trend: str | None = None, alpha: float = 0.05
+    ) -> MarginalMeans:
+        """Means for the levels of `factor` within those of `by`, averaged over a balanced grid of the other factors.
+
+        Each may be a name or a list of names. Covariates are held at their means, or at the values in the dict `at`.
+        With `trend`, the slopes in that variable instead. All is on the scale of the formula's left side.
+        """
+        return MarginalMeans(self._fit, factor, by, at, trend, alpha)
+
+    def check(self) -> Check:
+        """Test the model's own assumptions, in ways that outliers do not set off, and say what to change."""
+        return Check(self._fit)
 
     def t_test(self, r_matrix: Any, use_t: bool | None = None) -> Any:
         """Test each restriction: a string such as 'x = 1', or a matrix as wide as `fe_params` or `params`."""
         return hypotheses.t_test(self._fit, r_matrix, use_t)
 
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool | None = True) -> Any:
-        """Test the restrictions together, against F (Hotelling's, for a sandwich), or chi-square if not use_f."""
+        """Test the restrictions together, against F with their own degrees of freedom, or chi-square if not use_f."""
         return hypotheses.wald_test(self._fit, r_matrix, use_f, scalar)
 
     def f_test(self, r_matrix: Any) -> Any:
+        """`wald_test` against F."""
         return hypotheses.wald_test(self._fit, r_matrix)
 
     def wald_test_terms(
@@ -173,7 +248,10 @@ class RobustMixedLMResults:
         combine_terms: Any = None,
         scalar: bool | None = True,
     ) -> Any:
-        """One F test for each term of the formula. The table holds scalars whatever `scalar` says."""
+        """One F test for each term of the formula. The table holds scalars whatever `scalar` says.
+
+        Within an interaction it tests at the reference levels; `anova` does not. A term that cannot be tested gets NaN.
+        """
         return hypotheses.wald_test_terms(self._fit, skip_single, extra_constraints, combine_terms)
 
     def t_test_pairwise(
@@ -184,18 +262,20 @@ class RobustMixedLMResults:
 
     @cached_property
     def _effects(self) -> Effects:
-        return effects_of(self._fit)
+        with threads(None):
+            return effects_of(self._fit)
 
     def _per_row(self, values: Any) -> pd.Series:
         return pd.Series(values, self._fit.problem.index, copy=True)
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fixed part plus the group's random effects."""
+        """The fixed part plus the offset and the random effects."""
         return self._per_row(self._effects.fitted)
 
     @property
     def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
         return self._per_row(self._fit.problem.y - self._effects.fitted)
 
     @property
@@ -210,29 +290,30 @@ class RobustMixedLMResults:
     @cached_property
     def random_effects(self) -> dict[Any, pd.Series]:
         """Each group's predicted effects, from the cells that fit it."""
-        return by_group(self._fit.problem, self._effects.per_row)
+        return random_effects.by_group(self._fit.problem, self._effects.per_row)
 
     @cached_property
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
-        return effect_covariances(self._fit, self._effects, self.random_effects)
+        """The covariance of each group's effects given its cells, with the parameters taken as known."""
+        return random_effects.covariances_by_group(self._fit, self._effects)
 
     @cached_property
     def random_effects_weights(self) -> dict[Any, pd.Series]:
         """SMDM's robustness weight for each random effect."""
         if self._fit.record.effect_weights is None:
             raise NotAvailableError("Only estimator='smdm' gives weights to random effects.")
-        return by_group(self._fit.problem, self._fit.record.effect_weights)
+        return random_effects.by_group(self._fit.problem, self._fit.record.effect_weights)
 
     def outliers(self, level: float = 0.999) -> Outliers:
-        """The cells, couples and whole groups beyond the `level` quantile of their distance."""
+        """The cells, couples, groups and levels beyond the `level` quantile of their distance."""
         return Outliers(self._fit, self._effects, number("level", level, 0.5, 1))
 
-    def _rows(self, exog: Any, need: Need, transform: bool, *labels: Any) -> NewRows:
+    def _rows(self, exog: Any, need: Need, transform: bool, extras: Extras) -> NewRows:
         if exog is not None:
-            return new_rows(self._fit.problem, exog, need, transform, *labels)
-        if any(given is not None for given in labels):
-            raise OptionError("groups, time and exog_re describe new rows, so give exog too.")
-        return prediction.fitted_rows(self._fit)
+            return new_rows(self._fit.problem, exog, need, transform, extras)
+        if any(given is not None for given in vars(extras).values()):
+            raise OptionError("groups, time, exog_re, weights and offset describe new rows, so give exog too.")
+        return prediction.fitted_rows(self._fit.problem)
 
     def predict(
         self,
@@ -242,15 +323,19 @@ class RobustMixedLMResults:
         groups: Any = None,
         time: Any = None,
         exog_re: Any = None,
+        offset: Any = None,
         transform: bool = True,
     ) -> pd.Series:
-        """The fixed part; with conditional=True, plus each group's effects, which are zero for a new group."""
-        rows = self._rows(exog, "effects" if conditional else "mean", transform, groups, time, exog_re)
-        if not conditional:
-            return prediction.spread_over(rows, rows.exog @ self._fit.record.beta)
-        return (
-            self.fittedvalues if exog is None else prediction.for_groups(self._fit, rows, self._effects).predicted_mean
+        """The fixed part and offset; with conditional=True, plus the effects of each row's levels, zero for new ones.
+
+        `groups`, `time`, `exog_re` and `offset` describe the new rows, where their columns do not.
+        """
+        rows = self._rows(
+            exog, "levels" if conditional else "mean", transform, Extras(groups, time, exog_re, None, offset)
         )
+        if not conditional:
+            return prediction.spread_over(rows, prediction.fixed_part(self._fit, rows))
+        return prediction.spread_over(rows, prediction.conditional_mean(self._fit, rows, self._effects))
 
     def get_prediction(
         self,
@@ -260,10 +345,14 @@ class RobustMixedLMResults:
         groups: Any = None,
         time: Any = None,
         exog_re: Any = None,
+        weights: Any = None,
+        offset: Any = None,
         transform: bool = True,
     ) -> prediction.Prediction:
         """As `predict`, with confidence and prediction intervals in `summary_frame()`."""
-        rows = self._rows(exog, "effects" if conditional else "variance", transform, groups, time, exog_re)
+        rows = self._rows(
+            exog, "effects" if conditional else "variance", transform, Extras(groups, time, exog_re, weights, offset)
+        )
         return (
             prediction.for_groups(self._fit, rows, self._effects)
             if conditional
@@ -273,17 +362,20 @@ class RobustMixedLMResults:
     def bootstrap(
         self,
         n_boot: int = 999,
-        kind: str = "wild",
+        kind: str | None = None,
         n_jobs: int | None = 1,
         seed: int = 0,
         *,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """Refit on data resampled by group: 'wild', 'cluster' or 'parametric'. `n_jobs` does not change the numbers."""
+        """Refit on resampled data: 'cluster', 'wild' or 'parametric'. `n_jobs` does not change the numbers.
+
+        The default is 'cluster' where the errors are a sandwich, and 'parametric' elsewhere.
+        """
         return Bootstrap(self._fit, n_boot, kind, n_jobs, seed, progress)
 
     def plot_outliers(self, level: float = 0.999, max_groups: int = 45) -> Figure:
-        """A map of residuals, groups by occasions, with the worst groups first."""
+        """A map of residuals, with the worst groups first: groups by occasions, or one crossed factor by another."""
         from .report.plots import plot_outliers
 
         return plot_outliers(self._fit, self.outliers(level), max_groups)
@@ -305,6 +397,14 @@ class RobustMixedLMResults:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and the data that it used; `load` reads it."""
         storage.save(self._fit, path)
+
+    def __copy__(self) -> RobustMixedLMResults:
+        return type(self)(self.model, self._fit)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> RobustMixedLMResults:
+        # Nothing can change a fit's records, so a copy shares them, with any function or rho that no file could hold.
+        copied: RobustMixedLMResults = type(self.model)._results(self._fit)
+        return copied
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self.model)._results_from_bytes, (storage.to_bytes(self._fit),)

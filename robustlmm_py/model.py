@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import io
 from collections.abc import Mapping
-from types import SimpleNamespace
+from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,29 +13,52 @@ import pandas as pd
 
 from ._arrays import Floats
 from ._progress import progress_bar
+from ._threads import threads
 from .compatibility import read_start, translate_arguments
-from .design.limits import check_entries
 from .estimators import estimate, guarded
 from .estimators.options import DEFAULT_MAX_PARTNERS, check_options
 from .estimators.rho import Rho
-from .exceptions import OptionError, listing, warn
+from .exceptions import OptionError, warn
 from .fitted import RobustMixedLMResults
 from .inference.covariance import covariance_of
-from .reading.formulas import caller_namespace, lookup
+from .reading.formulas import caller_namespace
 from .reading.from_arrays import problem_from_arrays
-from .reading.from_formula import problem_from_formula
+from .reading.from_formula import Formulas, problem_from_formula
+from .reading.names import COMPONENT
+from .reading.new_rows import Extras, new_rows
 from .reading.problem import Problem
+from .reading.rows import Arguments
 from .results.fit import Fit
 from .results.notes import notes_on
+from .results.random_effects import rows_of_group
 from .results.record import record_of
 from .storage import archive as storage
 
+# Below so many rows, threads cost more than they gain.
+_THREADED_ROWS = 5000
+
+
+class ModelData:
+    """What statsmodels' table builders look for, and `frame`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, names = problem, problem.names
+        self.param_names, self.xnames, self.ynames = list(names.params), list(names.fixed), names.response
+        self.row_labels = problem.index
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """A copy of the rows and columns that the model uses, under the user's index."""
+        return self._problem.frame()
+
 
 class RobustMixedLM:
-    """A linear mixed model, y_i = X_i beta + e_i with Cov(e_i) = eta (I + sum_j gamma_j V_ij) in group i.
+    """A linear mixed model, y_i = X_i beta + e_i with Cov(e_i) = eta (R_i + sum_j gamma_j V_ij) in group i.
 
     This constructor takes arrays: the response, the fixed effects' columns, each row's group, and the columns of
     one block of correlated random effects (default: an intercept). See `from_formula` for the rest.
+
+    `endog`, `exog` and `exog_re` hold the rows used, and `data.frame` the user's own columns on those rows.
     """
 
     def __init__(
@@ -47,11 +71,16 @@ class RobustMixedLM:
         *,
         time: Any = None,
         varcov: Mapping[str, Any] | None = None,
+        correlation: str | None = None,
+        weights: Any = None,
+        offset: Any = None,
         missing: str = "drop",
         **others: Any,
     ) -> None:
         translate_arguments(others, RobustMixedLM.__init__)
-        self._adopt(problem_from_arrays(endog, exog, groups, exog_re, exog_vc, time, varcov, missing))
+        given = Arguments(groups, time, varcov, correlation, weights, offset, None, missing)
+        with threads(1):
+            self._adopt(problem_from_arrays(endog, exog, exog_re, exog_vc, given))
 
     @classmethod
     def from_formula(
@@ -65,6 +94,10 @@ class RobustMixedLM:
         groups: Any = None,
         time: Any = None,
         varcov: Mapping[str, Any] | None = None,
+        correlation: str | None = None,
+        scale_formula: str | None = None,
+        weights: Any = None,
+        offset: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
         **others: Any,
@@ -74,13 +107,14 @@ class RobustMixedLM:
         Parameters
         ----------
         formula
-            Such as "y ~ x * f". It may hold lme4's random terms, (t | g), (t || g) or (1 | g/k), in place of
-            `groups`, `re_formula` and `vc_formula`.
+            Such as "y ~ x * f". It may hold offset(w), poly(t, 2) and ns(t, df=3); and any number of lme4's random
+            terms, nested or crossed, such as (t | g), (t || g) or (1 | g/k), in place of `groups`, `re_formula` and
+            `vc_formula`.
         data
             A pandas or polars frame, or a dict of columns. It is never changed.
         re_formula
-            One block of correlated random effects. The default is an intercept, unless `vc_formula` or
-            `varcov` is given.
+            One block of correlated random effects. The default is an intercept, unless `vc_formula`,
+            `varcov` or `correlation` is given.
         vc_formula
             {name: formula} for independent components within groups, such as {"class": "0 + C(classroom)"}.
         subset
@@ -89,18 +123,28 @@ class RobustMixedLM:
             A column name, a list of names, a Series or an array. `time` labels the occasions.
         varcov
             {name: p x p matrix}: the V_j themselves, indexed by sorted `time`.
+        correlation
+            "ar1" or "unstructured", over `time`, within `groups` or within the innermost of lme4's terms.
+        scale_formula
+            A formula for the log of the residual variance, such as "~arm".
+        weights, offset
+            Known precisions, and a known part of the mean: a column name, a Series or an array.
         missing
             "drop" rows that lack a value that the model uses, or "raise".
         eval_env
             How many frames above the caller to look for the formulas' other names.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
+        <RobustMixedLM 'Reaction ~ Days': 180 observations in 18 groups>
         """
         translate_arguments(others, cls.from_formula)
-        namespace = caller_namespace(eval_env)
-        return cls._of(
-            problem_from_formula(
-                formula, data, re_formula, vc_formula, subset, groups, time, varcov, missing, namespace
-            )
-        )
+        formulas, namespace = Formulas(formula, re_formula, vc_formula, scale_formula), caller_namespace(eval_env)
+        given = Arguments(groups, time, varcov, correlation, weights, offset, subset, missing)
+        with threads(1):
+            return cls._of(problem_from_formula(formulas, data, given, namespace))
 
     @classmethod
     def _of(cls, problem: Problem) -> RobustMixedLM:
@@ -110,45 +154,43 @@ class RobustMixedLM:
 
     def _adopt(self, problem: Problem) -> None:
         self._problem, names = problem, problem.names
-        self.endog, self.exog, self.exog_re = map(_read_only, (problem.y, problem.exog, problem.structure.z))
+        z = problem.structure.terms[0].columns if names.block else np.zeros((len(problem.y), 0))
+        self.endog, self.exog, self.exog_re = map(_read_only, (problem.y, problem.exog, z))
         self.endog_names, self.exog_names = names.response, list(names.fixed)
-        self.formula = None if problem.recipe is None else problem.recipe.formulas.fixed
+        self.formula = None if problem.recipe is None else problem.recipe.formula
         self.nobs, self.n_groups = len(problem.y), len(problem.group_labels)
-        self.k_fe, self.k_re, self.k_vc = (
-            len(names.fixed),
-            len(names.block),
-            len(names.components) + len(names.matrices),
-        )
-        # statsmodels' table builders look for the names here.
-        self.data = SimpleNamespace(
-            param_names=list(names.params),
-            xnames=self.exog_names,
-            ynames=names.response,
-            row_labels=problem.index,
-        )
+        self.k_fe, self.k_re = len(names.fixed), len(names.block)
+        self.k_vc = sum(len(term.params) for term in names.random if term.role == COMPONENT)
+        self.data = ModelData(problem)
 
     @property
     def group_labels(self) -> list[Any]:
+        """The distinct groups, sorted."""
         return list(self._problem.group_labels)
 
     @property
     def groups(self) -> Any:
-        """The group of each row used."""
+        """The group of each row used. With crossed factors, its level of the first one written."""
         return self._problem.group_labels.to_numpy()[self._problem.groups]
 
     def variance_components(self, group: Any) -> dict[str, pd.DataFrame]:
         """One group's V_j by parameter name, labelled with its rows."""
         problem = self._problem
-        code = lookup(problem.group_labels, pd.Index([group]))[0]
-        if code < 0:
-            raise OptionError(f"There is no group {group!r}. The groups are {listing(problem.group_labels)}.")
-        rows = np.flatnonzero(problem.groups == code)
-        check_entries(
-            len(rows) ** 2 * problem.structure.n_params,
-            f"This group's {len(rows):,} x {len(rows):,} matrices",
+        rows, structure = rows_of_group(problem, group), problem.structure
+        labels, matrices = (
+            problem.index[rows],
+            structure.matrices(rows, structure.with_ratios(0))[1][: structure.n_ratios],
         )
-        labels, matrices = problem.index[rows], problem.structure.matrices_of(rows)
-        return {name: pd.DataFrame(v, labels, labels) for name, v in zip(problem.names.ratios, matrices, strict=True)}
+        return {name: pd.DataFrame(v, labels, labels) for name, v in zip(problem.names.gamma, matrices, strict=False)}
+
+    def design_matrix(self, new: Any = None) -> pd.DataFrame:
+        """The fixed effects' columns for new rows, or for the fitted ones. A row with a missing value gets NaN."""
+        if new is None:
+            return pd.DataFrame(self.exog, self._problem.index, self.exog_names, copy=True)
+        rows = new_rows(self._problem, new, "columns", True, Extras())
+        matrix = np.full((len(rows.index), self.k_fe), np.nan)
+        matrix[rows.complete] = rows.exog
+        return pd.DataFrame(matrix, rows.index, self.exog_names)
 
     def fit(
         self,
@@ -165,6 +207,7 @@ class RobustMixedLM:
         tol: float = 1e-6,
         seed: int = 0,
         progress: bool | None = None,
+        n_jobs: int | None = None,
         **others: Any,
     ) -> RobustMixedLMResults:
         """Estimate the model. The model is not changed, and the same call gives the same result.
@@ -177,8 +220,9 @@ class RobustMixedLM:
             "optimal", "bisquare", "rocke" or an instance, with (c1, c2), or alpha for Rocke. For "smdm",
             `tuning` is "DAStau" or "DASvar".
         cov_type
-            "sandwich", "steady" (steadier in small samples) or "unitwise" (the paper's table); "model" for
-            "ml", "reml" and "smdm", where it is the default.
+            "adjusted" (a sandwich corrected for leverage) or "model". Robust estimators default to the first with 20
+            or more independent groups, and otherwise to the second, as "ml", "reml" and "smdm" always do. Also the
+            plain "sandwich", "steady", and "unitwise" (the paper's table).
         min_ratio
             Use the paper's parameter space, with this lower bound on each variance over the residual variance.
         init, start_params
@@ -191,15 +235,26 @@ class RobustMixedLM:
             For the start's subsamples and the sampled couples.
         progress
             Show a progress bar. By default one appears after two seconds.
+        n_jobs
+            Threads. By default large data use all cores. The numbers do not depend on it.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> model = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
+        >>> model.fit("reml").fe_params.round(1).to_dict()
+        {'Intercept': 251.4, 'Days': 10.5}
         """
         translate_arguments(others, self.fit)
         options = check_options(estimator, rho, tuning, cov_type, min_ratio, init, max_partners, maxiter, tol, seed)
-        design = self._problem.design.detached()
-        start = read_start(start_params, self._problem, options)
-        with progress_bar(progress, "fitting") as tick, guarded():
-            found = estimate(design, options, start, tick)
-            record = record_of(found, covariance_of(found, options.cov_type, bool(self._problem.rare_levels)))
-        fit = Fit(self._problem, options, record)
+        if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
+            raise OptionError(f"n_jobs must be a number of threads, or -1 for all cores, not {n_jobs!r}.")
+        problem, n_jobs = self._problem, 1 if n_jobs is None and self.nobs < _THREADED_ROWS else n_jobs
+        start = read_start(start_params, problem, options)
+        with progress_bar(progress, "fitting") as tick, threads(n_jobs), guarded():
+            found = estimate(problem.design.detached(), options, start, tick)
+            covariance = covariance_of(found, options, problem.names.terms, bool(problem.rare_levels), tick)
+            fit = Fit(problem, options, record_of(problem, found, covariance))
         for note in notes_on(fit):
             if note.category:
                 warn(note.text, note.category)

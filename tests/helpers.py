@@ -29,6 +29,18 @@ def reference_model(case):
     return ctau.mixedlm(data=data, **case["model"])
 
 
+TEXTBOOK = reference_cases("textbook.json")
+
+
+def textbook_data(name):
+    own = TEXTBOOK[name]["data"]
+    return datasets.load(own) if own in datasets.names() else pd.read_csv(DATA / "textbook" / f"{own}.csv")
+
+
+def textbook_model(name, **changes):
+    return ctau.mixedlm(data=textbook_data(name), **TEXTBOOK[name]["model"] | changes)
+
+
 def frame(n_groups=40, size=5, seed=0, missing=0.0, irregular=False):
     """Clean data with a random intercept and slope, a factor f, and a factor k nested in the groups g."""
     rng = np.random.default_rng(seed)

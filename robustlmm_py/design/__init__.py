@@ -1,1 +1,1 @@
-"""From the user's frame to arrays. pandas and patsy stop here."""
+"""A model laid out as numbers: random terms, a residual model, scaled columns, and couples of rows."""

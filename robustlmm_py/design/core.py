@@ -2,47 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from .._arrays import Floats, Ints, scramble
-from .names import Names
-from .scaling import Scaling, orthonormaliser
+from .._arrays import Floats, Ints, content_ranks, scramble
+from .columns import orthonormaliser
+from .scaling import Scaling
 from .structure import Structure
+from .terms import Correlated, Pooled, Term
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
+class ColumnNames:
+    """For messages."""
+
+    fixed: Sequence[str]
+    effects: Sequence[Sequence[str]]  # of each term
+    scale: Sequence[str]
+    gamma: Sequence[str]
+
+
+@dataclass(frozen=True)
 class Design:
-    """N rows in n groups, k fixed effects and J variance ratios. A group's rows are adjacent."""
+    """N rows in n independent groups, k fixed effects and J covariance parameters. A group's rows are adjacent.
+
+    Crossed factors tie all rows together, so a crossed design is a single group.
+    """
 
     y: Floats  # (N,)
     x: Floats  # (N, k), near-orthonormal columns, column-major
     structure: Structure  # scaled likewise
     offsets: Ints  # (n + 1,) first row of each group
-    exog: Floats  # the user's columns, in the user's order
     order: Ints  # (N,) the user's position of each row
     beta_map: Floats  # (k, k) from working to the user's coefficients
     scaling: Scaling
-    ratio_names: tuple[str, ...]  # for messages
+    names: ColumnNames
+    predictors: Callable[[], list[Floats]]  # the user's numeric variables, in the user's order; NaN where unused
+    crossed: bool = False
+    whole_groups: bool = False  # sample couples and solve by whole groups, never by their inner levels
     cache: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
-
-    @property
-    def gamma_map(self) -> Floats:
-        """(J, J) from working to the user's ratios."""
-        return self.scaling.gamma_map
-
-    @property
-    def effect_map(self) -> Floats:
-        """(S, S) from working to the user's values of the effects that a row touches."""
-        structure = self.structure
-        widths = [part.values.shape[1] for part in structure.components]
-        return self.scaling.effect_map(widths, structure.block_size + sum(widths) + min(len(structure.matrices), 1))
 
     @property
     def n_groups(self) -> int:
@@ -58,7 +61,7 @@ class Design:
         return self.cached("group", lambda: np.repeat(np.arange(self.n_groups), self.sizes))
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
-        """Keep something that does not depend on y, so that refits share it."""
+        """Keep something that depends on neither y nor x, so that refits share it."""
         if key not in self.cache:
             self.cache[key] = build()
         value: T = self.cache[key]
@@ -68,9 +71,11 @@ class Design:
         """A copy whose cache can grow without changing this one."""
         return replace(self, cache=dict(self.cache))
 
-    def to_working(self, beta: Floats, gamma: Floats) -> tuple[Floats, Floats]:
-        """The user's coefficients and ratios, for the working columns."""
-        return np.linalg.solve(self.beta_map, beta), np.linalg.solve(self.gamma_map, gamma)
+    def by_whole_groups(self) -> Design:
+        return self if self.whole_groups else self.cached("whole", self._whole).with_response(self.y)
+
+    def _whole(self) -> Design:
+        return replace(self, whole_groups=True, cache={})
 
     def with_response(self, y: Floats) -> Design:
         return replace(self, y=y)
@@ -78,13 +83,25 @@ class Design:
     def take_groups(self, groups: Ints) -> Design:
         """The chosen groups; one chosen twice becomes two."""
         sizes = self.sizes[groups]
+        return self._take(self.rows_of(groups), sizes)
+
+    def rows_of(self, groups: Ints) -> Ints:
+        sizes = self.sizes[groups]
         shift = self.offsets[groups] - (np.cumsum(sizes) - sizes)
-        return self._take(np.repeat(shift, sizes) + np.arange(sizes.sum()), sizes)
+        return np.repeat(shift, sizes) + np.arange(sizes.sum())
 
     def take_rows(self, rows: Ints) -> Design:
         """The chosen rows, which must be in increasing order."""
         sizes = np.bincount(self.group[rows])
         return self._take(rows, sizes[sizes > 0])
+
+    def by_levels(self, codes: Ints, terms: Sequence[int], rows: Ints) -> Design:
+        """These rows, sorted by their codes, as independent groups with only these terms."""
+        taken, sizes = self.structure.take(rows), np.bincount(codes[rows])
+        own = tuple(replace(taken.terms[index], levels=np.zeros_like(rows)) for index in terms)
+        return replace(
+            self._take(rows, sizes[sizes > 0]), structure=Structure(own, taken.residual, None), crossed=False
+        )
 
     def to_user_order(self, values: Floats) -> Floats:
         out = np.empty_like(values)
@@ -103,51 +120,32 @@ class Design:
         )
 
 
-def build_design(y: Floats, exog: Floats, structure: Structure, groups: Ints, names: Names) -> Design:
-    """Sort and scale. `groups` holds codes 0..n-1, all of them used."""
+def build_design(
+    y: Floats,
+    exog: Floats,
+    structure: Structure,
+    groups: Ints | None,
+    names: ColumnNames,
+    predictors: Callable[[], list[Floats]],
+) -> Design:
+    """Sort and scale. `groups` holds codes 0..n-1, all of them used; None if the factors are crossed."""
     order, sizes = _canonical_order(y, exog, structure, groups)
     x, structure = exog.take(order, axis=0), structure.take(order)
-    beta_map, scaling = orthonormaliser(x, names.fixed), Scaling.of(structure, names.block)
+    beta_map = orthonormaliser(x, names.fixed)
+    scaling = Scaling.of(structure, np.repeat(np.arange(len(sizes)), sizes), names.effects, names.scale)
     offsets = np.concatenate([[0], np.cumsum(sizes)])
-    x = (beta_map.T @ x.T).T
-    return Design(y[order], x, scaling.apply(structure), offsets, exog, order, beta_map, scaling, names.ratios)
+    x, working = (beta_map.T @ x.T).T, scaling.apply(structure)
+    return Design(y[order], x, working, offsets, order, beta_map, scaling, names, predictors, groups is None)
 
 
-def content_ranks(columns: Iterable[Floats], length: int) -> Ints:
-    """Dense lexicographic ranks of the rows made of these columns."""
-    ranks, count = np.zeros(length, dtype=np.int64), 1
-    for column in columns:
-        if count == length:
-            break
-        codes, distinct = dense_ranks(column)
-        if count == 1:
-            ranks, count = codes, distinct
-        elif distinct > 1:
-            ranks, count = dense_ranks(ranks * distinct + codes)
-    return ranks
+def _canonical_order(y: Floats, exog: Floats, structure: Structure, groups: Ints | None) -> tuple[Ints, Ints]:
+    """An order that depends on content alone, so that seeded choices ignore row order, labels and the order of terms.
 
-
-def dense_ranks(values: Floats) -> tuple[Ints, int]:
-    """Codes in the order of the values, and their number."""
-    # Hashing wins when there are few distinct values, sorting when there are many.
-    if len(values) > 4000 and len(np.unique(values[:: len(values) // 1000])) < 500:
-        codes, distinct = pd.factorize(values, sort=True)
-    else:
-        distinct, codes = np.unique(values, return_inverse=True)
-    return codes.astype(np.int64, copy=False), len(distinct)
-
-
-def _canonical_order(y: Floats, exog: Floats, structure: Structure, groups: Ints) -> tuple[Ints, Ints]:
-    """An order that depends on content alone, so that seeded choices ignore row order and labels.
-
-    The response ranks after the predictors, which keeps the order when X delta is added to it.
-    Groups come in the order of a hash, so any first few are a fair sample.
+    Groups come in the order of a hash, so any first few are a fair sample. Also returns their sizes.
     """
-    columns = [*structure.z.T, *exog.T, *(v for c in structure.components for v in c.values.T), y]
-    columns += [c.levels for c in structure.components]
-    if structure.occasions is not None:
-        columns.insert(0, structure.occasions)
-    ranks = content_ranks(columns, len(y))
+    ranks = content_ranks(_content(y, exog, structure, groups is None), len(y))
+    if groups is None:
+        return np.argsort(ranks, kind="stable"), np.array([len(y)])
     sizes = np.bincount(groups)
     keys = np.zeros(len(sizes), dtype=np.uint64)
     np.add.at(keys, groups, scramble(ranks))
@@ -155,3 +153,25 @@ def _canonical_order(y: Floats, exog: Floats, structure: Structure, groups: Ints
     position = np.empty_like(by_key)
     position[by_key] = np.arange(len(sizes))
     return np.argsort(position[groups] * len(y) + ranks), sizes[by_key]
+
+
+def _content(y: Floats, exog: Floats, structure: Structure, crossed: bool) -> list[Floats]:
+    """The columns to sort by. The response ranks after the predictors, which keeps the order when X delta is added."""
+    terms, residual = list(structure.terms), structure.residual
+    blocks = [term for term in terms if isinstance(term, Correlated)]
+    if crossed or len(blocks) > 1:
+        terms.sort(key=_signature)
+        before, after = [], terms
+    else:
+        before, after = blocks, [term for term in terms if isinstance(term, Pooled)]
+    columns = [] if structure.occasions is None else [structure.occasions]
+    columns += [*(z for term in before for z in term.columns.T), *exog.T]
+    columns += [*(z for term in after for z in term.columns.T), y, *residual.scale.T]
+    columns += [] if residual.weights is None else [residual.weights]
+    columns += [term.levels for term in terms]
+    return columns + ([] if residual.correlation is None else [residual.correlation.series])
+
+
+def _signature(term: Term) -> tuple[int, int, bytes]:
+    """What tells terms apart, whatever order they or the rows were written in."""
+    return int(term.levels.max()), term.width, np.bincount(term.levels).tobytes()

@@ -1,4 +1,4 @@
-"""Couples of rows within groups, their weights, and the strata that share a scale."""
+"""Couples of rows with their weights, their 2 x 2 blocks, and the strata that share a scale."""
 
 from __future__ import annotations
 
@@ -7,34 +7,67 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Ints, scramble
+from .._arrays import Floats, Ints, scramble, slices, stable_order
+from .._threads import each
 from ..exceptions import SizeLimitError
 from .core import Design
+from .groupings import groupings_of
 from .limits import MAX_COUPLES
+from .pairing import count_couples, joined, weighted_pairs
 from .strata import Strata
 from .structure import Structure
 
-MIN_GROUPS_PER_STRATUM = 10
-_CHUNK = 8192
+# The scale of a stratum that fewer levels reach would be too noisy, and too easily taken by outliers.
+MIN_LEVELS_PER_STRATUM = 10
+# Couples worked on at once: few enough for the processor's cache, enough for threads to pay.
+_CHUNK = 24_576
+# Couples are sorted by stratum only within stretches of this many rows, whose data then stay in the cache.
 _STRETCH_ROWS = 40_000
+# Beyond this many numbers the blocks' entries are computed again at each step.
 _STORED_ENTRIES = 50_000_000
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """The distinct 2 x 2 blocks of the V_j in one chunk of couples."""
+    """The distinct 2 x 2 blocks in one chunk of couples. Arrays hold the entries [a, a], [a, b] and [b, b]."""
 
     first: Ints  # rows of one couple for each distinct block
     second: Ints
     index: Ints | None  # the block of each couple; None if each has its own
-    stored: Floats | None  # None if keeping all entries would take too much memory
+    stored: Floats | None  # the terms' entries; None if keeping them would take too much memory
 
-    def entries(self, structure: Structure) -> Floats:
-        """(3, J, blocks): V[a, a], V[a, b] and V[b, b]."""
-        return _entries(structure, self.first, self.second) if self.stored is None else self.stored
+    @property
+    def corners(self) -> tuple[tuple[Ints, Ints], ...]:
+        return (self.first, self.first), (self.first, self.second), (self.second, self.second)
+
+    def term_entries(self, structure: Structure) -> Floats:
+        """(3, n_ratios, blocks) of the V_j."""
+        return np.stack([structure.entries(a, b) for a, b in self.corners]) if self.stored is None else self.stored
+
+    def covariances(self, structure: Structure, gamma: Floats, entries: Floats) -> Floats:
+        """(3, blocks) of Sigma(1, gamma), given the `term_entries`."""
+        count = structure.n_ratios
+        out = gamma[:count] @ entries
+        if structure.residual.is_plain:
+            out[::2] += 1
+        else:
+            out += np.stack([structure.residual.entries(a, b, gamma[count:]) for a, b in self.corners])
+        return out
+
+    def derivatives(self, structure: Structure, gamma: Floats, entries: Floats) -> Floats:
+        """(3, J, blocks) of Sigma's derivatives, given the `term_entries`."""
+        if not structure.residual.n_params:
+            return entries
+        own = [structure.residual.derivatives(a, b, gamma[structure.n_ratios :]) for a, b in self.corners]
+        return np.concatenate([entries, own], axis=1)
 
     def per_couple(self, values: Floats) -> Floats:
-        return values if self.index is None else values.take(self.index, axis=-1)
+        """(..., blocks) to (..., couples), or to one value that broadcasts."""
+        return values if self.index is None or values.shape[-1] == 1 else values.take(self.index, axis=-1)
+
+    def per_block(self, values: Floats) -> Floats:
+        """(couples,) summed by block."""
+        return values if self.index is None else np.bincount(self.index, values, len(self.first))
 
 
 @dataclass(frozen=True)
@@ -43,7 +76,7 @@ class Couples:
 
     first: Ints  # (C,) rows
     second: Ints
-    weight: Floats  # (C,) one over the number of partners
+    weight: Floats  # (C,)
     strata: Strata
     blocks: tuple[Blocks, ...]  # one for each chunk
 
@@ -52,122 +85,135 @@ def couples_of(design: Design, max_partners: int | None, seed: int) -> Couples:
     return design.cached(("couples", max_partners, seed), lambda: _build(design, max_partners, seed))
 
 
-def partner_counts(sizes: Ints, max_partners: int | None) -> Ints:
-    """Partners per row in groups of these sizes. Neighbours on a circle come in twos."""
-    if max_partners is None:
-        return sizes - 1
-    return np.where(sizes - 1 <= max_partners, sizes - 1, max_partners // 2 * 2)
-
-
-def count_couples(sizes: Ints, max_partners: int | None) -> int:
-    return int((sizes * partner_counts(sizes, max_partners)).sum() // 2)
-
-
 def _build(design: Design, max_partners: int | None, seed: int) -> Couples:
-    count = count_couples(design.sizes, max_partners)
+    """Pair the rows, give each couple its stratum, sort, and cut into chunks."""
+    count, structure = count_couples(design, max_partners), design.structure
     if count > MAX_COUPLES:
         raise SizeLimitError(f"This makes {count:,} couples; the limit is {MAX_COUPLES:,}. Lower max_partners.")
-    structure = design.structure
-    first, second = _pairs(design, max_partners, seed)
-    block_keys = _orient(structure, first, second)
-    keys = block_keys
-    if structure.occasions is not None:
-        a, b = structure.occasions[first], structure.occasions[second]
-        keys = np.minimum(a, b) * (structure.occasions.max() + 1) + np.maximum(a, b)
-    stratum = _pool(pd.factorize(keys)[0], design.group[first])
-    # Sorted by stratum only within stretches of rows, whose data then stay in the processor's cache.
-    stretch = design.offsets[design.group[first]] // _STRETCH_ROWS
-    order = _stable_order(stretch * (stratum.max() + 1) + stratum)
-    first, second, block_keys, stratum = first[order], second[order], block_keys[order], stratum[order]
-    ends = np.cumsum(np.bincount(stretch))
-    pieces = [piece for start, end in zip([0, *ends], ends, strict=False) for piece in _pieces(end, start)]
-    store = 3 * structure.n_params * count <= _STORED_ENTRIES
-    blocks = tuple(_blocks(structure, first[p], second[p], block_keys[p], store) for p in pieces)
-    per_row = 1 / np.maximum(partner_counts(design.sizes, max_partners), 1)[design.group]
-    return Couples(first, second, per_row[first], Strata.of(stratum, pieces), blocks)
+    hasher, parts, n_strata = _BlockHasher(structure), [], 0
+    for source, first, second, weight in weighted_pairs(design, max_partners, seed):
+        keys = hasher.align(first, second)
+        kinds = keys if not _by_occasions(design) else _occasion_pairs(design, first, second)
+        stratum = _pool_rare(_number(kinds), source.grouping.codes[first]) + n_strata
+        n_strata = int(stratum.max()) + 1
+        parts.append((first, second, weight, keys, stratum))
+    first, second, weight, keys, stratum = (joined(list(arrays)) for arrays in zip(*parts, strict=True))
+    del parts
+    stretch = first // _STRETCH_ROWS
+    order, ends = stable_order(stretch * n_strata + stratum), np.cumsum(np.bincount(stretch))
+    del stretch
+    first, second, stratum = first[order], second[order], stratum[order]
+    weight = weight if weight.strides == (0,) else weight[order]
+    pieces = [piece for start, end in zip([0, *ends], ends, strict=False) for piece in _even_slices(start, end)]
+    store = 3 * structure.n_ratios * count <= _STORED_ENTRIES
+    blocks = each(lambda piece: _blocks(structure, first[piece], second[piece], keys[order[piece]], store), pieces)
+    return Couples(first, second, weight, Strata.of(stratum, pieces), tuple(blocks))
 
 
-def _pieces(end: int, start: int = 0) -> list[slice]:
-    return [slice(first, min(first + _CHUNK, end)) for first in range(start, end, _CHUNK)]
+def _even_slices(start: int, end: int) -> list[slice]:
+    count = -(-(end - start) // _CHUNK)
+    return slices(end, -(-(end - start) // count), start) if count else []
 
 
-def _pairs(design: Design, max_partners: int | None, seed: int) -> tuple[Ints, Ints]:
-    """All couples of small groups, and neighbours on a shuffled circle in large ones, group by group."""
-    sizes, rng = design.sizes, np.random.default_rng(seed)
-    firsts, seconds = [], []
-    for size in np.unique(sizes[sizes > 1]):
-        starts = design.offsets[:-1][sizes == size, None]
-        partners = int(partner_counts(size, max_partners))
-        if partners == size - 1:
-            a, b = np.triu_indices(size, 1)
-            firsts.append((starts + a).ravel())
-            seconds.append((starts + b).ravel())
-        else:
-            circles = starts + rng.permuted(np.tile(np.arange(size), (len(starts), 1)), axis=1)
-            ahead = (np.arange(size)[:, None] + np.arange(1, partners // 2 + 1)) % size
-            firsts.append(circles.repeat(partners // 2, axis=1).ravel())
-            seconds.append(circles[:, ahead.ravel()].ravel())
-    return np.concatenate(firsts), np.concatenate(seconds)
+def _number(keys: Ints) -> Ints:
+    """Codes for the distinct keys, in the order of first appearance."""
+    return pd.factorize(keys, size_hint=1024)[0]
 
 
-def _digest(entries: Floats) -> Ints:
-    """A hash of each column that overlooks the last few bits, and the sign of zero."""
-    keys = np.zeros(entries.shape[1], dtype=np.uint64)
-    for row in ((entries + 0.0).view(np.uint64) + np.uint64(1 << 9)) >> np.uint64(10):
-        keys = scramble(keys + row)
+class _BlockHasher:
+    """Finds the couples whose 2 x 2 blocks are equal for every gamma, by hashing their entries."""
+
+    def __init__(self, structure: Structure) -> None:
+        self._structure, rows = structure, np.arange(structure.n_rows)
+        # Any point will do at which unequal rows have unequal residual entries.
+        self._params = structure.residual.start + 1e-3 * np.sqrt(np.arange(2, 2 + structure.residual.n_params))
+        self._own = np.concatenate(each(lambda p: self._hash(rows[p], rows[p]), slices(len(rows), _CHUNK)))
+
+    def _hash(self, a: Ints, b: Ints) -> Ints:
+        """Of the entries [a, b], overlooking their last ten bits and the sign of zero."""
+        entries, residual = self._structure.entries(a, b), self._structure.residual
+        if not residual.is_plain:
+            own = np.vstack([residual.entries(a, b, self._params), residual.derivatives(a, b, self._params)])
+            entries = np.vstack([entries, own])
+        keys = np.zeros(len(a), dtype=np.uint64)
+        for row in ((entries + 0.0).view(np.uint64) + np.uint64(1 << 9)) >> np.uint64(10):
+            keys = scramble(keys + row)
+        return keys
+
+    def align(self, first: Ints, second: Ints) -> Ints:
+        """Swap rows in place so that equal blocks face the same way, and return each couple's hash."""
+        keys = np.empty(len(first), dtype=np.uint64)
+
+        def work(piece: slice) -> None:
+            a, b = first[piece], second[piece]
+            own_a, own_b = self._own[a], self._own[b]
+            keys[piece] = scramble(np.minimum(own_a, own_b)) + np.maximum(own_a, own_b)
+            keys[piece] += scramble(self._hash(a, b) + np.uint64(7))
+            swap = own_a > own_b
+            first[piece], second[piece] = np.where(swap, b, a), np.where(swap, a, b)
+
+        each(work, slices(len(first), _CHUNK))
+        return keys
+
+
+def _by_occasions(design: Design) -> bool:
+    """Whether a stratum is a pair of occasions. In long series and crossed designs few couples would share one."""
+    correlation = design.structure.residual.correlation
+    serial = correlation is not None and correlation.is_serial
+    return design.structure.occasions is not None and not design.crossed and not serial
+
+
+def _occasion_pairs(design: Design, first: Ints, second: Ints) -> Ints:
+    """A code for the couple's two occasions; where inner levels repeat the occasions, also for the levels it shares."""
+    occasions = design.structure.occasions
+    assert occasions is not None
+    a, b, count = occasions[first], occasions[second], occasions.max() + 1
+    keys = np.minimum(a, b) * count + np.maximum(a, b)
+    if len(pd.unique(design.group * count + occasions)) < len(occasions):
+        for inner in groupings_of(design)[1:]:
+            keys = 2 * keys + (inner.codes[first] == inner.codes[second])
     return keys
 
 
-def _orient(structure: Structure, first: Ints, second: Ints) -> Ints:
-    """Swap rows in place so that equal blocks face the same way; return a hash of each couple's blocks."""
-    rows = np.arange(len(structure.z))
-    own = np.concatenate([_digest(structure.entries(rows[p], rows[p])) for p in _pieces(len(rows))])
-    keys = np.empty(len(first), dtype=np.uint64)
-    for piece in _pieces(len(first)):
-        a, b = first[piece], second[piece]
-        own_a, own_b = own[a], own[b]
-        keys[piece] = scramble(np.minimum(own_a, own_b)) + np.maximum(own_a, own_b)
-        keys[piece] += scramble(_digest(structure.entries(a, b)) + np.uint64(7))
-        swap = own_a > own_b
-        first[piece], second[piece] = np.where(swap, b, a), np.where(swap, a, b)
-    return keys
+def _pool_rare(stratum: Ints, level: Ints) -> Ints:
+    """Merge the strata that too few levels reach into one; if too few reach that, it joins the largest stratum.
 
-
-def _stable_order(codes: Ints) -> Ints:
-    # NumPy sorts 16-bit keys in linear time.
-    return np.argsort(codes.astype(np.uint16) if codes.max() < 2**16 else codes, kind="stable")
-
-
-def _pool(stratum: Ints, group: Ints) -> Ints:
-    """Merge the strata that too few groups reach. A group's couples are adjacent."""
+    A level's couples are adjacent.
+    """
     counts = np.bincount(stratum)
-    if counts.min() >= MIN_GROUPS_PER_STRATUM * np.bincount(group).max():
+    if counts.min() >= MIN_LEVELS_PER_STRATUM * np.bincount(level).max():
         return stratum
-    sizeable = counts >= MIN_GROUPS_PER_STRATUM
+    sizeable = counts >= MIN_LEVELS_PER_STRATUM
     if not sizeable.any():
         return np.zeros_like(stratum)
+    # Strata with too few couples cannot be reached by enough levels. They become stratum 0 at once.
     stratum = (np.cumsum(sizeable) * sizeable)[stratum]
-    order = _stable_order(stratum)
-    by_stratum, by_group = stratum[order], group[order]
-    new = np.concatenate([[True], (by_stratum[1:] != by_stratum[:-1]) | (by_group[1:] != by_group[:-1])])
-    alone = np.bincount(by_stratum[new]) >= MIN_GROUPS_PER_STRATUM
-    alone[0] = False
-    label = np.cumsum(alone) - 1
-    label[~alone] = alone.sum()
-    if alone.any() and 0 < np.count_nonzero(np.bincount(group[~alone[stratum]])) < MIN_GROUPS_PER_STRATUM:
-        label[~alone] = label[np.argmax(np.bincount(stratum) * alone)]
-    return label[stratum]
+    stands_alone = _levels_reaching(stratum, level) >= MIN_LEVELS_PER_STRATUM
+    stands_alone[0] = False
+    merged = np.where(stands_alone, np.cumsum(stands_alone) - 1, stands_alone.sum())
+    levels_in_pool = np.count_nonzero(np.bincount(level[~stands_alone[stratum]]))
+    if stands_alone.any() and 0 < levels_in_pool < MIN_LEVELS_PER_STRATUM:
+        merged[~stands_alone] = merged[np.argmax(np.bincount(stratum) * stands_alone)]
+    return merged[stratum]
 
 
-def _entries(structure: Structure, first: Ints, second: Ints) -> Floats:
-    return np.stack([structure.entries(a, b) for a, b in ((first, first), (first, second), (second, second))])
+def _levels_reaching(stratum: Ints, level: Ints) -> Ints:
+    """For each stratum, the number of levels that have a couple in it."""
+    order = stable_order(stratum)
+    stratum, level = stratum[order], level[order]
+    is_new = np.concatenate([[True], (stratum[1:] != stratum[:-1]) | (level[1:] != level[:-1])])
+    return np.bincount(stratum[is_new])
 
 
 def _blocks(structure: Structure, first: Ints, second: Ints, keys: Ints, store: bool) -> Blocks:
-    index, distinct = pd.factorize(keys)
-    if 2 * len(distinct) > len(keys):
-        return Blocks(first, second, None, _entries(structure, first, second) if store else None)
-    example = np.empty(len(distinct), dtype=np.intp)
-    example[index] = np.arange(len(keys))
-    first, second = first[example], second[example]
-    return Blocks(first, second, index, _entries(structure, first, second))
+    """One chunk's blocks, each kept once if that at least halves their number."""
+    index: Ints | None = _number(keys)
+    assert index is not None
+    if 2 * (index.max() + 1) > len(keys):
+        index = None
+    else:
+        example = np.empty(index.max() + 1, dtype=np.intp)
+        example[index] = np.arange(len(keys))
+        first, second, store = first[example], second[example], True
+    blocks = Blocks(first, second, index, None)
+    return Blocks(first, second, index, blocks.term_entries(structure)) if store else blocks

@@ -1,16 +1,23 @@
-"""Checks, before any fit, that the data can tell the variance parameters apart."""
+"""Checks, before any fit, that the data can tell the covariance parameters apart."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from .._arrays import Floats, transposed
+from .._arrays import Floats, Ints, slices
 from ..exceptions import IdentifiabilityError, listing
-from .batches import batches_of, structure_gram
 from .core import Design
-from .names import Names
+from .groupings import groupings_of
+from .pairing import sources_of
+from .terms import Correlated, Given
+
+# Information below this share of the largest counts as none.
+_NO_INFORMATION = 1e-11
+# A scaled random-effects column beyond this is wild, and would drown all other rows in rounding.
+_WILD = 100
 
 
 def unidentified(information: Floats, to_user: Floats, names: Sequence[str]) -> list[str]:
@@ -18,51 +25,71 @@ def unidentified(information: Floats, to_user: Floats, names: Sequence[str]) -> 
     sizes = np.abs(np.diag(information))
     scale = 1 / np.sqrt(np.maximum(sizes, 1e-12 * sizes.max()) + 1e-300)
     values, vectors = np.linalg.eigh(information * scale * scale[:, None])
-    moved = np.abs((to_user * scale) @ vectors[:, values < 1e-11]).sum(axis=1)
-    return [
-        name for name, share in zip(names, moved / np.abs(to_user * scale).sum(axis=1), strict=True) if share > 1e-6
-    ]
+    moved = np.abs((to_user * scale) @ vectors[:, values < _NO_INFORMATION]).sum(axis=1)
+    shares = moved / np.abs(to_user * scale).sum(axis=1)
+    return [name for name, share in zip(names, shares, strict=True) if share > 1e-6]
 
 
-def check_identified(design: Design, names: Names) -> None:
-    to_user = np.eye(design.structure.n_params + 1)
-    to_user[1:, 1:] = design.gamma_map
-    sample = [design.take_groups(np.arange(500))] if design.n_groups > 1000 else []
-    for part in (*sample, design):
-        # A wild predictor value would drown all other rows in rounding.
-        tame = np.abs(part.structure.loadings()).max(axis=1) < 100
-        lost = unidentified(structure_gram(part, tame), to_user, ("Residual Var", *names.ratios))
-        if not lost:
-            break
-    else:
-        raise IdentifiabilityError(
-            f"The random structure is not identified: the data cannot separate {listing(lost)}. Remove a random "
-            "term. A random slope needs three distinct values within groups, or values that differ between "
-            "groups; a component needs levels that hold more than one row and less than the whole group."
+def check_identified(design: Design) -> None:
+    """Raise unless R and the derivatives of Sigma are linearly independent, and leave a trace in the residuals."""
+    to_user, names = block_diag(1.0, design.scaling.gamma_map), ("Residual Var", *design.names.gamma)
+    lost: list[str] = []
+    for gram in _growing_grams(design):
+        if not (lost := unidentified(gram, to_user, names)):
+            return _check_confounding(design)
+    advice = (
+        "Remove a random term. A random slope needs three distinct values within groups, or values that differ between "
+        "groups; a grouping needs levels that hold more than one row, and must differ from the other groupings."
+    )
+    if design.structure.residual.n_params:
+        advice += (
+            " An unstructured covariance needs every pair of occasions in some group, and already holds the random "
+            "effects of that grouping and the variances by occasion. AR(1) beside a random intercept needs two lags."
         )
-    if design.n_groups <= design.x.shape[1]:
-        _check_confounding(design, names)
+    raise IdentifiabilityError(
+        f"The random structure is not identified: the data cannot separate {listing(lost)}. {advice}"
+    )
 
 
-def _check_confounding(design: Design, names: Names) -> None:
-    """Random effects that the fixed effects can reproduce in every group leave no trace in the residuals."""
-    basis, size = np.linalg.qr(design.x)[0], design.structure.block_size
-    block, components = np.zeros((2, size, size)), np.zeros((2, len(names.components)))
-    for batch in batches_of(design):
-        for side, columns in enumerate((batch.z, transposed(batch.gather(basis)) @ batch.z)):
-            gram = np.einsum("bnq,bnr->qr", columns, columns)
-            block[side] += gram[:size, :size]
-            components[side] += [np.trace(gram[span, span]) for span in batch.spans]
-    lost = [
-        name for name, (total, seen) in zip(names.components, components.T, strict=True) if seen > total * (1 - 1e-9)
-    ]
-    if size:
-        values, vectors = np.linalg.eigh(block[0] - block[1])
-        to_user = design.scaling.basis
-        moved = np.abs(to_user @ vectors[:, values < 1e-9 * np.trace(block[0])]).sum(axis=1)
-        lost += [name for name, hit in zip(names.block, moved > 1e-6 * np.abs(to_user).sum(axis=1), strict=True) if hit]
+def _growing_grams(design: Design) -> Iterator[Floats]:
+    """Inner products of those matrices' entries over more and more pairs of rows. A few nearly always suffice."""
+    sample = [design.take_groups(np.arange(200))] if design.n_groups > 400 else []
+    for part, partners in (*((each, 12) for each in sample), (design, 4), (design, 60)):
+        structure, rows = part.structure, np.arange(len(part.y))
+        gamma = structure.with_ratios(0)
+        tame = np.abs(structure.loadings()).max(axis=1, initial=0) < _WILD
+
+        def gram(a: Ints, b: Ints, part: Design = part, gamma: Floats = gamma, tame: Ints = tame) -> Floats:
+            residual = part.structure.residual.entries(a, b, gamma[part.structure.n_ratios :])
+            entries = np.vstack([residual, part.structure.derivatives(a, b, gamma)]) * (tame[a] & tame[b])
+            return entries @ entries.T
+
+        pairs = [(rows, rows), *(source.pairs(0) for source in sources_of(part, partners))]
+        yield np.sum([gram(a[piece], b[piece]) for a, b in pairs for piece in slices(len(a), 20_000)], axis=0)
+
+
+def _check_confounding(design: Design) -> None:
+    """Random effects that the fixed effects can reproduce at every level leave no trace in the residuals."""
+    few = [each for each in groupings_of(design) if each.count <= design.x.shape[1]]
+    basis, lost = np.linalg.qr(design.x)[0] if few else design.x, []
+    for grouping, index in ((each, index) for each in few for index in each.terms):
+        term, names = design.structure.terms[index], design.names.effects[index]
+        if isinstance(term, Given):
+            continue
+        in_levels = (grouping.codes == level for level in range(grouping.count))
+        reproduced = np.vstack([basis[rows].T @ term.columns[rows] for rows in in_levels])
+        total = term.columns.T @ term.columns
+        left = total - reproduced.T @ reproduced
+        if not isinstance(term, Correlated):
+            name = design.names.gamma[design.structure.spans[index].start].removesuffix(" Var")
+            lost += [name] if np.trace(left) < 1e-9 * np.trace(total) else []
+            continue
+        values, vectors = np.linalg.eigh(left)
+        to_user = design.scaling.terms[index].effects
+        moved = np.abs(to_user @ vectors[:, values < 1e-9 * np.trace(total)]).sum(axis=1)
+        lost += [name for name, hit in zip(names, moved > 1e-6 * np.abs(to_user).sum(axis=1), strict=True) if hit]
     if lost:
         raise IdentifiabilityError(
-            f"The variance of {listing(lost)} is not identified: the fixed effects already give every group its "
+            f"The variance of {listing(lost)} is not identified: the fixed effects already give every level its "
             "own coefficient. Take the grouping factor out of the fixed part, or drop that random term."
         )

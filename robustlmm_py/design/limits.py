@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from ..exceptions import SizeLimitError
 
+# Each keeps one array, or one step's work, within what an ordinary computer holds or does in seconds.
 MAX_BLOCK = 12
 MAX_VARIANCE_PARAMETERS = 100
 MAX_COLUMNS = 500
 MAX_EFFECTS_PER_GROUP = 2_000
+MAX_DENSE_EFFECTS = 6_000
 MAX_ENTRIES = 300_000_000
 MAX_COUPLES = 100_000_000
 
@@ -16,7 +18,7 @@ def check_columns(count: int, rows: int, what: str = "The fixed part") -> None:
     if count > MAX_COLUMNS:
         raise SizeLimitError(
             f"{what} has {count:,} columns; the limit is {MAX_COLUMNS}. A factor with that many levels "
-            "belongs in groups, or in vc_formula as '0 + C(name)'."
+            "belongs in groups, or in a random term such as (1 | name)."
         )
     check_entries(count * rows, f"{what}, with {rows:,} rows of {count} columns,")
 
@@ -29,7 +31,7 @@ def check_entries(count: int, what: str) -> None:
 def check_block(count: int) -> None:
     if count > MAX_BLOCK:
         raise SizeLimitError(
-            f"The random-effects block has {count:,} correlated effects; the limit is {MAX_BLOCK}. To give "
+            f"A random term has {count:,} correlated effects; the limit is {MAX_BLOCK}. To give "
             "the levels of a factor one common variance, use vc_formula={'name': '0 + C(name)'}."
         )
 
@@ -37,13 +39,23 @@ def check_block(count: int) -> None:
 def check_variance_parameters(count: int) -> None:
     if count > MAX_VARIANCE_PARAMETERS:
         raise SizeLimitError(
-            f"The model has {count} variance parameters; the limit is {MAX_VARIANCE_PARAMETERS}. Use fewer components."
+            f"The model has {count:,} variance parameters; the limit is {MAX_VARIANCE_PARAMETERS}. Use fewer "
+            "components, or fewer occasions in an unstructured covariance."
         )
 
 
 def check_effects(per_group: int, entries: int) -> None:
     if per_group > MAX_EFFECTS_PER_GROUP or entries > MAX_ENTRIES:
         raise SizeLimitError(
-            f"One group has {per_group:,} random effects, and rows times effects come to {entries:,}; the "
-            f"limits are {MAX_EFFECTS_PER_GROUP:,} and {MAX_ENTRIES:,}. Use the inner factor as groups."
+            f"One group has {per_group:,} random effects that must be taken together, and rows times effects come to "
+            f"{entries:,}; the limits are {MAX_EFFECTS_PER_GROUP:,} and {MAX_ENTRIES:,}. Nested levels have no such "
+            "limit under the composite estimators, 'reweighted', 'ml' and 'reml'."
+        )
+
+
+def check_dense_effects(count: int) -> None:
+    if count > MAX_DENSE_EFFECTS:
+        raise SizeLimitError(
+            f"The crossed factors other than the largest have {count:,} random effects; the limit is "
+            f"{MAX_DENSE_EFFECTS:,}. Drop a random slope, or use a subset of the levels."
         )

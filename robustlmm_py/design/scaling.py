@@ -1,105 +1,113 @@
-"""Changes of basis that make columns well conditioned, whatever their units and outliers."""
+"""From the user's structure to an equivalent, well conditioned one, and from its parameters back."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, eigh
 
-from .._arrays import Floats
-from ..exceptions import IdentifiabilityError, listing
-from .structure import Component, Structure, symmetric, triangle
+from .._arrays import Floats, Ints, pair_codes
+from ..exceptions import IdentifiabilityError
+from .columns import orthonormaliser
+from .structure import Structure
+from .terms import Rescaling
 
-_RANK_TOLERANCE = 1e-11
-_ROWS_AT_ONCE = 8192
-
-
-def typical_size(values: Floats) -> float:
-    """The median magnitude of the non-zero values, or 1 if there is none."""
-    sizes = values[values != 0]
-    sizes = np.abs(sizes[:: len(sizes) // 20_000 + 1])
-    if not sizes.size:
-        return 1.0
-    return float(np.partition(sizes, sizes.size // 2)[sizes.size // 2])
-
-
-def orthonormaliser(matrix: Floats, names: Sequence[str] | None = None) -> Floats:
-    """Upper triangular B such that `matrix @ B` has near-orthogonal columns of mean square 1.
-
-    Far rows are pulled in first, so one wild predictor value cannot flatten all the others.
-    Dependent columns raise an error that names them.
-    """
-    n_rows, width = matrix.shape
-    units = np.array([typical_size(column) for column in matrix.T])
-    root: Any = np.zeros((width, width))
-    for first in range(0, n_rows, _ROWS_AT_ONCE):
-        rows = np.asfortranarray(matrix[first : first + _ROWS_AT_ONCE] / units)
-        rows /= np.maximum(np.abs(rows).max(axis=1) / 20, 1)[:, None]
-        root = np.linalg.qr(np.vstack([root, rows]), mode="r")
-    lengths = np.linalg.norm(root, axis=0)
-    dependent = np.flatnonzero(np.abs(np.diag(root)) <= _RANK_TOLERANCE * lengths)
-    if dependent.size:
-        raise _dependence(root, lengths, int(dependent[0]), names or [f"column {j}" for j in range(width)])
-    root *= np.sign(np.diag(root))[:, None] / np.sqrt(n_rows)
-    return solve_triangular(root, np.eye(width), check_finite=False) / units[:, None]
-
-
-def _dependence(root: Floats, lengths: Floats, column: int, names: Sequence[str]) -> IdentifiabilityError:
-    if lengths[column] == 0:
-        return IdentifiabilityError(
-            f"The column {names[column]!r} is zero in every row used, as happens with an empty "
-            "interaction cell. Merge levels, or remove the term."
-        )
-    shares = solve_triangular(root[:column, :column], root[:column, column]) * lengths[:column]
-    others = [names[int(j)] for j in np.flatnonzero(np.abs(shares) > 1e-7 * lengths[column])]
-    return IdentifiabilityError(
-        f"The column {names[column]!r} is collinear with {listing(others)}. Remove one of these terms, "
-        "or merge levels if an interaction cell is empty."
-    )
+# Couples hardly see a scale column that has less than this share of its variance within levels.
+_WITHIN_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """From a structure to an equivalent one whose V_j have entries near 1."""
+    """The working residual variance is that of a central row, so eta = unit x the working eta, and the ratios follow."""
 
-    basis: Floats  # (q, q) from working to the user's effects of the block
-    units: Floats  # one for each component's values
-    peaks: Floats  # one for each explicit matrix
+    terms: tuple[Rescaling, ...]
+    n_correlation: int
+    usual_weight: float
+    scale_centre: Floats  # (m,)
+    scale_basis: Floats  # (m, m) from the working delta to the user's
+    n_between: int  # the last working scale columns, which hardly vary within levels
 
     @classmethod
-    def of(cls, structure: Structure, block_names: Sequence[str] | None = None) -> Scaling:
-        basis = orthonormaliser(structure.z, block_names) if structure.block_size else np.zeros((0, 0))
-        units = np.array([typical_size(part.values) for part in structure.components])
-        return cls(basis, units, np.array([np.abs(matrix).max() or 1.0 for matrix in structure.matrices]))
+    def of(cls, structure: Structure, group: Ints, effects: Sequence[Sequence[str]], scale: Sequence[str]) -> Scaling:
+        """`effects` and `scale` name the columns, for the error that dependent ones raise."""
+        residual = structure.residual
+        terms = tuple(term.rescaling(names) for term, names in zip(structure.terms, effects, strict=True))
+        weight = 1.0 if residual.weights is None else float(np.median(residual.weights))
+        if not residual.scale.shape[1]:
+            return cls(terms, residual.n_correlation, weight, np.zeros(0), np.zeros((0, 0)), 0)
+        centre = np.median(residual.scale, axis=0)
+        try:
+            with_constant = np.column_stack([np.ones(len(group)), residual.scale - centre])
+            both = orthonormaliser(with_constant, ["Intercept", *scale])
+        except IdentifiabilityError as error:
+            raise IdentifiabilityError(f"In scale_formula: {error}") from None
+        basis = both[1:, 1:]
+        centre = centre - np.linalg.solve(basis.T, both[0, 1:])
+        shares, rotation = _within_shares((residual.scale - centre) @ basis, _finest_levels(structure, group))
+        return cls(terms, residual.n_correlation, weight, centre, basis @ rotation, int((shares < _WITHIN_SHARE).sum()))
 
     def apply(self, structure: Structure) -> Structure:
-        z = np.zeros_like(structure.z)
+        residual = structure.residual
+        scale = np.zeros_like(residual.scale)
         # Not a matrix product: equal rows must stay equal to the last bit, or strata would split.
-        for column, row in zip(structure.z.T, self.basis, strict=True):
-            z += column[:, None] * row
-        parts = zip(structure.components, self.units, strict=True)
-        components = tuple(Component(part.levels, part.values / unit) for part, unit in parts)
-        return Structure(z, components, structure.matrices / self.peaks[:, None, None], structure.occasions)
+        for column, centre, row in zip(residual.scale.T, self.scale_centre, self.scale_basis, strict=True):
+            scale += (column - centre)[:, None] * row
+        weights = None if residual.weights is None else residual.weights / self.usual_weight
+        terms = tuple(term.rescaled(by) for term, by in zip(structure.terms, self.terms, strict=True))
+        return Structure(terms, replace(residual, scale=scale, weights=weights), structure.occasions)
 
     @cached_property
     def gamma_map(self) -> Floats:
-        """(J, J) from working to the user's ratios."""
-        size = len(self.basis)
-        n_block = size * (size + 1) // 2
-        out = np.diag(1 / np.concatenate([np.ones(n_block), self.units**2, self.peaks]))
-        for j, unit in enumerate(np.eye(n_block)):
-            out[:n_block, j] = (self.basis @ symmetric(unit, size) @ self.basis.T)[triangle(size)]
+        """(J, J) from the working parameters to the user's, but for the ratios' division by `unit`."""
+        return block_diag(*(term.params for term in self.terms), np.eye(self.n_correlation), self.scale_basis)
+
+    @cached_property
+    def effect_map(self) -> Floats:
+        """(S, S) from the working to the user's values of the effects that a row touches."""
+        return block_diag(np.zeros((0, 0)), *(term.effects for term in self.terms))
+
+    @cached_property
+    def _n_ratios(self) -> int:
+        return sum(len(term.params) for term in self.terms)
+
+    def _unit(self, user_gamma: Floats) -> float:
+        delta = user_gamma[self._n_ratios + self.n_correlation :]
+        return self.usual_weight * float(np.exp(-self.scale_centre @ delta))
+
+    def to_user(self, gamma: Floats, eta: float) -> tuple[Floats, float]:
+        out = self.gamma_map @ gamma
+        unit = self._unit(out)
+        out[: self._n_ratios] /= unit
+        return out, eta * unit
+
+    def to_working(self, gamma: Floats, eta: float) -> tuple[Floats, float]:
+        unit = self._unit(gamma)
+        out = np.where(np.arange(len(gamma)) < self._n_ratios, gamma * unit, gamma)
+        return np.linalg.solve(self.gamma_map, out), eta / unit
+
+    def jacobian(self, gamma: Floats) -> Floats:
+        """(J + 1, J + 1): the derivatives of the user's (gamma, log eta) in the working ones, at a working gamma."""
+        user, count = self.to_user(gamma, 1.0), self._n_ratios
+        out = block_diag(self.gamma_map, 1.0)
+        out[-1, count + self.n_correlation : -1] = -self.scale_centre @ self.scale_basis
+        out[:count] /= user[1]
+        out[:count, :-1] -= np.outer(user[0][:count], out[-1, :-1])
         return out
 
-    def effect_map(self, widths: Sequence[int], total: int) -> Floats:
-        """From working to the user's effects, of which each component has `widths` and varcov the rest."""
-        size = len(self.basis)
-        out = np.eye(total)
-        out[:size, :size] = self.basis
-        scaled = np.arange(size, size + sum(widths))
-        out[scaled, scaled] = np.repeat(1 / self.units, widths) if len(widths) else 1
-        return out
+
+def _finest_levels(structure: Structure, group: Ints) -> Ints:
+    correlation = structure.residual.correlation
+    inner = [term.levels for term in structure.terms] if correlation is None else [correlation.series]
+    return max([group, *(pair_codes(group, levels) for levels in inner)], key=np.max)
+
+
+def _within_shares(columns: Floats, levels: Ints) -> tuple[Floats, Floats]:
+    """Combinations of the columns, and the share of each one's variance that lies within levels, largest first."""
+    sizes = np.bincount(levels)
+    within = columns - np.column_stack([np.bincount(levels, column) / sizes for column in columns.T])[levels]
+    total = columns - columns.mean(axis=0)
+    shares, rotation = eigh(within.T @ within, total.T @ total)
+    return shares[::-1], (rotation / np.linalg.norm(rotation, axis=0))[:, ::-1]

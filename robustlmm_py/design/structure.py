@@ -1,113 +1,122 @@
-"""The matrices V_j in Sigma_i = eta (I + sum_j gamma_j V_ij), kept as a few numbers per row."""
+"""The covariance Sigma = eta (R + sum_j gamma_j V_j) within a group, kept as a few numbers per row."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Bools, Floats, Ints, dots
-
-
-@cache
-def triangle(size: int) -> tuple[Ints, Ints]:
-    """Row and column of each entry of a lower triangle, in statsmodels' order."""
-    rows, columns = np.tril_indices(size)
-    return rows, columns
-
-
-def symmetric(entries: Floats, size: int) -> Floats:
-    """The symmetric matrix whose lower triangle is the start of `entries`."""
-    rows, columns = triangle(size)
-    matrix = np.zeros((size, size))
-    matrix[rows, columns] = matrix[columns, rows] = entries[: len(rows)]
-    return matrix
-
-
-def is_semidefinite(matrix: Floats) -> bool:
-    return bool(np.linalg.eigvalsh(matrix)[0] >= -1e-10 * np.abs(matrix).max())
-
-
-@dataclass(frozen=True)
-class Component:
-    """Independent effects with one variance: V[a, b] = values[a] . values[b] where the levels agree."""
-
-    levels: Ints  # (N,)
-    values: Floats  # (N, m)
+from .._arrays import Bools, Floats, Ints
+from .residual import Residual
+from .terms import Term
 
 
 @dataclass(frozen=True)
 class Structure:
-    """All V_j. Parameters come in this order: the block's lower triangle, components, explicit matrices."""
+    """A list of random terms and one residual model.
 
-    z: Floats  # (N, q) columns of the unstructured block
-    components: tuple[Component, ...]
-    matrices: Floats  # (count, p, p), indexed by occasion
+    The J parameters `gamma` are each term's variance ratios in turn, and then the residual model's.
+    """
+
+    terms: tuple[Term, ...]
+    residual: Residual
     occasions: Ints | None  # (N,)
 
     @property
-    def block_size(self) -> int:
-        return int(self.z.shape[1])
+    def n_rows(self) -> int:
+        return len(self.residual.scale)
+
+    @cached_property
+    def spans(self) -> tuple[slice, ...]:
+        """Where each term's ratios are in gamma."""
+        edges = np.cumsum([0, *(term.n_params for term in self.terms)]).tolist()
+        return tuple(map(slice, edges[:-1], edges[1:]))
 
     @property
-    def n_block(self) -> int:
-        return self.block_size * (self.block_size + 1) // 2
+    def n_ratios(self) -> int:
+        return self.spans[-1].stop if self.terms else 0
 
-    @property
+    @cached_property
     def n_params(self) -> int:
-        return self.n_block + len(self.components) + len(self.matrices)
+        return self.n_ratios + self.residual.n_params
+
+    @property
+    def correlation_span(self) -> slice:
+        return slice(self.n_ratios, self.n_ratios + self.residual.n_correlation)
 
     @property
     def is_variance(self) -> Bools:
-        """Which V_j are positive semi-definite, so that gamma_j is a variance and not a covariance."""
-        rows, columns = triangle(self.block_size)
-        explicit = [is_semidefinite(matrix) for matrix in self.matrices]
-        return np.array([*(rows == columns), *[True] * len(self.components), *explicit], dtype=bool)
+        """(J,) which parameters are variances over eta."""
+        out = np.zeros(self.n_params, dtype=bool)
+        for term, span in zip(self.terms, self.spans, strict=True):
+            out[span] = term.is_variance
+        if self.residual.correlation is not None:
+            out[self.correlation_span] = self.residual.correlation.is_variance
+        return out
 
-    def take(self, rows: Ints) -> Structure:
-        return Structure(
-            self.z[rows],
-            tuple(Component(c.levels[rows], c.values[rows]) for c in self.components),
-            self.matrices,
-            None if self.occasions is None else self.occasions[rows],
-        )
+    @property
+    def is_over_eta(self) -> Bools:
+        """(J,) which parameters are variances or covariances over eta. Sigma is linear in those."""
+        out, correlation = np.arange(self.n_params) < self.n_ratios, self.residual.correlation
+        out[self.correlation_span] = correlation is not None and correlation.is_linear
+        return out
+
+    def with_ratios(self, value: float) -> Floats:
+        """The gamma with all variance ratios at this value, no covariances, and the residual model's start."""
+        return np.append(value * self.is_variance[: self.n_ratios], self.residual.start)
+
+    def params_of(self, terms: Sequence[int], gamma: Floats) -> Floats:
+        """The part of gamma that belongs to these terms and to the residual model."""
+        return np.concatenate([*(gamma[self.spans[index]] for index in terms), gamma[self.n_ratios :]])
+
+    def places_of(self, terms: Sequence[int]) -> Bools:
+        """(S,) which of the effects that a row touches belong to these terms."""
+        return np.isin(np.repeat(np.arange(len(self.terms)), [term.width for term in self.terms]), terms)
+
+    def matrices(self, rows: Ints, gamma: Floats) -> tuple[Floats, Floats]:
+        """Sigma(1, gamma) on rows of one group, and its (J, p, p) derivatives."""
+        a, b = (rows[index] for index in all_pairs(len(rows)))
+        shape = (len(rows), len(rows))
+        return self.covariances(a, b, gamma).reshape(shape), self.derivatives(a, b, gamma).reshape(-1, *shape)
+
+    def take(self, rows: Ints | slice) -> Structure:
+        occasions = None if self.occasions is None else self.occasions[rows]
+        return Structure(tuple(term.take(rows) for term in self.terms), self.residual.take(rows), occasions)
 
     def followed_by(self, other: Structure) -> Structure:
-        components = tuple(
-            Component(np.concatenate([a.levels, b.levels]), np.vstack([a.values, b.values]))
-            for a, b in zip(self.components, other.components, strict=True)
-        )
-        both = self.occasions is not None and other.occasions is not None
-        occasions = np.concatenate([self.occasions, other.occasions]) if both else None  # type: ignore[list-item]
-        return Structure(np.vstack([self.z, other.z]), components, self.matrices, occasions)
+        terms = tuple(mine.followed_by(theirs) for mine, theirs in zip(self.terms, other.terms, strict=True))
+        return Structure(terms, self.residual.followed_by(other.residual), None)
 
     def loadings(self) -> Floats:
         """(N, S): what multiplies each of the effects that a row touches."""
-        occasion = np.ones((len(self.z), min(len(self.matrices), 1)))
-        return np.hstack([self.z, *(part.values for part in self.components), occasion])
+        return np.hstack([np.zeros((self.n_rows, 0)), *(term.columns for term in self.terms)])
 
     def entries(self, a: Ints, b: Ints) -> Floats:
-        """V_j[a, b] for rows of one group, as (J, len(a))."""
-        out = np.empty((self.n_params, len(a)))
-        za, zb = self.z.take(a, axis=0).T, self.z.take(b, axis=0).T
-        for j, (r, c) in enumerate(zip(*triangle(self.block_size), strict=True)):
-            out[j] = za[r] * zb[c] if r == c else za[r] * zb[c] + za[c] * zb[r]
-        for j, part in enumerate(self.components, self.n_block):
-            out[j] = dots(part.values[a], part.values[b]) * (part.levels[a] == part.levels[b])
-        if len(self.matrices) and self.occasions is not None:
-            out[-len(self.matrices) :] = self.matrices[:, self.occasions[a], self.occasions[b]]
-        return out
+        """The terms' V_j[a, b] for rows of one group, as (n_ratios, len(a))."""
+        if len(self.terms) == 1:
+            return self.terms[0].entries(a, b)
+        return np.vstack([np.zeros((0, len(a))), *(term.entries(a, b) for term in self.terms)])
 
-    def matrices_of(self, rows: Ints) -> Floats:
-        """The V_j for these rows of one group, as (J, p, p)."""
-        return self.entries(rows.repeat(len(rows)), np.tile(rows, len(rows))).reshape(-1, len(rows), len(rows))
+    def covariances(self, a: Ints, b: Ints, gamma: Floats) -> Floats:
+        """Sigma(1, gamma)[a, b] for rows of one group."""
+        count = self.n_ratios
+        return self.residual.entries(a, b, gamma[count:]) + gamma[:count] @ self.entries(a, b)
+
+    def derivatives(self, a: Ints, b: Ints, gamma: Floats) -> Floats:
+        """(J, len(a)) the derivatives of those in gamma."""
+        if not self.residual.n_params:
+            return self.entries(a, b)
+        return np.vstack([self.entries(a, b), self.residual.derivatives(a, b, gamma[self.n_ratios :])])
 
     def row_variances(self, gamma: Floats) -> Floats:
         """The diagonal of Sigma(1, gamma), as (N,)."""
-        total = 1 + dots(self.z @ symmetric(gamma, self.block_size), self.z)
-        for j, part in enumerate(self.components, self.n_block):
-            total += gamma[j] * dots(part.values, part.values)
-        if len(self.matrices):
-            total += np.einsum("j,jaa->a", gamma[-len(self.matrices) :], self.matrices)[self.occasions]
-        return total
+        rows = np.arange(self.n_rows)
+        return self.covariances(rows, rows, gamma)
+
+
+def all_pairs(count: int) -> tuple[Ints, Ints]:
+    """Row and column of each entry of a count x count matrix, row by row."""
+    rows, columns = np.divmod(np.arange(count * count), count)
+    return rows, columns

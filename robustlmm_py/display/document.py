@@ -1,8 +1,9 @@
-"""Tables of text as plain text, HTML and LaTeX, in which labels from the data stay text."""
+"""Tables of text as plain text, HTML, LaTeX and Markdown, in which labels from the data stay text."""
 
 from __future__ import annotations
 
 import html
+import re
 import textwrap
 from dataclasses import dataclass
 
@@ -33,6 +34,23 @@ def _latex(text: str) -> str:
     return "".join(_LATEX.get(sign, sign) for sign in text)
 
 
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|$~&#])", r"\\\1", " ".join(text.split()))
+
+
+def protected_html(frame: pd.DataFrame) -> str:
+    """pandas' own table, with dollar signs kept from a notebook's mathematics."""
+    return str(frame.to_html()).replace("$", "<span>$</span>")
+
+
+def shown_pvalue(value: float) -> str:
+    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def shown_df(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.0f}" if value >= 1000 else f"{value:.1f}".removesuffix(".0")
+
+
 def _html(text: str) -> str:
     # Notebooks would set text between two dollar signs as mathematics.
     return html.escape(text).replace("$", "<span>$</span>")
@@ -61,6 +79,7 @@ class Report(summary2.Summary):
         return grids
 
     def as_text(self) -> str:
+        """Aligned columns of plain text."""
         blocks = []
         for grid in self._grids():
             widths = [max(map(len, column)) for column in zip(*grid.cells, strict=True)]
@@ -78,6 +97,7 @@ class Report(summary2.Summary):
         return "\n".join(out)
 
     def as_html(self) -> str:
+        """What a notebook shows."""
         out = [f"<div><p><strong>{_html(self.title or '')}</strong></p>"]
         for grid in self._grids():
             out.append('<table class="simpletable">')
@@ -94,6 +114,7 @@ class Report(summary2.Summary):
         return "\n".join([*out, *(f"<p><small>{_html(note)}</small></p>" for note in self.extra_txt), "</div>"])
 
     def as_latex(self, label: str = "") -> str:
+        """A table environment that needs no package."""
         out = [r"\begin{table}", r"\centering", rf"\caption{{{_latex(self.title or '')}}}"]
         out += [rf"\label{{{label}}}"] if label else []
         for grid in self._grids():
@@ -107,6 +128,18 @@ class Report(summary2.Summary):
                 r"\end{tabular}\par\medskip",
             ]
         return "\n".join([*out, *(rf"{{\footnotesize {_latex(note)}\par}}" for note in self.extra_txt), r"\end{table}"])
+
+    def as_markdown(self) -> str:
+        """Pipe tables, with the title above and the notes below."""
+        blocks = [f"**{_markdown(self.title)}**"] if self.title else []
+        for grid in self._grids():
+            rows = [[_markdown(cell) for cell in row] for row in grid.cells]
+            rows = rows if grid.header else [[""] * len(grid.align), *rows]
+            rows.insert(1, [":--" if side == "l" else "--:" for side in grid.align])
+            blocks.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
+        return "\n\n".join([*blocks, *map(_markdown, self.extra_txt)])
+
+    to_latex, to_markdown, to_html = as_latex, as_markdown, as_html
 
     def __repr__(self) -> str:
         return self.as_text()

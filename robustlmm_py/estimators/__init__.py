@@ -9,11 +9,12 @@ from functools import partial
 
 import numpy as np
 
+from .._progress import silent
 from ..design.core import Design
 from ..exceptions import DataError, OptionError
 from ..solver.space import Space
 from .base import Estimate, Options, Solution, Start, Tick
-from .composite.fitting import fit_composite, fit_rows
+from .composite.fitting import fit_composite, fit_rows, with_default_rhos
 from .likelihood import fit_gaussian
 from .reweighted.fitting import fit_reweighted
 from .smdm import fit_smdm
@@ -24,26 +25,31 @@ from .starts import plain_start, residual_unit, robust_start
 class Estimator:
     title: str
     solve: Callable[[Design, Space, Start, Options, Tick], Solution]
-    cov_types: tuple[str, ...]  # the default first
+    cov_types: tuple[str, ...]
+    default_cov: str | None = None  # None lets the design decide
     n_rhos: int = 0  # one for S, two for tau and MM, none without a high-breakdown start
     default_rho: str = "optimal"
     on_couples: bool = False
     gaussian: bool = False
+    any_model: bool = True  # takes crossed factors and residual structures
 
 
-_SANDWICHES = ("sandwich", "steady", "unitwise")
+_PLAIN_COVS = ("adjusted", "model", "sandwich")
+_ALL_COVS = (*_PLAIN_COVS, "steady", "unitwise")
+_composite = partial(Estimator, cov_types=_ALL_COVS, on_couples=True)
+_classical = partial(Estimator, cov_types=_ALL_COVS, any_model=False)
 
 ESTIMATORS = {
-    "composite-tau": Estimator("composite tau", partial(fit_composite, "tau"), _SANDWICHES, 2, on_couples=True),
-    "composite-s": Estimator("composite S", partial(fit_composite, "s"), _SANDWICHES, 1, on_couples=True),
-    "composite-mm": Estimator("composite MM", partial(fit_composite, "mm"), _SANDWICHES, 2, on_couples=True),
-    "tau": Estimator("classical tau", partial(fit_rows, "tau"), _SANDWICHES, 2),
-    "s": Estimator("classical S", partial(fit_rows, "s"), _SANDWICHES, 1, default_rho="rocke"),
-    "mm": Estimator("classical MM", partial(fit_rows, "mm"), _SANDWICHES, 2),
-    "reweighted": Estimator("reweighted", fit_reweighted, ("sandwich",), 2),
-    "smdm": Estimator("SMDM", fit_smdm, ("model",)),
-    "ml": Estimator("ML", partial(fit_gaussian, False), ("model", "sandwich"), gaussian=True),
-    "reml": Estimator("REML", partial(fit_gaussian, True), ("model", "sandwich"), gaussian=True),
+    "composite-tau": _composite("composite tau", partial(fit_composite, "tau"), n_rhos=2),
+    "composite-s": _composite("composite S", partial(fit_composite, "s"), n_rhos=1),
+    "composite-mm": _composite("composite MM", partial(fit_composite, "mm"), n_rhos=2),
+    "tau": _classical("classical tau", partial(fit_rows, "tau"), n_rhos=2),
+    "s": _classical("classical S", partial(fit_rows, "s"), n_rhos=1, default_rho="rocke"),
+    "mm": _classical("classical MM", partial(fit_rows, "mm"), n_rhos=2),
+    "reweighted": Estimator("reweighted", fit_reweighted, _PLAIN_COVS, n_rhos=2),
+    "smdm": Estimator("SMDM", fit_smdm, ("model",), "model", any_model=False),
+    "ml": Estimator("ML", partial(fit_gaussian, False), _PLAIN_COVS, "model", gaussian=True),
+    "reml": Estimator("REML", partial(fit_gaussian, True), _PLAIN_COVS, "model", gaussian=True),
 }
 
 
@@ -60,19 +66,54 @@ def guarded() -> Iterator[None]:
         ) from error
 
 
-def estimate(design: Design, options: Options, start: Start | None = None, tick: Tick = lambda: None) -> Estimate:
+def _require_applicable(design: Design, options: Options) -> None:
+    """Refuse, with the alternative, what needs independent groups or plain residuals."""
+    beyond = "crossed factors" if design.crossed else None
+    if not design.structure.residual.is_plain:
+        beyond = beyond or "correlation, scale_formula or weights"
+    if beyond and not ESTIMATORS[options.estimator].any_model:
+        raise OptionError(
+            f"estimator={options.estimator!r} does not apply to a model with {beyond}. "
+            "Use 'composite-tau' or 'reweighted'."
+        )
+    if design.crossed and options.cov_type not in (None, "model"):
+        raise OptionError(
+            f"cov_type={options.cov_type!r} needs independent groups, and crossed factors leave none. "
+            "Use cov_type='model', or bootstrap(kind='parametric')."
+        )
+    if options.min_ratio is not None and (design.crossed or design.structure.residual.n_params):
+        raise OptionError(f"min_ratio does not apply to a model with {beyond}. Leave it out.")
+
+
+def estimate(design: Design, options: Options, start: Start | None = None, tick: Tick = silent) -> Estimate:
+    """Find a start if none is given, and solve for the start's residuals in units of their typical size."""
+    _require_applicable(design, options)
     method, space = ESTIMATORS[options.estimator], Space(design, options.min_ratio)
     if not space.contains(space.origin):
         raise OptionError(f"min_ratio={options.min_ratio} gives a covariance that is not positive definite.")
+    tick("start")
     if start is None:
         start = (robust_start if method.n_rhos else plain_start)(design, space, options)
     else:
         start = replace(start, gamma=space.project(start.gamma))
-    residuals = design.y - design.x @ start.beta
+    centre, residuals = start.beta, design.y - design.x @ start.beta
     unit = residual_unit(design, residuals, robust=method.n_rhos > 0)
     # Beyond the clip a value has no weight anyway, and its powers stay finite.
     standard = design.with_response(residuals.clip(-1e50 * unit, 1e50 * unit) / unit)
-    solution = method.solve(standard, space, replace(start, beta=np.zeros_like(start.beta)), options, tick)
+    others = tuple(Start((other.beta - centre) / unit, other.gamma) for other in start.others)
+    solution = method.solve(standard, space, replace(start, beta=0 * centre, others=others), options, tick)
     if not np.isfinite([*solution.beta, *solution.gamma, solution.eta]).all():
         raise np.linalg.LinAlgError("the estimates are not finite")
-    return Estimate(standard, space, solution, start.beta, unit)
+    return Estimate(standard, space, solution, centre, unit)
+
+
+def reweighted_beside(found: Estimate, options: Options, tick: Tick = silent) -> Estimate:
+    """The reweighted fit of the same standardised data. It starts from `found` if that is composite tau."""
+    own = replace(options, estimator="reweighted", init="auto", maxiter=None, tol=max(options.tol, 1e-6))
+    design, space = found.design, found.space
+    if options.estimator == "composite-tau":
+        start, initial = Start(found.solution.beta, found.solution.gamma, given=True), found.solution
+    else:
+        own = with_default_rhos(own)
+        start, initial = robust_start(design, space, own), None
+    return replace(found, solution=fit_reweighted(design, space, start, own, tick, initial))

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._arrays import Floats
+import numpy as np
+
+from .._arrays import Bools, Floats
+from .._progress import Tick
 from ..design.core import Design
+from ..gaussian import Sigma
 from ..solver.newton import Convergence
 from ..solver.space import Space
+from .equations import Equations
 from .rho import Rho
 
-Tick = Callable[[], None]
+__all__ = ["Estimate", "Evidence", "ModelFit", "Options", "Solution", "Start", "Tick"]
 
 
 @dataclass(frozen=True)
@@ -22,7 +28,7 @@ class Options:
     first: Rho | None  # rho1
     second: Rho | None  # rho2
     method: str | None  # of smdm's consistency factors
-    cov_type: str
+    cov_type: str | None  # None lets the design decide
     min_ratio: float | None
     init: str
     max_partners: int | None
@@ -40,6 +46,43 @@ class Start:
     beta: Floats
     gamma: Floats
     given: bool = False  # by the user or an earlier fit, so that no other start is tried
+    others: tuple[Start, ...] = ()  # further high-breakdown starts, on small data
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """The Gaussian model on which model-based errors and their degrees of freedom rest."""
+
+    sigma: Sigma
+    eta: float
+    beta_covariance: Floats
+    # The derivative of -2 log L's gradient, for the errors of variances; None if the estimator has none.
+    equations: Callable[[], Equations] | None
+
+
+class Evidence(ABC):
+    """What an estimator hands to inference. It needs only the methods behind the `cov_types` that it lists."""
+
+    # The rows that the estimate rests on; None for all.
+    keep: Bools | None = None
+    # Whether the plain sandwich is enlarged by each group's leverage.
+    allows_for_leverage = False
+
+    def equations(self, cov_type: str) -> Equations:
+        """The estimating equations with each group's scores, for a sandwich."""
+        raise NotImplementedError
+
+    def weighted_columns(self) -> Floats:
+        """(N, k) W X, where to first order the estimate solves X'W (y - X beta) = 0. For 'adjusted'."""
+        raise NotImplementedError
+
+    def model(self) -> ModelFit | None:
+        """For 'model'. Given None, inference borrows that of the reweighted fit."""
+        return None
+
+    @abstractmethod
+    def objective(self, unit: float) -> float:
+        """The value reported, for a response `unit` times as large and the user's own columns."""
 
 
 @dataclass(frozen=True)
@@ -49,14 +92,14 @@ class Solution:
     beta: Floats
     gamma: Floats
     eta: float
-    objective: float
     convergence: Convergence
-    state: object  # what inference needs; its type tells which equations were solved
+    evidence: Evidence
     weights: Callable[[], Floats]  # (N,) robustness weights; NaN for a row that took no part
     noiseless: bool = False
     effects: Floats | None = None  # (N, S) each row's random effects, if the estimator has its own
     effect_weights: Floats | None = None  # (N, S)
     remarks: tuple[str, ...] = ()  # for the summary
+    n_leverage: int = 0  # rows not used because they are far out in the predictors
 
 
 @dataclass(frozen=True)
@@ -76,3 +119,8 @@ class Estimate:
     @property
     def eta(self) -> float:
         return self.solution.eta * self.unit**2
+
+    @property
+    def theta(self) -> Floats:
+        """(beta, gamma, log eta) for the standardised response."""
+        return np.concatenate([self.solution.beta, self.solution.gamma, [np.log(self.solution.eta)]])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Floats, Ints
-from ..solver.space import Chart
+from ..solver.space import Coordinates
 
 
 @dataclass(frozen=True)
@@ -19,15 +19,15 @@ class Equations:
     groups: Ints  # (n,) the groups that take part
     gradient: Floats  # (J,) the value of gamma's equations, which is not zero on a boundary
 
-    def inverse(self, chart: Chart, noiseless: bool) -> tuple[Floats, Floats]:
+    def inverse(self, local: Coordinates, noiseless: bool) -> tuple[Floats, Floats]:
         """The inverse of the bread within the free directions, and the (Q, r) directions where it has none."""
-        k = len(self.bread) - len(chart.gamma) - 1
+        k = len(self.bread) - len(local.gamma) - 1
         lift, free = np.eye(len(self.bread)), np.ones(len(self.bread), dtype=bool)
-        lift[k:-1, k:-1], free[k:-1] = chart.jacobian, ~chart.on_edge
-        if noiseless and chart.pivot is not None:
-            free[k + chart.pivot] = False
+        lift[k:-1, k:-1], free[k:-1] = local.jacobian, ~local.on_edge
+        if noiseless and local.noise_axis is not None:
+            free[k + local.noise_axis] = False
         bread = lift.T @ self.bread @ lift
-        bread[k:-1, k:-1] += np.einsum("j,jab->ab", self.gradient, chart.second)
+        bread[k:-1, k:-1] += np.tensordot(self.gradient, local.second, 1)
         sizes = np.abs(np.diag(bread))
         scale = 1 / np.sqrt(np.maximum(sizes, 1e-14 * np.median(sizes[free])) + 1e-300)
         lift = (lift * scale)[:, free]

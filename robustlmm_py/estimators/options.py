@@ -52,6 +52,7 @@ def check_options(
     tol: Any = 1e-6,
     seed: Any = 0,
 ) -> Options:
+    """The arguments of `fit` as a record, with the estimator's defaults filled in."""
     method = ESTIMATORS[choice("estimator", estimator, ESTIMATORS)]
     context = f" for estimator={estimator!r}"
     unused = {
@@ -69,7 +70,7 @@ def check_options(
         first=first,
         second=second,
         method=choice("tuning", tuning or "DAStau", ("DAStau", "DASvar"), context) if estimator == "smdm" else None,
-        cov_type=choice("cov_type", cov_type or method.cov_types[0], method.cov_types, context),
+        cov_type=method.default_cov if cov_type is None else choice("cov_type", cov_type, method.cov_types, context),
         min_ratio=min_ratio,
         init=choice("init", init, ("auto", "2sgs") if method.n_rhos else ("auto",), context),
         max_partners=None if max_partners is None else whole_number("max_partners", max_partners, 2),
@@ -80,6 +81,7 @@ def check_options(
 
 
 def _rhos(rho: Any, tuning: Any, count: int, context: str) -> tuple[Rho, Rho | None]:
+    """rho1, and rho2 if the estimator has two, from a name or instance and the tuning constants."""
     first = rho if isinstance(rho, Rho) else FAMILIES[choice("rho", rho, FAMILIES)]()
     if count == 2 and first.widening is None:
         raise OptionError(f"This rho has no second function, which is needed{context}. It suits 's' and 'composite-s'.")

@@ -42,6 +42,7 @@ class Rho(ABC):
         return 0.5
 
     def __call__(self, u: Floats) -> Floats:
+        """rho(u)."""
         return self.evaluate(np.asarray(u, dtype=float))[0]
 
     def evaluate(self, u: Floats) -> tuple[Floats, Floats]:
@@ -68,6 +69,7 @@ class Optimal(Rho):
     widening: ClassVar[float | None] = 2.7**0.5
 
     def curve(self, v: Floats) -> tuple[Floats, Floats]:
+        """With t = (v - 4) / 5 within [0, 1]: rho = (min(v, 9) - 5 t^3 + 2.5 t^4) / 6.5, and its derivative."""
         capped = v.clip(0, 9)
         t = capped.clip(4, 9)
         t -= 4
@@ -82,6 +84,7 @@ class Optimal(Rho):
         return loss, self._weight(t, square)
 
     def bend(self, v: Floats) -> tuple[Floats, Floats]:
+        """W = (1 - 3 t^2 + 2 t^3) / 6.5, and its derivative."""
         t = v.clip(4, 9)
         t -= 4
         t /= 5
@@ -109,11 +112,13 @@ class Bisquare(Rho):
     widening: ClassVar[float | None] = 3.51 / 2.66
 
     def curve(self, v: Floats) -> tuple[Floats, Floats]:
+        """rho = 1 - (1 - v)^3 up to v = 1, and its derivative."""
         rest = 1 - v.clip(0, 1)
         square = rest * rest
         return 1 - square * rest, 3 * square
 
     def bend(self, v: Floats) -> tuple[Floats, Floats]:
+        """W = 3 (1 - v)^2, and its derivative."""
         rest = 1 - v.clip(0, 1)
         return 3 * rest * rest, -6 * rest
 
@@ -127,19 +132,24 @@ class Rocke(Rho):
 
     @property
     def peak(self) -> float:
+        """The middle of the band."""
         return self.c**2
 
     def for_dimension(self, dimension: Floats) -> Rho:
+        """The band whose upper end is the chi-square's 1 - alpha quantile over its mean, and at most 2."""
         return replace(self, half_width=np.minimum(chdtri(dimension, self.alpha) / dimension - 1, 1))
 
     def level(self, dimension: float, n_groups: int) -> float:
+        """b = (1 - p / n) / 2, which gives the highest breakdown point."""
         return 0.5 * (1 - dimension / n_groups)
 
     def curve(self, v: Floats) -> tuple[Floats, Floats]:
+        """With t = (v - 1) / half_width within [-1, 1]: rho = 1/2 + t (3 - t^2) / 4, and its derivative."""
         t = ((v - 1) / self.half_width).clip(-1, 1)
         return 0.5 + t * (3 - t * t) / 4, 0.75 * (1 - t * t) / self.half_width
 
     def bend(self, v: Floats) -> tuple[Floats, Floats]:
+        """W = 3 (1 - t^2) / (4 half_width), and its derivative."""
         t = ((v - 1) / self.half_width).clip(-1, 1)
         return 0.75 * (1 - t * t) / self.half_width, -1.5 * t * (np.abs(t) < 1) / self.half_width**2
 

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from .._arrays import Floats
-from ..design.strata import Strata
+from .._threads import each
+from ..design.strata import Chunk, Strata
 from .rho import Rho
+
+# Newton's error after a step this short is about its square.
+_LAST_STEP = 1e-6
 
 
 def m_scales(
@@ -24,30 +28,30 @@ def m_scales(
 
     Newton steps in log s, kept inside a bracket. `rhos` has one function for each chunk.
     """
+
+    def sums(chunk: Chunk, inverse: Floats) -> Floats:
+        u, share = distances[chunk.units] * chunk.spread(inverse), shares[chunk.units]
+        loss, weight = rhos[chunk.number].evaluate(u)
+        loss *= share
+        weight *= u
+        weight *= share
+        return np.array([chunk.sums(loss), chunk.sums(weight)])
+
     if guess is None:
         sample = np.sort(distances[:: len(distances) // 512 + 1])
         guess = np.full(strata.count, sample[len(sample) // 2] / 3 + 1e-300)
     log_scale, reach = np.log(guess), 1.5
     low, high = np.full(strata.count, -np.inf), np.full(strata.count, np.inf)
     for _ in range(200):
-        excess, slope = np.full(strata.count, -level), np.zeros(strata.count)
-        inverse = np.exp(-log_scale)
-        for chunk, rho in zip(strata.chunks, rhos, strict=True):
-            u, share = distances[chunk.units] * chunk.spread(inverse), shares[chunk.units]
-            loss, weight = rho.evaluate(u)
-            loss *= share
-            weight *= u
-            weight *= share
-            chunk.add(excess, loss)
-            chunk.add(slope, weight)
-        slope = np.maximum(slope, 1e-12)
+        mean_loss, slope = strata.collect(each(partial(sums, inverse=np.exp(-log_scale)), strata.chunks))
+        excess, slope = mean_loss - level, np.maximum(slope, 1e-12)
         step = excess / slope
         length = np.abs(step)
-        if length.max() < 1e-8:
+        if length.max() < _LAST_STEP:
             return np.exp(log_scale + step), slope
         low, high = np.where(step > 0, log_scale, low), np.where(step < 0, log_scale, high)
         log_scale = log_scale + step.clip(-reach, reach)
-        outside = ((log_scale <= low) | (log_scale >= high)) & (length >= 1e-8)
+        outside = ((log_scale <= low) | (log_scale >= high)) & (length >= _LAST_STEP)
         if outside.any():
             log_scale[outside] = (low[outside] + high[outside]) / 2
         reach = min(1.5 * reach, 20)

@@ -1,32 +1,53 @@
-"""Starting values: a regression for beta, then variance ratios from its residuals."""
+"""Starting values: a regression for beta, then covariance parameters from its residuals."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import MAD_TO_SD, Bools, Floats, times, transposed
-from ..design.batches import batches_of, structure_gram
+from .._arrays import MAD_TO_SD, Bools, Floats, slices, weighted_median
 from ..design.core import Design
+from ..design.groupings import row_weights
+from ..design.pairing import count_couples, weighted_pairs
 from ..exceptions import ExactFitError
 from ..solver.space import Space
 from .base import Options, Start
-from .regression import least_squares, robust_regression
+from .regression import least_squares, robust_regressions
 from .two_step import two_step_ratios
 
-_START_ROWS = 20_000
+# Enough rows, and couples of them, for moments that are only a start.
+_START_ROWS, _START_COUPLES = 10_000, 60_000
+# A start keeps each variance ratio this far from its bound.
 _MARGIN = 0.05
+# Residuals beyond this many scales are left out of the moments.
+_CUTOFF = 3
+# Data with fewer rows for each coefficient have several local minima, and up to so many rows, seeking them is cheap.
+_SMALL_ROWS_PER_COLUMN, _SMALL_ROWS = 15, 600
+# Two starts are the same if their fitted values differ by less, in scales.
+_SAME_START = 0.05
 
 
 def robust_start(design: Design, space: Space, options: Options) -> Start:
-    beta = robust_regression(design.x, design.y, options.seed)
-    residuals = design.y - design.x @ beta
-    z = residuals / residual_unit(design, residuals, robust=True)
-    if options.init == "2sgs":
-        return Start(beta, space.project(two_step_ratios(design, z), _MARGIN))
-    return Start(beta, space.project(moment_ratios(design, z, np.abs(z) < 3), _MARGIN))
+    """A high-breakdown start, with others on small data. None of them comes from least squares."""
+    length, width = design.x.shape
+    small = length <= min(_SMALL_ROWS_PER_COLUMN * width, _SMALL_ROWS)
+    first, *others = robust_regressions(design.x, design.y, row_weights(design), options.seed, small)
+    unit = residual_unit(design, design.y - design.x @ first, robust=True)
+
+    def completed(beta: Floats) -> Start:
+        z = (design.y - design.x @ beta) / unit
+        gamma = two_step_ratios(design, z) if options.init == "2sgs" else moment_ratios(design, z, np.abs(z) < _CUTOFF)
+        return Start(beta, space.project(gamma, _MARGIN))
+
+    distinct = [first]
+    for beta in others:
+        if all(np.linalg.norm(beta - earlier) > _SAME_START * unit for earlier in distinct):
+            distinct.append(beta)
+    main, *rest = map(completed, distinct)
+    return Start(main.beta, main.gamma, others=tuple(rest))
 
 
 def plain_start(design: Design, space: Space, options: Options) -> Start:
+    """Least squares, and the moments of all its residuals."""
     beta = least_squares(design.x, design.y)
     residuals = design.y - design.x @ beta
     z = residuals / residual_unit(design, residuals, robust=False)
@@ -35,14 +56,26 @@ def plain_start(design: Design, space: Space, options: Options) -> Start:
 
 def residual_unit(design: Design, residuals: Floats, robust: bool) -> float:
     """The residuals' typical size, which must be more than rounding error."""
-    sizes = np.abs(residuals)
-    unit = float(np.median(sizes) * MAD_TO_SD if robust else sizes.mean())
-    if unit <= 1e-13 * np.median(np.abs(design.y)) or unit <= 1e-14 * np.quantile(sizes[:5000], 0.55):
-        raise exact_fit("The fixed effects fit " + ("over half of" if robust else "all") + " the responses")
+    sizes, step = np.abs(residuals), len(residuals) // 50_000 + 1
+    weights = row_weights(design)
+    if not robust:
+        unit = float(sizes.mean())
+    elif weights is None:
+        unit = float(np.median(sizes[::step]) * MAD_TO_SD)
+    else:
+        unit = float(weighted_median(sizes, weights) * MAD_TO_SD)
+    level = weighted_median(np.abs(design.y[::step]), None if weights is None else weights[::step])
+    if unit <= 1e-13 * level or (weights is None and unit <= 1e-14 * np.quantile(sizes[:5000], 0.55)):
+        raise exact_fit("The fixed effects fit " + ("over half of" if robust else "all") + " the responses", robust)
     return unit
 
 
-def exact_fit(what: str) -> ExactFitError:
+def exact_fit(what: str, robust: bool = True) -> ExactFitError:
+    if not robust:
+        return ExactFitError(
+            f"{what} exactly, so the residual variance is zero: an exact fit. Check that the response is not also a "
+            "predictor. If it is constant within groups, keep one row of each and fit an ordinary regression."
+        )
     return ExactFitError(
         f"{what} exactly, so the scale is zero: an exact fit. Check that the response is not also a "
         "predictor. If it is mostly one value or has few distinct values, use estimator='reml' or a model "
@@ -56,17 +89,34 @@ def leading_groups(design: Design, cost: Floats, budget: float) -> int:
     return count if 2 * count < design.n_groups else design.n_groups
 
 
+def spans_all_columns(sample: Design) -> bool:
+    """Whether a sample of the groups has couples, and a fair share of every direction of the fixed effects."""
+    return bool(sample.sizes.max() > 1 and np.linalg.eigvalsh(sample.x.T @ sample.x)[0] > 0.2 * len(sample.y))
+
+
 def moment_ratios(design: Design, residuals: Floats, keep: Bools) -> Floats:
-    """Least squares of the products of the residuals kept on I and the V_j."""
+    """Weighted least squares of the products r_a r_b of the residuals kept on R and Sigma's linear derivatives.
+
+    The other parameters stay at the residual model's start.
+    """
     count = leading_groups(design, design.sizes, _START_ROWS)
     if count < design.n_groups:
         design = design.take_groups(np.arange(count))
-    keep = keep[: len(design.y)]
-    residuals = np.where(keep, residuals[: len(keep)], 0)
-    products = np.zeros(design.structure.n_params + 1)
-    products[0] = residuals @ residuals
-    for batch in batches_of(design):
-        totals = times(transposed(batch.z), batch.gather(residuals))
-        products[1:] += np.tensordot(batch.basis(), totals.T @ totals, 2)
-    variances = np.linalg.lstsq(structure_gram(design, keep), products, rcond=1e-10)[0]
-    return variances[1:] / max(variances[0], 0.03 * products[0] / max(keep.sum(), 1), 1e-6)
+    structure, rows = design.structure, np.arange(len(design.y))
+    gamma, linear = structure.with_ratios(0), structure.is_over_eta
+    partners = None if count_couples(design, None) <= _START_COUPLES else max(2 * _START_COUPLES // len(rows), 2)
+    own = np.ones(len(rows)) if (weights := row_weights(design)) is None else weights
+    sources = weighted_pairs(design, partners, 0)
+    # On balanced data this gives each entry of a group's covariance matrix the same weight.
+    pairs_per_row = 2 * float(np.median(sources[0][0].partners).clip(1))
+    gram, products = np.zeros((linear.sum() + 1,) * 2), np.zeros(linear.sum() + 1)
+    for a, b, weight in [(rows, rows, own), *((a, b, w * pairs_per_row) for _, a, b, w in sources)]:
+        for piece in slices(len(a), 20_000):
+            i, j = a[piece], b[piece]
+            base = structure.residual.entries(i, j, structure.residual.start)
+            columns = np.vstack([base, structure.derivatives(i, j, gamma)[linear]]) * (keep[i] & keep[j])
+            gram += (columns * weight[piece]) @ columns.T
+            products += columns @ (weight[piece] * np.where(keep[i] & keep[j], residuals[i] * residuals[j], 0))
+    variances = np.linalg.lstsq(gram, products, rcond=1e-10)[0]
+    gamma[linear] += variances[1:] / max(variances[0], 0.03 * products[0] / max(gram[0, 0], 1e-300), 1e-6)
+    return gamma

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import erf
 
-from .._arrays import MAD_TO_SD, Bools, Floats, Ints, dots, times
-from ..design.core import Design, content_ranks
+from .._arrays import MAD_TO_SD, Bools, Floats, Ints, content_ranks, dots, times
+from ..design.core import Design
 from ..design.strata import Strata
 from ..exceptions import OptionError
 from .rho import Bisquare
@@ -14,6 +14,7 @@ from .scales import consistency_constant, m_scales
 
 
 def two_step_ratios(design: Design, residuals: Floats) -> Floats:
+    """Least squares of the lower triangle of a robust, unstructured Sigma on I and the V_j."""
     occasions = _occasions(design)
     p = int(occasions.max()) + 1
     table = np.full((design.n_groups, p), np.nan)
@@ -33,9 +34,12 @@ def two_step_ratios(design: Design, residuals: Floats) -> Floats:
 
 
 def _occasions(design: Design) -> Ints:
-    occasions = design.structure.occasions
+    """`time`, or else the distinct rows of the first random term's columns."""
+    structure, occasions = design.structure, design.structure.occasions
+    if design.crossed or not structure.residual.is_plain:
+        raise OptionError("init='2sgs' is for nested random effects and plain residuals. Use init='auto'.")
     if occasions is None:
-        occasions = content_ranks(design.structure.z.T, len(design.y))
+        occasions = content_ranks(structure.terms[0].columns.T, len(design.y))
     p = int(occasions.max()) + 1
     repeated = len(np.unique(design.group * p + occasions)) < len(occasions)
     if repeated or p > 100 or np.bincount(occasions).min() < 5 or design.n_groups <= p:

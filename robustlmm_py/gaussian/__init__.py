@@ -1,1 +1,9 @@
-"""The algebra of the Gaussian model: solving with Sigma, its determinant, and their derivatives."""
+"""The algebra of the Gaussian model: solving with Sigma, its determinant, and their derivatives.
+
+Other stages use `Gaussian` and `Sigma` alone. Behind them Sigma is built up in factors: the residual model, then one
+`Layer` of random effects for each nested grouping, or one layer and a dense `Crossing` of all other factors.
+"""
+
+from .interface import Conditional, Gaussian, Sigma
+
+__all__ = ["Conditional", "Gaussian", "Sigma"]

@@ -4,20 +4,40 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Floats, times, transposed
-from ..design.batches import batches_of
+from .._arrays import Floats, is_semidefinite, semidefinite_root, times, transposed
 from ..design.core import Design
+from .factor import ResidualFactor
+from .layout import LayerLayout, sections_of
 
 
-def correlate(design: Design, gamma: Floats, noise: Floats) -> Floats:
-    """Sigma(1, gamma)^(1/2) times (N,) noise. It holds for an indefinite G too, where there are no effects to draw."""
+def correlate(design: Design, gamma: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
+    """(N,) errors with covariance Sigma(1, gamma), from (N,) white noise.
+
+    A single layer over plain residuals takes Sigma's symmetric root, which exists for an indefinite G too, where there
+    are no effects to draw. Otherwise the noise makes the residuals, and `rng` the effects.
+    """
     out = np.empty(len(noise))
-    for batch in batches_of(design):
-        lengths = np.einsum("bqr,bqr->br", batch.root, batch.root)
-        # With Z = Q R' and Q orthonormal, Sigma differs from I only within the span of Q.
-        q = batch.z @ (batch.root / np.where(lengths > 1e-12 * lengths.max(), lengths, np.inf)[:, None, :])
-        values, vectors = np.linalg.eigh(transposed(batch.root) @ batch.covariance(gamma) @ batch.root)
-        axes, white = q @ vectors, batch.gather(noise)
-        stretch = np.sqrt(np.maximum(1 + values, 0)) - 1
-        batch.scatter(out, white + times(axes, stretch * times(transposed(axes), white)))
+    for section in sections_of(design):
+        white, layouts = noise[section.rows], (*section.layers, *section.crossed)
+        if len(layouts) == 1 and section.residual.is_plain:
+            out[section.rows] = _symmetric_root(layouts[0], gamma, white)
+            continue
+        params = gamma[section.n_ratios :]
+        correlation = ResidualFactor(section, None, params).correlation
+        errors = section.residual.deviations(params) * (white if correlation is None else correlation.correlate(white))
+        for layout in layouts:
+            if not is_semidefinite(g := layout.covariance(gamma)):
+                raise np.linalg.LinAlgError("effects with an indefinite covariance cannot be drawn")
+            errors += layout.z.spread(rng.standard_normal((layout.z.count, len(g))) @ semidefinite_root(g).T)
+        out[section.rows] = errors
     return out
+
+
+def _symmetric_root(layout: LayerLayout, gamma: Floats, white: Floats) -> Floats:
+    """(I + Z G Z')^(1/2) times the noise. With Z = Q R' and Q orthonormal, it differs from I only in Q's span."""
+    root = semidefinite_root(layout.z.cross(layout.z.columns))
+    lengths = np.einsum("bqr,bqr->br", root, root)
+    to_orthonormal = root / np.where(lengths > 1e-12 * lengths.max(), lengths, np.inf)[:, None, :]
+    values, vectors = np.linalg.eigh(transposed(root) @ layout.covariance(gamma) @ root)
+    axes, stretch = to_orthonormal @ vectors, np.sqrt(np.maximum(1 + values, 0)) - 1
+    return white + layout.z.spread(times(axes, stretch * times(transposed(axes), layout.z.cross(white))))

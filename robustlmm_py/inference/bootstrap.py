@@ -1,4 +1,4 @@
-"""Refits on data resampled by group, each started from the original estimate."""
+"""Refits on resampled data, each started from the original estimate."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 from .._parallel import in_parallel
 from .._progress import progress_bar
+from .._threads import serial
 from ..design.core import Design
+from ..design.groupings import groupings_of
 from ..estimators import estimate, guarded
 from ..estimators.base import Options, Start
 from ..exceptions import RobustLMMError
@@ -25,7 +27,7 @@ class Resampler:
     design: Design
     options: Options
     start: Start  # the estimate
-    eta: float
+    eta: float  # for the working columns
 
     def refit(self, design: Design) -> Floats | str:
         """The user's beta and gamma, then eta; or why there is no fit."""
@@ -38,7 +40,8 @@ class Resampler:
             return type(error).__name__
         if not found.solution.convergence.converged:
             return "no convergence"
-        return np.concatenate([design.beta_map @ found.beta, design.gamma_map @ found.solution.gamma, [found.eta]])
+        gamma, eta = design.scaling.to_user(found.solution.gamma, found.eta)
+        return np.concatenate([design.beta_map @ found.beta, gamma, [eta]])
 
 
 def _wild(source: Resampler, rng: np.random.Generator) -> Design:
@@ -54,7 +57,7 @@ def _cluster(source: Resampler, rng: np.random.Generator) -> Design:
 
 def _parametric(source: Resampler, rng: np.random.Generator) -> Design:
     design = source.design
-    errors = correlate(design, source.start.gamma, rng.standard_normal(len(design.y)))
+    errors = correlate(design, source.start.gamma, rng.standard_normal(len(design.y)), rng)
     return design.with_response(design.x @ source.start.beta + np.sqrt(source.eta) * errors)
 
 
@@ -68,10 +71,15 @@ KINDS: dict[str, Callable[[Resampler, np.random.Generator], Design]] = {
 def _refits(source: Resampler, kind: str, seed: int, numbers: range) -> list[Floats | str]:
     # A cache of its own: tasks may share a process with the model, or with each other.
     source = replace(source, design=source.design.detached())
-    if kind == "jackknife":
-        groups = np.arange(source.design.n_groups)
-        return [source.refit(source.design.take_groups(groups[groups % _JACKKNIFE_FOLDS != i])) for i in numbers]
-    return [source.refit(KINDS[kind](source, np.random.default_rng([seed, i]))) for i in numbers]
+    with serial():
+        if kind == "jackknife":
+            return [source.refit(source.design.take_rows(np.flatnonzero(_folds(source.design) != i))) for i in numbers]
+        return [source.refit(KINDS[kind](source, np.random.default_rng([seed, i]))) for i in numbers]
+
+
+def _folds(design: Design) -> Ints:
+    """(N,) each row's fold of the jackknife: by group, or by the crossed factor of fewest levels."""
+    return groupings_of(design)[0].codes % _JACKKNIFE_FOLDS
 
 
 def resample(
@@ -84,7 +92,7 @@ def resample(
     with progress_bar(progress, kind if kind == "jackknife" else f"{kind} bootstrap", count) as tick:
         for part in in_parallel(_refits, tasks, n_jobs):
             outcomes += part
-            tick(len(part))
+            tick(steps=len(part))
     draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
     width = len(source.start.beta) + len(source.start.gamma) + 1
     return draws.reshape(-1, width), [outcome for outcome in outcomes if isinstance(outcome, str)]
@@ -92,4 +100,4 @@ def resample(
 
 def jackknife(source: Resampler, n_jobs: int | None, progress: bool | None) -> Floats:
     """Estimates without each group in turn, or without each hundredth of the groups."""
-    return resample(source, "jackknife", min(source.design.n_groups, _JACKKNIFE_FOLDS), 0, n_jobs, progress)[0]
+    return resample(source, "jackknife", int(_folds(source.design).max()) + 1, 0, n_jobs, progress)[0]

@@ -1,4 +1,4 @@
-"""The covariance of (beta, gamma, log eta) for any estimator."""
+"""The covariance of (beta, gamma, log eta) for any estimator, and the choice of its kind."""
 
 from __future__ import annotations
 
@@ -6,102 +6,89 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Floats, Ints, times, transposed
-from ..estimators.base import Estimate
-from ..estimators.composite.evidence import scale_equations
-from ..estimators.composite.fitting import Minimum
-from ..estimators.equations import Equations
-from ..estimators.likelihood import Deviance, Likelihood
-from ..estimators.likelihood.evidence import likelihood_equations
-from ..estimators.smdm import Scoring
-from ..gaussian.woodbury import slabs_of
-from ..solver.space import Chart
+from .._arrays import Floats
+from .._progress import Tick, silent
+from ..design.groupings import groupings_of
+from ..estimators import ESTIMATORS, reweighted_beside
+from ..estimators.base import Estimate, Options
+from ..exceptions import DataError, ExactFitError, IdentifiabilityError, listing
+from .freedom import Constant, Freedom
+from .model_based import borrowed_covariance, doubted_terms, own_covariance
+from .sandwich import adjusted_sandwich, plain_sandwich
+
+# From this many independent groups on, a sandwich is steady enough to be the default.
+ENOUGH_GROUPS = 20
 
 
 @dataclass(frozen=True)
 class Covariance:
     """For the working columns, and the response in its own units."""
 
+    kind: str
     matrix: Floats  # (Q, Q)
     blind: Floats  # (Q, r) directions on which it says nothing
-    n_groups: int  # that took part
+    freedom: Freedom
+    n_groups: int  # that took part; with crossed factors, the fewest levels of any
+    remarks: tuple[str, ...] = ()
 
 
-def equations_of(estimate: Estimate, cov_type: str) -> Equations:
-    state = estimate.solution.state
-    if isinstance(state, Minimum):
-        return scale_equations(state, estimate.space, cov_type)
-    assert isinstance(state, Deviance)
-    return likelihood_equations(state)
+def covariance_of(
+    estimate: Estimate, options: Options, terms: dict[str, tuple[int, int]], rare_levels: bool, tick: Tick = silent
+) -> Covariance:
+    """Of the kind that the options ask for. By default a sandwich given enough groups, and otherwise the model's.
 
-
-def covariance_of(estimate: Estimate, cov_type: str, rare_levels: bool = False) -> Covariance:
-    solution, count = estimate.solution, estimate.design.n_groups
-    k, width = len(solution.beta), len(solution.beta) + len(solution.gamma) + 1
-    if isinstance(solution.state, Scoring):
-        matrix, blind = np.zeros((width, width)), np.eye(width)[:, k:]
-        matrix[:k, :k] = solution.state.covariance
-    elif cov_type == "model":
-        equations = equations_of(estimate, cov_type)
-        _separate(equations.bread, k)
-        inverse, blind = equations.inverse(estimate.space.chart(solution.gamma), solution.noiseless)
-        matrix = 2 * inverse
-    else:
-        influence, blind = influence_of(estimate, cov_type)
-        count = len(influence)
-        matrix = influence.T @ influence * count / max(count - 1, 1)
-        if rare_levels:
-            matrix[:k, :k] += _unseen(matrix[:k, :k], _gaussian(estimate).precision / solution.eta)
-    units = np.where(np.arange(width) < k, estimate.unit, 1.0)
-    return Covariance((matrix + matrix.T) / 2 * units * units[:, None], blind * units[:, None], count)
-
-
-def influence_of(estimate: Estimate, cov_type: str) -> tuple[Floats, Floats]:
-    """(n, Q) the derivative of the estimate in each group's case weight, and the directions with none."""
-    solution, equations = estimate.solution, equations_of(estimate, cov_type)
-    # The paper's table treats a parameter on its bound as free.
-    flat = cov_type == "unitwise" and not solution.noiseless
-    chart = Chart.flat(solution.gamma) if flat else estimate.space.chart(solution.gamma)
-    inverse, blind = equations.inverse(chart, solution.noiseless)
-    influence = (equations.scores.mean(axis=0) - equations.scores) @ inverse.T
-    if isinstance(solution.state, Deviance) and solution.state.likelihood.tails is not None:
-        _undo_leverage(influence, equations.groups, solution.state)
-    elif cov_type == "steady":
-        _undo_leverage(influence, equations.groups, _gaussian(estimate))
-    return influence, blind
-
-
-def _gaussian(estimate: Estimate) -> Deviance:
-    return Deviance(Likelihood(slabs_of(estimate.design), False), estimate.solution.beta, estimate.solution.gamma)
-
-
-def _unseen(sandwich: Floats, precision: Floats) -> Floats:
-    """The model's variance where the sandwich has next to none, as for a level that one group fits exactly."""
-    sizes, axes = np.linalg.eigh(precision)
-    roots = np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
-    ratios, directions = np.linalg.eigh((axes * roots).T @ sandwich @ (axes * roots))
-    directions = (axes / roots) @ directions
-    return directions * np.where(ratios < 0.05, 1 - ratios, 0) @ directions.T
-
-
-def _undo_leverage(influence: Floats, groups: Ints, point: Deviance) -> None:
-    """In place: enlarge each group's influence on beta to that of leaving it out, to second order in its leverage.
-
-    A group pulls the fit towards itself, which makes the plain sandwich about 5% too small with 40 groups.
+    `terms` holds the columns of each fixed term.
     """
-    k, inverse = len(point.beta), np.linalg.inv(point.precision)
-    steps = np.zeros((sum(len(part.slab.y) for part in point.solved), k))
-    steps[groups] = influence[:, :k]
-    for _ in range(2):
-        for part in point.solved:
-            x, zx, own = part.slab.x, part.slab.zx, steps[part.slab.batch.groups]
-            pull = times(transposed(x), times(x, own)) - times(transposed(zx), times(part.h, times(zx, own)))
-            steps[part.slab.batch.groups] = pull @ inverse
-        influence[:, :k] += steps[groups]
+    design, kind, remarks = estimate.design, options.cov_type, ()
+    count = groupings_of(design)[0].count
+    if ESTIMATORS[options.estimator].on_couples and not design.crossed:
+        count = int((design.sizes > 1).sum())
+    tick("standard errors")
+    if kind == "model" or (kind is None and (design.crossed or count < ENOUGH_GROUPS)):
+        may_give_way = kind is None and not design.crossed
+        try:
+            parts, doubted = _model_based(estimate, options, terms if may_give_way else {}, tick)
+        except (DataError, ExactFitError, IdentifiabilityError) as error:
+            if not may_give_way:
+                raise
+            reason = f"the reweighted fit behind model-based errors failed ({error})"
+        else:
+            if not doubted:
+                return _in_units(estimate, "model", *parts, count)
+            reason = f"{listing(doubted)} varies more between groups than the random part allows; see check()"
+        remarks = (f"The errors are a sandwich, though groups are few, because {reason}.",)
+    if kind in (None, "adjusted"):
+        return _in_units(estimate, "adjusted", *adjusted_sandwich(estimate), count, remarks)
+    matrix, blind, count = plain_sandwich(estimate, kind, rare_levels)
+    return _in_units(estimate, kind, matrix, blind, Constant(count - 1, True), count)
 
 
-def _separate(information: Floats, k: int) -> None:
-    """In place: leave beta the information of GLS, and the variances that of the profile likelihood."""
-    cross = information[:k, k:]
-    information[k:, k:] -= cross.T @ np.linalg.lstsq(information[:k, :k], cross, rcond=None)[0]
-    information[:k, k:] = information[k:, :k] = 0
+def _model_based(
+    estimate: Estimate, options: Options, terms: dict[str, tuple[int, int]], tick: Tick
+) -> tuple[tuple[Floats, Floats, Freedom], list[str]]:
+    """The estimator's own model-based covariance, or one borrowed from the reweighted fit; and the terms in doubt."""
+    efficient, model = estimate, estimate.solution.evidence.model()
+    if model is None:
+        efficient = reweighted_beside(estimate, options, tick)
+        model = efficient.solution.evidence.model()
+        assert model is not None
+        if estimate.solution.convergence.converged and not efficient.solution.convergence.converged:
+            raise DataError("The reweighted fit, on which model-based errors rest, did not converge.")
+    parts = (
+        own_covariance(estimate, model) if efficient is estimate else borrowed_covariance(estimate, efficient, model)
+    )
+    return parts, doubted_terms(efficient, model, terms) if terms else []
+
+
+def _in_units(
+    estimate: Estimate,
+    kind: str,
+    matrix: Floats,
+    blind: Floats,
+    freedom: Freedom,
+    count: int,
+    remarks: tuple[str, ...] = (),
+) -> Covariance:
+    units = np.where(np.arange(len(matrix)) < len(estimate.centre), estimate.unit, 1.0)
+    matrix = (matrix + matrix.T) / 2 * units * units[:, None]
+    return Covariance(kind, matrix, blind * units[:, None], freedom, count, remarks)

@@ -1,52 +1,161 @@
-"""All contact with patsy's formulas.
-
-Each factor is evaluated here, once, so that its values can be checked and sized before patsy builds columns.
-"""
+"""From the text of a formula to terms, read as R would read them. Also the names that a term's code uses."""
 
 from __future__ import annotations
 
 import ast
 import builtins
+import keyword
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import patsy
-from pandas.api import types
+from patsy.desc import Evaluator
+from patsy.parse_formula import parse_formula
 
-from .._arrays import Floats, Ints
-from ..exceptions import DataError, FormulaError, caller_frame, listing
-from .values import factorise, plain, refuse_numeric_text, require_finite
+from .. import transforms
+from ..design.limits import MAX_COLUMNS
+from ..exceptions import FormulaError, SizeLimitError, caller_frame
 
-Term = tuple[str, ...]  # the code of each factor; the intercept has none
+Factors = tuple[str, ...]  # one term: the code of each factor; the intercept has none
+
+# Known in every formula, besides patsy's and Python's own names. The caller's names come first.
+EXTRA_NAMES = {"poly": transforms.poly, "ns": transforms.ns, "offset": lambda values: values}
+# The contrast objects that a saved result can hold.
+CONTRASTS = {name: getattr(patsy, name) for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")}
+# patsy would take minutes to expand more terms than this, far more than could be fitted.
+_MOST_TERMS = 4 * MAX_COLUMNS
+_R_HABITS = {
+    r"\bas\.(factor|character|ordered)\b": "For a factor write C(name).",
+    r"\bas\.(numeric|integer|double)\b": "For numbers write name.astype(float).",
+    r"\)\s*\^": "For all interactions up to an order write (a + b)**2.",
+    r"\^": "For a power write I(t**2).",
+    r"%in%": "For b %in% a write a:b.",
+    r"::": "Leave out the package's name: poly() and ns() are built in.",
+    r"(^|[~+])\s*\.\s*($|[-+])": "R's dot is not supported; list the variables.",
+    r"\bBoundary\.knots\b": "Write boundary_knots=.",
+}
 
 
-def parse(formula: Any, what: str) -> tuple[list[Term], list[Term]]:
-    """The terms on the left and on the right."""
+def split_outside_brackets(text: str, separator: str) -> list[str]:
+    """Split outside brackets and quotes."""
+    parts, depth, start = [], 0, 0
+    for match in re.finditer(r"""(["'`]).*?\1|.""", text, re.DOTALL):
+        depth += (match[0] in "([{") - (match[0] in ")]}")
+        if match[0] == separator and depth == 0:
+            parts.append(text[start : match.start()])
+            start = match.end()
+    return [*parts, text[start:]]
+
+
+def _hint(text: str) -> str:
+    bare = re.sub(r"""(["']).*?\1""", "", text)
+    return next((f" {hint}" for pattern, hint in _R_HABITS.items() if re.search(pattern, bare)), "")
+
+
+def sides_of(formula: Any, what: str) -> tuple[str, str]:
+    """The text to the left of ~, which may be empty, and to the right."""
     if not isinstance(formula, str):
         raise FormulaError(f"{what} must be a string such as 'y ~ x', not {type(formula).__name__}.")
+    *left, right = split_outside_brackets(formula, "~")
+    if len(left) > 1:
+        raise FormulaError(f"{what} {formula!r} cannot be read: it has more than one ~.")
+    return "".join(left).strip(), right
+
+
+def response_code(text: str) -> str:
+    """The left side is arithmetic, as in R: `post - pre` is a difference."""
     try:
-        description = patsy.ModelDesc.from_formula(formula)
+        while text.startswith("(") and ast.dump(ast.parse(text)) == ast.dump(ast.parse(text[1:-1].strip())):
+            text = text[1:-1].strip()
+    except SyntaxError:
+        pass
+    try:
+        code: str = patsy.EvalFactor(text).code
     except (patsy.PatsyError, AssertionError, SyntaxError) as error:
-        raise FormulaError(f"{what} {formula!r} cannot be read: {error}") from None
+        raise FormulaError(f"The response {text!r} cannot be read: {error}") from None
+    return code
+
+
+def parse_terms(text: str, what: str) -> tuple[Factors, ...]:
+    """The terms of a right side, with the intercept first if there is one."""
+    terms: dict[frozenset[str], Factors] = {}
+    intercept = True
+    try:
+        pending = [(True, parse_formula(text if text.strip() else "1").args[-1])]
+        # patsy evaluates a sum by recursion, and forgets a "- 1" that follows a plus. So sums are taken apart here.
+        while pending:
+            added, node = pending.pop()
+            if added and node.type in ("+", "-"):
+                pending += [(node.type == "+", node.args[-1]), *((True, left) for left in node.args[:-1])]
+                continue
+            if _count_terms(node, text) > _MOST_TERMS:
+                raise SizeLimitError(
+                    f"{what} expands to over {_MOST_TERMS:,} terms; the limit is {MAX_COLUMNS} columns."
+                )
+            part = Evaluator().eval(node)
+            if part.intercept or part.intercept_removed:
+                intercept = part.intercept == added
+            for factors in (tuple(factor.code for factor in term.factors) for term in part.terms):
+                terms.setdefault(frozenset(factors), factors) if added else terms.pop(frozenset(factors), None)
+    except (patsy.PatsyError, AssertionError, SyntaxError, RecursionError) as error:
+        raise FormulaError(f"{what} {text.strip()!r:.300} cannot be read: {error}{_hint(text)}") from None
+    return ((),) * intercept + tuple(terms.values())
+
+
+def _count_terms(node: Any, text: str) -> int:
+    """A bound on the terms that a node expands to. A power of a single term, which would vanish, is refused."""
+    count = 0
+    while node.type in ("+", "-") and len(node.args) == 2:
+        count, node = count + _count_terms(node.args[1], text), node.args[0]
+    if not node.args:
+        return count + (node.type == "PYTHON_EXPR")
+    left, right = _count_terms(node.args[0], text), _count_terms(node.args[-1], text) if len(node.args) > 1 else 0
+    if node.type != "**":
+        return count + {"*": left * right + left + right, ":": left * right}.get(node.type, left + right)
+    power = node.args[1].origin.relevant_code()
+    if left == 1 and power != "1":
+        written = node.origin.relevant_code()
+        raise FormulaError(f"In a formula, {written} crosses a term with itself and adds nothing. Write I({written}).")
+    return (
+        count + sum(math.comb(left, order) for order in range(1, min(int(power), left) + 1)) if power.isdigit() else 0
+    )
+
+
+def parse_as_patsy(formula: str) -> tuple[tuple[Factors, ...], tuple[Factors, ...]]:
+    """Both sides exactly as patsy reads them, which is how results in format version 1 were fitted."""
+    description = patsy.ModelDesc.from_formula(formula)
     sides = description.lhs_termlist, description.rhs_termlist
-    left, right = ([tuple(factor.code for factor in term.factors) for term in side] for side in sides)
+    left, right = (tuple(tuple(factor.code for factor in term.factors) for term in side) for side in sides)
     return left, right
 
 
-def names_in(code: str) -> tuple[list[str], list[str]]:
-    """The names that a factor's code reads as values, and those that it calls or looks inside."""
+def syntax_tree(code: str) -> ast.Expression:
     try:
-        nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
+        return ast.parse(code.strip(), mode="eval")
     except SyntaxError:
-        raise FormulaError(f'The term {code!r} cannot be read. A name with spaces or signs needs Q("...").') from None
+        hint = _hint(code) or ' A name with spaces or signs needs Q("...").'
+        raise FormulaError(f"The term {code!r} cannot be read.{hint}") from None
+
+
+def is_offset(term: Factors) -> bool:
+    """Whether the term is offset(...). One inside an interaction is an error."""
+    calls = [code.startswith("offset(") and isinstance(syntax_tree(code).body, ast.Call) for code in term]
+    if any(calls) and len(term) > 1:
+        raise FormulaError(f"In {':'.join(term)!r}, an offset has no coefficient and cannot be part of an interaction.")
+    return any(calls)
+
+
+def names_in(code: str, variables: Any = ()) -> tuple[list[str], list[str]]:
+    """The names that a factor's code reads as values, and those that it calls. Q(name) reads the column so named."""
+    if code.isidentifier() and not keyword.iskeyword(code):
+        return [code], []
+    nodes = list(ast.walk(syntax_tree(code)))
     if any(isinstance(node, ast.BitXor) for node in nodes):
-        raise FormulaError(f"In {code!r}, ^ would be Python's bitwise operator. Write ** for a power.")
+        power = code.replace("^", "**").replace(" ** ", "**")
+        power = power if "(" in code else f"I({power})"
+        raise FormulaError(f"In {code!r}, ^ would be Python's bitwise operator. For a power write {power}.")
     called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
     bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
@@ -56,17 +165,20 @@ def names_in(code: str) -> tuple[list[str], list[str]]:
         if isinstance(node, ast.Name) and node.id not in bound:
             (functions if id(node) in called else values).append(node.id)
         elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
-            values += [str(node.args[0].value)] if isinstance(node.args[0], ast.Constant) else []
+            if isinstance(quoted := node.args[0], ast.Constant):
+                values.append(str(quoted.value))
+            elif isinstance(quoted, ast.Name) and quoted.id in variables and isinstance(variables[quoted.id], str):
+                values.append(variables[quoted.id])
     return values, functions
 
 
 def is_built_in(name: str, code: str) -> bool:
-    """Whether patsy or Python supplies the name. A factor that is just `type` or `id` means a column."""
-    return name != code.strip() and (name in patsy.builtins.__all__ or hasattr(builtins, name))
+    """Whether we, patsy or Python supply the name. A factor that is just `type` or `id` means a column."""
+    return name != code.strip() and (name in EXTRA_NAMES or name in patsy.builtins.__all__ or hasattr(builtins, name))
 
 
-def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
-    """What the user's own code can see, `eval_env` frames further up."""
+def caller_namespace(eval_env: Any) -> Any:
+    """What the user's own code can see, `eval_env` frames further up. It can be searched, but not listed."""
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env.namespace
     if isinstance(eval_env, Mapping):
@@ -79,183 +191,25 @@ def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
     return {} if eval_env < 0 else {**frame.f_globals, **frame.f_locals}
 
 
+def quoted(name: Any) -> str:
+    """A column's name as it must be written in a formula."""
+    return name if isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
+
+
 def suggest_quoting(formula: str, columns: Iterable[Any]) -> None:
     """Raise if the formula spells out a column whose name is not a Python name."""
-    bare = re.sub(r"""(["']).*?\1""", "", formula)
+    bare = re.sub(r"""(["'`]).*?\1""", "", formula)
     for name in (c for c in columns if isinstance(c, str) and c.strip() == c != "" and not c.isdigit()):
-        unusable = not name.isidentifier() or name in (
-            "class",
-            "yield",
-            "lambda",
-            "from",
-            "in",
-            "return",
-            "pass",
-        )
-        if unusable and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+        if quoted(name) != name and (
+            f"`{name}`" in formula or re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare)
+        ):
             raise FormulaError(f'The column {name!r} is not a Python name. In a formula write Q("{name}").') from None
 
 
-@dataclass(frozen=True)
-class Levels:
-    """A categorical factor's values."""
-
-    codes: Ints
-    labels: pd.Index
-    contrast: Any = None
-
-    def for_patsy(self) -> pd.Categorical:
-        values = pd.Categorical.from_codes(
-            self.codes, pd.Index(self.labels.tolist(), dtype=object, tupleize_cols=False)
-        )
-        if self.contrast is not None:
-            values.contrast = self.contrast
-        return values
-
-
-Values = dict[str, "Levels | Floats"]
-
-
-class Encoder:
-    """One side of a formula. It learns levels and stateful transforms from the rows that were fitted."""
-
-    def __init__(self, terms: list[Term], table: pd.DataFrame, variables: Mapping[str, Any], index: pd.Index) -> None:
-        self.terms, self._environment = terms, patsy.EvalEnvironment([dict(variables)])
-        self._factors = {code: patsy.EvalFactor(code) for term in terms for code in term}
-        self._states: dict[str, dict[str, Any]] = {}
-        self.length = len(table)
-        self.values: Values = {code: self._evaluate(code, table, index) for code in self._factors}
-
-    def _evaluate(self, code: str, table: pd.DataFrame, index: pd.Index, factor_known: bool = False) -> Levels | Floats:
-        factor, data = self._factors[code], {name: table[name] for name in names_in(code)[0] if name in table}
-        for name, values in data.items():
-            if types.is_float_dtype(values.dtype):
-                require_finite(values.to_numpy(), name, index)
-        try:
-            with np.errstate(all="ignore"):
-                if code not in self._states:
-                    state = self._states[code] = {}
-                    for step in range(factor.memorize_passes_needed(state, self._environment)):
-                        factor.memorize_chunk(state, step, data)
-                        factor.memorize_finish(state, step)
-                value = factor.eval(self._states[code], data)
-        except Exception as error:
-            for name, values in data.items():
-                refuse_numeric_text(values, name)
-            raise FormulaError(f"The term {code!r} cannot be evaluated: {error.__cause__ or error}") from error
-        return _classified(patsy.builtins.C(value) if factor_known else value, code, data, index)
-
-    def evaluate(self, table: pd.DataFrame, index: pd.Index, numbers_only: bool = False) -> Values:
-        """The factors on new rows."""
-        out: Values = {}
-        for code, fitted in self.values.items():
-            if isinstance(fitted, Levels) and numbers_only:
-                continue
-            value = out[code] = self._evaluate(code, table, index, isinstance(fitted, Levels))
-            if isinstance(value, Levels) and not isinstance(fitted, Levels):
-                raise DataError(f"{code!r} was numeric in the fit, but is not in the new data. Convert it to numbers.")
-        return out
-
-    def count_columns(self) -> int:
-        """The number of columns, or a bound that is quick to find if they are very many."""
-        widths = {c: len(v.labels) - 1 if isinstance(v, Levels) else v.shape[1] for c, v in self.values.items()}
-        least = max((math.prod(max(widths[code], 1) for code in term) for term in self.terms), default=0)
-        return least if least > 2000 else len(self.info.column_names)
-
-    @cached_property
-    def info(self) -> patsy.DesignInfo:
-        terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in self.terms]
-        try:
-            return patsy.design_matrix_builders([terms], lambda: iter([_for_patsy(self.values)]), self._environment)[0]
-        except (patsy.PatsyError, ValueError, IndexError) as error:
-            raise FormulaError(f"The formula's columns cannot be built: {error}") from error
-
-    def matrix(self, values: Values | None = None, length: int | None = None) -> Floats:
-        """The columns, for the fitted rows or for the output of `evaluate`."""
-        if not self.values:
-            return np.ones((self.length if length is None else length, len(self.terms)))
-        values = self.values if values is None else {code: self._recoded(code, v) for code, v in values.items()}
-        action = patsy.NAAction(NA_types=[])
-        return np.asarray(patsy.build_design_matrices([self.info], _for_patsy(values), action)[0])
-
-    def _recoded(self, code: str, new: Levels | Floats) -> Levels | Floats:
-        fitted = self.values[code]
-        if not isinstance(new, Levels) or not isinstance(fitted, Levels):
-            return new
-        codes = lookup(fitted.labels, new.labels)[new.codes]
-        if (codes < 0).any():
-            raise DataError(
-                f"{code!r} has the level {listing(new.labels[np.unique(new.codes[codes < 0])])}, unseen in the "
-                f"fit. Use one of {listing(fitted.labels)}, or drop those rows."
-            )
-        return Levels(codes, fitted.labels, fitted.contrast)
-
-    def categorical_terms(self) -> Iterator[dict[str, Levels]]:
-        for term in self.terms:
-            if found := {code: value for code in term if isinstance(value := self.values[code], Levels)}:
-                yield found
-
-    def codings(self) -> dict[str, tuple[tuple[str, ...], Floats]]:
-        """For each factor that is a term by itself, its levels and their rows of the design."""
-        out = {}
-        for term, parts in self.info.term_codings.items():
-            if len(term.factors) == len(parts) == 1 and isinstance(value := self.values[term.name()], Levels):
-                coding = parts[0].contrast_matrices[term.factors[0]].matrix
-                out[term.name()] = tuple(map(str, value.labels)), np.asarray(coding, dtype=float)
-        return out
-
-
-def lookup(known: pd.Index, labels: pd.Index) -> Ints:
-    """The position of each label among those known, or -1."""
-    positions = {label: position for position, label in enumerate(known)}
-    return np.array([positions.get(label, -1) for label in labels], dtype=np.int64)
-
-
-def _for_patsy(values: Values) -> dict[str, Any]:
-    return {code: value.for_patsy() if isinstance(value, Levels) else value for code, value in values.items()}
-
-
-def _classified(value: Any, code: str, data: Mapping[str, pd.Series], index: pd.Index) -> Levels | Floats:
-    declared = hasattr(value, "contrast") and hasattr(value, "levels")
-    raw = value.data if declared else value
-    if np.ndim(raw) not in (1, 2) or len(raw) != len(index):
-        raise FormulaError(f"The term {code!r} must give one value for each of the {len(index)} rows used.")
-    if np.ndim(raw) == 2 and not declared:
-        numbers = np.asarray(raw, dtype=float)
-    else:
-        values = pd.Series(raw).reset_index(drop=True)
-        if values.isna().any():
-            require_finite(np.where(values.isna(), np.nan, 0), code, index)
-        values = plain(values)
-        if declared or values.dtype.kind not in "if":
-            if not declared:
-                _require_labels(values, code, data)
-            return _levels(values, code, *((value.contrast, value.levels) if declared else (None, None)))
-        numbers = values.to_numpy(dtype=float)[:, None]
-    require_finite(numbers, code, index)
-    return numbers
-
-
-def _require_labels(values: pd.Series, code: str, data: Mapping[str, pd.Series]) -> None:
-    if values.dtype.kind in "mM" or types.infer_dtype(values[:100]) in (
-        "date",
-        "datetime",
-        "timedelta",
-        "complex",
-    ):
-        raise DataError(
-            f"{code!r} holds dates, durations or complex numbers. Convert it to a real number (of days, say), "
-            f"or write C({code}) for a factor."
-        )
-    refuse_numeric_text(values, next(iter(data)) if len(data) == 1 else code)
-
-
-def _levels(values: pd.Series, code: str, contrast: Any, wanted: Any) -> Levels:
-    codes, labels = factorise(values)
-    if wanted is not None:
-        wanted = pd.Index(list(wanted), dtype=object, tupleize_cols=False)
-        positions = lookup(wanted, labels)
-        if (positions < 0).any():
-            raise DataError(f"{code!r} has values that are not among its levels: {listing(labels[positions < 0])}.")
-        codes, labels = positions[codes], wanted
-    return Levels(codes, labels, contrast)
+def read_constraint(names: Iterable[str], hypothesis: Any) -> tuple[Any, Any]:
+    """The matrix and values of a linear hypothesis in patsy's language. Raises ValueError if it cannot be read."""
+    try:
+        constraint = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)
+    except (patsy.PatsyError, TypeError, AssertionError) as error:
+        raise ValueError(str(error)) from None
+    return constraint.coefs, constraint.constants.ravel()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,63 +10,57 @@ import pandas as pd
 
 from .._arrays import Floats
 from ..design.limits import check_block, check_columns
-from ..design.names import Names
-from ..design.structure import Component
+from ..design.terms import Correlated, Pooled, Term
 from ..exceptions import DataError, OptionError
-from .problem import Problem
-from .rows import Rows, select_rows
-from .values import aligned, as_frame, is_missing, plain, refuse_numeric_text, require_finite
+from .containers import Table
+from .names import BLOCK, COMPONENT, Names, TermNames, block_params
+from .problem import Problem, assemble
+from .rows import Arguments, Rows, select_rows
+from .values import as_numbers, is_missing, require_finite
 
 
-def problem_from_arrays(
-    endog: Any, exog: Any, groups: Any, exog_re: Any, exog_vc: Any, time: Any, varcov: Any, missing: str
-) -> Problem:
+def problem_from_arrays(endog: Any, exog: Any, exog_re: Any, exog_vc: Any, given: Arguments) -> Problem:
+    """The index is that of endog or exog. If neither has one, everything goes by position."""
     if np.ndim(endog) not in (1, 2) or np.shape(endog)[1:] not in ((), (1,)):
         raise DataError(f"endog must be one column of numbers, not of shape {np.shape(endog)}.")
-    indexed = [value.index for value in (endog, exog) if isinstance(value, pd.Series | pd.DataFrame)]
-    frame = pd.DataFrame(index=indexed[0] if indexed else pd.RangeIndex(len(endog)))
-    if not indexed:
-        groups, time = (
-            v.set_axis(frame.index) if isinstance(v, pd.Series) and len(v) == len(frame) else v for v in (groups, time)
-        )
-    given = {"endog": endog, "exog": exog} | ({} if exog_re is None else {"exog_re": exog_re})
-    tables = {what: columns_of(frame, values, what) for what, values in given.items()}
-    check_columns(len(tables["exog"]), len(frame))
-    check_block(len(tables.get("exog_re", ())))
-    gaps = {f"{what} {name}": is_missing(values) for what, table in tables.items() for name, values in table.items()}
-    rows = select_rows(frame, gaps, groups, time, varcov, None, missing)
-    numbers = {
-        what: as_numbers({n: v[rows.used] for n, v in table.items()}, rows.index) for what, table in tables.items()
-    }
-    if tables["endog"].popitem()[1].dtype.kind == "b":
+    table = Table.around(endog, exog)
+    matrices = {"endog": endog, "exog": exog} | ({} if exog_re is None else {"exog_re": exog_re})
+    columns = {what: columns_of(table, values, what) for what, values in matrices.items()}
+    check_columns(len(columns["exog"]), len(table))
+    check_block(len(columns.get("exog_re", ())))
+    gaps = {f"{what} {name}": is_missing(values) for what, own in columns.items() for name, values in own.items()}
+    rows = select_rows(table, gaps, given)
+    numbers = {what: as_matrix({n: v[rows.used] for n, v in own.items()}, rows.index) for what, own in columns.items()}
+    if columns["endog"].popitem()[1].dtype.kind == "b":
         raise DataError("The response endog is boolean, and must be numeric. For yes/no use a generalised mixed model.")
-    default = exog_re is None and exog_vc is None and varcov is None
-    z = numbers.get("exog_re", np.ones((len(rows.index), int(default))))
-    components, component_names, effects = _components(exog_vc, rows)
-    x, fixed = numbers["exog"], tuple(tables["exog"])
-    names = Names(
-        response=str(endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None) or "y"),
-        fixed=fixed,
-        block=tuple(tables.get("exog_re", ["Group"] * default)),
-        components=component_names,
-        effects=effects,
-        terms={name: (j, j + 1) for j, name in enumerate(fixed)},
-    )
-    codes, labels = rows.groups.codes, rows.groups.labels
-    rare = tuple(
-        name for name, values in zip(fixed, x.T, strict=True) if len(pd.unique(codes[values != 0])) <= 2 < len(labels)
-    )
-    return rows.problem(numbers["endog"][:, 0], x, z, components, names, rare, None)
+    terms, random = _components(exog_vc, rows)
+    if exog_re is not None or (exog_vc is None and given.varcov is None and given.correlation is None):
+        effects = tuple(columns.get("exog_re", ["Group"]))
+        z = np.ascontiguousarray(numbers.get("exog_re", np.ones((len(rows.index), 1))))
+        own = effects if exog_re is not None else ("Intercept",)
+        terms.insert(0, Correlated(np.zeros_like(rows.groups.codes), z))
+        random.insert(0, TermNames(BLOCK, block_params(effects), rows.groups.title, own, effects))
+    x, fixed, codes = numbers["exog"], tuple(columns["exog"]), rows.groups.codes
+    response = str(endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None) or "y")
+    names = Names(response, fixed, {name: (j, j + 1) for j, name in enumerate(fixed)}, random=tuple(random))
+    reach = (len(pd.unique(codes[values != 0])) for values in x.T)
+    rare = tuple(name for name, count in zip(fixed, reach, strict=True) if count <= 2 < len(rows.groups.labels))
+    problem = assemble(numbers["endog"][:, 0], x, terms, names, rows, given, np.zeros((len(x), 0)))
+    return replace(problem, rare_levels=rare).check()
 
 
-def columns_of(frame: pd.DataFrame, values: Any, what: str) -> dict[str, pd.Series]:
+def is_named_table(values: Any) -> bool:
+    return isinstance(values, pd.DataFrame) or hasattr(values, "get_columns") or hasattr(values, "column_names")
+
+
+def columns_of(table: Table, values: Any, what: str) -> dict[str, pd.Series]:
     """A matrix's columns by name, with statsmodels' names where it has none."""
-    if hasattr(values, "get_columns"):
-        values = as_frame(values).set_axis(frame.index)
     if isinstance(values, pd.Series):
         values = values.to_frame(values.name or "x1")
-    if isinstance(values, pd.DataFrame):
-        names, parts = [str(name) for name in values.columns], [part for _, part in values.items()]
+    if is_named_table(values):
+        own = Table.of(values)
+        names = [str(name) for name in own.frame.columns]
+        parts = [part if own.indexed else part.array for _, part in own.frame.items()]
     else:
         matrix = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
         if matrix.ndim not in (1, 2):
@@ -78,28 +73,25 @@ def columns_of(frame: pd.DataFrame, values: Any, what: str) -> dict[str, pd.Seri
             names = [*names[: constant[0]], "const", *names[constant[0] : -1]]
     if not parts or len(set(names)) < len(names):
         raise DataError(f"{what} needs at least one column, and a different name for each.")
-    return {name: aligned(frame, part, what).rename(name) for name, part in zip(names, parts, strict=True)}
+    return {name: table.aligned(part, what).rename(name) for name, part in zip(names, parts, strict=True)}
 
 
-def as_numbers(columns: dict[str, pd.Series], index: pd.Index) -> Floats:
+def as_matrix(columns: dict[str, pd.Series], index: pd.Index) -> Floats:
     out = np.empty((len(index), len(columns)))
     for j, (name, values) in enumerate(columns.items()):
-        values = plain(values)
-        if values.dtype.kind not in "bif":
-            refuse_numeric_text(values, name)
-            raise DataError(f"The column {name!r} is not numeric. Code it as numbers, or use mixedlm with a formula.")
-        out[:, j] = values
-        require_finite(out[:, j], name, index)
+        out[:, j] = as_numbers(values, name, index, "Code it as numbers, or use mixedlm with a formula.")
     return out
 
 
-def _components(spec: Any, rows: Rows) -> tuple[tuple[Component, ...], tuple[str, ...], tuple[tuple[str, ...], ...]]:
+def _components(spec: Any, rows: Rows) -> tuple[list[Term], list[TermNames]]:
     """statsmodels' VCSpec: for each component, one matrix for each group in sorted order."""
+    terms: list[Term] = []
+    names: list[TermNames] = []
     if spec is None:
-        return (), (), ()
+        return terms, names
     if not hasattr(spec, "mats") or rows.n_dropped:
         raise OptionError("exog_vc must be a statsmodels VCSpec for data with no missing values. Or use vc_formula.")
-    codes, components, effects = rows.groups.codes, [], []
+    codes = rows.groups.codes
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     for name, given in zip(spec.names, spec.mats, strict=True):
         matrices = [np.asarray(m.toarray() if hasattr(m, "toarray") else m, dtype=float) for m in given]
@@ -111,6 +103,7 @@ def _components(spec: Any, rows: Rows) -> tuple[tuple[Component, ...], tuple[str
         for own, matrix in zip(members, matrices, strict=True):
             values[own, : matrix.shape[1]] = matrix
         require_finite(values, name, rows.index)
-        components.append(Component(np.zeros_like(codes), values))
-        effects.append(tuple(f"{name}[{j}]" for j in range(width)))
-    return tuple(components), tuple(map(str, spec.names)), tuple(effects)
+        effects = tuple(f"{name}[{j}]" for j in range(width))
+        terms.append(Pooled(np.zeros_like(codes), values))
+        names.append(TermNames(COMPONENT, (f"{name} Var",), rows.groups.title, effects, effects))
+    return terms, names

@@ -3,120 +3,230 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Bools, Floats, Ints
-from ..design.limits import MAX_BLOCK, check_block, check_columns, check_variance_parameters
-from ..design.names import Names
-from ..exceptions import DataError, FormulaError, NumericComponentWarning, OptionError, SizeLimitError, listing, warn
-from .formulas import Encoder, Levels, is_built_in, names_in, suggest_quoting
-from .lme4 import split_formula, translate
-from .problem import Problem
-from .recipe import ComponentEncoder, Formulas, Recipe
-from .rows import Rows, select_rows, warn_if_similar
-from .values import aligned, as_frame, column, factorise, has_column, is_missing, no_such_column, plain
+from .._arrays import Bools, Floats, Ints, pair_codes
+from ..design.limits import check_columns, check_variance_parameters
+from ..exceptions import DataError, FormulaError, NumericComponentWarning, OptionError, listing, warn
+from .containers import Table
+from .encoder import Encoder
+from .factors import Levels
+from .formulas import (
+    EXTRA_NAMES,
+    Factors,
+    is_built_in,
+    is_offset,
+    names_in,
+    parse_terms,
+    response_code,
+    sides_of,
+    suggest_quoting,
+)
+from .lme4 import Bar, nesting_order, split_bars
+from .names import Names
+from .problem import Problem, assemble
+from .random_terms import Built, from_bars, from_statsmodels
+from .recipe import Recipe
+from .rows import Arguments, Labelling, Rows, check_labels, select_rows, warn_if_similar
+from .values import combine, factorise, is_missing, plain
 
 
-def problem_from_formula(
-    formula: str,
-    data: Any,
-    re_formula: str | None,
-    vc_formula: Mapping[str, str] | None,
-    subset: Any,
-    groups: Any,
-    time: Any,
-    varcov: Any,
-    missing: str,
-    namespace: Mapping[str, Any],
-) -> Problem:
-    frame = as_frame(data)
-    formula, bars = split_formula(formula)
-    if bars:
-        translated = translate(bars, frame)
-        same = groups is None or (isinstance(groups, str) and [groups] == translated.groups)
-        if re_formula is not None or vc_formula is not None or not same:
-            raise OptionError("The formula has random terms, so leave out groups, re_formula and vc_formula.")
-        groups = translated.groups[0] if len(translated.groups) == 1 else translated.groups
-        re_formula, vc_formula = translated.re_formula, translated.vc_formula
-    if not isinstance(vc_formula, Mapping | None):
-        raise OptionError("vc_formula must be a dict such as {'class': '0 + C(classroom)'}.")
-    check_variance_parameters(len(vc_formula or ()))
-    if re_formula is None and not vc_formula and varcov is None:
-        re_formula = "1"
-    formulas = Formulas(formula, re_formula, dict(sorted((str(k), v) for k, v in (vc_formula or {}).items())))
+@dataclass(frozen=True)
+class Formulas:
+    """As the user wrote them."""
+
+    formula: Any
+    re_formula: Any
+    vc_formula: Any
+    scale_formula: Any
+
+
+@dataclass(frozen=True)
+class _Grouped:
+    """How lme4's terms group the rows. Groupings are tuples of columns."""
+
+    bars: list[Bar]
+    first: tuple[str, ...] = ()  # the outermost, or the first one written of crossed ones
+    crossed: bool = False
+    series: tuple[str, ...] = ()  # the columns that part the innermost grouping within the outermost
+
+
+def problem_from_formula(formulas: Formulas, data: Any, given: Arguments, namespace: Any) -> Problem:
+    table = Table.of(data)
     try:
-        rows, recipe = _read(formulas, frame, namespace, groups, time, varcov, subset, missing)
-        response, y = _response(recipe)
-        fixed, block = recipe.encoder("fixed"), recipe.encoder("block")
-        parts = [recipe.component(name) for name in formulas.components]
+        return _read(formulas, table, given, namespace).check()
     except FormulaError:
-        suggest_quoting(" ; ".join(map(str, [formula, re_formula, *formulas.components.values()])), frame.columns)
+        components = formulas.vc_formula.values() if isinstance(formulas.vc_formula, Mapping) else ()
+        texts = formulas.formula, formulas.re_formula, formulas.scale_formula, *components
+        suggest_quoting(" ; ".join(map(str, texts)), table.frame.columns)
         raise
-    _check_sizes(fixed, block)
-    _check_factors(recipe, parts, bool(bars))
-    intercept = rows.groups.title if isinstance(groups, str) else "Group"
+
+
+def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Any) -> Problem:
+    """Parse, choose the rows, evaluate each side on them, and put the columns together."""
+    fixed_text, sides, bars = _parse(formulas, given)
+    grouped = _group(bars, formulas, given, table)
+    written = {"groups": given.groups if bars else None, "has_bars": bool(bars)}
+    if bars:
+        given = replace(given, groups=grouped.first[0] if len(grouped.first) == 1 else list(grouped.first))
+    identifiers = [*(name for bar in bars for name in bar.grouping), *grouped.series]
+    rows, recipe = _used_rows(fixed_text, sides, formulas, identifiers, table, given, namespace)
+    response, y = _response(recipe)
+    fixed, title = recipe.encoder("fixed"), rows.groups.title
+    check_columns(fixed.count_columns(), fixed.length)
+    if bars:
+        built, crossed = from_bars(recipe, bars, grouped.first, grouped.crossed, title), grouped.crossed
+        for name in set(identifiers) - set(grouped.first):
+            check_labels(factorise(recipe.table[name])[1], name)
+    else:
+        components = {side[3:]: side for side in sorted(sides) if side.startswith("vc:")}
+        built = from_statsmodels(recipe, components, title, title if isinstance(given.groups, str) else "Group")
+        rows, built, crossed = _components_of_one_group(rows, built, [str(name) for name in formulas.vc_formula or ()])
+    _check_factors(recipe, [part.side for part, _, _ in built if part.side.startswith("vc:")])
+    recipe.arguments.update(written)
+    recipe = _completed(recipe, built, rows)
+    spans = {":".join(term) or "Intercept": (span.start, span.stop) for term, span in fixed.spans.items()}
+    scale = recipe.encoder("scale")
+    check_variance_parameters(scale.count_columns() - 1)
     names = Names(
-        response=response,
-        fixed=tuple(fixed.info.column_names),
-        block=tuple(intercept if name == "Intercept" else name for name in block.info.column_names),
-        components=tuple(formulas.components),
-        effects=tuple(part.effect_names() for part in parts),
-        terms={name: (span.start, span.stop) for name, span in fixed.info.term_name_slices.items()},
-        factors=fixed.codings(),
+        response, fixed.names, spans, fixed.codings(), tuple(each for _, _, each in built), (), scale.names[1:]
     )
-    components, rare = tuple(part.fitted() for part in parts), _rare_levels(fixed, rows.groups.codes)
-    return rows.problem(y, fixed.matrix(), block.matrix(), components, names, rare, recipe)
+    series = combine([recipe.table[name] for name in grouped.series])[0] if grouped.series else None
+    terms = [term for _, term, _ in built]
+    problem = assemble(y, fixed.matrix(), terms, names, rows, given, scale.matrix()[:, 1:], series, crossed)
+    offsets = [own for own in (rows.offset, formula_offset(recipe.encoder("offset").values)) if own is not None]
+    rare = _rare_levels(fixed, np.arange(len(y)) if crossed else rows.groups.codes)
+    return replace(problem, recipe=recipe, rare_levels=rare, offset=np.sum(offsets, axis=0) if offsets else None)
 
 
-def _read(
-    formulas: Formulas, frame: pd.DataFrame, namespace: Mapping[str, Any], *selection: Any
+def _parse(formulas: Formulas, given: Arguments) -> tuple[str, dict[str, tuple[Factors, ...]], list[Bar]]:
+    """The text of the response and fixed part, the terms of every side, and lme4's terms."""
+    left, right = sides_of(formulas.formula, "The formula")
+    right, bars = split_bars(right)
+    terms = parse_terms(right, "The formula")
+    if not left:
+        raise FormulaError(f"The formula {formulas.formula!r} needs one response to the left of ~.")
+    sides = {"response": ((response_code(left),),), "fixed": tuple(term for term in terms if not is_offset(term))}
+    sides["offset"] = tuple(term for term in terms if is_offset(term))
+    if not sides["fixed"]:
+        raise FormulaError("The formula has no fixed effect. Keep at least the intercept: 'y ~ 1'.")
+    if not isinstance(formulas.vc_formula, Mapping | None):
+        raise OptionError("vc_formula must be a dict such as {'class': '0 + C(classroom)'}.")
+    check_variance_parameters(len(formulas.vc_formula or ()))
+    sides |= {f"bar {number}": bar.effects for number, bar in enumerate(bars)}
+    if formulas.re_formula is not None:
+        sides["block"] = _one_sided(formulas.re_formula, "re_formula")
+    elif not (bars or formulas.vc_formula) and given.varcov is None and given.correlation is None:
+        sides["block"] = ((),)
+    for name, text in (formulas.vc_formula or {}).items():
+        sides[f"vc:{name}"] = _one_sided(text, "vc_formula")
+    scale = () if formulas.scale_formula is None else _one_sided(formulas.scale_formula, "scale_formula")
+    # The residual variance is the intercept of the scale, whether or not the formula has one.
+    sides["scale"] = ((), *filter(None, scale))
+    for term in (term for side, own in sides.items() if side not in ("offset", "response") for term in own):
+        if is_offset(term):
+            raise FormulaError(f"{term[0]!r} belongs in the fixed part of the formula.")
+    return f"{formulas.formula.partition(left)[0]}{left} ~{right}".strip() if bars else formulas.formula, sides, bars
+
+
+def _one_sided(text: Any, what: str) -> tuple[Factors, ...]:
+    left, right = sides_of(text, what)
+    if "|" in right and split_bars(f"({right})")[1]:
+        raise FormulaError(f"{what} {text!r} takes no grouping after a bar. Write only its terms, such as '~t'.")
+    terms = parse_terms(right, what)
+    if left or (what == "vc_formula" and not terms):
+        raise FormulaError(f"The formula {text!r} of {what} must have terms, and nothing to the left of ~.")
+    return terms
+
+
+def _group(bars: list[Bar], formulas: Formulas, given: Arguments, table: Table) -> _Grouped:
+    """Beside lme4's terms `groups` may only repeat the first grouping, or name the series of a correlation."""
+    if not bars:
+        return _Grouped(bars)
+    order, nested = nesting_order([bar.grouping for bar in bars], table)
+    first, innermost = order[0] if nested else bars[0].grouping, order[-1]
+    same = given.groups is None or (isinstance(given.groups, str) and (given.groups,) == first)
+    named = (given.groups,) if isinstance(given.groups, str) else given.groups
+    if given.correlation is not None and isinstance(named, list | tuple) and all(name in table for name in named):
+        same, innermost = True, tuple(named)
+        if nested and not all(_holds(each, innermost, table) for each in order):
+            raise OptionError(
+                "The series of a correlation, given by groups=, must lie inside every random term's levels."
+            )
+    elif given.correlation is not None and nested and not all(_holds(each, innermost, table) for each in order):
+        raise OptionError(
+            "The inner factors are crossed, so none of them is the innermost. Name the series with groups=."
+        )
+    if formulas.re_formula is not None or formulas.vc_formula is not None or not same:
+        raise OptionError("The formula has random terms, so leave out groups, re_formula and vc_formula.")
+    series = tuple(name for name in innermost if name not in first) if nested and given.time is not None else ()
+    return _Grouped(bars, first, not nested, series)
+
+
+def _holds(outer: tuple[str, ...], inner: tuple[str, ...], table: Table) -> bool:
+    if set(outer) <= set(inner):
+        return True
+    order, nested = nesting_order([outer, inner], table)
+    return nested and order[0] == outer
+
+
+def _used_rows(
+    text: str,
+    sides: dict[str, tuple[Factors, ...]],
+    formulas: Formulas,
+    identifiers: list[str],
+    table: Table,
+    given: Arguments,
+    namespace: Any,
 ) -> tuple[Rows, Recipe]:
     """Drop the rows with missing values before patsy sees any, so that transforms learn from the rows used."""
-    columns, variables = _sources(formulas, frame, namespace)
-    tables = {name: value for name, value in variables.items() if _is_table(value, len(frame))}
+    codes = dict.fromkeys(code for terms in sides.values() for term in terms for code in term)
+    columns, variables = _sort_names(list(codes), table, namespace)
+    columns |= {name: table.column(name) for name in identifiers}
+    matrices = {name: value for name, value in variables.items() if _has_a_row_for_each(value, table)}
     gaps = {name: is_missing(values) for name, values in columns.items()}
-    gaps |= {name: pd.isna(value).any(axis=1) for name, value in tables.items() if isinstance(value, np.ndarray)}
-    rows = select_rows(frame, gaps, *selection)
-    variables |= {name: value[rows.used] for name, value in tables.items()}
-    labelled_by = rows.groups.columns, rows.time.columns if rows.time else ()
-    return rows, Recipe(formulas, used_rows(columns, rows.used), variables, rows.index, *labelled_by)
+    gaps |= {name: pd.isna(value).any(axis=1) for name, value in matrices.items() if isinstance(value, np.ndarray)}
+    rows = select_rows(table, gaps, given)
+    for name, value in matrices.items():
+        variables[name] = (value if isinstance(value, np.ndarray) else table.in_order(value, repr(name)))[rows.used]
+    components = None if formulas.vc_formula is None else {str(name): own for name, own in formulas.vc_formula.items()}
+    arguments = vars(formulas) | {
+        "vc_formula": components,
+        "shadowed": [name for name in EXTRA_NAMES if name in variables],
+    }
+    return rows, Recipe(text, sides, (), arguments, used_rows(columns, rows.used), variables, rows.index, rows.sources)
 
 
 def used_rows(columns: Mapping[str, pd.Series], used: Bools) -> pd.DataFrame:
-    cleaned = {name: plain(values[used].reset_index(drop=True)) for name, values in columns.items()}
+    cleaned = {name: plain(own if used.all() else own[used].reset_index(drop=True)) for name, own in columns.items()}
     return pd.DataFrame(cleaned, index=pd.RangeIndex(used.sum()))
 
 
-def _is_table(value: Any, length: int) -> bool:
-    return isinstance(value, np.ndarray | pd.DataFrame) and value.ndim == 2 and len(value) == length
+def _has_a_row_for_each(value: Any, table: Table) -> bool:
+    return isinstance(value, np.ndarray | pd.DataFrame) and value.ndim == 2 and len(value) == len(table)
 
 
-def _sources(
-    formulas: Formulas, frame: pd.DataFrame, namespace: Mapping[str, Any]
-) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+def _sort_names(codes: list[str], table: Table, namespace: Any) -> tuple[dict[str, pd.Series], dict[str, Any]]:
     """Sort the names in the formulas into columns and the caller's other objects."""
     columns, variables = {}, {}
-    namespace = {"np": np, **namespace}
-    for code in formulas.codes():
-        values, functions = names_in(code)
+    for code in codes:
+        values, functions = names_in(code, namespace)
         for name, called in (*((name, False) for name in values), *((name, True) for name in functions)):
-            value = namespace.get(name)
-            is_vector = (
-                isinstance(value, pd.Series | np.ndarray | list) and np.ndim(value) == 1 and len(value) == len(frame)
-            )
-            if not called and has_column(frame, name):
-                columns[name] = column(frame, name)
-            elif is_vector:
-                columns[name] = aligned(frame, value, repr(name)).rename(name)
-            elif (
-                name in namespace and (name != code or _is_table(value, len(frame))) and (callable(value) or not called)
-            ):
+            known = name in namespace or name == "np"
+            value = namespace[name] if name in namespace else np if known else None
+            is_vector = isinstance(value, pd.Series | np.ndarray | list) or hasattr(value, "null_count")
+            if not called and name in table:
+                columns[name] = table.column(name)
+            elif not called and is_vector and np.ndim(value) == 1 and len(value) == len(table):  # type: ignore[arg-type]
+                columns[name] = table.aligned(value, repr(name)).rename(name)
+            elif known and (name != code or _has_a_row_for_each(value, table)) and (callable(value) or not called):
                 variables[name] = value
             elif not is_built_in(name, code):
-                raise FormulaError(no_such_column(frame, name))
+                raise FormulaError(table.no_such_column(name))
     return columns, variables
 
 
@@ -129,51 +239,61 @@ def _response(recipe: Recipe) -> tuple[str, Floats]:
         )
     if value.shape[1] != 1:
         raise DataError(f"The response {name!r} has several columns. Fit one at a time.")
-    return name, value[:, 0]
+    return name, np.array(value[:, 0])
 
 
-def _check_sizes(fixed: Encoder, block: Encoder) -> None:
-    for factors in block.categorical_terms():
-        for code, value in factors.items():
-            if len(value.labels) > MAX_BLOCK:
-                raise SizeLimitError(
-                    f"{code!r} in re_formula has {len(value.labels):,} levels, each with a variance and covariances "
-                    f"of its own; the limit is {MAX_BLOCK}. For one common variance use "
-                    f"vc_formula={{'name': '0 + {code}'}}."
-                )
-    check_block(block.count_columns())
-    check_columns(fixed.count_columns(), fixed.length)
+def formula_offset(values: Mapping[str, Levels | Floats]) -> Floats | None:
+    """The sum of the formula's offset() terms, from their values."""
+    total = None
+    for code, value in values.items():
+        if isinstance(value, Levels) or value.shape[1] != 1:
+            raise DataError(f"{code!r} must be one column of numbers.")
+        total = value[:, 0] + (0 if total is None else total)
+    return total
 
 
-def _check_factors(recipe: Recipe, parts: list[ComponentEncoder], from_bars: bool) -> None:
-    encoders = [recipe.encoder("fixed"), recipe.encoder("block"), *(part.encoder for part in parts)]
-    factors = {
-        code: value for encoder in encoders for code, value in encoder.values.items() if isinstance(value, Levels)
-    }
+def _components_of_one_group(rows: Rows, built: list[Built], written: list[str]) -> tuple[Rows, list[Built], bool]:
+    """statsmodels writes crossed factors as components of a single group. Give each its own levels.
+
+    Returns the rows grouped by the outermost or the first factor, the terms, and whether they are crossed.
+    """
+    if len(rows.groups.labels) > 1 or not built or not all(part.by_level for part, _, _ in built):
+        return rows, built, False
+    built = [(part, term, replace(names, within_groups=False)) for part, term, names in built]
+    outer = min(built, key=lambda each: each[1].levels.max())
+    nested = all(pair_codes(outer[1].levels, term.levels).max() == term.levels.max() for _, term, _ in built)
+    _, term, names = first = outer if nested else next(each for each in built if each[2].grouping == written[0])
+    assert names.levels is not None
+    groups = Labelling(term.levels, names.levels, names.grouping)
+    built = [each if nested or each is first else (*each[:2], replace(each[2], effects=())) for each in built]
+    return replace(rows, groups=groups, sources=rows.sources | {"groups": ()}), built, not nested
+
+
+def _completed(recipe: Recipe, built: list[Built], rows: Rows) -> Recipe:
+    completed = replace(recipe, parts=tuple(part for part, _, _ in built), sources=rows.sources)
+    completed.built.update(recipe.built, checked=set(recipe.sides))
+    return completed
+
+
+def _check_factors(recipe: Recipe, components: list[str]) -> None:
+    """Levels that look like slips, and components that look like forgotten factors."""
+    factors = {code: value for side in recipe.sides for code, value in recipe.encoder(side).factors.items()}
+    labelled = {name for what in ("groups", "time") for name in recipe.sources.get(what, ())}
     for code, factor in factors.items():
-        if not set(names_in(code)[0]) & set(recipe.group_columns + recipe.time_columns):
-            warn_if_similar(factor.labels, code)
-        if len(factor.labels) == 1 and code in encoders[0].values:
+        if not labelled & set(recipe.factor(code).columns):
+            warn_if_similar(factor.labels if factor.labels.dtype.kind == "O" else (), code)
+        if len(factor.labels) == 1 and code in recipe.codes("fixed", "scale"):
             raise DataError(
                 f"The factor {code!r} has the one level {listing(factor.labels)} in the rows used. Remove it."
             )
-    slopes = {code for encoder in encoders[:2] for code in encoder.values}
-    for part in parts:
-        if from_bars and any(not code.startswith("C(") or code in part.name for code in part.factors):
-            raise FormulaError(
-                f"The random effect {part.name!r} is a factor, which needs a single bar and the only block."
+    for code in set(recipe.codes(*components)) - set(recipe.codes("fixed", "block")):
+        value = recipe.factor(code).fitted
+        if code in recipe.table and isinstance(value, np.ndarray) and (value % 1 == 0).all():
+            warn(
+                f"{code!r} in vc_formula holds integers, so it is a random slope. If they label levels, write "
+                f"C({code}); if a slope is meant, I({code}) says so.",
+                NumericComponentWarning,
             )
-        for code, value in part.encoder.values.items():
-            if not from_bars and code in recipe.table and code not in slopes and _is_whole(value):
-                warn(
-                    f"{code!r} in vc_formula holds integers, so it is a random slope. If they label levels, write "
-                    f"C({code}); if a slope is meant, I({code}) says so.",
-                    NumericComponentWarning,
-                )
-
-
-def _is_whole(value: Levels | Floats) -> bool:
-    return not isinstance(value, Levels) and bool((value % 1 == 0).all())
 
 
 def _rare_levels(fixed: Encoder, groups: Ints) -> tuple[str, ...]:

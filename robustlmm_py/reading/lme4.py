@@ -1,4 +1,4 @@
-"""Translate lme4's random terms, such as (t | g), into groups, re_formula and vc_formula."""
+"""lme4's random terms, such as (t | g), as records; and whether their groupings are nested or crossed."""
 
 from __future__ import annotations
 
@@ -6,59 +6,43 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from ..exceptions import FormulaError, listing
-from .formulas import parse
-from .values import column, combine, is_missing
+from ..exceptions import FormulaError
+from .containers import Table
+from .formulas import Factors, parse_terms, split_outside_brackets
+from .values import combine, is_missing, plain
 
 
 @dataclass(frozen=True)
-class RandomTerm:
-    effects: str
+class Bar:
+    """One (effects | grouping). A nest such as g/k gives one for each depth."""
+
+    effects: tuple[Factors, ...]
     independent: bool  # written with ||
-    grouping: tuple[str, ...]
+    grouping: tuple[str, ...]  # columns
 
 
-@dataclass(frozen=True)
-class Translation:
-    groups: list[str]
-    re_formula: str | None
-    vc_formula: dict[str, str]
-
-
-def _split(text: str, separator: str) -> list[str]:
-    """Split outside brackets and quotes."""
-    parts, depth, start = [], 0, 0
-    for match in re.finditer(r"""(["'`]).*?\1|.""", text, re.DOTALL):
-        depth += (match[0] in "([{") - (match[0] in ")]}")
-        if match[0] == separator and depth == 0:
-            parts.append(text[start : match.start()])
-            start = match.end()
-    return [*parts, text[start:]]
-
-
-def split_formula(formula: str) -> tuple[str, list[RandomTerm]]:
-    """The fixed part, and the random terms."""
-    if not isinstance(formula, str) or "|" not in formula:
-        return formula, []
-    *left, right = _split(formula, "~")
-    fixed, terms = [], []
-    for piece in _split(right, "+"):
-        head, *removed = _split(piece, "-")
+def split_bars(right: str) -> tuple[str, list[Bar]]:
+    """The fixed part of a right side, and its random terms."""
+    if "|" not in right:
+        return right, []
+    fixed, bars = [], []
+    for piece in split_outside_brackets(right, "+"):
+        head, *removed = split_outside_brackets(piece, "-")
         head = head.strip()
-        sides = _split(head[1:-1], "|") if head.startswith("(") and head.endswith(")") else []
+        sides = split_outside_brackets(head[1:-1], "|") if head.startswith("(") and head.endswith(")") else []
         if len(sides) == 2 or (len(sides) == 3 and not sides[1]):
-            nest = [_grouping(level) for level in _split(sides[-1], "/")]
-            terms += [RandomTerm(sides[0].strip(), len(sides) == 3, sum(nest[:n], ())) for n in range(1, len(nest) + 1)]
+            if not (effects := parse_terms(sides[0], "The random term")):
+                raise FormulaError(f"The random term {head!r} has no effect in it.")
+            nest = [_grouping(level) for level in split_outside_brackets(sides[-1], "/")]
+            groupings = (tuple(dict.fromkeys(sum(nest[:depth], ()))) for depth in range(1, len(nest) + 1))
+            bars += [Bar(effects, len(sides) == 3, grouping) for grouping in groupings]
             fixed += [f" - {part.strip()}" for part in removed]
         else:
             if _has_loose_bar(piece):
                 raise FormulaError(f"In {piece.strip()!r}, write a random term in brackets of its own: + (1 | group).")
             fixed.append(f" + {piece.strip()}")
-    return "~".join(
-        [*left, ("" if "".join(fixed).startswith(" + ") else " 1") + "".join(fixed).removeprefix(" +")]
-    ), terms
+    return ("" if "".join(fixed).startswith(" + ") else " 1") + "".join(fixed).removeprefix(" +"), bars
 
 
 def _has_loose_bar(text: str) -> bool:
@@ -75,56 +59,32 @@ def _has_loose_bar(text: str) -> bool:
 
 
 def _grouping(text: str) -> tuple[str, ...]:
-    pattern = r"""Q\((["'])(.*)\1\)|`(.*)`|(?:C|factor)\((\w+)\)"""
-    names = (name.strip() for name in _split(text, ":"))
-    return tuple(found[found.lastindex or 0] if (found := re.fullmatch(pattern, name)) else name for name in names)
+    def column(name: str) -> str:
+        if wrapped := re.fullmatch(r"(?:C|factor|as\.factor)\((.*)\)", name):
+            return column(wrapped[1].strip())
+        found = re.fullmatch(r"""Q\((["'])(.*)\1\)|`(.*)`""", name)
+        return found[found.lastindex or 0] if found else name
+
+    return tuple(column(name.strip()) for name in split_outside_brackets(text, ":"))
 
 
-def translate(terms: list[RandomTerm], frame: pd.DataFrame) -> Translation:
-    outer = _outermost(list(dict.fromkeys(term.grouping for term in terms)), frame)
-    blocks: list[str] = []
-    singles: list[tuple[str, tuple[str, ...]]] = []
-    for term in terms:
-        effects = [":".join(factors) for factors in parse(term.effects, "The random term")[1]]
-        inner = () if set(term.grouping) == set(outer) else tuple(n for n in term.grouping if n not in outer)
-        if term.independent or len(effects) == 1:
-            singles += [(effect, inner) for effect in effects]
-        elif inner or blocks:
-            raise FormulaError(
-                f"({term.effects} | {':'.join(term.grouping)}) asks for a second block of correlated effects. Only "
-                "one block, for the outermost grouping, is supported. Write || for independent effects."
-            )
-        else:
-            blocks.append(term.effects)
-    if not blocks and (own := sorted((effect for effect, inner in singles if not inner), key=bool)):
-        singles.remove((own[0], ()))
-        blocks.append(f"0 + {own[0]}" if own[0] else "1")
-    components = {}
-    for effect, inner in singles:
-        factors = [f"C({name})" if name.isidentifier() else f"C(Q({name!r}))" for name in inner]
-        name = ":".join(filter(None, [*inner, effect])) or "Intercept"
-        if name in components:
-            raise FormulaError(f"The random effect {name!r} is in the formula twice. Remove one.")
-        components[name] = "0 + " + (":".join(filter(None, [*factors, effect])) or "1")
-    return Translation(list(outer), blocks[0] if blocks else None, components)
+def nesting_order(groupings: list[tuple[str, ...]], table: Table) -> tuple[list[tuple[str, ...]], bool]:
+    """The distinct groupings from the fewest levels to the most, and whether the first holds all the others.
 
-
-def _outermost(groupings: list[tuple[str, ...]], frame: pd.DataFrame) -> tuple[str, ...]:
-    """The grouping that holds all the others, whether the formula says so or only the labels do."""
-    columns = {name: column(frame, name) for grouping in groupings for name in grouping}
-    if len(groupings) == 1:
-        return groupings[0]
+    The formula may say so, or only the labels.
+    """
+    distinct = list({frozenset(grouping): grouping for grouping in reversed(groupings)}.values())[::-1]
+    columns = {name: table.column(name) for grouping in distinct for name in grouping}
+    if len(distinct) == 1:
+        return distinct, True
     present = ~np.any([is_missing(values) for values in columns.values()], axis=0)
+    if not present.any():
+        return distinct, True
+    columns = {name: plain(values[present]) for name, values in columns.items()}
 
     def count(names: tuple[str, ...]) -> int:
-        return len(combine([columns[name][present] for name in names])[1])
+        return len(combine([columns[name] for name in dict.fromkeys(names)])[1])
 
-    outer = min(groupings, key=lambda grouping: (count(grouping), len(grouping)))
-    for other in groupings:
-        if count((*outer, *other)) > count(other):
-            a, b = ":".join(outer), ":".join(other)
-            raise FormulaError(
-                f"The grouping factors {listing([a, b])} are crossed, and crossed random effects are not supported. "
-                f"Make one a fixed effect; or, if the labels of {b} are only reused within {a}, write (1 | {a}/{b})."
-            )
-    return outer
+    counts = {grouping: count(grouping) for grouping in distinct}
+    outer, *inner = sorted(distinct, key=lambda grouping: (counts[grouping], len(grouping)))
+    return [outer, *inner], all(set(outer) <= set(each) or count((*outer, *each)) == counts[each] for each in inner)

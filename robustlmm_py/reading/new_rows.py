@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Bools, Floats, Ints
-from ..design.structure import Component, Structure
+from ..design.residual import Residual
+from ..design.structure import Structure
+from ..design.terms import Given, Term
 from ..exceptions import DataError, FormulaError, OptionError, listing
-from .formulas import Levels, lookup, names_in
-from .from_arrays import as_numbers, columns_of
-from .from_formula import used_rows
+from .containers import Table
+from .encoder import Values
+from .factors import same_values
+from .from_arrays import as_matrix, columns_of, is_named_table
+from .from_formula import formula_offset, used_rows
+from .names import BLOCK
 from .problem import Problem
+from .random_terms import part_columns, part_levels
 from .recipe import Recipe
-from .values import as_frame, column, combine, is_missing, labels_from, plain
+from .residuals import read_weights
+from .values import as_numbers, codes_among, combine, is_missing, plain
 
-Need = Literal["mean", "variance", "effects"]
-Columns = tuple[Floats, Floats, tuple[Component, ...]]  # X, Z and the components
+# The fixed effects' columns; also the offset; also each row's levels; or its variance; or both of those.
+Need = Literal["columns", "mean", "levels", "variance", "effects"]
+_FIXED_ONLY, _WITH_LEVELS, _WITH_VARIANCE = ("columns", "mean"), ("levels", "effects"), ("variance", "effects")
 
 
 @dataclass(frozen=True)
@@ -27,125 +35,246 @@ class NewRows:
     index: pd.Index
     complete: Bools  # the arrays below hold these rows only
     exog: Floats
+    offset: Floats | float
     structure: Structure | None  # not needed for the mean
     groups: Ints | None  # codes as in the fit; new groups follow the fitted ones
 
 
-def new_rows(problem: Problem, data: Any, need: Need, transform: bool, groups: Any, time: Any, exog_re: Any) -> NewRows:
+@dataclass(frozen=True)
+class Extras:
+    """What describes new rows besides their table; None where the table's columns say it."""
+
+    groups: Any = None
+    time: Any = None
+    exog_re: Any = None
+    weights: Any = None
+    offset: Any = None
+
+
+def new_rows(problem: Problem, data: Any, need: Need, transform: bool, extras: Extras) -> NewRows:
+    """Rows with a missing value in what is needed are left out, and marked in `complete`."""
     recipe = problem.recipe if transform else None
     if recipe is None:
-        frame, columns = _array_columns(problem, data, need, exog_re)
-    elif exog_re is not None:
+        table, columns = _array_columns(problem, data, need, extras.exog_re)
+    elif extras.exog_re is not None:
         raise OptionError("exog_re is for models made from arrays; this one builds it from re_formula.")
     else:
-        frame = _frame(data)
-        columns = {name: column(frame, name) for name in _needed(recipe, need)}
-    named = problem.recipe
-    group_parts = _labels(frame, groups, named.group_columns if named else (), "groups") if need == "effects" else []
-    by_occasion = need != "mean" and len(problem.structure.matrices)
-    time_parts = _labels(frame, time, named.time_columns if named else (), "time") if by_occasion else []
-    complete = np.ones(len(frame), dtype=bool)
-    for values in (*columns.values(), *group_parts, *time_parts):
+        table, codes = _table(data), _needed_codes(problem, recipe, need)
+        names = [name for code in codes for name in recipe.factor(code).columns]
+        names += [name for part in recipe.parts for name in part.grouping] if need in _WITH_LEVELS else []
+        columns = {name: table.column(name) for name in names}
+    vectors = _vectors(problem, table, need, extras, transform)
+    complete = np.ones(len(table), dtype=bool)
+    for values in (*columns.values(), *(part for parts in vectors.values() for part in parts)):
         complete &= ~is_missing(values)
     if not complete.any():
         raise DataError("The new data have no row without missing values in the model's columns.")
-    table, index = used_rows(columns, complete), frame.index[complete]
-    exog, z, components = (
-        _from_arrays(problem, table, index) if recipe is None else _encoded(problem, recipe, need, table, index)
-    )
-    occasions = _occasions(problem, time_parts, complete)
-    structure = None if need == "mean" else Structure(z, components, problem.structure.matrices, occasions)
-    codes = _codes(group_parts, complete, problem.group_labels) if group_parts else None
-    return NewRows(frame.index, complete, exog, structure, codes)
+    if recipe is None:
+        exog, terms = _from_arrays(problem, used_rows(columns, complete), table.index[complete])
+        offset, scale = None, np.zeros((len(exog), 0))
+    else:
+        complete, values = _factor_values(problem, recipe, codes, columns, table.index, complete)
+        count, offset = (
+            int(complete.sum()),
+            formula_offset({code: values[code] for code in recipe.codes("offset") if code in values}),
+        )
+        exog = recipe.encoder("fixed").matrix(values, count)
+        terms = [] if need in _FIXED_ONLY else _terms(problem, recipe, values, used_rows(columns, complete), need)
+        scale = (
+            exog[:, :0]
+            if need not in _WITH_VARIANCE or not problem.names.scale
+            else recipe.encoder("scale").matrix(values, count)[:, 1:]
+        )
+    vectors = {what: [plain(part[complete]) for part in parts] for what, parts in vectors.items()}
+    index = table.index[complete]
+    total = sum((as_numbers(part, "offset", index, "Give numbers.") for part in vectors.get("offset", ())), 0.0)
+    structure = None if need in _FIXED_ONLY else _structure(problem, terms, scale, vectors, index)
+    groups = codes_among(problem.group_labels, *combine(vectors["groups"])) if "groups" in vectors else None
+    if groups is None and need in _WITH_LEVELS:
+        groups = next(
+            term.levels
+            for term, own in zip(terms, problem.names.random, strict=False)
+            if own.grouping == problem.names.groups
+        )
+    return NewRows(table.index, complete, exog, total + (0 if offset is None else offset), structure, groups)
 
 
-def _from_arrays(problem: Problem, table: pd.DataFrame, index: pd.Index) -> Columns:
-    exog, z = np.hsplit(as_numbers(dict(table.items()), index), [problem.exog.shape[1]])
-    return exog, z if z.size else np.ones((len(z), problem.structure.block_size)), ()
-
-
-def _encoded(problem: Problem, recipe: Recipe, need: Need, table: pd.DataFrame, index: pd.Index) -> Columns:
-    exog = _matrix(recipe, "fixed", problem.exog, table, index)
-    if need == "mean":
-        return exog, exog[:, :0], ()
-    components = tuple(recipe.component(name).new(table, index, need == "effects") for name in problem.names.components)
-    return exog, _matrix(recipe, "block", problem.structure.z, table, index), components
-
-
-def _occasions(problem: Problem, parts: list[pd.Series], complete: Bools) -> Ints | None:
-    if not parts or problem.time_labels is None:
-        return None
-    occasions = _codes(parts, complete, problem.time_labels)
-    if occasions.max() >= len(problem.time_labels):
-        raise DataError(f"varcov covers only the occasions {listing(problem.time_labels)}; the new data have others.")
-    return occasions
-
-
-def _frame(data: Any) -> pd.DataFrame:
+def _table(data: Any) -> Table:
     """Besides tables: one named column, or one row as a Series or a dict."""
     if isinstance(data, pd.Series):
         if data.name is not None and not all(isinstance(label, str) for label in data.index):
-            return data.to_frame()
+            return Table.of(data.to_frame())
         data = data.to_dict()
     if isinstance(data, dict) and all(np.ndim(value) == 0 for value in data.values()):
-        return pd.DataFrame([data])
-    return as_frame(data)
+        data = {name: [value] for name, value in data.items()} or pd.DataFrame(index=[0])
+    return Table.of(data)
 
 
-def _needed(recipe: Recipe, need: Need) -> list[str]:
-    codes = recipe.formulas.codes("fixed", *(() if need == "mean" else ("block",)))
-    for name in recipe.formulas.components if need != "mean" else ():
-        part = recipe.component(name)
-        skip = part.by_level and need == "variance"
-        codes += [code for code, value in part.encoder.values.items() if not (skip and isinstance(value, Levels))]
-    return list(dict.fromkeys(name for code in codes for name in names_in(code)[0] if name in recipe.table))
+def _vectors(problem: Problem, table: Table, need: Need, extras: Extras, transform: bool) -> dict[str, list[pd.Series]]:
+    """Groups, times, weights and offsets, as far as this prediction needs them."""
+    structure, recipe = problem.structure, problem.recipe
+    sources = {} if recipe is None else recipe.sources
+    by_components = recipe is not None and any(
+        own.levels is not None and own.grouping == problem.names.groups for own in problem.names.random
+    )
+    has_offset = "offset" in sources or (problem.offset is not None and (recipe is None or not transform))
+    wanted = {
+        "groups": need in _WITH_LEVELS and not by_components,
+        "time": need not in _FIXED_ONLY and _is_by_occasion(structure, need),
+        "weights": need in _WITH_VARIANCE and structure.residual.weights is not None,
+        "offset": has_offset and need != "columns",
+    }
+    if extras.offset is not None and not has_offset:
+        raise OptionError("offset= is for a model that was given offset=; this one was not.")
+    found = {}
+    for what in (what for what, needed in wanted.items() if needed):
+        if (given := getattr(extras, what, None)) is not None:
+            if what in ("weights", "offset") and np.ndim(given) == 0 and not isinstance(given, str):
+                given = np.full(len(table), given)
+            found[what] = table.labels(given, what)
+        elif sources.get(what):
+            found[what] = [table.column(name) for name in sources[what]]
+        else:
+            raise OptionError(f"The model's {what} came without a column name, so give {what}= for the new rows.")
+    return found
 
 
-def _matrix(recipe: Recipe, role: str, fitted: Floats, table: pd.DataFrame, index: pd.Index) -> Floats:
-    fresh, encoder = role not in recipe.encoders, recipe.encoder(role)
-    if fresh and not (
-        (rebuilt := encoder.matrix()).shape == fitted.shape
-        and np.allclose(rebuilt, fitted, 1e-8, 1e-12 * np.abs(fitted).max(initial=0))
-    ):
-        del recipe.encoders[role]
-        raise FormulaError("The formula no longer gives the columns that were fitted. A function in it has changed.")
-    return encoder.matrix(encoder.evaluate(table, index), len(index))
+def _is_by_occasion(structure: Structure, need: Need) -> bool:
+    """Whether a row's effects or variance depend on its occasion."""
+    correlation = structure.residual.correlation if need in _WITH_VARIANCE else None
+    return any(isinstance(term, Given) for term in structure.terms) or bool(
+        correlation and correlation.is_variance.any()
+    )
 
 
-def _array_columns(problem: Problem, data: Any, need: Need, exog_re: Any) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
-    names, structure = problem.names, problem.structure
-    if not isinstance(data, pd.DataFrame | pd.Series):
-        data = np.asarray(data)
+def _needed_codes(problem: Problem, recipe: Recipe, need: Need) -> list[str]:
+    """The factors to evaluate. The variance of a component by level is the same for all its levels."""
+    sides = ["fixed"] + ["offset"] * (need != "columns") + ["scale"] * (need in _WITH_VARIANCE)
+    sides += [] if need in _FIXED_ONLY else [part.side for part in recipe.parts]
+    require_fitted_columns(problem, sides)
+    levels_only = {part.side for part in recipe.parts if part.by_level and need == "variance"}
+    codes = (
+        code
+        for side in sides
+        for code in recipe.codes(side)
+        if side not in levels_only or code not in recipe.encoder(side).factors
+    )
+    return list(dict.fromkeys(codes))
+
+
+def require_fitted_columns(problem: Problem, sides: list[str]) -> None:
+    """After loading, the formulas are evaluated afresh. They must give what was fitted."""
+    recipe, structure = problem.recipe, problem.structure
+    assert recipe is not None
+    checked = recipe.built.setdefault("checked", set())
+    for side in (side for side in sides if side not in checked and recipe.codes(side)):
+        encoder = recipe.encoder(side)
+        pairs = [(encoder.matrix(), problem.exog)] if side == "fixed" else []
+        pairs += [(encoder.matrix()[:, 1:], structure.residual.scale)] if side == "scale" else []
+        if side == "offset" and "offset" not in recipe.sources:
+            pairs.append((formula_offset(encoder.values), problem.offset))  # type: ignore[arg-type]
+        for part, term in zip(recipe.parts, structure.terms, strict=False):
+            if part.side == side:
+                pairs.append((part_columns(part, encoder, encoder.values, encoder.length), term.columns))
+                pairs.append((part_levels(part, encoder, encoder.values, recipe.table)[0], term.levels))
+        if not all(same_values(*pair) for pair in pairs):
+            recipe.built.clear()
+            raise FormulaError(
+                "The formula no longer gives the columns that were fitted. A function in it has changed."
+            )
+        checked.add(side)
+
+
+def _factor_values(
+    problem: Problem, recipe: Recipe, codes: list[str], columns: dict[str, pd.Series], index: pd.Index, complete: Bools
+) -> tuple[Bools, Values]:
+    """The factors on the new rows. One that depends on its whole column is known only on rows that were fitted."""
+    factors = [recipe.factor(code) for code in codes]
+    whole, table = [factor for factor in factors if not factor.is_row_wise], used_rows(columns, complete)
+    places = _places_in_fit(problem, recipe, table, index[complete]) if whole else np.zeros(0, dtype=np.intp)
+    covers_fit = len(np.unique(places[places >= 0])) == len(problem.y)
+    for factor in (each for each in whole if not covers_fit and ((places < 0).any() or not each.columns)):
+        raise FormulaError(
+            f"The term {factor.code!r} depends on other rows than its own, so it has no value for new rows. Make it a "
+            "column of the data; or use center(), standardize(), poly() or ns(), which remember the fitted rows."
+        )
+    if (places < 0).any():
+        complete = complete.copy()
+        complete[np.flatnonzero(complete)[places < 0]] = False
+        table, places = used_rows(columns, complete), places[places >= 0]
+    seen = index[complete] if recipe.index is problem.index else pd.RangeIndex(len(table))
+    return complete, {own.code: own.at_fitted(places) if own in whole else own.evaluate(table, seen) for own in factors}
+
+
+def _places_in_fit(problem: Problem, recipe: Recipe, table: pd.DataFrame, index: pd.Index) -> Ints:
+    """The fitted row that has each new row's label and values, or -1."""
+    if index.equals(problem.index):
+        places = np.arange(len(index))
+    else:
+        places = problem.index.get_indexer(index) if problem.index.is_unique else np.full(len(index), -1)
+    for name, values in table.items():
+        places = np.where(
+            recipe.table[name].to_numpy(dtype=object)[places] == values.to_numpy(dtype=object), places, -1
+        )
+    return places
+
+
+def _terms(problem: Problem, recipe: Recipe, values: Values, table: pd.DataFrame, need: Need) -> list[Term]:
+    terms = []
+    for part, term in zip(recipe.parts, problem.structure.terms, strict=False):
+        encoder, levels = recipe.encoder(part.side), np.zeros(len(table), dtype=np.int64)
+        if need in _WITH_LEVELS and (part.by_level or part.grouping):
+            codes, labels = part_levels(part, encoder, values, table)
+            levels = codes_among(part_levels(part, encoder, encoder.values, recipe.table)[1], codes, labels)
+        terms.append(replace(term, levels=levels, columns=part_columns(part, encoder, values, len(table))))
+    return terms
+
+
+def _structure(
+    problem: Problem, terms: list[Term], scale: Floats, vectors: dict[str, list[pd.Series]], index: pd.Index
+) -> Structure:
+    """The new rows' random terms, with varcov's term and the residual model. Each row is a series of its own."""
+    fitted, occasions, known = problem.structure, np.zeros(len(index), dtype=np.int64), problem.time_labels
+    if "time" in vectors and known is not None:
+        occasions = codes_among(known, *combine(vectors["time"]))
+        if occasions.max() >= len(known):
+            raise DataError(f"The covariance covers only the occasions {listing(known)}; the new data have others.")
+    terms = terms + [Given.at(occasions, term.matrices) for term in fitted.terms if isinstance(term, Given)]
+    if (correlation := fitted.residual.correlation) is not None:
+        correlation = replace(
+            correlation, series=np.arange(len(index)), times=occasions.astype(correlation.times.dtype)
+        )
+    weights = read_weights(vectors["weights"][0], index) if "weights" in vectors else None
+    return Structure(tuple(terms), Residual(scale, weights, correlation), occasions)
+
+
+def _array_columns(problem: Problem, data: Any, need: Need, exog_re: Any) -> tuple[Table, dict[str, pd.Series]]:
+    """The fixed and random columns of a model from arrays: by name if they have the model's names, else by position."""
+    names, own = problem.names, zip(problem.structure.terms, problem.names.random, strict=True)
+    if not is_named_table(data) and not isinstance(data, pd.Series):
+        data = np.asanyarray(data)
         data = data.reshape(1, -1) if data.ndim < 2 and len(names.fixed) > 1 else data
-    frame = pd.DataFrame(index=getattr(data, "index", pd.RangeIndex(len(data))))
     given = {"exog": (data, names.fixed)} | ({} if exog_re is None else {"exog_re": (exog_re, names.block)})
-    if need != "mean" and (structure.components or (exog_re is None and (structure.z != 1).any())):
+    known = (
+        isinstance(term, Given)
+        or (each.role == BLOCK and not problem.crossed and (exog_re is not None or (term.columns == 1).all()))
+        for term, each in own
+    )
+    if need not in _FIXED_ONLY and (names.scale or not all(known)):
         raise OptionError("This needs the new rows' random part: give exog_re=, or use a model with formulas.")
-    columns: dict[str, pd.Series] = {}
+    table, columns = Table.around(data), {}
     for what, (values, wanted) in given.items():
-        found = columns_of(frame, values, what)
+        found = columns_of(table, values, what)
         if len(found) != len(wanted):
             raise DataError(f"{what} has {len(found)} columns, but the model has {len(wanted)}: {listing(wanted)}.")
-        by_name = isinstance(values, pd.DataFrame) and set(found) == set(wanted)
+        by_name = is_named_table(values) and set(found) == set(wanted)
         columns |= {f"{what} {name}": found[name] for name in (wanted if by_name else found)}
-    return frame, columns
+    return table, columns
 
 
-def _labels(frame: pd.DataFrame, given: Any, columns: tuple[Any, ...], what: str) -> list[pd.Series]:
-    if given is not None:
-        return labels_from(frame, given, what)
-    if not columns:
-        raise OptionError(f"The model's {what} came without a column name, so give {what}= for the new rows.")
-    return [column(frame, name) for name in columns]
-
-
-def _codes(parts: list[pd.Series], complete: Bools, known: pd.Index) -> Ints:
-    codes, labels = combine([plain(part[complete]) for part in parts])
-    positions = lookup(known, labels)
-    if (positions < 0).all() and (
-        lookup(pd.Index([str(k) for k in known]), pd.Index([str(n) for n in labels])) >= 0
-    ).any():
-        raise DataError(
-            f"The labels {listing(labels)} have another type than in the fit. Convert them to {known.dtype}."
-        )
-    return np.where(positions < 0, len(known) + np.cumsum(positions < 0) - 1, positions)[codes]
+def _from_arrays(problem: Problem, table: pd.DataFrame, index: pd.Index) -> tuple[Floats, list[Term]]:
+    exog, z = np.hsplit(as_matrix(dict(table.items()), index), [problem.exog.shape[1]])
+    if not problem.names.block:
+        return exog, []
+    z = z if z.size else np.ones((len(z), len(problem.names.block)))
+    return exog, [replace(problem.structure.terms[0], levels=np.zeros(len(z), dtype=np.int64), columns=z)]

@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Ints
-from ..design.core import Design, build_design
+from .._arrays import Floats, Ints, pair_codes
+from ..design.core import ColumnNames, Design, build_design
 from ..design.identifiability import check_identified
 from ..design.limits import check_variance_parameters
-from ..design.names import Names
+from ..design.residual import Residual
 from ..design.structure import Structure
-from ..exceptions import DataError, IdentifiabilityError, listing
+from ..design.terms import Given, Term
+from ..exceptions import DataError, IdentifiabilityError, OptionError, listing
+from ..gaussian.layout import plan_of
+from .names import COMPONENT, Names, TermNames
 from .recipe import Recipe
+from .residuals import correlation_class, positions_in_time
+from .rows import Arguments, Rows
+from .varcov import read_varcov
 
 
 @dataclass(frozen=True)
 class Problem:
-    y: Floats  # (N,)
+    y: Floats  # (N,) with the offset still in it
     exog: Floats  # (N, k)
     structure: Structure
-    groups: Ints  # (N,) positions in group_labels
+    groups: Ints  # (N,) positions in group_labels; with crossed factors, those of the first one written
     names: Names
     index: pd.Index  # (N,) the user's row labels
     group_labels: pd.Index
@@ -31,33 +38,117 @@ class Problem:
     n_dropped: int  # rows with missing values
     rare_levels: tuple[str, ...]
     recipe: Recipe | None  # None for a model made from arrays
+    offset: Floats | None = None  # (N,) the sum of offset= and the formula's offsets
+    crossed: bool = False
+    whole_groups: bool = False  # see `Design`
 
     @cached_property
     def design(self) -> Design:
-        return build_design(self.y, self.exog, self.structure, self.groups, self.names)
+        names = self.names
+        columns = ColumnNames(names.fixed, [_effect_titles(term) for term in names.random], names.scale, names.gamma)
+        y, groups = self.y if self.offset is None else self.y - self.offset, None if self.crossed else self.groups
+        design = build_design(
+            y, self.exog, self.structure, groups, columns, partial(_predictors, self.exog, self.recipe)
+        )
+        return replace(design, whole_groups=self.whole_groups)
+
+    def mean(self, beta: Floats) -> Floats:
+        """(N,) the fixed part with the offset."""
+        return self.exog @ beta + (0 if self.offset is None else self.offset)
+
+    def frame(self) -> pd.DataFrame:
+        """A copy of the rows and columns used, under the user's index."""
+        names, residual, sources = self.names, self.structure.residual, self.recipe.sources if self.recipe else {}
+        columns = dict(
+            self.recipe.table.items()
+            if self.recipe
+            else [(names.response, self.y), *zip(names.fixed, self.exog.T, strict=True)]
+        )
+        for what, title, labels, codes in (
+            ("groups", names.groups, self.group_labels, self.groups),
+            ("time", names.time, self.time_labels, self.structure.occasions),
+        ):
+            if labels is not None:
+                for level, name in enumerate(sources.get(what) or [title]):
+                    columns.setdefault(
+                        name, (labels.get_level_values(level) if sources.get(what) else labels.to_flat_index())[codes]
+                    )
+        if residual.weights is not None:
+            columns.setdefault((*sources.get("weights", ()), "weights")[0], residual.weights)
+        if (given := self.given_offset()) is not None:
+            columns.setdefault((*sources.get("offset", ()), "offset")[0], given)
+        return pd.DataFrame(columns, copy=True).set_axis(self.index)
+
+    def given_offset(self) -> Floats | None:
+        """What came through offset=, and not through the formula."""
+        if self.recipe is None or self.offset is None:
+            return self.offset
+        own = self.recipe.encoder("offset").values.values()
+        return self.offset - sum(np.ravel(values) for values in own) if "offset" in self.recipe.sources else None  # type: ignore[arg-type]
+
+    def reported(self, gamma: Floats) -> tuple[Floats, Floats]:
+        """gamma as it stands in `params`, and each entry's derivative."""
+        values, slopes, span = gamma.copy(), np.ones(len(gamma)), self.structure.correlation_span
+        if (correlation := self.structure.residual.correlation) is not None:
+            values[span], slopes[span] = correlation.reported(gamma[span])
+        return values, slopes
+
+    def from_reported(self, values: Floats) -> Floats:
+        gamma, span = values.copy(), self.structure.correlation_span
+        if (correlation := self.structure.residual.correlation) is not None:
+            gamma[span] = correlation.from_reported(values[span])
+        return gamma
+
+    def in_data_units(self, gamma: Floats, eta: float) -> Floats:
+        """(J + 1,) variances and covariances times eta, the other parameters as reported, and eta."""
+        return np.append(self.reported(gamma)[0] * np.where(self.structure.is_over_eta, eta, 1), eta)
+
+    @cached_property
+    def groupings(self) -> dict[str, tuple[Ints, pd.Index]]:
+        """Each grouping factor by name, with the rows' codes and the levels' labels."""
+        found = {}
+        for term, names in zip(self.structure.terms, self.names.random, strict=True):
+            if names.grouping not in found:
+                found[names.grouping] = self._levels(term, names)
+        has_groups = any(names.levels is None for names in self.names.random) or self.crossed
+        return found if has_groups else {self.names.groups: (self.groups, self.group_labels)} | found
+
+    def _levels(self, term: Term, names: TermNames) -> tuple[Ints, pd.Index]:
+        if names.levels is None:
+            return self.groups, self.group_labels
+        if not names.within_groups:
+            return term.levels, names.levels
+        cells, codes = np.unique(self.groups * len(names.levels) + term.levels, return_inverse=True)
+        parts = self.group_labels[cells // len(names.levels)], names.levels[cells % len(names.levels)]
+        return codes, pd.MultiIndex.from_arrays(
+            [part.get_level_values(i) for part in parts for i in range(part.nlevels)]
+        )
 
     def check(self) -> Problem:
+        """Refuse what cannot be fitted, with the reason."""
         structure, names, count = self.structure, self.names, len(self.group_labels)
         check_variance_parameters(structure.n_params)
-        if not structure.n_params:
+        if not structure.terms and not structure.residual.n_correlation:
             raise DataError("The model has no random effect. Give re_formula, vc_formula or varcov a term.")
         if len(set(names.params)) < len(names.params):
             raise DataError(f"Two parameters have the same name, among {listing(names.params, 30)}. Rename one.")
-        if count < 2:
-            raise DataError(
-                f"{names.groups!r} has only one group, and a mixed model needs several. Check the groups column. "
-                "Crossed factors, written as components of one group, are not supported."
-            )
-        if count == len(self.y):
-            raise DataError(
-                f"Every group in {names.groups!r} has a single row, so nothing separates the random effects from "
-                "the residual. Check the groups column, or use a robust regression such as statsmodels' RLM."
-            )
+        levels = {name: len(labels) for name, (_, labels) in self.groupings.items()} if self.crossed else {}
+        for name, count in (levels or {names.groups: count}).items():
+            if count < 2:
+                raise DataError(
+                    f"{name!r} has only one group, and a mixed model needs several. Check the groups column."
+                )
+            if count == len(self.y):
+                raise DataError(
+                    f"Every group in {name!r} has a single row, so nothing separates the random effects from "
+                    "the residual. Check the groups column, or use a robust regression such as statsmodels' RLM."
+                )
         if len(self.y) <= self.exog.shape[1] + 1:
             raise DataError(f"{len(self.y)} rows are too few for {self.exog.shape[1]} fixed effects. Remove terms.")
-        self._check_occasions()
         try:
-            check_identified(self.design, names)
+            if self.crossed:
+                plan_of(self.design)
+            check_identified(self.design)
         except IdentifiabilityError as error:
             if not self.rare_levels:
                 raise
@@ -65,15 +156,89 @@ class Problem:
             raise IdentifiabilityError(f"{error} {hint}") from None
         return self
 
-    def _check_occasions(self) -> None:
-        occasions = self.structure.occasions
-        if occasions is None or self.time_labels is None:
-            return
-        repeats = np.flatnonzero(pd.Index(self.groups * len(self.time_labels) + occasions).duplicated())
-        if repeats.size:
-            row = repeats[:1]
-            raise DataError(
-                f"The occasion {listing(self.time_labels[occasions[row]])} of {self.names.time!r} is repeated within "
-                f"the group {listing(self.group_labels[self.groups[row]])} (row {listing(self.index[row])}). "
-                "Remove duplicate rows, or leave time out."
-            )
+
+def _effect_titles(term: TermNames) -> tuple[str, ...]:
+    """For messages about a block's columns."""
+    variances = tuple(name.removesuffix(" Var") for name in term.params if name.endswith(" Var"))
+    return variances if len(variances) == len(term.columns) else term.columns
+
+
+def _predictors(exog: Floats, recipe: Recipe | None) -> list[Floats]:
+    """The numeric variables of the fixed part; for a model from arrays, its columns."""
+    if recipe is None:
+        # The zeros of a factor-by-number interaction are not values of the number.
+        return [np.where((own == 0) & (np.mean(own == 0) > 0.25), np.nan, own) for own in exog.T]
+    encoder = recipe.encoder("fixed")
+    numeric = {code: value for code, value in encoder.values.items() if isinstance(value, np.ndarray)}
+    names = dict.fromkeys(name for code in numeric for name in recipe.factor(code).columns)
+    columns = [recipe.table[name].to_numpy(dtype=float) for name in names if recipe.table[name].dtype.kind in "if"]
+    # A term that uses no numeric column, such as a matrix of the caller's, stands for itself.
+    alone = (
+        code for code in numeric if all(recipe.table[n].dtype.kind not in "if" for n in recipe.factor(code).columns)
+    )
+    return columns + [column for code in alone for column in numeric[code].T]
+
+
+def assemble(
+    y: Floats,
+    exog: Floats,
+    terms: Sequence[Term],
+    names: Names,
+    rows: Rows,
+    given: Arguments,
+    scale: Floats,
+    series: Ints | None = None,
+    crossed: bool = False,
+) -> Problem:
+    """Add varcov's term and the residual model to the columns. `series` are the innermost levels within groups."""
+    groups, time, random = rows.groups, rows.time, names.random
+    if crossed and (given.varcov is not None or given.correlation is not None):
+        raise OptionError(
+            "correlation and varcov need independent groups, so they are not offered with crossed factors. "
+            "scale_formula and weights are."
+        )
+    if given.varcov is not None:
+        matrices, params = read_varcov(given.varcov, None if time is None else time.labels)
+        assert time is not None
+        effects = tuple(f"{time.title}[{label}]" for label in time.labels)
+        terms = [*terms, Given.at(time.codes, matrices)]
+        key = next((term.grouping for term in random if term.levels is None), groups.title)
+        random = (*random, TermNames(COMPONENT, params, key, effects, effects))
+    inner = np.zeros_like(groups.codes) if series is None else series
+    if time is not None and not crossed:
+        _check_occasions(
+            rows, groups.codes if series is None or given.varcov is not None else pair_codes(groups.codes, inner)
+        )
+    correlation, own = None, ()
+    if (kind := correlation_class(given.correlation, time is not None)) is not None and time is not None:
+        positions = positions_in_time(kind, time.labels, rows.time_order, time.title)
+        correlation = kind.on(inner, groups.codes, time.codes, positions)
+        own = correlation.names([f"{time.title}[{label}]" for label in time.labels[:100]])
+    return Problem(
+        y=y,
+        exog=exog,
+        structure=Structure(tuple(terms), Residual(scale, rows.weights, correlation), time.codes if time else None),
+        groups=groups.codes,
+        names=replace(names, random=random, correlation=own, groups=groups.title, time=time.title if time else "time"),
+        index=rows.index,
+        group_labels=groups.labels,
+        time_labels=time.labels if time else None,
+        n_dropped=rows.n_dropped,
+        rare_levels=(),
+        recipe=None,
+        offset=rows.offset,
+        crossed=crossed,
+    )
+
+
+def _check_occasions(rows: Rows, series: Ints) -> None:
+    time, groups = rows.time, rows.groups
+    assert time is not None
+    repeats = np.flatnonzero(pd.Index(series * len(time.labels) + time.codes).duplicated())
+    if repeats.size:
+        row = repeats[:1]
+        raise DataError(
+            f"The occasion {listing(time.labels[time.codes[row]])} of {time.title!r} is repeated within "
+            f"the group {listing(groups.labels[groups.codes[row]])} (row {listing(rows.index[row])}). "
+            "Remove duplicate rows, or leave time out."
+        )

@@ -1,4 +1,4 @@
-"""The rows that a model uses, with their groups and occasions."""
+"""The rows that a model uses, with their groups, occasions, weights and offsets."""
 
 from __future__ import annotations
 
@@ -11,13 +11,24 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Bools, Floats, Ints
-from ..design.names import Names
-from ..design.structure import Component, Structure
 from ..exceptions import DataError, OptionError, SimilarLabelsWarning, listing, warn
-from .problem import Problem
-from .recipe import Recipe
-from .values import combine, is_missing, labels_from, plain, refuse_numeric_text, subset_mask
-from .varcov import read_varcov
+from .containers import Table
+from .residuals import correlation_class, order_of, read_weights
+from .values import EXACT_INTEGERS, as_numbers, combine, is_missing, plain, refuse_numeric_text
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """What both constructors take, besides the columns of the model."""
+
+    groups: Any
+    time: Any = None
+    varcov: Any = None
+    correlation: Any = None
+    weights: Any = None
+    offset: Any = None
+    subset: Any = None
+    missing: Any = "drop"
 
 
 @dataclass(frozen=True)
@@ -26,7 +37,6 @@ class Labelling:
 
     codes: Ints
     labels: pd.Index
-    columns: tuple[Any, ...]  # empty if they came without names
     title: str
 
 
@@ -37,57 +47,41 @@ class Rows:
     n_dropped: int
     groups: Labelling
     time: Labelling | None
-    matrices: Floats
-    matrix_names: tuple[str, ...]
-
-    def problem(
-        self,
-        y: Floats,
-        exog: Floats,
-        z: Floats,
-        components: tuple[Component, ...],
-        names: Names,
-        rare_levels: tuple[str, ...],
-        recipe: Recipe | None,
-    ) -> Problem:
-        """These rows with their columns, checked."""
-        groups, time = self.groups, self.time
-        return Problem(
-            y=y,
-            exog=exog,
-            structure=Structure(z, components, self.matrices, time.codes if time else None),
-            groups=groups.codes,
-            names=replace(names, matrices=self.matrix_names, groups=groups.title, time=time.title if time else "time"),
-            index=self.index,
-            group_labels=groups.labels,
-            time_labels=time.labels if time else None,
-            n_dropped=self.n_dropped,
-            rare_levels=rare_levels,
-            recipe=recipe,
-        ).check()
+    time_order: pd.Index | None
+    weights: Floats | None
+    offset: Floats | None
+    sources: dict[str, tuple[Any, ...]]  # the names that came with each argument
 
 
-def select_rows(
-    frame: pd.DataFrame,
-    gaps: Mapping[str, Bools],
-    groups: Any,
-    time: Any,
-    varcov: Any,
-    subset: Any,
-    missing: Any,
-) -> Rows:
+def select_rows(table: Table, gaps: Mapping[str, Bools], given: Arguments) -> Rows:
     """One mask for the whole model. `gaps` says where each of its columns is missing."""
-    if missing not in ("drop", "raise", "none"):
-        raise OptionError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-    if groups is None:
+    if given.missing not in ("drop", "raise", "none"):
+        raise OptionError(f"missing must be 'drop' or 'raise', not {given.missing!r}.")
+    if given.groups is None:
         raise OptionError("Say which rows belong together: give groups=, or a term such as (1 | subject).")
-    group_parts = labels_from(frame, groups, "groups")
-    time_parts = [] if time is None else labels_from(frame, time, "time")
-    chosen, gaps = subset_mask(frame, subset), dict(gaps)
-    for what, parts in (("groups", group_parts), ("time", time_parts)):
-        for part in parts:
-            name = what if part.name is None else str(part.name)
-            gaps[name] = is_missing(part) | gaps.get(name, False)
+    correlation_class(given.correlation, given.time is not None)
+    parts = {what: table.labels(own, what) for what in ("groups", "time") if (own := getattr(given, what)) is not None}
+    parts |= {
+        what: [table.vector(own, what)] for what in ("weights", "offset") if (own := getattr(given, what)) is not None
+    }
+    chosen = table.subset_mask(given.subset)
+    used = _complete_rows(chosen, dict(gaps), parts, given.missing)
+    index = table.index[used]
+    weights = read_weights(parts["weights"][0][used], index) if "weights" in parts else None
+    offset = as_numbers(parts["offset"][0][used], "offset", index, "Give numbers.") if "offset" in parts else None
+    time = _occasions(parts["time"], used, given) if "time" in parts else None
+    order = order_of(parts["time"][0]) if len(parts.get("time", ())) == 1 else None
+    sources = {what: tuple(part.name for part in own) for what, own in parts.items()}
+    sources = {what: () if any(name is None for name in names) else names for what, names in sources.items()}
+    groups = labelling(parts["groups"], used, "Group")
+    return Rows(used, index, int(chosen.sum() - used.sum()), groups, time, order, weights, offset, sources)
+
+
+def _complete_rows(chosen: Bools, gaps: dict[str, Bools], parts: dict[str, list[pd.Series]], missing: str) -> Bools:
+    """The chosen rows that lack nothing."""
+    for what, part in ((what, part) for what, own in parts.items() for part in own):
+        name = what if part.name is None else str(part.name)
+        gaps[name] = is_missing(part) | gaps.get(name, False)
     counts = {name: int((gap & chosen).sum()) for name, gap in gaps.items()}
     report = ", ".join(f"{count} in {name!r}" for name, count in counts.items() if count)
     if report and missing != "drop":
@@ -96,30 +90,46 @@ def select_rows(
     if not used.any():
         why = f"Missing values: {report}. Drop or fill the empty columns." if report else "Check the data and subset."
         raise DataError(f"No rows are left to fit. {why}")
-    occasions = _labelling(time_parts, used, "time") if time_parts else None
-    if occasions is not None and isinstance(varcov, Mapping) and varcov:
-        for part in time_parts:
+    return used
+
+
+def _occasions(parts: list[pd.Series], used: Bools, given: Arguments) -> Labelling:
+    """The occasions of the rows used. varcov's matrices may also cover those that lost all their rows."""
+    occasions = labelling(parts, used, "time")
+    if not isinstance(given.varcov, Mapping) or not given.varcov:
+        return occasions
+    if not all(
+        isinstance(matrix, pd.DataFrame) and occasions.labels.isin(matrix.index).all()
+        for matrix in given.varcov.values()
+    ):
+        for part in parts:
             refuse_numeric_text(plain(part[used]), occasions.title)
-        # The matrices may still cover an occasion that lost all its rows.
-        known = ~np.any([is_missing(part) for part in time_parts], axis=0)
-        every = _labelling(time_parts, known, "time", quiet=True)
-        if all(hasattr(v, "__len__") and len(v) == len(every.labels) for v in varcov.values()):
-            occasions = Labelling(every.codes[used[known]], every.labels, every.columns, every.title)
-    matrices = read_varcov(varcov, None if occasions is None else occasions.labels)
-    dropped = int(chosen.sum() - used.sum())
-    return Rows(used, frame.index[used], dropped, _labelling(group_parts, used, "Group"), occasions, *matrices)
+    known = ~np.any([is_missing(part) for part in parts], axis=0)
+    every = labelling(parts, known, "time", quiet=True)
+    if all(hasattr(matrix, "__len__") and len(matrix) == len(every.labels) for matrix in given.varcov.values()):
+        return replace(every, codes=every.codes[used[known]])
+    return occasions
 
 
-def _labelling(parts: list[pd.Series], used: Bools, default: str, quiet: bool = False) -> Labelling:
-    columns = tuple(part.name for part in parts if part.name is not None)
-    title = " x ".join(map(str, columns)) or default
-    codes, labels = combine([plain(part[used]) for part in parts])
+def labelling(parts: list[pd.Series], used: Bools, default: str, quiet: bool = False) -> Labelling:
+    title = " x ".join(str(part.name) for part in parts if part.name is not None) or default
+    codes, labels = combine([plain(part if used.all() else part[used]) for part in parts])
     for level in range(0 if quiet else len(parts)):
-        distinct = labels.unique(level) if len(parts) > 1 else labels
-        if distinct.dtype.kind == "f" and np.isinf(distinct).any():
-            raise DataError(f"{title!r} has an infinite label. Correct it, or set it to NaN to drop the rows.")
-        warn_if_similar(distinct if distinct.dtype.kind == "O" else (), title)
-    return Labelling(codes, labels, columns if len(columns) == len(parts) else (), title)
+        check_labels(labels.unique(level) if len(parts) > 1 else labels, title)
+    return Labelling(codes, labels, title)
+
+
+def check_labels(labels: pd.Index, title: str) -> None:
+    """Of a grouping or of time."""
+    if labels.dtype.kind == "f" and np.isinf(labels).any():
+        raise DataError(f"{title!r} has an infinite label. Correct it, or set it to NaN to drop the rows.")
+    if labels.dtype.kind == "f" and np.abs(labels).max() >= EXACT_INTEGERS:
+        warn(
+            f"{title!r} holds floats beyond 2**53, where different identifiers round to the same number. "
+            "Read the column as text, or with dtype='Int64'.",
+            SimilarLabelsWarning,
+        )
+    warn_if_similar(labels if labels.dtype.kind == "O" else (), title)
 
 
 def warn_if_similar(labels: Iterable[Any], name: str) -> None:

@@ -1,10 +1,8 @@
-"""Where users' tables and vectors enter: containers, alignment, dtypes and missing values."""
+"""What a column holds: missing values, numbers or labels. No conversion here ever merges two distinct values."""
 
 from __future__ import annotations
 
-import difflib
 import re
-from collections.abc import Hashable, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -14,129 +12,12 @@ import pandas as pd
 from pandas.api import types
 
 from .._arrays import Bools, Floats, Ints
-from ..exceptions import DataError, OptionError, listing
+from ..exceptions import DataError, listing
 
 _NUMBER = re.compile(r"\s*[<>≤≥~]?=?\s*[-+−]?[$€£]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _NO_VALUE = re.compile(r"\s*(n\.?/?a\.?|nan|null|none|missing|#n/a|[-.?]+)\s*", re.IGNORECASE)
-_R_FUNCTIONS = {
-    "factor": "C()",
-    "log": "np.log()",
-    "exp": "np.exp()",
-    "sqrt": "np.sqrt()",
-    "poly": "x + I(x**2)",
-}
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas view of the table. It is only ever read."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-    if hasattr(data, "to_pandas"):
-        return data.to_pandas()
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        try:
-            return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
-        except ValueError as error:
-            raise DataError(f"The entries of data must be columns of equal length ({error}).") from error
-    raise DataError(f"data must be a data frame or a dict of columns, not {type(data).__name__}.")
-
-
-def _from_polars(column: Any) -> Any:
-    if column.dtype.is_float():
-        return column.to_numpy()
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
-    return pd.Series(column.to_list(), dtype=object if column.null_count() else None)
-
-
-def has_column(frame: pd.DataFrame, name: Any) -> bool:
-    return isinstance(name, Hashable) and name is not None and (name in frame.columns or name in frame.index.names)
-
-
-def column(frame: pd.DataFrame, name: Any) -> pd.Series:
-    """A column or index level, by position."""
-    if not has_column(frame, name):
-        raise DataError(no_such_column(frame, str(name)))
-    values = frame[name] if name in frame.columns else frame.index.get_level_values(name)
-    if values.ndim > 1:
-        raise DataError(f"The data have more than one column named {name!r}. Rename or drop one.")
-    return pd.Series(values.array, name=name, dtype=values.dtype)
-
-
-def no_such_column(frame: pd.DataFrame, name: str) -> str:
-    names, message = [str(label) for label in frame.columns], f"There is no column {name!r} in the data."
-    for separator in ";\t,":
-        if any(
-            name.lower() in re.split(rf"[\s\"]*{separator}[\s\"]*", label.strip('" ').lower()) and separator in label
-            for label in names
-        ):
-            decimal = ", and decimal=',' if its numbers have decimal commas" if separator == ";" else ""
-            return f"{message} The file was not split into columns: read it with sep={separator!r}{decimal}."
-    folded = {label.strip("\ufeff \t\xa0").lower(): label for label in names}
-    for near in difflib.get_close_matches(name.lower(), folded, 1, 0.6):
-        if near == name.lower():
-            return f"{message} Did you mean {folded[near]!r}? It differs in letter case or spaces; rename it."
-        if name not in _R_FUNCTIONS:
-            return f"{message} Did you mean {folded[near]!r}?"
-    if name in _R_FUNCTIONS:
-        return f"{message} For R's {name}(), write {_R_FUNCTIONS[name]}."
-    headless = any(label.startswith("Unnamed: ") for label in names[1:]) or len(names) == 1
-    hint = " If the file has lines above its header, read it with skiprows=." if headless else ""
-    return f"{message} The columns are {listing(names, 12)}.{hint}"
-
-
-def aligned(frame: pd.DataFrame, values: Any, what: str) -> pd.Series:
-    """One value for each row of the frame. A Series is matched by its index, anything else by position."""
-    if isinstance(values, pd.Series):
-        if not values.index.equals(frame.index):
-            if not (values.index.is_unique and frame.index.is_unique and frame.index.isin(values.index).all()):
-                raise DataError(
-                    f"{what} is a Series whose index does not match the data's one to one, so aligning them "
-                    "is ambiguous. Put it in the data as a column, or pass .to_numpy() to match by position."
-                )
-            values = values.reindex(frame.index)
-        return values.reset_index(drop=True)
-    if hasattr(values, "null_count") and hasattr(values, "to_list"):
-        values = _from_polars(values)
-    if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
-        values = values[:, 0]
-    if not types.is_list_like(values) or getattr(values, "ndim", 1) != 1 or len(values) != len(frame):
-        size = f"shape {np.shape(values)}" if hasattr(values, "shape") else f"{values!r:.60}"
-        raise DataError(f"{what} must be a column name or hold one value for each of {len(frame)} rows; got {size}.")
-    return pd.Series(list(values) if isinstance(values, pd.MultiIndex) else values).reset_index(drop=True)
-
-
-def labels_from(frame: pd.DataFrame, given: Any, what: str) -> list[pd.Series]:
-    """`groups` or `time`: a name, a list of names, a table or a vector."""
-    if isinstance(given, pd.DataFrame):
-        return [aligned(frame, given[name], what) for name in given.columns]
-    if isinstance(given, str) or (types.is_scalar(given) and has_column(frame, given)):
-        return [column(frame, given)]
-    if (
-        isinstance(given, list | tuple)
-        and 0 < len(given) != len(frame)
-        and all(isinstance(g, str) for g in given)
-        and (len(given) < 5 or has_column(frame, given[0]))
-    ):
-        return [column(frame, name) for name in given]
-    return [aligned(frame, given, what)]
-
-
-def subset_mask(frame: pd.DataFrame, subset: Any) -> Bools:
-    if subset is None:
-        return np.ones(len(frame), dtype=bool)
-    if not types.is_list_like(subset):
-        raise OptionError(f"subset must be a boolean mask or index labels, not {subset!r}.")
-    if types.infer_dtype(list(subset)[:1000], skipna=True) == "boolean":
-        return aligned(frame, subset, "subset").astype("boolean").to_numpy(dtype=bool, na_value=False)
-    wanted = pd.Index(list(subset))
-    if len(unknown := wanted[~wanted.isin(frame.index)]):
-        raise DataError(f"subset has labels that are not in the data's index: {listing(unknown)}.")
-    if len(wanted) == len(frame) > 2 and wanted.isin([0, 1]).all() and frame.index.is_unique:
-        raise OptionError("subset holds zeros and ones, which would be read as index labels. Use .astype(bool).")
-    return frame.index.isin(wanted)
+# From here on, floats cannot hold every whole number.
+EXACT_INTEGERS = 2**53
 
 
 def is_missing(values: pd.Series) -> Bools:
@@ -169,8 +50,33 @@ def plain(values: pd.Series) -> pd.Series:
     if types.is_float_dtype(dtype) or kind == "floating":
         return values.astype(float)
     objects = values.astype(object)
-    numbers = all(isinstance(value, Real | Decimal) for value in objects) and len(objects)
-    return objects.astype(float) if numbers else objects
+    if not holds_numbers(objects):
+        return objects
+    floats = objects.astype(float)
+    if floats.abs().max() < EXACT_INTEGERS and floats.nunique() == objects.nunique():
+        return floats
+    # These may be identifiers. As measurements they become floats where they are used.
+    whole = np.isfinite(floats).all() and all(value == int(value) for value in objects)
+    return plain(pd.Series([int(v) for v in objects], objects.index, object, objects.name)) if whole else objects
+
+
+def holds_numbers(objects: pd.Series) -> bool:
+    return (
+        types.is_object_dtype(objects.dtype)
+        and len(objects) > 0
+        and all(isinstance(v, Real | Decimal) for v in objects)
+    )
+
+
+def as_numbers(values: pd.Series, name: str, index: pd.Index, remedy: str) -> Floats:
+    """A column with none missing as finite floats."""
+    values = plain(values)
+    if values.dtype.kind not in "bif" and not holds_numbers(values):
+        refuse_numeric_text(values, name)
+        raise DataError(f"The column {name!r} is not numeric. {remedy}")
+    numbers = values.to_numpy(dtype=float)
+    require_finite(numbers, name, index)
+    return numbers
 
 
 def refuse_numeric_text(values: pd.Series, name: str) -> None:
@@ -207,6 +113,11 @@ def require_finite(values: Floats, name: str, index: pd.Index) -> None:
 
 def factorise(values: Any) -> tuple[Ints, pd.Index]:
     """Codes and sorted labels; a categorical keeps its own order."""
+    numbers = np.asarray(values) if getattr(values, "dtype", None) == np.int64 else np.zeros(0, dtype=np.int64)
+    if len(numbers) > 1000 and numbers.min() >= 0 and numbers.max() < 2 * len(numbers):
+        # Counting is several times quicker than hashing.
+        used = np.bincount(numbers) > 0
+        return (np.cumsum(used) - 1)[numbers], pd.Index(np.flatnonzero(used))
     try:
         codes, labels = pd.factorize(pd.Series(values), sort=True)
     except TypeError:
@@ -228,3 +139,28 @@ def combine(parts: list[pd.Series]) -> tuple[Ints, pd.Index]:
         return codes, labels
     examples = np.unique(codes, return_index=True)[1]
     return codes, pd.MultiIndex.from_arrays([part.iloc[examples] for part in parts])
+
+
+def lookup(known: pd.Index, labels: pd.Index) -> Ints:
+    """The position of each label among those known, or -1."""
+    positions = {label: position for position, label in enumerate(known)}
+    return np.array([positions.get(label, -1) for label in labels], dtype=np.int64)
+
+
+def codes_among(known: pd.Index, codes: Ints, labels: pd.Index) -> Ints:
+    """New rows' codes as in the fit; new labels follow the known ones. "0" for a known 0 is an error, not a new level."""
+    positions = lookup(known, labels)
+    if (unknown := positions < 0).any():
+        alike = lookup(pd.Index(map(_spelling, known)), pd.Index(map(_spelling, labels[unknown]))) >= 0
+        if alike.any():
+            raise DataError(
+                f"The labels {listing(labels[unknown][alike])} have another type than in the fit. "
+                f"Convert them to the type of {listing(known[:1])}."
+            )
+    return np.where(unknown, len(known) + np.cumsum(unknown) - 1, positions)[codes]
+
+
+def _spelling(label: Any) -> str:
+    if isinstance(label, tuple):
+        return "\0".join(map(_spelling, label))
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)

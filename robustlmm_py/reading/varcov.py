@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats
+from .._arrays import Floats, is_semidefinite
 from ..design.limits import check_effects, check_variance_parameters
-from ..design.structure import is_semidefinite
-from ..exceptions import DataError, OptionError
+from ..exceptions import DataError, OptionError, listing
 
 
 def read_varcov(varcov: Any, occasions: pd.Index | None) -> tuple[Floats, tuple[str, ...]]:
     """The matrices as (count, p, p), and their parameters' names."""
-    if varcov is None:
-        return np.zeros((0, 0, 0)), ()
     if not isinstance(varcov, Mapping) or not varcov:
         raise OptionError("varcov must be a dict from names to matrices, with at least one entry.")
     if occasions is None:
@@ -29,10 +26,36 @@ def read_varcov(varcov: Any, occasions: pd.Index | None) -> tuple[Floats, tuple[
     return matrices, tuple(f"{name} {kind}" for name, kind in zip(varcov, kinds, strict=True))
 
 
+def _places(labels: pd.Index, occasions: pd.Index, what: str) -> list[int] | None:
+    """Where each occasion is among a frame's labels, which may be text after read_csv; None if it has no labels."""
+
+    def spelled(label: Any) -> Any:
+        try:
+            return float(label)
+        except (TypeError, ValueError):
+            return str(label)
+
+    for key in (lambda label: label, spelled):
+        known = {key(label): place for place, label in enumerate(labels)}
+        if len(known) == len(labels) and all(key(occasion) in known for occasion in occasions):
+            return [known[key(occasion)] for occasion in occasions]
+    if labels.equals(pd.RangeIndex(len(labels))):
+        return None
+    raise DataError(
+        f"{what} is labelled {listing(labels)}, which does not match the occasions {listing(occasions)}. "
+        "Relabel it, or pass .to_numpy() to match by position."
+    )
+
+
 def _matrix(name: Any, given: Any, occasions: pd.Index) -> Floats:
+    """One matrix, in the order of the occasions."""
     what, p = f"varcov[{name!r}]", len(occasions)
-    if isinstance(given, pd.DataFrame) and occasions.isin(given.index).all() and occasions.isin(given.columns).all():
-        given = given.loc[occasions, occasions]
+    if isinstance(given, pd.DataFrame):
+        places = [_places(axis, occasions, what) for axis in given.axes]
+        # An axis that was only numbered is in the order of the other.
+        if given.shape[0] == given.shape[1] and (labelled := [own for own in places if own is not None]):
+            places = [labelled[0] if own is None else own for own in places]
+        given = given if any(own is None for own in places) else given.iloc[places[0], places[1]]
     try:
         matrix = np.array(given, dtype=float)
     except (TypeError, ValueError):

@@ -13,27 +13,16 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import chdtri, ndtri
 
 from .._arrays import Bools, Floats, Ints
+from ..display.labels import figure_text, figure_texts
 from ..estimators.options import choice, whole_number
 from ..exceptions import OptionError, listing
-from ..reading.formulas import lookup
+from ..reading.values import lookup
 from ..results.fit import Fit
 from ..results.outliers import Outliers
 
 _BLUE, _RED, _GREY = "#2166ac", "#b2182b", "#8c8c8c"
 _MOST_COLUMNS = 60
 _MOST_POINTS = 5000
-
-
-def _text(label: Any) -> str:
-    """A label as literal text: matplotlib reads dollar signs as mathematics."""
-    text = (
-        " / ".join(map(str, label))
-        if isinstance(label, tuple)
-        else f"{label:g}"
-        if isinstance(label, float) and label % 1
-        else str(label)
-    )
-    return (text if len(text) <= 30 else text[:29] + "…").replace("$", r"\$")
 
 
 def _flagged(cells: pd.DataFrame) -> Bools:
@@ -46,7 +35,7 @@ def _abscissa(fit: Fit, name: str | None = None) -> tuple[Floats, str, list[str]
     if name is None and occasions is not None and (labels := problem.time_labels) is not None:
         if labels.dtype.kind in "if":
             return labels.to_numpy(dtype=float)[occasions], problem.names.time, None
-        return occasions.astype(float), problem.names.time, [_text(label) for label in labels]
+        return occasions.astype(float), problem.names.time, figure_texts(labels)
     columns = dict(zip(problem.names.fixed, problem.exog.T, strict=True))
     if problem.recipe is not None:
         columns |= {
@@ -56,11 +45,19 @@ def _abscissa(fit: Fit, name: str | None = None) -> tuple[Floats, str, list[str]
         }
     if name is not None:
         return columns[choice("x", name, columns)], name, None
-    for title, values in zip(problem.names.block, problem.structure.z.T, strict=True):
+    for title, values in zip(problem.names.block, problem.structure.loadings().T, strict=False):
         if len(np.unique(values)) > 2:
             return values, title, None
     position = pd.Series(problem.groups).groupby(problem.groups).cumcount().to_numpy()
     return position + 1.0, "position in group", None
+
+
+def _numbers(values: Floats) -> list[str]:
+    """With as many digits as tell them apart."""
+    spellings = (
+        [f"{value:.{digits}g}" if value % 1 else f"{value:.0f}" for value in values] for digits in range(4, 18)
+    )
+    return next(texts for texts in spellings if len(set(texts)) == len(texts))
 
 
 def _worst_first(fit: Fit, outliers: Outliers) -> Ints:
@@ -68,24 +65,41 @@ def _worst_first(fit: Fit, outliers: Outliers) -> Ints:
     return np.lexsort((-(outliers.all_rows["distance"] / outliers.all_rows["size"]).to_numpy(), -counts))
 
 
-def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
-    problem, cells = fit.problem, outliers.all_cells
+def _map_columns(fit: Fit, outliers: Outliers) -> tuple[Ints, list[str], str]:
+    """Each row's column of the map, or -1; the columns' labels; and their title."""
+    problem = fit.problem
+    for name, (codes, levels) in problem.groupings.items() if problem.crossed else ():
+        if not np.array_equal(codes, problem.groups):
+            shares = np.bincount(codes, _flagged(outliers.all_cells)) / np.bincount(codes)
+            worst, places = np.argsort(-shares, kind="stable")[:_MOST_COLUMNS], np.full(len(levels), -1)
+            places[worst] = np.arange(len(worst))
+            return places[codes], figure_texts(levels[worst]), f"{name}, worst first"
     x, title, labels = _abscissa(fit)
     distinct, column = np.unique(x, return_inverse=True)
-    ticks = [_text(labels[int(v)]) if labels else f"{v:.4g}" if v % 1 else f"{v:.0f}" for v in distinct[:_MOST_COLUMNS]]
+    ticks = [
+        labels[int(v)] if labels else text
+        for v, text in zip(distinct, _numbers(distinct[:_MOST_COLUMNS]), strict=False)
+    ]
     if len(distinct) > _MOST_COLUMNS:
-        count = int(np.clip(2 * np.median(fit.design.sizes), 8, _MOST_COLUMNS))
+        count = int(np.clip(2 * np.median(np.bincount(problem.groups)), 8, _MOST_COLUMNS))
         edges = np.unique(np.quantile(x, np.arange(count) / count, method="lower"))
         column, title = np.searchsorted(edges, x, side="right") - 1, f"{title} (binned)"
-        ticks = [labels[int(v)] if labels else f"{v:.4g}" for v in edges]
-    marginal = np.sign(problem.y - problem.exog @ fit.record.beta) * np.sqrt(cells["distance"].to_numpy())
+        ticks = [labels[int(v)] for v in edges] if labels else _numbers(edges)
+    return column, ticks, title
+
+
+def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
+    """One square for each group and occasion, coloured by its worst residual, under the share flagged in each column."""
+    problem, cells = fit.problem, outliers.all_cells
+    column, ticks, title = _map_columns(fit, outliers)
+    marginal = np.sign(problem.y - problem.mean(fit.record.beta)) * np.sqrt(cells["distance"].to_numpy())
     given = cells["conditional_resid"].to_numpy()
     z = np.where(np.abs(given) > np.abs(marginal), given, marginal)
     shown = _worst_first(fit, outliers)[: whole_number("max_groups", max_groups, 1)]
     line = np.full(len(problem.group_labels), -1)
     line[shown] = np.arange(len(shown))
     # Where cells share a square, the most extreme is written last.
-    rows = np.flatnonzero(line[problem.groups] >= 0)
+    rows = np.flatnonzero((line[problem.groups] >= 0) & (column >= 0))
     rows = rows[np.argsort(np.abs(z[rows]))]
     grid, marked = np.full((len(shown), len(ticks)), np.nan), np.zeros((len(shown), len(ticks)), dtype=bool)
     grid[line[problem.groups[rows]], column[rows]], marked[line[problem.groups[rows]], column[rows]] = (
@@ -97,7 +111,11 @@ def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
     figure, (top, main) = plt.subplots(
         2, 1, figsize=size, sharex=True, layout="constrained", height_ratios=[0.8, 0.17 * len(shown) + 0.5]
     )
-    top.bar(np.arange(len(ticks)), 100 * np.bincount(column, _flagged(cells)) / np.bincount(column), color=_GREY)
+    top.bar(
+        np.arange(len(ticks)),
+        100 * np.bincount(column + 1, _flagged(cells))[1:] / np.bincount(column + 1)[1:],
+        color=_GREY,
+    )
     top.set(
         ylabel="% flagged,\nall groups",
         ylim=(0, None),
@@ -123,18 +141,24 @@ def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
     whole = (outliers.all_rows["pvalue"].to_numpy() < 1 - outliers.level)[shown]
     main.set_yticks(
         np.arange(len(shown)),
-        [_text(label) + " *" * bool(far) for label, far in zip(problem.group_labels[shown], whole, strict=True)],
+        [label + " *" * bool(far) for label, far in zip(figure_texts(problem.group_labels[shown]), whole, strict=True)],
         fontsize=8,
     )
-    step = -(-len(ticks) // 15)
-    main.set_xticks(np.arange(0, len(ticks), step), ticks[::step], rotation=45 * (max(map(len, ticks)) > 4), fontsize=8)
+    step = 1 if problem.crossed else -(-len(ticks) // 15)
+    main.set_xticks(
+        np.arange(0, len(ticks), step),
+        ticks[::step],
+        rotation=90 if problem.crossed else 45 * (max(map(len, ticks)) > 4),
+        fontsize=8,
+    )
     part = f"the worst {len(shown)} of {len(line):,}" if len(shown) < len(line) else "worst first"
-    main.set(xlabel=_text(title), ylabel=f"{_text(problem.names.groups)}, {part} (* whole group flagged)")
+    main.set(xlabel=figure_text(title), ylabel=f"{figure_text(problem.names.groups)}, {part} (* whole group flagged)")
     figure.colorbar(image, ax=main, label="standardised residual (grey: no observation)", extend="both", aspect=35)
     return figure
 
 
 def plot_groups(fit: Fit, outliers: Outliers, groups: Any, x: str | None, max_groups: int) -> Figure:
+    """One panel for each group: its values, its own fit and the population's."""
     problem, cells = fit.problem, outliers.all_cells
     along, title, labels = _abscissa(fit, x)
     if groups is None:
@@ -156,8 +180,8 @@ def plot_groups(fit: Fit, outliers: Outliers, groups: Any, x: str | None, max_gr
         squeeze=False,
         layout="constrained",
     )
-    fitted, population, flagged = cells["fitted"].to_numpy(), problem.exog @ fit.record.beta, _flagged(cells)
-    for ax, code in zip(axes.flat, shown, strict=False):
+    fitted, population, flagged = cells["fitted"].to_numpy(), problem.mean(fit.record.beta), _flagged(cells)
+    for ax, code, name in zip(axes.flat, shown, figure_texts(problem.group_labels[shown]), strict=False):
         rows = np.flatnonzero(problem.groups == code)
         rows = rows[np.argsort(along[rows], kind="stable")]
         few = rows[:: -(-len(rows) // 1000)]
@@ -165,9 +189,9 @@ def plot_groups(fit: Fit, outliers: Outliers, groups: Any, x: str | None, max_gr
         ax.plot(along[few], population[few], "--", color=_GREY, linewidth=1, marker=single)
         ax.plot(along[few], fitted[few], color=_BLUE, linewidth=1.4, marker=single, zorder=3)
         bulk = np.concatenate([fitted[rows], population[rows], problem.y[rows[~flagged[rows]]]])
-        reach = 3 * max(np.ptp(bulk), np.sqrt(fit.record.eta))
+        reach = 3 * max(np.ptp(bulk), np.sqrt(fit.working[2]))
         _points(ax, along[rows], problem.y[rows], flagged[rows], (bulk.min() - reach, bulk.max() + reach))
-        ax.set_title(_text(problem.group_labels[code]), fontsize=9)
+        ax.set_title(name, fontsize=9)
         ax.tick_params(labelsize=8)
         if labels:
             step = -(-len(labels) // 6)
@@ -192,8 +216,8 @@ def plot_groups(fit: Fit, outliers: Outliers, groups: Any, x: str | None, max_gr
         frameon=False,
         title=part,
     )
-    figure.supxlabel(_text(title), fontsize=10)
-    figure.supylabel(_text(problem.names.response), fontsize=10)
+    figure.supxlabel(figure_text(title), fontsize=10)
+    figure.supylabel(figure_text(problem.names.response), fontsize=10)
     return figure
 
 
@@ -219,6 +243,7 @@ def _points(ax: Any, x: Floats, y: Floats, flagged: Bools, window: tuple[float, 
 
 
 def plot_diagnostics(fit: Fit, outliers: Outliers, weights: Floats) -> Figure:
+    """Four panels: residuals against fitted values, QQ plots of cells and of groups, and the weights."""
     cells, groups = outliers.all_cells, outliers.all_rows
     z, flagged, limit = (
         cells["conditional_resid"].to_numpy(),
@@ -233,7 +258,7 @@ def plot_diagnostics(fit: Fit, outliers: Outliers, weights: Floats) -> Figure:
         spread.axhline(height, color=_BLUE, linewidth=1, linestyle=style)
     spread.set(
         title="Residuals",
-        xlabel=f"fitted {_text(fit.problem.names.response)}",
+        xlabel=f"fitted {figure_text(fit.problem.names.response)}",
         ylabel="residual given the rest of the group",
     )
     # The cube root of a chi-square is nearly normal, whatever the group's size.

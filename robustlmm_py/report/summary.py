@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..design.couples import count_couples
-from ..display.document import Report, report, shown
+from ..design.pairing import count_couples
 from ..estimators.smdm import method_used
 from ..exceptions import OptionError
+from ..inference.freedom import Constant
+from ..results.deviations import deviation_table
 from ..results.fit import Fit
 from ..results.notes import notes_on
 from ..results.tables import has_icc, icc_table, parameter_table, variance_table
+from ..display.document import Report, report, shown, shown_df
 
 
 def _title(fit: Fit) -> str:
@@ -25,16 +28,24 @@ def _title(fit: Fit) -> str:
 
 
 def _facts(fit: Fit, response: str | None) -> dict[str, str]:
-    record, sizes = fit.record, fit.design.sizes
+    """The head of the summary."""
+    record, problem, sizes = fit.record, fit.problem, np.bincount(fit.problem.groups)
     facts = {
         "Response": response or fit.problem.names.response,
         "Observations": f"{sizes.sum():,}",
         "Groups": f"{len(sizes):,} ({fit.problem.names.groups})",
         "Group size": f"{sizes.min():,} to {sizes.max():,}" if sizes.min() < sizes.max() else f"{sizes[0]:,}",
     }
+    for name, (_, labels) in problem.groupings.items():
+        if problem.crossed or len(labels) > len(sizes):
+            facts[f"Levels of {name}"] = f"{len(labels):,}"
+    if (correlation := problem.structure.residual.correlation) is not None:
+        facts["Correlation"] = f"{correlation.name} over {problem.names.time}"
     if fit.method.on_couples:
-        facts["Couples"] = f"{count_couples(sizes, fit.options.max_partners):,}"
-    facts |= {"Estimator": _title(fit), "Std. errors": fit.options.cov_type, "Df for t": f"{record.df:,}"}
+        facts["Couples"] = f"{count_couples(fit.design, fit.options.max_partners):,}"
+    facts |= {"Estimator": _title(fit), "Std. errors": record.cov_type}
+    if isinstance(record.freedom, Constant):
+        facts["Df for t"] = f"{record.df:,}"
     if fit.method.gaussian:
         facts["Log-likelihood"] = shown(-record.objective / 2)
     elif fit.options.estimator != "smdm":
@@ -57,24 +68,33 @@ def _renamed(table: pd.DataFrame, names: Sequence[str] | None, what: str) -> pd.
     return table.set_axis([*names, *table.index[count:]])
 
 
-def summarise(fit: Fit, yname: str | None, xname_fe: Any, xname_re: Any, title: str | None, alpha: float) -> Report:
-    fixed, variances = parameter_table(fit, alpha).iloc[: len(fit.record.beta)], variance_table(fit, alpha)
-    limits = {f"[{alpha / 2:g}": "lower", f"{1 - alpha / 2:g}]": "upper"}
-    tables = []
-    for table, heads in (
-        (
-            _renamed(fixed, xname_fe, "xname_fe"),
-            {"Coef.": "estimate", "Std.Err.": "std_err", "t": "t", "P>|t|": "pvalue", **limits},
+def _as_text(table: pd.DataFrame, heads: dict[str, str]) -> pd.DataFrame:
+    styles = {"t": _pvalue, "pvalue": _pvalue, "df": shown_df}
+    return pd.DataFrame({head: table[name].map(styles.get(name, shown)) for head, name in heads.items()})
+
+
+def summarise(
+    fit: Fit, yname: str | None, xname_fe: Any, xname_re: Any, title: str | None, alpha: float, findings: list[str]
+) -> Report:
+    """Facts, fixed effects, variances, and where they help, standard deviations and correlations; then the notes."""
+    structure, limits = fit.problem.structure, {f"[{alpha / 2:g}": "lower", f"{1 - alpha / 2:g}]": "upper"}
+    fixed = _renamed(parameter_table(fit, alpha).iloc[: len(fit.record.beta)], xname_fe, "xname_fe")
+    variances = _renamed(variance_table(fit, alpha), xname_re, "xname_re")
+    # An unstructured covariance is easier to read from the last table.
+    is_shown = np.append(~structure.is_over_eta | (np.arange(structure.n_params) < structure.n_ratios), True)
+    heading = "Estimate" if structure.residual.n_params else "Variance"
+    tables = [
+        _as_text(
+            fixed, {"Coef.": "estimate", "Std.Err.": "std_err", "df": "df", "t": "t", "P>|t|": "pvalue", **limits}
         ),
-        (
-            _renamed(variances, xname_re, "xname_re"),
-            {"Variance": "estimate", "Std.Err.": "std_err", **limits, "Ratio": "ratio"},
-        ),
-    ):
-        columns = {head: table[name].map(_pvalue if name in ("t", "pvalue") else shown) for head, name in heads.items()}
-        tables.append(pd.DataFrame(columns))
+        _as_text(variances[is_shown], {heading: "estimate", "Std.Err.": "std_err", **limits, "Ratio": "ratio"}),
+    ]
+    if (deviations := deviation_table(fit, alpha)) is not None:
+        tables.append(_as_text(deviations, {"Estimate": "estimate", **limits}))
+    if not structure.terms and not is_shown.all() and is_shown.sum() == 1:
+        del tables[1]
     kind = "Linear Mixed Model" if fit.method.gaussian else "Robust Linear Mixed Model"
-    return report(title or kind, _facts(fit, yname), tables, [note.text for note in notes_on(fit)])
+    return report(title or kind, _facts(fit, yname), tables, [note.text for note in notes_on(fit)] + findings)
 
 
 def side_by_side(fits: Mapping[Any, Fit], show: str | None) -> Report:

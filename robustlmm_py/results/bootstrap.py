@@ -11,30 +11,40 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._arrays import Floats
+from ..display.document import protected_html
 from ..estimators.base import Start
 from ..estimators.options import choice, number, whole_number
-from ..exceptions import DataError, FailedDrawsWarning, FewGroupsWarning, NotAvailableError, warn
+from ..exceptions import DataError, FailedDrawsWarning, FewGroupsWarning, NotAvailableError, OptionError, warn
 from ..inference.bootstrap import KINDS, Resampler, jackknife, resample
+from ..inference.covariance import ENOUGH_GROUPS
 from .fit import Fit
-from .notes import FEW_GROUPS
 
 
 class Bootstrap:
-    """Refits on data resampled by group.
+    """Refits on resampled data.
 
     `params` has one row for each draw that gave a fit, with the columns of the fit's `params`; `variances` has
     the same draws in data units. `n_failed` counts the other draws, and `failures` gives their reasons.
     """
 
-    def __init__(self, fit: Fit, n_boot: int, kind: str, n_jobs: int | None, seed: int, progress: bool | None) -> None:
+    def __init__(
+        self, fit: Fit, n_boot: int, kind: str | None, n_jobs: int | None, seed: int, progress: bool | None
+    ) -> None:
+        if kind is None:
+            kind = "parametric" if fit.record.cov_type == "model" else "cluster"
         self.kind, self.n_boot = choice("kind", kind, KINDS), whole_number("n_boot", n_boot, 2)
+        if fit.problem.crossed and kind != "parametric":
+            raise OptionError(
+                f"kind={kind!r} needs independent groups, and crossed factors leave none. Use 'parametric'."
+            )
         if fit.method.n_rhos and fit.options.first is None:
             raise NotAvailableError("This result was saved with a rho class that cannot be imported here.")
-        if kind == "wild" and (count := fit.record.df + 1) < FEW_GROUPS:
-            warn(f"With {count} groups, wild bootstrap intervals are too short. Use kind='cluster'.", FewGroupsWarning)
+        if kind == "wild" and (count := fit.record.df + 1) < ENOUGH_GROUPS:
+            warn(f"With {count} groups, wild bootstrap intervals are too short. Leave kind out.", FewGroupsWarning)
         # Four digits of a standard deviation are plenty for a draw.
         options = replace(fit.options, tol=max(fit.options.tol, 1e-4))
-        self._source = Resampler(fit.design, options, Start(*fit.working, given=True), fit.record.eta)
+        beta, gamma, eta = fit.working
+        self._source = Resampler(fit.design, options, Start(beta, gamma, given=True), eta)
         self._fit, self._n_jobs, self._progress = fit, n_jobs, progress
         draws, reasons = resample(self._source, kind, n_boot, whole_number("seed", seed, 0), n_jobs, progress)
         self.n_failed, self.failures = len(reasons), dict(Counter(reasons))
@@ -50,11 +60,11 @@ class Bootstrap:
         self.params, self.variances = self._frames(draws)
 
     def _frames(self, draws: Floats) -> tuple[pd.DataFrame, pd.DataFrame]:
-        names, k = self._fit.problem.names, len(self._fit.record.beta)
-        variances = np.column_stack([draws[:, k:-1] * draws[:, -1:], draws[:, -1]])
-        return pd.DataFrame(draws[:, :-1], columns=list(names.params)), pd.DataFrame(
-            variances, columns=list(names.variances)
-        )
+        problem, k = self._fit.problem, len(self._fit.record.beta)
+        params = [np.concatenate([draw[:k], problem.reported(draw[k:-1])[0]]) for draw in draws]
+        variances = [problem.in_data_units(draw[k:-1], draw[-1]) for draw in draws]
+        names = problem.names
+        return pd.DataFrame(params, columns=list(names.params)), pd.DataFrame(variances, columns=list(names.variances))
 
     @cached_property
     def _estimates(self) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -111,7 +121,7 @@ class Bootstrap:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
-        return str(self.summary().to_html())
+        return protected_html(self.summary())
 
 
 def _corrected(tails: Floats, draws: Floats, estimate: Floats, left_out: Floats) -> Floats:

@@ -1,17 +1,16 @@
-"""Each group's random effects, predicted from the cells that fit it."""
+"""The random effects, predicted from the cells that fit their levels."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .._arrays import Bools, Floats, Ints, dots
-from ..design.batches import batches_of
-from ..estimators.reweighted.screening import conditional, noise_factor, screen_for_effects
-from ..reading.problem import Problem
+from .._arrays import Bools, Floats, Ints, dots, is_semidefinite, stable_order
+from ..design.core import Design
+from ..design.groupings import Grouping, groupings_of
+from ..estimators.reweighted.screening import agreeing_cells, residual_variance_inflation, screen, with_ratios_over
+from ..gaussian import Gaussian
 from .fit import Fit
 
 # The two-sided 0.999 quantile: on clean data, one cell in a thousand is left out.
@@ -22,71 +21,82 @@ _CUTOFF = 3.2905
 class Effects:
     """In the user's row order and units."""
 
-    used: Bools  # (N,) cells that inform their group's effects
+    used: Bools  # (N,) cells that inform their levels' effects
     per_row: Floats  # (N, S) the effects that each row touches
     fitted: Floats  # (N,)
     conditional: Floats  # (N,) each cell given the other cells used, standardised
-    eta: float  # the residual variance and working ratios behind these; see `noise_factor`
+    eta: float  # the working residual variance and gamma behind these; see `residual_variance_inflation`
     gamma: Floats
 
 
 def effects_of(fit: Fit) -> Effects:
-    design, record, problem, length = fit.design, fit.record, fit.problem, len(fit.design.y)
-    used, residuals = np.empty(length, dtype=bool), np.empty(length)
-    per_row = np.empty((length, len(design.effect_map)))
-    factor = noise_factor(design, fit.standardised, fit.working[1]) if fit.method.on_couples else 1.0
-    eta, gamma = record.eta * factor, fit.working[1] / factor
-    for batch in batches_of(design):
-        r, covariance = batch.gather(fit.standardised) / np.sqrt(factor), batch.covariance(gamma)
-        keep = batch.mask if fit.method.gaussian else screen_for_effects(batch.z, r, batch.mask, covariance, _CUTOFF)
-        given = conditional(batch.z, r, keep, covariance)
-        batch.scatter(used, keep)
-        batch.scatter(residuals, given.residual)
-        batch.scatter(per_row, batch.by_row(given.effects))
-    effects = record.effects
-    if effects is None:
-        effects = design.to_user_order(np.sqrt(eta) * per_row @ design.effect_map.T)
-    fitted = problem.exog @ record.beta + dots(problem.structure.loadings(), effects)
-    return Effects(design.to_user_order(used), effects, fitted, design.to_user_order(residuals), eta, gamma)
-
-
-def _effect_ids(problem: Problem) -> tuple[Ints, pd.Index]:
-    """(N, S) the position of each row's effects among all names, and those names."""
-    structure, names = problem.structure, list(problem.names.block)
-    ids = [np.broadcast_to(np.arange(len(names)), structure.z.shape)]
-    for part, labels in zip(structure.components, problem.names.effects, strict=True):
-        width = part.values.shape[1]
-        ids.append(len(names) + part.levels[:, None] * width + np.arange(width))
-        names += labels
-    if len(structure.matrices) and structure.occasions is not None and problem.time_labels is not None:
-        ids.append(len(names) + structure.occasions[:, None])
-        names += [f"{problem.names.time}[{label}]" for label in problem.time_labels]
-    return np.hstack(ids), pd.Index(names)
-
-
-def by_group(problem: Problem, per_row: Floats) -> dict[Any, pd.Series]:
-    """One labelled Series for each group, from values held row by row."""
-    ids, names = _effect_ids(problem)
-    keys, first = np.unique(problem.groups[:, None] * len(names) + ids, return_index=True)
-    bounds = np.searchsorted(keys, np.arange(1, len(problem.group_labels)) * len(names))
-    parts = zip(
-        problem.group_labels,
-        np.split(per_row.ravel()[first], bounds),
-        np.split(keys % len(names), bounds),
-        strict=True,
+    """Screen the cells, and predict from the rest. A level far out as a whole keeps the cells that agree."""
+    design, problem, (_, gamma, eta) = fit.design, fit.problem, fit.working
+    factor = residual_variance_inflation(design, fit.standardised, gamma) if fit.method.on_couples else 1.0
+    eta, gamma, residuals = (
+        eta * factor,
+        with_ratios_over(design.structure, gamma, factor),
+        fit.standardised / np.sqrt(factor),
     )
-    return {label: pd.Series(values, names if len(own) == len(names) else names[own]) for label, values, own in parts}
+    used = np.ones(len(residuals), dtype=bool)
+    if not fit.method.gaussian:
+        used = screen(design, residuals, used, gamma, _CUTOFF)
+    if (
+        not design.crossed
+        and _has_effects(design, gamma)
+        and (lost := _mostly_lost(groupings_of(design)[0], used)).any()
+    ):
+        rows = design.rows_of(groups := np.flatnonzero(lost))
+        part = design.take_groups(groups)
+        agreed = agreeing_cells(part, residuals[rows], gamma, _CUTOFF)
+        used[rows] = np.where(np.bincount(part.group, agreed)[part.group] > 0, agreed, used[rows])
+    sigma = Gaussian(design, used).at(gamma)
+    conditional, working = sigma.conditional(residuals).residual, sigma.effects(residuals)
+    for grouping in groupings_of(design) if design.crossed else ():
+        _predict_lost_levels(design, grouping, residuals, gamma, used, working, conditional)
+    per_row = fit.record.effects
+    if per_row is None:
+        per_row = design.to_user_order(np.sqrt(eta) * working @ design.scaling.effect_map.T)
+    fitted = problem.mean(fit.record.beta) + dots(problem.structure.loadings(), per_row)
+    return Effects(design.to_user_order(used), per_row, fitted, design.to_user_order(conditional), eta, gamma)
 
 
-def effect_covariances(fit: Fit, effects: Effects, labelled: dict[Any, pd.Series]) -> dict[Any, pd.DataFrame]:
-    """Each group's effects given its cells used, with the parameters taken as known."""
-    design, labels, found = fit.design, list(labelled), {}
-    for batch in batches_of(design):
-        keep, covariance = batch.gather(effects.used[design.order]), batch.covariance(effects.gamma)
-        h = conditional(batch.z, batch.gather(fit.standardised), keep, covariance).h
-        to_user = design.scaling.effect_map([span.stop - span.start for span in batch.spans], len(covariance))
-        matrices = effects.eta * to_user @ h @ to_user.T
-        for code, matrix, slots in zip(fit.group_codes[batch.groups], matrices, batch.slots, strict=True):
-            own, names = np.unique(slots), labelled[labels[code]].index
-            found[labels[code]] = pd.DataFrame(matrix[np.ix_(own, own)], names, names)
-    return {label: found[label] for label in labels}
+def _has_effects(design: Design, gamma: Floats) -> bool:
+    """An indefinite G has none."""
+    terms = list(zip(design.structure.terms, design.structure.spans, strict=True))
+    return bool(terms) and all(is_semidefinite(term.covariance(gamma[span])) for term, span in terms)
+
+
+def _mostly_lost(grouping: Grouping, used: Bools) -> Bools:
+    return (2 * grouping.totals(used) < grouping.sizes) & (grouping.sizes > 1)
+
+
+def level_by_level(
+    design: Design, grouping: Grouping, rows: Ints, residuals: Floats, working: Floats
+) -> tuple[Design, Ints, Floats]:
+    """These rows of a crossed design as independent levels of one factor; the rows in that order; and their residuals
+    less the other factors' `working` effects."""
+    rows, others = rows[stable_order(grouping.codes[rows])], ~design.structure.places_of(grouping.terms)
+    own = residuals[rows] - dots(working[rows] * others, design.structure.loadings()[rows])
+    return design.by_levels(grouping.codes, grouping.terms, rows), rows, own
+
+
+def _predict_lost_levels(
+    design: Design,
+    grouping: Grouping,
+    residuals: Floats,
+    gamma: Floats,
+    used: Bools,
+    working: Floats,
+    conditional: Floats,
+) -> None:
+    """In place: a far level of a crossed factor gets its own effects from its cells, and gives none to the others."""
+    lost = np.flatnonzero(_mostly_lost(grouping, used)[grouping.codes])
+    if not lost.size:
+        return
+    part, rows, own = level_by_level(design, grouping, lost, residuals, working)
+    ratios = design.structure.params_of(grouping.terms, gamma)
+    agreed = agreeing_cells(part, own, ratios, _CUTOFF)
+    sigma, found = Gaussian(part, agreed).at(ratios), np.bincount(part.group, agreed)[part.group] > 0
+    working[np.ix_(rows[found], design.structure.places_of(grouping.terms))] = sigma.effects(own)[found]
+    conditional[rows[found]] = sigma.conditional(own).residual[found]

@@ -8,13 +8,19 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
-from .._arrays import Floats
+from .._arrays import Floats, dots
 from ..design.core import Design
 from ..estimators import ESTIMATORS, Estimator
 from ..estimators.base import Options
 from ..estimators.options import number
+from ..inference.freedom import Constant
 from ..reading.problem import Problem
 from .record import Record
+
+
+def t_quantile(alpha: float, df: Floats | float) -> Floats:
+    """Of a two-sided interval."""
+    return np.asarray(stdtrit(df, 1 - number("alpha", alpha, high=1) / 2))
 
 
 @dataclass(frozen=True)
@@ -32,25 +38,42 @@ class Fit:
         return self.problem.design.detached()
 
     @cached_property
-    def working(self) -> tuple[Floats, Floats]:
-        """beta and gamma for the design's columns."""
-        return self.design.to_working(self.record.beta, self.record.gamma)
+    def working(self) -> tuple[Floats, Floats, float]:
+        """beta, gamma and eta for the design's columns."""
+        beta = np.linalg.solve(self.design.beta_map, self.record.beta)
+        return beta, *self.design.scaling.to_working(self.record.gamma, self.record.eta)
 
     @cached_property
     def standardised(self) -> Floats:
-        """(N,) in the design's order: residuals from the fixed part, over the residual standard deviation."""
-        return ((self.design.y - self.design.x @ self.working[0]) / np.sqrt(self.record.eta)).clip(-1e100, 1e100)
+        """(N,) in the design's order: residuals from the fixed part, over the working residual standard deviation."""
+        beta, _, eta = self.working
+        return ((self.design.y - self.design.x @ beta) / np.sqrt(eta)).clip(-1e100, 1e100)
 
-    @cached_property
-    def group_codes(self) -> Floats:
-        """(n,) the position in the problem's labels of each of the design's groups."""
-        return self.problem.groups[self.design.order[self.design.offsets[:-1]]]
+    @property
+    def params(self) -> Floats:
+        """(k + J,) as reported."""
+        return np.concatenate([self.record.beta, self.problem.reported(self.record.gamma)[0]])
 
     @property
     def variances(self) -> Floats:
         """(J + 1,) in data units, the residual variance last."""
-        return np.append(self.record.gamma, 1) * self.record.eta
+        return self.problem.in_data_units(self.record.gamma, self.record.eta)
 
-    def quantile(self, alpha: float) -> float:
-        """The t quantile of a two-sided interval."""
-        return float(stdtrit(self.record.df, 1 - number("alpha", alpha, high=1) / 2))
+    @cached_property
+    def df_fe(self) -> Floats:
+        return self.record.freedom.each(np.eye(len(self.record.beta)))
+
+    def variance_df(self, estimate: Floats, error: Floats) -> Floats:
+        """For variance parameters: the groups less one, or under the model that of a chi-square as precise."""
+        least = np.full(len(estimate), float(self.record.df))
+        if self.record.cov_type != "model" or isinstance(self.record.freedom, Constant):
+            return least
+        return np.fmax(least, 2 * (estimate / error) ** 2)
+
+    def fixed_variances(self, contrasts: Floats) -> Floats:
+        """(m,) of these contrasts of beta; NaN for one that needs a coefficient with no standard error."""
+        k = len(self.record.beta)
+        covariance = self.record.cov_params[:k, :k]
+        sizes = np.abs(contrasts)
+        unknown = (sizes[:, np.isnan(np.diag(covariance))] > 1e-10 * sizes.max(axis=1, keepdims=True)).any(axis=1)
+        return np.where(unknown, np.nan, dots(contrasts @ np.nan_to_num(covariance), contrasts))

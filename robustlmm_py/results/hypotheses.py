@@ -2,41 +2,54 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
+from scipy.special import fdtrc
 
-from .._arrays import Floats
+from .._arrays import Floats, dots
+from ..design.limits import check_entries
 from ..estimators.options import choice
 from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
+from ..inference.freedom import Constant
+from ..reading.formulas import read_constraint
 from .fit import Fit
 
 
-def _contrast(fit: Fit, hypothesis: Any) -> tuple[Floats, Floats, Floats]:
-    """R params, the value that it is tested against, and its covariance."""
-    names, record = fit.problem.names, fit.record
+@dataclass(frozen=True)
+class JointTest:
+    wald: float
+    f: float
+    count: int
+    df: float
+
+    @property
+    def pvalue(self) -> float:
+        return float(fdtrc(self.count, self.df, self.f))
+
+
+def _restrictions(fit: Fit, hypothesis: Any) -> tuple[Floats, Floats]:
+    """The matrix R, as wide as `params`, and the values that R params is tested against."""
+    names = fit.problem.names
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]):
         hypothesis = _widened(fit, hypothesis[0]), hypothesis[1]
     elif not isinstance(hypothesis, str | dict) and not all(isinstance(item, str) for item in np.ravel(hypothesis)):
         hypothesis = _widened(fit, hypothesis)
     try:
-        constraint = patsy.DesignInfo(list(names.params)).linear_constraint(hypothesis)
-    except (patsy.PatsyError, ValueError, TypeError, AssertionError) as error:
+        rows, values = read_constraint(names.params, hypothesis)
+    except ValueError as error:
         raise FormulaError(
             f"The hypothesis cannot be read: {error}\nThe parameters are {listing(names.params, 40)}."
         ) from None
-    used = constraint.coefs.any(axis=0)
-    if (unknown := used & np.isnan(np.diag(record.cov_params))).any():
+    if (unknown := rows.any(axis=0) & np.isnan(np.diag(fit.record.cov_params))).any():
         raise NotAvailableError(
             f"{listing(compress(names.params, unknown))} has no standard error (the summary's notes say why), "
             "so there is no Wald test."
         )
-    rows = constraint.coefs[:, used]
-    effect = rows @ np.concatenate([record.beta, record.gamma])[used]
-    return effect, constraint.constants.ravel(), rows @ record.cov_params[np.ix_(used, used)] @ rows.T
+    return rows, values
 
 
 def _widened(fit: Fit, matrix: Any) -> Floats:
@@ -56,39 +69,71 @@ def _widened(fit: Fit, matrix: Any) -> Floats:
 
 
 def t_test(fit: Fit, hypothesis: Any, use_t: bool | None = None) -> Any:
-    from statsmodels.stats.contrast import ContrastResults
+    from .contrast_results import ContrastResults, TResults
 
-    effect, null, covariance = _contrast(fit, hypothesis)
-    error = np.sqrt(np.diag(covariance))
-    shared = {"effect": effect, "sd": error, "df_denom": fit.record.df}
+    (rows, null), k = _restrictions(fit, hypothesis), len(fit.record.beta)
+    effect, error = rows @ fit.params, np.sqrt(dots(rows @ np.nan_to_num(fit.record.cov_params), rows))
+    df = np.where(rows[:, k:].any(axis=1), fit.variance_df(effect, error), fit.record.freedom.each(rows[:, :k]))
+    shared = {"effect": effect, "sd": error, "df_denom": _plain(df[0]) if (df == df[0]).all() else df}
     if use_t is False:
         return ContrastResults(statistic=(effect - null) / error, distribution="norm", **shared)
-    return ContrastResults(t=(effect - null) / error, **shared)
+    return TResults(t=(effect - null) / error, **shared)
+
+
+def _plain(df: float) -> float:
+    return int(df) if float(df).is_integer() else float(df)
+
+
+def joint_test(fit: Fit, hypothesis: Any) -> JointTest:
+    """Wald's statistic on the independent restrictions, as an F with the degrees of freedom of the fit's errors."""
+    (rows, null), record, k = _restrictions(fit, hypothesis), fit.record, len(fit.record.beta)
+    covariance = rows @ np.nan_to_num(record.cov_params) @ rows.T
+    error = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / error / error[:, None])
+    seen, scores = values > 1e-13 * values[-1], (rows @ fit.params - null) / error @ vectors
+    statistic, count = float(scores[seen] ** 2 @ (1 / values[seen])), int(seen.sum())
+    freedom = Constant(record.df, record.cov_type != "model") if rows[:, k:].any() else record.freedom
+    df, factor = freedom.joint((vectors[:, seen].T / error) @ rows[:, :k])
+    if df < 1 or np.abs(scores[~seen]).max(initial=0) > 1e-5 * (1 + np.abs(scores).max()):
+        remedy = "" if record.cov_type == "model" else ", or fit with cov_type='model'"
+        raise OptionError(
+            f"These {len(rows)} restrictions contradict each other, or are more than {record.df + 1} groups "
+            f"can test at once. Test fewer{remedy}."
+        )
+    return JointTest(statistic, statistic / count * factor, count, _plain(df))
 
 
 def wald_test(fit: Fit, hypothesis: Any, use_f: bool | None = None, scalar: bool | None = True) -> Any:
-    from statsmodels.stats.contrast import ContrastResults
+    from .contrast_results import ContrastResults
 
-    effect, null, covariance = _contrast(fit, hypothesis)
-    error = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / error / error[:, None])
-    seen, scores = values > 1e-13 * values[-1], (effect - null) / error @ vectors
-    statistic, count = float(scores[seen] ** 2 @ (1 / values[seen])), int(seen.sum())
-    # A sandwich is a sample covariance of groups, so the statistic is Hotelling's, not a plain F.
-    df = fit.record.df if fit.options.cov_type == "model" else fit.record.df - count + 1
-    if df < 1 or np.abs(scores[~seen]).max(initial=0) > 1e-5 * (1 + np.abs(scores).max()):
-        raise OptionError(
-            f"These {len(effect)} restrictions contradict each other, or are more than {fit.record.df + 1} groups "
-            "can test at once. Test fewer."
-        )
-    value = statistic if scalar is not False else np.array([[statistic]])
+    test = joint_test(fit, hypothesis)
+    wald, f = (value if scalar is not False else np.array([[value]]) for value in (test.wald, test.f))
     if use_f is False:
-        return ContrastResults(chi2=value, statistic=value, df_denom=count, distribution="chi2", dist_args=(count,))
-    return ContrastResults(F=value / count * df / fit.record.df, df_denom=df, df_num=count)
+        return ContrastResults(
+            chi2=wald, statistic=wald, df_denom=test.count, distribution="chi2", dist_args=(test.count,)
+        )
+    return ContrastResults(F=f, df_denom=test.df, df_num=test.count)
+
+
+def joint_tests(fit: Fit, hypotheses: list[tuple[str, Any]]) -> tuple[pd.DataFrame, list[str]]:
+    """F, its degrees of freedom and its p-value by name; and a note on each that cannot be tested and gets NaN."""
+    rows, notes = [], []
+    for name, hypothesis in hypotheses:
+        try:
+            test = joint_test(fit, hypothesis)
+            rows.append((test.f, test.count, test.df, test.pvalue))
+        except (NotAvailableError, OptionError) as error:
+            rows.append((np.nan, _count_restrictions(hypothesis), np.nan, np.nan))
+            notes.append(f"{name!r} cannot be tested. {error}")
+    return pd.DataFrame(rows, [name for name, _ in hypotheses], ["F", "df_num", "df_denom", "pvalue"]), notes
+
+
+def _count_restrictions(hypothesis: Any) -> float:
+    return len(hypothesis) if isinstance(hypothesis, np.ndarray) and hypothesis.ndim == 2 else np.nan
 
 
 def wald_test_terms(fit: Fit, skip_single: bool, extra_constraints: Any, combine_terms: Any) -> Any:
-    from statsmodels.stats.contrast import WaldTestResults
+    from .contrast_results import TermTests
 
     identity = np.eye(len(fit.record.beta))
     terms = {name: identity[slice(*span)] for name, span in fit.problem.names.terms.items()}
@@ -97,17 +142,13 @@ def wald_test_terms(fit: Fit, skip_single: bool, extra_constraints: Any, combine
         if not (found := [rows for name, rows in terms.items() if part in name]):
             raise OptionError(f"No term contains {part!r}. The terms are {listing(terms, 20)}.")
         tests.append((part, np.vstack(found)))
-    tests += extra_constraints or []
-    results = [wald_test(fit, rows) for _, rows in tests]
-    table = pd.DataFrame(
-        [(result.fvalue, float(result.pvalue), result.df_num, result.df_denom) for result in results],
-        index=[name for name, _ in tests],
-        columns=["statistic", "pvalue", "df_constraint", "df_denom"],
-    )
-    return WaldTestResults(None, "F", None, table=table)
+    table, notes = joint_tests(fit, [*tests, *(extra_constraints or ())])
+    table = table.rename(columns={"F": "statistic", "df_num": "df_constraint"})
+    return TermTests(table[["statistic", "pvalue", "df_constraint", "df_denom"]], notes)
 
 
 def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_labels: Any) -> Any:
+    """All differences between a factor's levels, in statsmodels' own result class."""
     from statsmodels.stats.contrast import MultiCompResult
     from statsmodels.stats.multitest import multipletests
 
@@ -117,6 +158,7 @@ def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_
     levels, coding = names.factors[choice("term_name", term_name, names.factors)]
     if factor_labels is not None and len(factor_labels) != len(levels):
         raise OptionError(f"factor_labels needs one label for each of {listing(levels)}.")
+    check_entries(len(levels) ** 2 * len(names.params) * 2, f"All pairs of {len(levels)} levels")
     labels, pairs = (
         levels if factor_labels is None else list(factor_labels),
         list(combinations(range(len(levels)), 2)),

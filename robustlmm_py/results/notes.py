@@ -9,13 +9,17 @@ from itertools import compress
 import numpy as np
 
 from .. import exceptions
-from ..design.core import dense_ranks
-from ..design.couples import count_couples
+from .._arrays import dense_ranks
+from ..design.groupings import groupings_of
+from ..design.pairing import count_couples, coupled_rows
+from ..estimators.composite.fitting import uncoupled_directions
 from ..estimators.smdm import method_used
 from ..exceptions import listing
+from ..inference.covariance import ENOUGH_GROUPS
 from .fit import Fit
 
-FEW_GROUPS = 20
+# Beyond this share of tied pairs, robust fits lean towards the ties.
+_MANY_TIES = 0.2
 
 
 @dataclass(frozen=True)
@@ -25,33 +29,41 @@ class Note:
 
 
 def notes_on(fit: Fit) -> list[Note]:
-    return [*_on_the_solution(fit), *_on_the_data(fit), *_on_the_method(fit)]
+    return [*_on_the_solution(fit), *_on_the_data(fit), *_on_the_model(fit), *_on_the_method(fit)]
 
 
 def _on_the_solution(fit: Fit) -> Iterator[Note]:
-    record, names = fit.record, fit.problem.names
+    """Convergence, boundaries, and coefficients that the fit cannot see."""
+    record, names, structure = fit.record, fit.problem.names, fit.problem.structure
     if not record.convergence.converged:
         yield Note(
             f"The fit did not converge: {record.convergence.message}. Do not rely on these numbers. "
             "Raise maxiter, or simplify the random part.",
             exceptions.ConvergenceWarning,
         )
-    variance = fit.problem.structure.is_variance
+    variance = structure.is_variance
     zero = list(compress(names.variances, np.append(record.held & variance, record.noiseless)))
-    if fit.options.min_ratio and (bound := list(compress(names.ratios, record.held))):
+    if fit.options.min_ratio and (bound := list(compress(names.gamma, record.held))):
         yield Note(f"{listing(bound)} is held at the bound min_ratio={fit.options.min_ratio:g} and has no test.")
         zero = [name for name in zero if name not in bound]
     causes = [f"{listing(zero)} is estimated as zero"] if zero else []
-    size = fit.problem.structure.n_block
-    if (record.held & ~variance).any() and not record.held[:size][variance[:size]].any():
+    if any(record.held[span].any() and not (record.held & variance)[span].any() for span in structure.spans):
         causes.append("the random effects are perfectly correlated (their covariance matrix is singular)")
+    if record.held[structure.correlation_span].any():
+        causes.append("the residuals' correlation is estimated as zero, below which irregular times cannot go")
     if causes:
         yield Note(
             f"The fit is on the boundary: {' and '.join(causes)}. It is valid; the parameters on the boundary are "
             "held fixed and have no standard error. A simpler random part may do as well.",
             exceptions.BoundaryWarning,
         )
-    if record.blind.any():
+    if alone := _seen_only_in_single_rows(fit):
+        yield Note(
+            f"{listing(alone)} is seen only in single-row groups, which form no couple. Its estimate is that of a robust "
+            "regression, and may have no standard error. estimator='reweighted' uses those rows.",
+            exceptions.SingularInformationWarning,
+        )
+    elif record.blind.any():
         yield Note(
             f"The rows that kept weight say nothing about {listing(compress(names.params, record.blind))}: these "
             "estimates are arbitrary and have no standard error. Look at outliers(), or merge rare levels.",
@@ -59,16 +71,45 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
         )
 
 
+def _seen_only_in_single_rows(fit: Fit) -> list[str]:
+    if not fit.method.on_couples:
+        return []
+    to_user = fit.design.beta_map
+    moved = np.abs(to_user @ uncoupled_directions(fit.design)).sum(axis=1)
+    return list(compress(fit.problem.names.fixed, moved > 1e-6 * np.abs(to_user).sum(axis=1)))
+
+
+def _on_the_model(fit: Fit) -> Iterator[Note]:
+    """What a reader of the call might not expect."""
+    problem, recipe = fit.problem, fit.problem.recipe
+    if recipe is not None and not problem.names.block and len(problem.groupings) and not problem.crossed:
+        cause = (
+            "vc_formula" if recipe.arguments["vc_formula"] else "correlation" if problem.names.correlation else "varcov"
+        )
+        has_own = any(own.grouping == problem.names.groups and own.levels is not None for own in problem.names.random)
+        if recipe.arguments["re_formula"] is None and not has_own and not problem.structure.residual.n_correlation > 1:
+            yield Note(f"With {cause}= the groups get no random intercept by default. re_formula='1' adds one.")
+    if problem.crossed:
+        yield Note("The grouping factors are crossed. If one's labels are only reused within another, write (1 | a/b).")
+
+
 def _on_the_data(fit: Fit) -> Iterator[Note]:
+    """Rows that were dropped or not used, few groups, rare levels and ties."""
     problem, count = fit.problem, fit.record.df + 1
     if problem.n_dropped:
         yield Note(f"{problem.n_dropped:,} rows with missing values were dropped.")
     if problem.group_labels.nlevels > 1:
         yield Note(f"Groups are the combinations of {problem.names.groups}.")
-    if count < FEW_GROUPS and fit.options.cov_type != "model":
+    if fit.record.n_leverage:
         yield Note(
-            f"Only {count} groups inform the standard errors, which tend to be too small below {FEW_GROUPS}. "
-            "Check them with bootstrap(kind='cluster').",
+            f"{fit.record.n_leverage:,} rows far out in the predictors bent the fit and were not used. Look for codes "
+            "of missing values, or for a term that the model lacks.",
+            exceptions.LeverageWarning,
+        )
+    if count < ENOUGH_GROUPS and fit.options.cov_type not in (None, "model"):
+        yield Note(
+            f"Only {count} groups inform the standard errors, and below {ENOUGH_GROUPS} a sandwich tends to be too "
+            "small. Leave cov_type out, and the design decides.",
             exceptions.FewGroupsWarning,
         )
     if fit.method.gaussian:
@@ -79,7 +120,7 @@ def _on_the_data(fit: Fit) -> Iterator[Note]:
             "against outliers and its standard error is unreliable. Merge it with another level.",
             exceptions.RareLevelWarning,
         )
-    if (share := _tied_share(fit)) > 0.2:
+    if (share := _tied_share(fit)) > _MANY_TIES:
         yield Note(
             f"{share:.0%} of the pairs of responses within groups are tied, as on a short scale or at a floor. Robust "
             "fits lean towards tied values and understate the residual variance; compare with estimator='reml'.",
@@ -88,7 +129,8 @@ def _on_the_data(fit: Fit) -> Iterator[Note]:
 
 
 def _tied_share(fit: Fit) -> float:
-    y, group = fit.design.y[:20_000], fit.design.group[:20_000]
+    """Among the pairs of rows in a group, or in a level of the first crossed factor, judged on the first rows."""
+    y, group = fit.design.y[:20_000], groupings_of(fit.design)[0].codes[:20_000]
     ranks, distinct = dense_ranks(y)
     if distinct == len(y):
         return 0.0
@@ -97,11 +139,12 @@ def _tied_share(fit: Fit) -> float:
 
 
 def _on_the_method(fit: Fit) -> Iterator[Note]:
+    """What this estimator left out or chose."""
     options, sizes = fit.options, fit.design.sizes
     if fit.method.on_couples:
-        if singles := int((sizes == 1).sum()):
+        if singles := int((~coupled_rows(fit.design)).sum()):
             yield Note(f"{singles:,} single-row groups form no couple and do not inform the estimates.")
-        used, total = count_couples(sizes, options.max_partners), count_couples(sizes, None)
+        used, total = count_couples(fit.design, options.max_partners), count_couples(fit.design, None)
         if used < total:
             yield Note(f"Couples were sampled: {used:,} of {total:,} (max_partners={options.max_partners}).")
     yield from map(Note, fit.record.remarks)
@@ -110,6 +153,6 @@ def _on_the_method(fit: Fit) -> Iterator[Note]:
     if options.estimator == "smdm":
         if method_used(fit.problem.structure, options.method) != options.method:
             yield Note("DASvar was used, because DAStau is limited to blocks of two random effects.")
-        yield Note("SMDM gives no standard errors for variances; bootstrap(kind='cluster') does.")
+        yield Note("SMDM gives no standard errors for variances; bootstrap() does.")
     if options.cov_type == "unitwise":
         yield Note("Unitwise standard errors are not robust. They serve to reproduce the paper's table.")

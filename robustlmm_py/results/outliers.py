@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, chdtri, erfc
 
-from .._arrays import Floats, Ints
-from ..design.couples import count_couples, couples_of
+from .._arrays import Bools, Floats, Ints
+from ..design.couples import couples_of
+from ..design.pairing import count_couples
+from ..display.document import protected_html
 from ..estimators.composite.couple_distances import CoupleDistances
-from ..estimators.composite.row_distances import RowDistances
 from .effects import Effects
 from .fit import Fit
+from .level_distances import group_distances, level_tables
 
 
 class Outliers:
-    """`cells`, `couples` and `rows` hold what is flagged; a distance is a squared Mahalanobis distance."""
+    """`cells`, `couples`, `rows` and `levels` hold what is flagged; a distance is a squared Mahalanobis distance."""
 
     def __init__(self, fit: Fit, effects: Effects, level: float) -> None:
         self._fit, self._effects, self.level = fit, effects, level
@@ -57,8 +59,7 @@ class Outliers:
     @cached_property
     def cells(self) -> pd.DataFrame:
         """The observations that either test flags."""
-        cells = self.all_cells
-        return cells[cells["marginal"].to_numpy() | cells["conditional"].to_numpy()]
+        return self.all_cells[self._flagged]
 
     @cached_property
     def _far_couples(self) -> tuple[Ints, Ints, Floats]:
@@ -86,12 +87,9 @@ class Outliers:
 
     @cached_property
     def all_rows(self) -> pd.DataFrame:
-        """Every group, in the order of the labels."""
+        """Every group, or every level of the first crossed factor, in the order of the labels."""
         fit = self._fit
-        units = RowDistances(fit.design.with_response(fit.standardised))
-        order = np.argsort(fit.group_codes[units.group])
-        distance = units.distances(np.zeros(len(fit.record.beta)), fit.working[1])[0][order]
-        size = units.dimension[order]
+        distance, size = group_distances(fit, self._effects), np.bincount(fit.problem.groups)
         columns = {"group": self._groups(np.arange(len(size))), "size": size, "distance": distance}
         return pd.DataFrame(
             columns | {"pvalue": chdtrc(size, distance)},
@@ -103,23 +101,33 @@ class Outliers:
         """Whole groups, which the paper calls rows."""
         return self.all_rows[self.all_rows["pvalue"].to_numpy() < 1 - self.level]
 
+    @cached_property
+    def levels(self) -> pd.DataFrame:
+        """The levels of any grouping `factor` whose random effects are far out, or whose cells mostly do not fit."""
+        return level_tables(self._fit, self._effects, 1 - self.level)
+
+    @property
+    def _flagged(self) -> Bools:
+        return self.all_cells["marginal"].to_numpy() | self.all_cells["conditional"].to_numpy()
+
     def summary(self) -> pd.DataFrame:
         """How many are flagged, of how many, and in how many groups."""
         fit, groups = self._fit, self._fit.problem.groups
         found = {
-            "cells": (
-                groups[(self.all_cells["marginal"] | self.all_cells["conditional"]).to_numpy()],
-                len(groups),
-            ),
+            "cells": (groups[self._flagged], len(groups)),
             "cells, marginal": (groups[self.all_cells["marginal"].to_numpy()], len(groups)),
             "cells, conditional": (groups[self.all_cells["conditional"].to_numpy()], len(groups)),
             "couples": (
                 groups[self._far_couples[0]],
-                count_couples(fit.design.sizes, fit.options.max_partners),
+                count_couples(fit.design, fit.options.max_partners),
             ),
-            "rows": (np.arange(len(self.rows)), fit.design.n_groups),
+            "rows": (np.arange(len(self.rows)), len(self.all_rows)),
         }
-        counts = [(len(own), total, 100 * len(own) / total, len(np.unique(own))) for own, total in found.values()]
+        for name, (_, labels) in fit.problem.groupings.items() if fit.problem.crossed else ():
+            found[f"levels of {name}"] = np.arange((self.levels["factor"] == name).sum()), len(labels)
+        counts = [
+            (len(own), total, 100 * len(own) / max(total, 1), len(np.unique(own))) for own, total in found.values()
+        ]
         table = pd.DataFrame(counts, list(found), ["flagged", "total", "percent", "groups"])
         return table.round(1).rename_axis(columns=f"level {self.level:g}")
 
@@ -127,4 +135,4 @@ class Outliers:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
-        return str(self.summary().to_html())
+        return protected_html(self.summary())

@@ -2,33 +2,56 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, dots, times, transposed
-from ..design.batches import build_batches
-from ..estimators.reweighted.screening import conditional
+from .._arrays import Floats, Ints, dots, stable_order
+from ..design.structure import Structure
 from ..exceptions import NotAvailableError
+from ..gaussian import Gaussian
+from ..inference.freedom import Constant
 from ..reading.new_rows import NewRows
+from ..reading.problem import Problem
 from .effects import Effects
-from .fit import Fit
+from .fit import Fit, t_quantile
 
 
 class Prediction:
-    """Predicted means. `se_mean` is the error of the mean, and `se_obs` that of one new, clean observation."""
+    """Predicted means. `se_mean` is the error of the mean, and `se_obs` that of one new, clean observation.
 
-    def __init__(self, fit: Fit, rows: NewRows, mean: Floats, var_mean: Floats, var_noise: Floats) -> None:
-        self._fit = fit
+    `df_mean` and `df_obs` are their degrees of freedom.
+    """
+
+    def __init__(
+        self, fit: Fit, rows: NewRows, mean: Floats, slopes: Floats, of_effects: Floats, of_noise: Floats
+    ) -> None:
+        """The mean's error is that of `slopes` times beta, plus one of variance `of_effects`."""
+        assert rows.structure is not None
+        of_beta = fit.fixed_variances(slopes)
+        df_beta, df_random = fit.record.freedom.each(slopes), _variance_df(fit, rows.structure)
+
+        def error_and_df(of_random: Floats) -> tuple[pd.Series, pd.Series]:
+            """Satterthwaite's rule for the sum of the two variances."""
+            total = np.maximum(of_beta + of_random, 1e-300)
+            df = 1 / ((of_beta / total) ** 2 / df_beta + (of_random / total) ** 2 / df_random + 1e-12)
+            return spread_over(rows, np.sqrt(total)), spread_over(rows, df_beta if is_constant else df)
+
+        is_constant = isinstance(fit.record.freedom, Constant)
         self.predicted_mean = spread_over(rows, mean)
-        self.se_mean = spread_over(rows, np.sqrt(np.maximum(var_mean, 0)))
-        self.se_obs = spread_over(rows, np.sqrt(var_mean + var_noise))
+        self.se_mean, self.df_mean = error_and_df(of_effects)
+        self.se_obs, self.df_obs = error_and_df(of_effects + of_noise)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Floats:
         """(rows, 2) limits for the mean, or with obs=True for a new observation."""
-        error = (self.se_obs if obs else self.se_mean).to_numpy()
-        return self.predicted_mean.to_numpy()[:, None] + np.outer(error * self._fit.quantile(alpha), [-1, 1])
+        error, df = (self.se_obs, self.df_obs) if obs else (self.se_mean, self.df_mean)
+        distinct, index = np.unique(df.to_numpy(), return_inverse=True)
+        reach = error.to_numpy() * t_quantile(alpha, distinct)[index]
+        return self.predicted_mean.to_numpy()[:, None] + np.outer(reach, [-1, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The means and their errors, with both kinds of interval, under statsmodels' names."""
         values = np.column_stack(
             [self.predicted_mean, self.se_mean, self.conf_int(False, alpha), self.conf_int(True, alpha)]
         )
@@ -39,6 +62,26 @@ class Prediction:
         return repr(self.summary_frame())
 
 
+def _variance_df(fit: Fit, structure: Structure) -> Floats:
+    """Of each row's total variance, by the delta method."""
+    variance, slopes = row_variances(fit, structure)
+    error = np.sqrt(np.maximum(dots(slopes @ np.nan_to_num(fit.record.cov_variances), slopes), 0))
+    return fit.variance_df(variance, np.where(error > 0, error, np.nan))
+
+
+def row_variances(fit: Fit, structure: Structure) -> tuple[Floats, Floats]:
+    """(N,) in data units, and the (N, J + 1) derivatives in `fit.variances`."""
+    rows, gamma, eta = np.arange(structure.n_rows), fit.record.gamma, fit.record.eta
+    relative, slopes, over_eta = (
+        structure.row_variances(gamma),
+        structure.derivatives(rows, rows, gamma).T,
+        structure.is_over_eta,
+    )
+    return eta * relative, np.column_stack(
+        [slopes * np.where(over_eta, 1, eta), relative - slopes @ (gamma * over_eta)]
+    )
+
+
 def spread_over(rows: NewRows, values: Floats) -> pd.Series:
     """NaN where a new row has a missing value."""
     out = np.full(len(rows.index), np.nan)
@@ -46,55 +89,62 @@ def spread_over(rows: NewRows, values: Floats) -> pd.Series:
     return pd.Series(out, rows.index)
 
 
-def fitted_rows(fit: Fit) -> NewRows:
-    problem = fit.problem
-    return NewRows(problem.index, np.ones(len(problem.y), dtype=bool), problem.exog, problem.structure, problem.groups)
+def fitted_rows(problem: Problem) -> NewRows:
+    everything, offset = np.ones(len(problem.y), dtype=bool), 0.0 if problem.offset is None else problem.offset
+    return NewRows(problem.index, everything, problem.exog, offset, problem.structure, problem.groups)
 
 
-def _fixed_variance(fit: Fit, slopes: Floats) -> Floats:
-    covariance = fit.record.cov_params[: slopes.shape[1], : slopes.shape[1]]
-    unknown = slopes[:, np.isnan(np.diag(covariance))].any(axis=1)
-    return np.where(unknown, np.nan, dots(slopes @ np.nan_to_num(covariance), slopes))
+def fixed_part(fit: Fit, rows: NewRows) -> Floats:
+    return rows.exog @ fit.record.beta + rows.offset
 
 
 def for_population(fit: Fit, rows: NewRows) -> Prediction:
     assert rows.structure is not None
-    noise = fit.record.eta * fit.design.scaling.apply(rows.structure).row_variances(fit.working[1])
+    noise = fit.working[2] * fit.design.scaling.apply(rows.structure).row_variances(fit.working[1])
     if (noise <= 0).any():
         raise NotAvailableError("The fitted covariance is not semi-definite, and gives some of these rows no variance.")
-    return Prediction(fit, rows, rows.exog @ fit.record.beta, _fixed_variance(fit, rows.exog), noise)
+    return Prediction(fit, rows, fixed_part(fit, rows), rows.exog, np.zeros(len(noise)), noise)
+
+
+def conditional_mean(fit: Fit, rows: NewRows, effects: Effects) -> Floats:
+    """The fixed part plus the effects of each row's levels, which are zero for a new level."""
+    assert rows.structure is not None and rows.groups is not None
+    problem, mean = fit.problem, fixed_part(fit, rows)
+    for index, (old, new) in enumerate(zip(problem.structure.terms, rows.structure.terms, strict=True)):
+        count = 0 if problem.crossed else max(old.levels.max(), new.levels.max()) + 1
+        known, examples = np.unique(problem.groups * count + old.levels, return_index=True)
+        places = pd.Index(known).get_indexer(rows.groups * count + new.levels)
+        own = effects.per_row[examples[places]][:, problem.structure.places_of([index])]
+        mean += dots(new.columns, own) * (places >= 0)
+    return mean
 
 
 def for_groups(fit: Fit, rows: NewRows, effects: Effects) -> Prediction:
-    """The new rows join their groups as cells that are not used; a new group then has none that is."""
+    """The new rows join the fitted ones as cells that are not kept, each with a residual of its own."""
     assert rows.structure is not None and rows.groups is not None
-    problem, record, design, count = fit.problem, fit.record, fit.design, len(rows.exog)
-    old = np.flatnonzero(np.isin(problem.groups, rows.groups))
-    groups = np.concatenate([problem.groups[old], rows.groups])
-    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-    structure = design.scaling.apply(problem.structure.take(old).followed_by(rows.structure)).take(order)
-
-    def joined(known: Floats) -> Floats:
-        return np.concatenate([known, np.zeros((count, *known.shape[1:]), dtype=known.dtype)])[order]
-
-    x, used, seen = (
-        joined(problem.exog[old]),
-        joined(effects.used[old]),
-        joined(np.ones(len(old), dtype=bool)),
+    problem, design, count = fit.problem, fit.design, len(rows.exog)
+    old = np.flatnonzero(np.isin(problem.groups, rows.groups) | problem.crossed)
+    groups: Ints = np.concatenate([problem.groups[old], rows.groups]) * (not problem.crossed)
+    order, sizes = stable_order(groups), np.bincount(groups)
+    structure = design.scaling.apply(problem.structure.take(old).followed_by(_apart(rows.structure, problem))).take(
+        order
     )
-    residuals = joined(problem.y[old] - problem.exog[old] @ record.beta)
-    own = None if record.effects is None else joined(np.linalg.solve(design.effect_map, record.effects[old].T).T)
-    shift, variance, borrowed = np.empty(len(order)), np.empty(len(order)), np.empty_like(x)
-    for batch in build_batches(structure, np.concatenate([[0], np.cumsum(sizes[sizes > 0])])):
-        keep = batch.gather(used)
-        given = conditional(batch.z, batch.gather(residuals) * keep, keep, batch.covariance(effects.gamma))
-        predicted, gain = given.effects, batch.z @ given.h
-        if own is not None:
-            predicted, (b, n) = np.zeros_like(predicted), np.nonzero(batch.gather(seen))
-            predicted[b[:, None], batch.slots[b, n]] = own[batch.rows[b, n]]
-        batch.scatter(shift, times(batch.z, predicted))
-        batch.scatter(variance, dots(gain, batch.z))
-        batch.scatter(borrowed, gain @ (transposed(batch.z * keep[..., None]) @ batch.gather(x)))
-    new = np.argsort(order)[len(old) :]
-    var_mean = effects.eta * variance[new] + _fixed_variance(fit, rows.exog - borrowed[new])
-    return Prediction(fit, rows, rows.exog @ record.beta + shift[new], var_mean, np.full(count, effects.eta))
+    x, keep = (
+        np.vstack([problem.exog[old], rows.exog])[order],
+        np.append(effects.used[old], np.zeros(count, dtype=bool)),
+    )
+    offsets = np.append(0, np.cumsum(sizes[sizes > 0]))
+    joined = replace(design, y=np.zeros(len(x)), x=x, structure=structure, offsets=offsets, order=order, cache={})
+    sigma, new = Gaussian(joined, keep[order]).at(effects.gamma), np.argsort(order)[len(old) :]
+    noise = structure.residual.entries(new, new, effects.gamma[structure.n_ratios :])
+    variances = effects.eta * (sigma.diagonal[new] - noise), effects.eta * noise
+    return Prediction(fit, rows, conditional_mean(fit, rows, effects), sigma.innovations(x)[new], *variances)
+
+
+def _apart(structure: Structure, problem: Problem) -> Structure:
+    """With each row in a series that no other row is in."""
+    own, fitted = structure.residual.correlation, problem.structure.residual.correlation
+    if own is None or fitted is None:
+        return structure
+    own = replace(own, series=fitted.series.max() + 1 + np.arange(structure.n_rows))
+    return replace(structure, residual=replace(structure.residual, correlation=own))

@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._arrays import Bools, Floats
 from ..estimators.base import Estimate
-from ..estimators.likelihood import Deviance
 from ..inference.covariance import Covariance
+from ..inference.freedom import Freedom
+from ..reading.problem import Problem
 from ..solver.newton import Convergence
 
 
@@ -18,29 +20,35 @@ class Record:
     beta: Floats  # (k,)
     gamma: Floats  # (J,)
     eta: float
-    cov_params: Floats  # of (beta, gamma); NaN where a parameter has no standard error
-    cov_variances: Floats  # of (eta gamma, eta)
+    cov_params: Floats  # of beta and gamma as reported; NaN where a parameter has no standard error
+    cov_variances: Floats  # of the variances in data units, eta last
     held: Bools  # (J,) on the boundary
     noiseless: bool  # the residual variance is at zero
     blind: Bools  # (k + J,) the rows that kept weight say nothing about these
-    df: int
+    cov_type: str
+    df: int  # the groups that took part, less one
+    freedom: Freedom
     objective: float
     convergence: Convergence
     weights: Floats  # (N,) NaN for a row that took no part
     effects: Floats | None  # (N, S), if the estimator has its own
     effect_weights: Floats | None
     remarks: tuple[str, ...]
+    n_leverage: int  # rows not used because they are far out in the predictors
 
 
-def record_of(estimate: Estimate, covariance: Covariance) -> Record:
-    design, solution, k = estimate.design, estimate.solution, len(estimate.centre)
-    to_user = np.eye(len(covariance.matrix))
-    to_user[:k, :k], to_user[k:-1, k:-1] = design.beta_map, design.gamma_map
-    eta, held = estimate.eta, estimate.space.held(solution.gamma)
-    gamma = design.gamma_map @ (estimate.space.project(solution.gamma) if held.any() else solution.gamma)
-    gamma[held & design.structure.is_variance] = estimate.space.lower[held & design.structure.is_variance]
-    to_variances = eta * to_user[k:]
-    to_variances[:-1, -1] = eta * gamma
+def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> Record:
+    """Take the estimate and its covariance from the working columns to the user's, by the delta method."""
+    design, solution, space, k = estimate.design, estimate.solution, estimate.space, len(estimate.centre)
+    held = space.held(solution.gamma)
+    gamma, eta = design.scaling.to_user(space.project(solution.gamma) if held.any() else solution.gamma, estimate.eta)
+    gamma[held & design.structure.is_variance] = space.lower[held & design.structure.is_variance]
+    to_user = block_diag(design.beta_map, design.scaling.jacobian(solution.gamma))
+    to_user[k:-1] *= problem.reported(gamma)[1][:, None]
+    over_eta = np.append(design.structure.is_over_eta, False)
+    to_variances = to_user[k:] * np.where(over_eta, eta, 1)[:, None]
+    to_variances[:-1] += np.outer(eta * gamma * over_eta[:-1], to_user[-1])
+    to_variances[-1] *= eta
     blind = _moves_along(to_user[:-1], covariance.blind)
     no_error = blind | np.concatenate([np.zeros(k, dtype=bool), held | solution.noiseless])
     no_variance_error = _moves_along(to_variances, covariance.blind) | np.append(held, solution.noiseless)
@@ -48,7 +56,7 @@ def record_of(estimate: Estimate, covariance: Covariance) -> Record:
     blind[:k] = np.isnan(np.diag(cov_params)[:k])
     effects = effect_weights = None
     if solution.effects is not None and solution.effect_weights is not None:
-        effects = design.to_user_order(estimate.unit * solution.effects @ design.effect_map.T)
+        effects = design.to_user_order(estimate.unit * solution.effects @ design.scaling.effect_map.T)
         effect_weights = design.to_user_order(solution.effect_weights)
         blind[k:] = False
     return Record(
@@ -60,13 +68,16 @@ def record_of(estimate: Estimate, covariance: Covariance) -> Record:
         held=held,
         noiseless=solution.noiseless,
         blind=blind,
+        cov_type=covariance.kind,
         df=covariance.n_groups - 1,
-        objective=_objective(estimate),
+        freedom=covariance.freedom,
+        objective=solution.evidence.objective(estimate.unit),
         convergence=solution.convergence,
         weights=design.to_user_order(solution.weights()),
         effects=effects,
         effect_weights=effect_weights,
-        remarks=solution.remarks,
+        remarks=solution.remarks + covariance.remarks,
+        n_leverage=solution.n_leverage,
     )
 
 
@@ -80,12 +91,3 @@ def _mapped(rows: Floats, covariance: Floats, unknown: Bools) -> Floats:
     unknown = unknown | ~(np.diag(out) > 0)
     out[unknown] = out[:, unknown] = np.nan
     return out
-
-
-def _objective(estimate: Estimate) -> float:
-    """T, or -2 log L, for the response and columns in their own units."""
-    state, value = estimate.solution.state, estimate.solution.objective
-    if not isinstance(state, Deviance):
-        return value * estimate.unit**2
-    value += 2 * state.likelihood.dof * np.log(estimate.unit)
-    return float(value - 2 * state.likelihood.restricted * np.log(np.abs(np.diag(estimate.design.beta_map))).sum())

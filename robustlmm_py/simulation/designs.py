@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..design.terms import Given
 from ..exceptions import OptionError
 from ..fitted import RobustMixedLMResults
+from ..reading.formulas import sides_of
 from .population import Population
 
 _PREDICTORS = ("x1", "x2", "x3", "x4", "x5")
@@ -79,18 +82,31 @@ def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Pop
     problem, recipe = fit._fit.problem, fit._fit.problem.recipe
     if recipe is None:
         raise OptionError("from_fit needs a model made from a formula. For arrays, describe a Population.")
-    layout, names, formulas = recipe.table.copy(), problem.names, recipe.formulas
-    model = {"re_formula": formulas.block, "vc_formula": formulas.components, "eval_env": recipe.variables}
-    for role, title, labels, codes in (
-        ("groups", names.groups, problem.group_labels, problem.groups),
-        ("time", names.time, problem.time_labels, problem.structure.occasions),
-    ):
-        if labels is not None:
-            model[role] = title
-            # A categorical keeps the order of the occasions, by which varcov is indexed.
-            layout[title] = layout.get(title, pd.Categorical.from_codes(codes, labels.to_flat_index()))
-    if names.matrices:
-        model["varcov"] = dict(zip(fit.vcomp.index[len(names.components) :], problem.structure.matrices, strict=True))
+    layout, names, written, structure = recipe.table.copy(), problem.names, recipe.arguments, problem.structure
     response = names.response if names.response.isidentifier() else "response"
-    model["formula"] = f"{response} ~{formulas.fixed.partition('~')[2]}"
+    model = {name: written[name] for name in ("re_formula", "vc_formula", "scale_formula")}
+    model |= {"formula": f"{response} ~{sides_of(written['formula'], 'The formula')[1]}", "eval_env": recipe.variables}
+
+    def add(argument: str, title: str, values: Any) -> None:
+        model[argument] = title
+        layout[title] = layout.get(title, values)
+
+    if written.get("has_bars"):
+        model["groups"] = written["groups"]
+    elif any(own.levels is not None and own.grouping == names.groups for own in names.random):
+        add("groups", "all rows", 0)
+    else:
+        add("groups", names.groups, pd.Categorical.from_codes(problem.groups, problem.group_labels.to_flat_index()))
+    if (correlation := structure.residual.correlation) is not None:
+        model["correlation"] = correlation.name
+    if correlation is not None and correlation.is_serial:
+        add("time", f"{names.time} as a number" if names.time in layout else names.time, correlation.times)
+    elif problem.time_labels is not None:
+        # A categorical keeps the order of the occasions, by which varcov is indexed.
+        add("time", names.time, pd.Categorical.from_codes(structure.occasions, problem.time_labels.to_flat_index()))
+    for argument, values in (("weights", structure.residual.weights), ("offset", problem.given_offset())):
+        if values is not None:
+            add(argument, f"the {argument}", values)
+    for term in (term for term in structure.terms if isinstance(term, Given)):
+        model["varcov"] = dict(zip(fit.vcomp.index[-len(term.matrices) :], term.matrices, strict=True))
     return Population(layout, model, tuple(fit.fe_params), tuple(fit._fit.variances), predictors)

@@ -28,12 +28,12 @@ def kld(estimate: Any, truth: Any) -> float:
 def default_measure(fit: RobustMixedLMResults, sample: Sample) -> dict[str, float]:
     """The two distances; each parameter's estimate; and whether its 95% interval covers the truth."""
     population, table = sample.population, fit.to_frame()
-    metric, matrices = population.yardsticks
+    metric = population.yardsticks[0]
     estimates, truth = (
         table["estimate"].to_numpy(),
         np.concatenate([population.fe_params, population.variances]),
     )
-    sigmas = (np.tensordot(values[fit.k_fe :], matrices, 1) for values in (estimates, truth))
+    sigmas = (population.covariance(values[fit.k_fe :]) for values in (estimates, truth))
     lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
     covers = np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
     out = {"smd": smd(estimates[: fit.k_fe], population.fe_params, metric), "kld": kld(*sigmas)}

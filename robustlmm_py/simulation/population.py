@@ -12,14 +12,20 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
-from ..design.batches import is_positive_definite
-from ..estimators.likelihood import Deviance, Likelihood
+from ..design.core import Design
+from ..design.groupings import groupings_of
+from ..design.limits import MAX_EFFECTS_PER_GROUP, MAX_ENTRIES
+from ..design.structure import Structure, all_pairs
 from ..estimators.options import number
 from ..exceptions import OptionError, RobustLMMWarning, listing
+from ..gaussian import Gaussian
+from ..gaussian.layout import effects_per_group
 from ..gaussian.sampling import correlate
-from ..gaussian.woodbury import slabs_of
 from ..model import RobustMixedLM
-from ..reading.values import combine, labels_from
+from ..reading.containers import Table
+from ..reading.problem import Problem
+from ..reading.values import combine
+from ..solver.space import Space
 from .contamination import Contamination
 
 
@@ -32,6 +38,7 @@ class Sample:
 
     @cached_property
     def model(self) -> RobustMixedLM:
+        """The population's model on these data."""
         return self.population.model_of(self.data)
 
 
@@ -40,8 +47,8 @@ class Population:
     """A model and its true parameters.
 
     `layout` is a frame of all columns but the response, or a function that draws one from a NumPy generator.
-    `model` holds the arguments of `mixedlm`; its formula has a plain name on the left, and `groups` is a column.
-    `variances` are in data units, in the order of `params`, with the residual variance last.
+    `model` holds the arguments of `mixedlm`; its formula has a plain name on the left, and `groups`, if any, is a column.
+    `variances` are in data units, in the order of `to_frame()`, with the residual variance last.
     `predictors` are the columns that leverage moves. With `dropout`, after each row with a positive error a group
     leaves with that probability. `metric` replaces X' Sigma^-1 X per group in the SMD.
     """
@@ -56,16 +63,18 @@ class Population:
 
     @property
     def response(self) -> str:
+        """The name of the column that is drawn."""
         return str(self.model["formula"]).partition("~")[0].strip()
 
     def model_of(self, data: pd.DataFrame) -> RobustMixedLM:
+        """The model on any data with these columns."""
         return RobustMixedLM.from_formula(data=data, **{"eval_env": -1, **self.model})
 
     def _frame(self, rng: np.random.Generator) -> pd.DataFrame:
         return (self.layout(rng) if callable(self.layout) else self.layout).reset_index(drop=True)
 
-    def _blank(self, frame: pd.DataFrame) -> tuple[RobustMixedLM, Floats, Floats]:
-        """The model on a stand-in response, with the true parameters for its working columns."""
+    def _blank(self, frame: pd.DataFrame) -> tuple[Problem, Floats, float]:
+        """The model on a stand-in response, with the true gamma and eta for its working columns."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RobustLMMWarning)
             model = self.model_of(frame.assign(**{self.response: np.arange(len(frame), dtype=float)}))
@@ -82,19 +91,24 @@ class Population:
         ):
             if len(given) != len(wanted):
                 raise OptionError(f"{what} needs {len(wanted)} values: {listing(wanted, 20)}.")
-        ratios = variances[:-1] / number("The residual variance", variances[-1])
-        beta, gamma = design.to_working(np.asarray(self.fe_params, dtype=float), ratios)
-        if not is_positive_definite(design, gamma):
+        number("The residual variance", variances[-1])
+        gamma, eta = design.scaling.to_working(_gamma(model._problem, variances), variances[-1])
+        space = Space(design)
+        space.semidefinite = design.crossed and np.allclose(space.project(gamma), gamma)
+        if not space.contains(gamma) or (design.crossed and not space.semidefinite):
             raise OptionError("These variances do not give a positive definite covariance.")
-        return model, beta, gamma
+        return model._problem, gamma, eta
 
     def draw(self, contamination: Contamination | None = None, seed: Any = 0) -> Sample:
         """With one seed, all contaminations share the same clean data."""
         rng = np.random.default_rng(seed)
         frame = self._frame(rng)
         noise, leaves = rng.standard_normal((2, len(frame))), rng.random(len(frame)) < self.dropout
-        groups = combine(labels_from(frame, self.model["groups"], "groups"))[0]
-        planted = np.zeros(len(frame), dtype=bool) if contamination is None else contamination.choose(groups, rng)
+        blank = None if contamination is not None and contamination.leverage is not None else self._blank(frame)
+        groups = units = (blank or self._blank(frame))[0].groups
+        if contamination is not None and contamination.factor is not None:
+            units = combine(Table.of(frame).labels(contamination.factor, "factor"))[0]
+        planted = np.zeros(len(frame), dtype=bool) if contamination is None else contamination.choose(units, rng)
         if contamination is not None and contamination.leverage is not None:
             if not self.predictors:
                 raise OptionError("Leverage needs the population's continuous `predictors`.")
@@ -103,24 +117,60 @@ class Population:
                 for name in self.predictors
             }
             frame = frame.assign(**moved)
-        model, _, gamma = self._blank(frame)
-        design, deviation = model._problem.design, np.sqrt(np.asarray(self.variances)[-1])
-        clean, fresh = (deviation * design.to_user_order(correlate(design, gamma, own[design.order])) for own in noise)
+        problem, gamma, eta = blank or self._blank(frame)
+        # A stream of their own for the effects, which the contamination's draws do not shift.
+        design, effects = _for_drawing(problem.design), np.random.default_rng(noise[0, :2].view(np.uint64))
+        clean, fresh = (
+            eta**0.5 * design.to_user_order(correlate(design, gamma, own[design.order], effects)) for own in noise
+        )
         errors = np.where(planted, fresh + (contamination.shift if contamination else 0), clean)
-        frame = frame.assign(**{self.response: model.exog @ np.asarray(self.fe_params) + errors, "planted": planted})
+        frame = frame.assign(
+            **{self.response: problem.mean(np.asarray(self.fe_params, dtype=float)) + errors, "planted": planted}
+        )
         leaves &= clean > 0
         stays = pd.Series(leaves).groupby(groups).cumsum().to_numpy() == leaves
         return Sample(frame[stays].reset_index(drop=True), self)
 
     @cached_property
+    def _reference(self) -> tuple[Problem, Floats, float, Structure]:
+        """The model on one layout, and the structure of at most 200 rows of its largest group."""
+        problem, gamma, eta = self._blank(self._frame(np.random.default_rng(0)))
+        rows = np.flatnonzero(problem.groups == np.bincount(problem.groups).argmax())[:200]
+        return problem, gamma, eta, problem.structure.take(rows)
+
+    @cached_property
     def yardsticks(self) -> tuple[Floats, Floats]:
-        """The matrix of the SMD, and the V_j and I of one large group (at most 200 rows of it) for the KLD."""
-        model, beta, gamma = self._blank(self._frame(np.random.default_rng(0)))
-        problem, metric = model._problem, self.metric
+        """The matrix of the SMD, and the V_j and I of the group that `covariance` describes."""
+        (problem, gamma, eta, structure), metric = self._reference, self.metric
         if metric is None:
             to_working = np.linalg.inv(problem.design.beta_map)
-            precision = Deviance(Likelihood(slabs_of(problem.design), False), beta, gamma).precision
-            metric = to_working.T @ precision @ to_working / (model.n_groups * np.asarray(self.variances)[-1])
-        rows = np.flatnonzero(problem.groups == np.bincount(problem.groups).argmax())[:200]
-        matrices = problem.structure.matrices_of(rows)
-        return metric, np.concatenate([matrices, np.eye(len(rows))[None]])
+            metric = (
+                to_working.T
+                @ Gaussian(problem.design).at(gamma).precision
+                @ to_working
+                / (len(problem.group_labels) * eta)
+            )
+        matrices = structure.matrices(np.arange(structure.n_rows), structure.with_ratios(0))[1]
+        return metric, np.concatenate([matrices, np.eye(structure.n_rows)[None]])
+
+    def covariance(self, variances: Any) -> Floats:
+        """Of one large group under these `variances`, for the KLD."""
+        (problem, _, _, structure), values = self._reference, np.asarray(variances, dtype=float)
+        a, b = all_pairs(structure.n_rows)
+        return values[-1] * structure.covariances(a, b, _gamma(problem, values)).reshape(structure.n_rows, -1)
+
+
+def _gamma(problem: Problem, variances: Floats) -> Floats:
+    return problem.from_reported(variances[:-1] / np.where(problem.structure.is_over_eta, variances[-1], 1))
+
+
+def _for_drawing(design: Design) -> Design:
+    """By whole groups where they are small enough. Study logs recognise their population by those draws."""
+    if design.crossed or not design.structure.residual.is_plain:
+        return design
+    widths = effects_per_group(design, groupings_of(design))
+    return (
+        design.by_whole_groups()
+        if widths.max() <= MAX_EFFECTS_PER_GROUP and widths @ design.sizes <= MAX_ENTRIES
+        else design
+    )

@@ -6,7 +6,6 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ import pandas as pd
 
 from .._parallel import in_parallel
 from .._progress import progress_bar
+from .._threads import serial
 from ..estimators.options import whole_number
 from ..exceptions import FailedDrawsWarning, OptionError, RobustLMMError, RobustLMMWarning, StorageError, warn
 from ..fitted import RobustMixedLMResults
@@ -25,6 +25,8 @@ from .population import Population, Sample
 Measure = Callable[[RobustMixedLMResults, Sample], Mapping[str, float]]
 Row = dict[str, Any]
 _DRAWS_PER_TASK = 5
+# A log that states no version is of version 1, whose lines have the same form.
+_LOG_VERSION = 2
 
 
 def run_study(
@@ -60,12 +62,18 @@ def run_study(
             (population, fits, case, seed, todo[i : i + _DRAWS_PER_TASK], measure)
             for i in range(0, len(todo), _DRAWS_PER_TASK)
         ]
+    if log and tasks and done and log.version < _LOG_VERSION:
+        warn(
+            f"{str(path)!r} was begun by an earlier release, whose default fits and errors differ. Its draws are kept "
+            "as they are and mixed with new ones; for a uniform study give another path.",
+            RobustLMMWarning,
+        )
     with progress_bar(progress, "study", sum(len(task[4]) for task in tasks)) as tick:
         for finished in in_parallel(_draws, tasks, n_jobs):
             if log:
                 log.append(finished)
             done |= {_key(rows): rows for rows in finished}
-            tick(len(finished))
+            tick(steps=len(finished))
     table = pd.DataFrame([row for key in dict.fromkeys(keys) for row in done[key]]).astype({"leverage": float})
     if failed := int((~table["converged"]).sum()):
         warn(
@@ -76,8 +84,10 @@ def run_study(
 
 
 def _scenario(case: Contamination | None) -> tuple[Any, ...]:
-    kind, *numbers = ("clean", 0, 0, None) if case is None else astuple(case)
-    return (kind, *(None if value is None else float(value) for value in numbers))
+    if case is None:
+        return "clean", 0.0, 0.0, None
+    kind = case.kind if case.factor is None else f"{case.kind} by {case.factor}"
+    return kind, float(case.share), float(case.shift), None if case.leverage is None else float(case.leverage)
 
 
 def _key(rows: list[Row]) -> tuple[Any, ...]:
@@ -92,8 +102,9 @@ def _draws(
     draws: list[int],
     measure: Measure,
 ) -> list[list[Row]]:
+    """For each of these draws, one row for each fit."""
     out = []
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), serial():
         warnings.simplefilter("ignore", RobustLMMWarning)
         for draw in draws:
             sample, start = (
@@ -124,8 +135,10 @@ def _outcome(sample: Sample, arguments: Mapping[str, Any], measure: Measure) -> 
 
 
 def _fingerprint(population: Population, fits: Mapping[str, Any], seed: int, measure: Measure) -> Row:
+    """What tells one study from another."""
     responses = population.draw(None, [seed, 0]).data[population.response].to_numpy()
     model = {name: population.model.get(name) for name in ("formula", "re_formula", "vc_formula", "time")}
+    model |= {name: own for name in ("correlation", "scale_formula") if (own := population.model.get(name))}
     first_draw = f"{len(responses)} {np.abs(responses).sum():.8g}"
     return {
         "model": repr(model),
@@ -140,12 +153,13 @@ class _Log:
     """JSON lines: what the study is, then one line for each draw."""
 
     def __init__(self, path: Path, fingerprint: Row) -> None:
-        self.path, self.fingerprint = path, fingerprint
+        self.path, self.fingerprint, self.version = path, fingerprint, _LOG_VERSION
 
     def read(self) -> dict[tuple[Any, ...], list[Row]]:
+        """The finished draws. A last line that a crash cut short is removed."""
         content, header = (
             self.path.read_bytes() if self.path.exists() else b"",
-            json.dumps(self.fingerprint).encode() + b"\n",
+            json.dumps(self.fingerprint | {"version": _LOG_VERSION}).encode() + b"\n",
         )
         if header.startswith(content):
             self.path.write_bytes(header)
@@ -154,7 +168,7 @@ class _Log:
         try:
             first, *draws = (json.loads(line) for line in lines if line.strip())
             differing = [name for name, value in self.fingerprint.items() if first[name] != value]
-            done = {_key(rows): rows for rows in draws}
+            done, self.version = {_key(rows): rows for rows in draws}, first.get("version", 1)
         except (ValueError, LookupError, TypeError) as error:
             raise StorageError(
                 f"{str(self.path)!r} is damaged, or is not the log of a study. Give another path."

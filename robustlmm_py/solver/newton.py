@@ -9,9 +9,14 @@ from typing import Protocol
 import numpy as np
 
 from .._arrays import Floats
-from .space import Chart, Space
+from .space import Coordinates, Space
 
+# Past this a variance ratio is taken to be running away.
 RATIO_CEILING = 1e12
+# The trust region, in standard deviations of an observation. A small one keeps to the start's basin.
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 1.0
+# The pilot moves only once the next step is shorter than this.
+_NEAR_MINIMUM = 0.03
 
 
 @dataclass(frozen=True)
@@ -58,26 +63,28 @@ class Descent:
 
 
 class _Model:
-    """The quadratic model in chart coordinates, diagonal after whitening by the metric."""
+    """The quadratic model in the local coordinates, diagonal after whitening by the metric.
 
-    def __init__(self, derivatives: Derivatives, chart: Chart) -> None:
-        k = len(derivatives.gradient) - len(chart.gamma)
+    `decrement` is the length of the Newton step in the Hessian's own norm.
+    """
+
+    def __init__(self, derivatives: Derivatives, local: Coordinates) -> None:
+        k = len(derivatives.gradient) - len(local.gamma)
         lift = np.eye(len(derivatives.gradient))
-        lift[k:, k:] = chart.jacobian
+        lift[k:, k:] = local.jacobian
         gradient = derivatives.gradient @ lift
         hessian, metric = lift.T @ derivatives.hessian @ lift, lift.T @ derivatives.metric @ lift
-        hessian[k:, k:] += np.einsum("j,jab->ab", derivatives.gradient[k:], chart.second)
+        hessian[k:, k:] += np.tensordot(derivatives.gradient[k:], local.second, 1)
         # At a boundary the Jacobian vanishes, and it is the second-order term that limits a step.
-        information, bends = derivatives.metric[k:, k:], np.einsum("jaa->ja", chart.second)
+        information, bends = derivatives.metric[k:, k:], np.einsum("jaa->ja", local.second)
         extra = np.sqrt(np.abs(np.einsum("ja,ja->a", information @ bends, bends))) / 2
         usual = np.sort(np.diag(metric)[:k][np.diag(metric)[:k] > 0])
-        metric += np.diag(
-            np.concatenate([np.full(k, 1e-10 * usual[(len(usual) - 1) // 2] if len(usual) else 1), extra])
-        )
-        free = np.ones(len(gradient), dtype=bool)
+        ridge = 1e-10 * usual[(len(usual) - 1) // 2] if len(usual) else 1
+        metric += np.diag(np.concatenate([np.full(k, ridge), extra]))
+        free = np.concatenate([np.ones(k, dtype=bool), ~local.fixed])
         self.noiseless = False
-        if chart.pivot is not None and chart.noiseless(information) and gradient[k + chart.pivot] > 0:
-            free[k + chart.pivot], self.noiseless = False, True
+        if local.noise_axis is not None and local.noiseless(information) and gradient[k + local.noise_axis] > 0:
+            free[k + local.noise_axis], self.noiseless = False, True
         scale = np.diag(1 / np.sqrt(np.abs(np.diag(metric)) + 1e-300))[:, free]
         sizes, axes = np.linalg.eigh(scale.T @ metric @ scale)
         whiten = scale @ axes / np.sqrt(np.maximum(sizes, 1e-13))
@@ -105,19 +112,19 @@ class _Model:
 
 
 def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable[[], None]) -> Descent:
-    """Go down to the nearest minimum, moving the pilot there as well. Short steps keep to the start's basin."""
-    radius, pilots, fresh = 0.3, 0, True
+    """Go down to the nearest minimum, moving the pilot there as well."""
+    radius, pilots, fresh = _FIRST_RADIUS, 0, True
     message, iteration = f"the limit of {maxiter} iterations was reached", 0
     while iteration < maxiter:
         iteration += 1
         tick()
-        chart = space.chart(point.gamma)
-        model = _Model(point.derivatives(), chart)
+        local = space.coordinates(point.gamma)
+        model = _Model(point.derivatives(), local)
         settled = model.convex and model.decrement < tol
         if settled and fresh:
             return Descent(point, Convergence(True, iteration, model.decrement, "converged"), model.noiseless)
         if not settled:
-            found, radius, blocked = _search(point, model, chart, space, radius)
+            found, radius, blocked = _search(point, model, local, space, radius)
             if found is None:
                 message = "no step lowered the objective"
                 if blocked:
@@ -127,19 +134,21 @@ def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable
         if np.abs(point.gamma).max() > RATIO_CEILING:
             message = "the variance ratios grow without bound"
             break
-        if model.convex and model.decrement < 0.03:
+        if model.convex and model.decrement < _NEAR_MINIMUM:
             pilots += 1
             # Shorter steps calm a pilot that swings from side to side.
             point, fresh = point.repiloted(1.0 if pilots < 12 else 0.5 if pilots < 30 else 0.2), True
     return Descent(point, Convergence(False, iteration, model.decrement, message), model.noiseless)
 
 
-def _search(point: Point, model: _Model, chart: Chart, space: Space, radius: float) -> tuple[Point | None, float, bool]:
+def _search(
+    point: Point, model: _Model, local: Coordinates, space: Space, radius: float
+) -> tuple[Point | None, float, bool]:
     """Shrink the radius until a step pays. Also say whether the edge of the space was in the way."""
     k, blocked = len(point.beta), False
     while radius > 1e-9:
         step, length, promised = model.step(radius)
-        gamma, gain = chart.move(step[k:]), -1.0
+        gamma, gain = local.move(step[k:]), -1.0
         if space.contains(gamma):
             trial = point.moved(point.beta + step[:k], gamma)
             fall = point.value - trial.value
@@ -152,7 +161,7 @@ def _search(point: Point, model: _Model, chart: Chart, space: Space, radius: flo
         if gain < 0.25:
             radius = min(radius, length) / 3
         elif gain > 0.7 and length > 0.9 * radius:
-            radius = min(2 * radius, 1.0)
+            radius = min(2 * radius, _LARGEST_RADIUS)
         if gain > 0.01:
             return trial, radius, False
     return None, radius, blocked

@@ -1,131 +1,180 @@
-"""Where the variance ratios may lie, and coordinates in which that region has no edges.
+"""Where the covariance parameters may lie, and coordinates in which that region has no edges.
 
-Variances are squares and the block is L L', so a boundary is an ordinary stationary point.
+A variance is a square and a block is L L', so a boundary is an ordinary stationary point.
 The coordinates are laid afresh around each iterate, which keeps them well conditioned.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Bools, Floats
-from ..design.batches import is_positive_definite
+from .._arrays import Bools, Floats, symmetric, triangle
 from ..design.core import Design
-from ..design.structure import symmetric, triangle
+from ..design.terms import Correlated, Given
+from ..gaussian import Gaussian
+
+# A variance ratio below this is zero.
+_ZERO = 1e-8
+# Once a ratio exceeds this, steps are taken in the residual standard deviation instead.
+_DOMINANT = 4
 
 
 @dataclass(frozen=True)
-class Chart:
+class Coordinates:
     """Near `gamma`, a step d leads to gamma + jacobian d + second[d, d] / 2.
 
-    Once the random effects outweigh the noise, the coordinate `pivot` moves the residual standard
-    deviation instead, so that a residual variance of zero is an ordinary point as well.
+    When one random effect outweighs the noise, its coordinate is given another job: `noise_axis` then scales the
+    residual standard deviation, so that a residual variance of zero is an ordinary point as well.
     """
 
     gamma: Floats  # (J,)
     jacobian: Floats  # (J, J)
     second: Floats  # (J, J, J), output first
     on_edge: Bools  # (J,) coordinates that only leave the boundary
-    origin: Floats  # (J,) the ratios at their lower bounds
-    pivot: int | None
+    fixed: Bools  # (J,) coordinates that may not move
+    heights: Floats  # (J,) the variance ratios above their bounds; zero for the residual model's parameters
+    noise_axis: int | None = None
+    n_ratios: int = 0
 
     @classmethod
-    def flat(cls, gamma: Floats) -> Chart:
-        """The ratios themselves, with no boundary."""
-        count = len(gamma)
-        return cls(gamma, np.eye(count), np.zeros((count,) * 3), np.zeros(count, dtype=bool), np.zeros(count), None)
+    def flat(cls, gamma: Floats) -> Coordinates:
+        """The parameters themselves, with no boundary."""
+        count, none = len(gamma), np.zeros(len(gamma), dtype=bool)
+        return cls(gamma, np.eye(count), np.zeros((count,) * 3), none, none, np.zeros(count))
 
     def move(self, step: Floats) -> Floats:
-        shrink = 1.0
-        if self.pivot is not None:
-            shrink = max(abs(1 + step[self.pivot]), 0.1)
-            step = np.where(np.arange(len(step)) == self.pivot, 0, step)
-        moved = self.gamma + self.jacobian @ step + self.second @ step @ step / 2
-        return self.origin + (moved - self.origin) / shrink**2
+        if self.noise_axis is None:
+            return self.gamma + self.jacobian @ step + self.second @ step @ step / 2
+        others = np.where(np.arange(len(step)) == self.noise_axis, 0, step)
+        moved = self.gamma + self.jacobian @ others + self.second @ others @ others / 2
+        noise, ratios = max(abs(1 + step[self.noise_axis]), 0.1), slice(self.n_ratios)
+        bounds = (self.gamma - self.heights)[ratios]
+        moved[ratios] = bounds + (moved[ratios] - bounds) / noise**2
+        return moved
 
     def noiseless(self, information: Floats) -> bool:
         """Whether the residual variance has become too small to affect the objective."""
-        if self.pivot is None or np.abs(self.gamma).max() < 1e3:
+        if self.noise_axis is None or np.abs(self.heights).max() < 1e3:
             return False
-        return bool(self.gamma @ information @ self.gamma < 1e-10)
+        return bool(self.heights @ information @ self.heights < 1e-10)
 
 
 class Space:
     """Semi-definite random effects by default; with varcov or min_ratio, any positive definite Sigma."""
 
     def __init__(self, design: Design, min_ratio: float | None = None) -> None:
-        structure, count = design.structure, design.structure.n_params
-        self.design = design
-        self.semidefinite = min_ratio is None and not len(structure.matrices)
-        self.block = structure.block_size if self.semidefinite else 0
-        self.n_block = self.block * (self.block + 1) // 2
-        # Outside the block, each ratio has an axis of its own. A bound is on the user's ratio.
-        self.axes = np.eye(count) if min_ratio is None else np.linalg.inv(design.gamma_map)
-        self.readout = np.eye(count) if min_ratio is None else design.gamma_map
-        self.bounded = structure.is_variance & (self.semidefinite or min_ratio is not None)
-        self.bounded[: self.n_block] = False
+        self.design, structure = design, design.structure
+        self.correlation, self.n_ratios, count = structure.residual.correlation, structure.n_ratios, structure.n_params
+        self.semidefinite = min_ratio is None and not any(isinstance(term, Given) for term in structure.terms)
+        terms = zip(structure.terms, structure.spans, strict=True) if self.semidefinite else ()
+        self.blocks = [(span, term.width) for term, span in terms if isinstance(term, Correlated) and term.width > 1]
+        is_ratio = np.arange(count) < self.n_ratios
+        # Outside the blocks, each parameter has an axis of its own. min_ratio bounds the user's ratios.
+        self.readout = np.eye(count)
+        if min_ratio is not None:
+            self.readout[is_ratio] = design.scaling.gamma_map[is_ratio]
+        self.axes = np.linalg.inv(self.readout)
+        self.bounded = structure.is_variance & is_ratio & (self.semidefinite or min_ratio is not None)
+        for span, _ in self.blocks:
+            self.bounded[span] = False
         self.lower = np.where(self.bounded, min_ratio or 0.0, 0.0)
-        self.origin = self.axes @ self.lower
-        self.lengths = np.linalg.norm(self.axes, axis=0)
+        if self.correlation is not None:
+            span, own = structure.correlation_span, self.correlation.lower
+            self.bounded[span], self.lower[span] = np.isfinite(own), np.where(np.isfinite(own), own, 0)
+        self.origin = np.where(is_ratio, self.axes @ self.lower, structure.with_ratios(0))
+        self.lengths, self.fixed = np.linalg.norm(self.axes, axis=0), np.zeros(count, dtype=bool)
+
+    def with_last_fixed(self, count: int) -> Space:
+        """The same space, in which the last few parameters do not move."""
+        other = object.__new__(Space)
+        vars(other).update(vars(self), fixed=np.arange(len(self.fixed))[::-1] < count)
+        return other
+
+    @cached_property
+    def _gaussian(self) -> Gaussian:
+        return Gaussian(self.design)
 
     def contains(self, gamma: Floats) -> bool:
-        return self.semidefinite or is_positive_definite(self.design, gamma)
+        if self.correlation is not None and not self.correlation.admits(gamma[self.design.structure.correlation_span]):
+            return False
+        return self.semidefinite or self._gaussian.at(gamma).is_positive_definite()
 
-    def spectrum(self, gamma: Floats) -> tuple[Floats, Floats, Floats]:
-        """The block's eigenvalues (falling) and vectors, and each ratio's height above its bound.
+    def _zero(self, gamma: Floats) -> float:
+        """What is within rounding of the boundary is put on it."""
+        return _ZERO * max(1.0, 1e-4 * np.abs(gamma[: self.n_ratios]).max(initial=0))
 
-        What is within rounding of the boundary is put on it.
-        """
-        zero = 1e-8 * max(1.0, 1e-4 * np.abs(gamma).max())
-        values, vectors = np.linalg.eigh(symmetric(gamma, self.block))
+    def _spectrum(self, gamma: Floats, span: slice, size: int) -> tuple[Floats, Floats]:
+        """A block's eigenvalues, falling, and their vectors."""
+        values, vectors = np.linalg.eigh(symmetric(gamma[span], size))
+        return np.where(values < self._zero(gamma), 0, values)[::-1], vectors[:, ::-1]
+
+    def _above_bounds(self, gamma: Floats) -> Floats:
         heights = self.readout @ gamma - self.lower
-        heights[self.bounded & (heights * self.lengths < zero)] = 0
-        return np.where(values < zero, 0, values)[::-1], vectors[:, ::-1], heights
+        zero = np.where(np.arange(len(gamma)) < self.n_ratios, self._zero(gamma), _ZERO)
+        return np.where(self.bounded & (heights * self.lengths < zero), 0, heights)
 
     def project(self, gamma: Floats, margin: float = 0.0) -> Floats:
         """A nearby admissible point, with every variance at least `margin` from its bound."""
-        values, vectors, heights = self.spectrum(gamma)
-        heights = np.where(self.bounded, np.maximum(heights, margin / self.lengths), heights)
-        gamma = self.axes @ (self.lower + heights)
-        gamma[: self.n_block] = ((vectors * np.maximum(values, margin)) @ vectors.T)[triangle(self.block)]
+        heights = self._above_bounds(gamma)
+        out = self.axes @ (self.lower + np.where(self.bounded, np.maximum(heights, margin / self.lengths), heights))
+        for span, size in self.blocks:
+            values, vectors = self._spectrum(gamma, span, size)
+            out[span] = ((vectors * np.maximum(values, margin)) @ vectors.T)[triangle(size)]
+        if self.correlation is not None:
+            span = self.design.structure.correlation_span
+            out[span] = self.correlation.project(out[span], margin)
         for _ in range(60):
-            if self.contains(gamma):
-                return gamma
-            gamma = (gamma + self.origin) / 2
+            if self.contains(out):
+                return out
+            out = (out + self.origin) / 2
         return self.origin
 
-    def chart(self, gamma: Floats) -> Chart:
-        count, n_block = len(gamma), self.n_block
-        values, vectors, heights = self.spectrum(gamma)
-        jacobian, second = self.axes.copy(), np.zeros((count, count, count))
-        squared = np.flatnonzero(self.bounded)
-        jacobian[:, squared] *= 2 * np.sqrt(heights[squared])
-        second[:, squared, squared] = 2 * self.axes[:, squared]
+    def coordinates(self, gamma: Floats) -> Coordinates:
+        """Lay coordinates around gamma. One with a bound is the root of its height above that bound."""
+        count, heights = len(gamma), self._above_bounds(gamma)
+        jacobian, second, roots = self.axes.copy(), np.zeros((count, count, count)), np.flatnonzero(self.bounded)
+        jacobian[:, roots] *= 2 * np.sqrt(heights[roots])
+        second[:, roots, roots] = 2 * self.axes[:, roots]
         on_edge, sizes = self.bounded & (heights == 0), np.abs(heights) * self.lengths
-        if n_block:
-            # Coordinate (i, j) adds eigenvector i to column j of L = vectors sqrt(values).
-            i, j = triangle(self.block)
-            pairs = vectors[i][:, :, None] * vectors[j][:, None, :]
-            pairs = pairs + pairs.swapaxes(1, 2)
-            jacobian[:n_block, :n_block] = pairs[:, i, j] * np.sqrt(values[j])
-            second[:n_block, :n_block, :n_block] = pairs[:, i[:, None], i] * (j[:, None] == j)
-            on_edge[:n_block], sizes[:n_block] = values[j] == 0, values[j] * (i == j)
-        pivot = int(sizes.argmax())
-        if sizes[pivot] < 4:
-            return Chart(gamma, jacobian, second, on_edge, self.origin, None)
-        second[:, pivot, :] = second[:, :, pivot] = -2 * jacobian
-        second[:, pivot, pivot], jacobian[:, pivot] = 6 * (gamma - self.origin), -2 * (gamma - self.origin)
-        return Chart(gamma, jacobian, second, on_edge, self.origin, pivot)
+        for span, size in self.blocks:
+            values, vectors = self._spectrum(gamma, span, size)
+            jacobian[span, span], second[span, span, span] = _block_coordinates(values, vectors)
+            rows, columns = triangle(size)
+            on_edge[span], sizes[span] = values[columns] == 0, values[columns] * (rows == columns)
+        span = self.design.structure.correlation_span
+        if self.correlation is not None and (own := self.correlation.coordinates(gamma[span])) is not None:
+            jacobian[span, span], second[span, span, span] = own
+        is_ratio = np.arange(count) < self.n_ratios
+        plain = Coordinates(gamma, jacobian, second, on_edge, self.fixed, (gamma - self.origin) * is_ratio)
+        largest = int((sizes * is_ratio).argmax()) if self.n_ratios else None
+        if largest is None or sizes[largest] < _DOMINANT:
+            return plain
+        # A step d along the noise axis divides all ratios by (1 + d)^2 = 1 / (1 - 2 d + 3 d^2 - ...).
+        second[:, largest, :] = second[:, :, largest] = -2 * jacobian * is_ratio[:, None]
+        second[:, largest, largest], jacobian[:, largest] = 6 * plain.heights, -2 * plain.heights
+        return replace(plain, noise_axis=largest, n_ratios=self.n_ratios)
 
     def held(self, gamma: Floats) -> Bools:
         """The user's parameters that sit on the boundary: zero variances, and a singular block's covariances."""
-        values, _, heights = self.spectrum(gamma)
-        held = self.bounded & (heights == 0)
-        if self.block and values[-1] == 0:
-            i, j = triangle(self.block)
-            to_user = self.design.gamma_map[: self.n_block, : self.n_block]
-            vanishes = np.abs(to_user @ self.project(gamma)[: self.n_block]) <= 1e-12 * np.abs(to_user).sum(axis=1)
-            held[: self.n_block] = (i != j) | vanishes
+        held = self.bounded & (self._above_bounds(gamma) == 0)
+        for span, size in self.blocks:
+            if self._spectrum(gamma, span, size)[0][-1] == 0:
+                to_user = self.design.scaling.gamma_map[span, span]
+                vanishes = np.abs(to_user @ self.project(gamma)[span]) <= 1e-12 * np.abs(to_user).sum(axis=1)
+                held[span] = np.not_equal(*triangle(size)) | vanishes
         return held
+
+
+def _block_coordinates(values: Floats, vectors: Floats) -> tuple[Floats, Floats]:
+    """For a block L L' with L = vectors sqrt(values), coordinate (i, j) adds eigenvector v_i to column j of L.
+
+    That changes the block by sqrt(value_j) (v_i v_j' + v_j v_i'), and two steps in one column by v_i v_l' + v_l v_i'.
+    """
+    rows, columns = triangle(len(values))
+    products = vectors[rows][:, :, None] * vectors[columns][:, None, :]
+    products = products + products.swapaxes(1, 2)  # [entry of the block, i, l]
+    jacobian = products[:, rows, columns] * np.sqrt(values[columns])
+    return jacobian, products[:, rows[:, None], rows] * (columns[:, None] == columns)

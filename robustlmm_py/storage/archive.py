@@ -1,7 +1,4 @@
-"""Saved results: a zip archive of one JSON document and numeric arrays, with no pickled objects.
-
-The keys written here are the file format. To change one, raise VERSION and convert older states in `_restore`.
-"""
+"""Saved results: a zip archive of one JSON document and numeric arrays, with no pickled objects."""
 
 from __future__ import annotations
 
@@ -12,110 +9,50 @@ import uuid
 import zipfile
 import zlib
 from contextlib import suppress
-from dataclasses import asdict, fields, is_dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from ..design.names import Names
-from ..design.structure import Component, Structure
-from ..estimators.base import Options
-from ..estimators.rho import FAMILIES, Rho
 from ..exceptions import StorageError
-from ..reading.problem import Problem
-from ..reading.recipe import Formulas, Recipe
 from ..results.fit import Fit
-from ..results.record import Record
-from ..solver.newton import Convergence
-from .codec import Reader, Writer, imported, reference_to
+from .codec import Reader, Writer
+from .migrations import MIGRATIONS
+from .state import VERSION, fit_of, state_of
 
-FORMAT, VERSION = "robustlmm_py results", 1
-
-
-def _fields(record: Any) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in fields(record)}
+FORMAT = "robustlmm_py results"
+# What reading a damaged file can raise.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, LookupError, ValueError, TypeError, EOFError, OSError, RuntimeError)
 
 
-def _state(fit: Fit) -> dict[str, Any]:
-    problem = fit.problem
-    structure = _fields(problem.structure) | {"components": [_fields(part) for part in problem.structure.components]}
-    recipe = None if problem.recipe is None else _recipe_state(problem.recipe)
-    return {
-        "problem": _fields(problem) | {"structure": structure, "names": _fields(problem.names), "recipe": recipe},
-        "options": _fields(fit.options)
-        | {"first": _rho_state(fit.options.first), "second": _rho_state(fit.options.second)},
-        "record": _fields(fit.record) | {"convergence": _fields(fit.record.convergence)},
-    }
-
-
-def _restore(state: dict[str, Any]) -> Fit:
-    problem, options, record = state["problem"], state["options"], state["record"]
-    structure = problem["structure"] | {
-        "components": tuple(Component(**part) for part in problem["structure"]["components"])
-    }
-    recipe = None if problem["recipe"] is None else _recipe(**problem["recipe"])
-    return Fit(
-        Problem(
-            **problem | {"structure": Structure(**structure), "names": Names(**problem["names"]), "recipe": recipe}
-        ),
-        Options(**options | {"first": _rho(options["first"]), "second": _rho(options["second"])}),
-        Record(**record | {"convergence": Convergence(**record["convergence"])}),
-    )
-
-
-def _recipe_state(recipe: Recipe) -> dict[str, Any]:
-    variables, references = {}, {}
-    for name, value in recipe.variables.items():
-        if reference := reference_to(value):
-            references[name] = reference
-            continue
-        # What is neither plain nor importable is sought again when a prediction needs it.
-        with suppress(StorageError):
-            Writer()(value)
-            variables[name] = value
-    return _fields(recipe) | {
-        "formulas": _fields(recipe.formulas),
-        "variables": variables,
-        "references": references,
-    }
-
-
-def _recipe(formulas: dict[str, Any], variables: dict[str, Any], references: dict[str, str], **rest: Any) -> Recipe:
-    found = {name: value for name, reference in references.items() if (value := imported(reference)) is not None}
-    return Recipe(Formulas(**formulas), variables=variables | found, **rest)
-
-
-def _rho_state(rho: Rho | None) -> dict[str, Any] | None:
-    if rho is None or not is_dataclass(rho):
-        return None
-    family = next((name for name, kind in FAMILIES.items() if type(rho) is kind), None)
-    return {"family": family or reference_to(type(rho)), "fields": asdict(rho)}
-
-
-def _rho(state: dict[str, Any] | None) -> Rho | None:
-    if state is None or state["family"] is None:
-        return None
-    kind = FAMILIES.get(state["family"]) or imported(state["family"])
-    return kind(**state["fields"]) if isinstance(kind, type) and issubclass(kind, Rho) else None
+def _restored(document: dict[str, Any], arrays: list[Any]) -> Fit:
+    state = Reader(arrays)(document["state"])
+    for version in range(document["version"], VERSION):
+        state = MIGRATIONS[version](state)
+    return fit_of(state)
 
 
 def write(fit: Fit, stream: IO[bytes]) -> None:
+    """The same fit always gives the same bytes. It is read back first, so that nothing is saved that cannot be."""
     writer = Writer()
-    document = {
-        "format": FORMAT,
-        "version": VERSION,
-        "state": writer(_state(fit)),
-        "arrays": len(writer.arrays),
-    }
+    text = json.dumps(
+        {"format": FORMAT, "version": VERSION, "state": writer(state_of(fit)), "arrays": len(writer.arrays)}
+    )
+    try:
+        again = _restored(json.loads(text), writer.arrays).problem
+        if not (again.index.equals(fit.problem.index) and again.group_labels.equals(fit.problem.group_labels)):
+            raise ValueError("they come back changed")
+    except _DAMAGE as error:
+        raise StorageError(f"This result's labels cannot be saved ({error}). Use numbers, text or dates.") from error
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("state.json", json.dumps(document))
+        archive.writestr(zipfile.ZipInfo("state.json"), text, zipfile.ZIP_DEFLATED, 1)
         for number, array in enumerate(writer.arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
 
 
 def read(stream: IO[bytes], source: str) -> Fit:
+    """Any format version up to today's. `source` names the stream in messages."""
     try:
         with zipfile.ZipFile(stream) as archive:
             document = json.loads(archive.read("state.json"))
@@ -127,19 +64,10 @@ def read(stream: IO[bytes], source: str) -> Fit:
                     f"reads up to {VERSION}). Upgrade the package."
                 )
             members = (io.BytesIO(archive.read(f"{number}.npy")) for number in range(document["arrays"]))
-            return _restore(Reader([np.load(member, allow_pickle=False) for member in members])(document["state"]))
+            return _restored(document, [np.load(member, allow_pickle=False) for member in members])
     except StorageError:
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        LookupError,
-        ValueError,
-        TypeError,
-        EOFError,
-        OSError,
-        RuntimeError,
-    ) as error:
+    except _DAMAGE as error:
         raise StorageError(
             f"{source} is truncated or damaged, or is not a result written by save() ({error}). "
             "A pickle is read with pickle.load."

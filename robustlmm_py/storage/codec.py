@@ -15,6 +15,8 @@ import pandas as pd
 
 from .._arrays import Floats
 from ..exceptions import StorageError
+from ..reading.formulas import CONTRASTS
+from .zones import in_zone, zone_state
 
 # Values that their own text restores. A subclass comes before its base.
 _BY_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
@@ -67,6 +69,7 @@ class Writer:
         return {tag: content}
 
     def _tagged(self, value: Any) -> tuple[str, Any]:
+        """The tag and the content; `Reader` has the inverse of each."""
         for tag, (kind, write, _) in _BY_TEXT.items():
             if isinstance(value, kind):
                 return tag, write(value)
@@ -77,7 +80,17 @@ class Writer:
             return "array", len(self.arrays) - 1
         if isinstance(value, tuple):
             return "tuple", self(list(value))
-        if isinstance(value, Mapping):
+        if isinstance(value, set | frozenset):
+            return "set", sorted(self(list(value)), key=repr)
+        if isinstance(value, range):
+            return "steps", [value.start, value.stop, value.step]
+        if CONTRASTS.get(type(value).__name__) is type(value):
+            return "contrast", self([type(value).__name__, vars(value)])
+        if isinstance(value, pd.Series):
+            return "series", self([pd.Index(value, dtype=value.dtype, tupleize_cols=False), value.index])
+        if isinstance(value, pd.DataFrame) and not value.index.identical(pd.RangeIndex(len(value))):
+            return "frame", self([value.reset_index(drop=True), value.index])
+        if isinstance(value, Mapping) and not hasattr(value, "__missing__"):
             return "dict", self([list(item) for item in value.items()])
         if isinstance(value, pd.Period):
             return "period", [value.ordinal, value.freqstr]
@@ -104,7 +117,7 @@ class Writer:
         if isinstance(dtype, pd.CategoricalDtype):
             return ["categorical", *self([values.codes, values.categories, bool(dtype.ordered)])]
         if isinstance(dtype, pd.DatetimeTZDtype):
-            return ["zoned", *self([values.tz_convert(None).to_numpy(), str(dtype.tz)])]
+            return ["zoned", *self([values.tz_convert(None).to_numpy(), zone_state(dtype.tz)])]
         if isinstance(dtype, np.dtype) and not dtype.hasobject:
             return ["numbers", self(values.to_numpy())]
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
@@ -116,6 +129,7 @@ class Reader:
         self.arrays = arrays
 
     def __call__(self, value: Any) -> Any:
+        """The value that `Writer` was given."""
         if isinstance(value, list):
             return [self(item) for item in value]
         if not isinstance(value, dict):
@@ -129,6 +143,11 @@ class Reader:
             "objects": lambda items: np.array(items, dtype=object),
             "tuple": tuple,
             "dict": dict,
+            "set": set,
+            "steps": lambda parts: range(*parts),
+            "contrast": lambda parts: CONTRASTS[parts[0]](**parts[1]),
+            "series": lambda parts: _series(parts[0]).set_axis(parts[1]).rename(parts[0].name),
+            "frame": lambda parts: parts[0].set_axis(parts[1]),
             "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
             "interval": lambda parts: pd.Interval(*parts),
             "range": lambda parts: pd.RangeIndex(*parts[:3], name=parts[3]),
@@ -146,10 +165,11 @@ def _series(values: pd.Index) -> pd.Series:
 
 
 def _column(kind: str, first: Floats, *rest: Any) -> pd.Index:
+    """The inverse of `Writer._column`."""
     if kind == "categorical":
         return pd.CategoricalIndex(pd.Categorical.from_codes(first, *rest))
     if kind == "zoned":
-        return pd.DatetimeIndex(first).tz_localize("UTC").tz_convert(rest[0])
+        return in_zone(first, rest[0])
     if kind == "numbers":
         return pd.Index(first)
     labels = pd.Index(rest[0], dtype=object, tupleize_cols=False)[first]

@@ -37,11 +37,11 @@ def test_sampling_is_reported_and_ignores_the_row_order():
     assert (np.abs(fit.fe_params - model_of(data).fit(max_partners=None).fe_params) < 0.3 * fit.bse_fe).all()
 
 
-def test_the_rehearsal_on_a_sample_does_not_change_the_answer(monkeypatch):
+def test_the_warm_up_on_a_sample_does_not_change_the_answer(monkeypatch):
     model = model_of(frame(2000, 10))
-    rehearsed = model.fit(tol=1e-8)
-    monkeypatch.setattr(fitting, "_REHEARSAL_COUPLES", 10**9)
-    assert_same_fit(rehearsed, model.fit(tol=1e-8), 1e-6)
+    warmed = model.fit(tol=1e-8)
+    monkeypatch.setattr(fitting, "_WARM_UP_COUPLES", 10**9)
+    assert_same_fit(warmed, model.fit(tol=1e-8), 1e-6)
 
 
 @pytest.mark.parametrize("estimator", ["composite-tau", "reweighted", "smdm", "tau"])

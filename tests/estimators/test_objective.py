@@ -31,7 +31,14 @@ def all_couples(fit, data):
         for pair in map(list, combinations(range(len(part)), 2)):
             block, r = sigma[np.ix_(pair, pair)], part["r"].to_numpy()[pair]
             stratum = tuple(part["visit"].to_numpy()[pair])
-            rows.append((stratum, 1 / (len(part) - 1), r @ np.linalg.solve(block, r), np.linalg.det(block) ** 0.5))
+            rows.append(
+                (
+                    stratum,
+                    1 / (len(part) - 1) / (len(part) + len(data) / data["g"].nunique()),
+                    r @ np.linalg.solve(block, r),
+                    np.linalg.det(block) ** 0.5,
+                )
+            )
     return pd.DataFrame(rows, columns=["stratum", "w", "distance", "size"])
 
 
@@ -60,7 +67,8 @@ def test_classical_s_reports_the_plain_scale():
 
 @pytest.mark.parametrize("estimator", ["composite-tau", "s", "reweighted", "ml"])
 def test_three_ways_to_give_the_same_matrices(estimator):
-    data, t = frame(missing=0.2), np.arange(5.0)
+    # varcov allows an indefinite G, so they agree where the minimum is inside, as it is with groups enough.
+    data, t = frame(200, missing=0.2), np.arange(5.0)
     by_formula = model_of(data, time="visit")
     varcov = {"a": np.ones((5, 5)), "b": np.add.outer(t, t), "c": np.outer(t, t)}
     by_matrices = model_of(data, re_formula=None, time="visit", varcov=varcov)

@@ -54,7 +54,7 @@ def test_the_papers_s_rocke_row():
 @pytest.mark.parametrize("case", [case for case in CASES if "minimum" in case], ids=label)
 @pytest.mark.parametrize("init", ["auto", "2sgs"])
 def test_every_minimum_is_reached(case, init):
-    fit, minimum = reference_model(case).fit(**case["fit"], init=init), case["minimum"]
+    fit, minimum = reference_model(case).fit(**case["fit"], init=init, cov_type="sandwich"), case["minimum"]
     assert fit.converged
     assert fit.objective == pytest.approx(minimum["objective"], rel=1e-6)
     assert_allclose(fit.bse_fe, pd.Series(minimum["sandwich_se"])[fit.bse_fe.index], rtol=0.02)
@@ -89,4 +89,8 @@ def test_all_155_children_end_on_the_boundary_and_say_so():
 
 def test_the_data_sets_have_their_published_sizes():
     sizes = {name: len(datasets.load(name)) for name in datasets.names()}
-    assert sizes == {"autism": 604, "autism41": 205, "orthodont": 108, "pastes": 60, "sleepstudy": 180}
+    assert sizes == {"autism": 604, "autism41": 205, "orthodont": 108, "pastes": 60, "sleepstudy": 180} | {
+        "depression": 280,
+        "oats": 72,
+        "words": 644,
+    }

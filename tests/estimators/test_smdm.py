@@ -7,6 +7,7 @@ from helpers import assert_same_fit, frame, model_of, reference_cases, reference
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
+from robustlmm_py._progress import silent
 from robustlmm_py.estimators import estimate
 from robustlmm_py.estimators.base import Start
 from robustlmm_py.estimators.options import check_options
@@ -14,7 +15,6 @@ from robustlmm_py.estimators.smdm import factors, fit_smdm
 from robustlmm_py.estimators.smdm.huber import Huber, huber
 from robustlmm_py.estimators.smdm.system import System
 from robustlmm_py.exceptions import BoundaryWarning, ConvergenceWarning
-from robustlmm_py.inference.covariance import covariance_of
 
 CASES = reference_cases("smdm.json")
 
@@ -49,21 +49,21 @@ def test_with_the_identity_for_psi_it_is_reml(method, changes):
     reml = estimate(model_of(frame(50, 6, missing=0.2), **changes)._problem.design, check_options("reml", tol=1e-9))
     elsewhere = Start(reml.solution.beta + 0.3, reml.solution.gamma * 2.5, given=True)
     options = check_options("smdm", tuning=method, tol=1e-7)
-    found = fit_smdm(reml.design, reml.space, elsewhere, options, lambda: None, lambda size: Huber(size, np.inf))
+    found = fit_smdm(reml.design, reml.space, elsewhere, options, silent, lambda size: Huber(size, np.inf))
     assert found.convergence.converged
     for name in ("beta", "gamma", "eta"):
         assert_allclose(getattr(found, name), getattr(reml.solution, name), rtol=1e-4, atol=1e-6)
     assert_allclose(
-        found.state.covariance * reml.unit**2, covariance_of(reml, "model").matrix[:5, :5], rtol=1e-4, atol=1e-6
+        found.evidence.model().beta_covariance, reml.solution.evidence.model().beta_covariance, rtol=1e-4, atol=1e-6
     )
 
 
 def test_blocks_plus_rank_k_equal_the_full_matrices():
     design = model_of(frame(9, 6, missing=0.2), vc_formula={"k": "0 + C(k)"})._problem.design
     system = System(design, huber)
-    (slab,), (c,) = system.slabs, system.loadings([np.array([[1.3, 0], [0.4, 0.6]]), np.array([[0.8]])])
+    (batch,), (c,) = system.batches, system.loadings([np.array([[1.3, 0], [0.4, 0.6]]), np.array([[0.8]])])
     found = system.linearise([c])
-    x, c = slab.x[slab.keep], block_diag(*(own[keep] for own, keep in zip(c, slab.keep, strict=True)))
+    x, c = batch.x[batch.mask], block_diag(*(own[keep] for own, keep in zip(c, batch.mask, strict=True)))
     both, noise = np.hstack([x, c]), huber(1).variance
     inverse = np.linalg.inv(both.T @ both + np.diag(np.arange(41) >= 5))
     h, j, n = both @ inverse @ both.T, both @ inverse[:, 5:], inverse[5:, 5:]

@@ -50,7 +50,7 @@ def test_bca_is_scipys_for_the_same_draws():
 def test_parametric_draws_have_the_fitted_covariance():
     fit = model_of(frame(12, 4, missing=0.2), vc_formula={"k": "0 + C(k)"}).fit("reml")
     design, gamma = fit._fit.design, fit._fit.working[1]
-    root = design.to_user_order(np.column_stack([correlate(design, gamma, unit) for unit in np.eye(fit.nobs)]))
+    root = design.to_user_order(np.column_stack([correlate(design, gamma, unit, None) for unit in np.eye(fit.nobs)]))
     for group in (0, 5):
         own = root[fit.model.groups == group]
         assert_allclose(fit.scale * own @ own.T, covariance_matrix(fit, group), atol=1e-9)
@@ -75,8 +75,14 @@ def test_it_runs_unchanged_on_a_dask_cluster(fit):
 
 def test_a_wild_bootstrap_of_few_groups_warns():
     fit = model_of(frame(12)).fit("reml")
-    with pytest.warns(FewGroupsWarning, match="12 groups.*cluster"):
-        fit.bootstrap(4)
+    with pytest.warns(FewGroupsWarning, match="12 groups.*Leave kind out"):
+        fit.bootstrap(4, "wild")
+
+
+def test_the_default_kind_follows_the_errors():
+    few, many = model_of(frame(12)), model_of(frame(25))
+    fits = few.fit(), many.fit(), many.fit("reml"), few.fit(cov_type="sandwich")
+    assert [fit.bootstrap(2).kind for fit in fits] == ["parametric", "cluster", "parametric", "cluster"]
 
 
 def test_failed_draws_are_counted_and_reported():

@@ -61,7 +61,7 @@ MODELS = {
     "misspelt groups": (CLEAN, {"groups": "G"}, "Data", "no column 'G'.* 'g'"),
     "a builtin's name": (CLEAN, {"formula": "y ~ id"}, "Formula", "no column 'id'"),
     "R's log": (CLEAN, {"formula": "y ~ log(t)"}, "Formula", "np.log"),
-    "R's power": (CLEAN, {"formula": "y ~ I(visit^2)"}, "Formula", r"Write \*\*"),
+    "R's power": (CLEAN, {"formula": "y ~ I(visit^2)"}, "Formula", r"write I\(visit\*\*2\)"),
     "space in a name": (CLEAN.assign(**{"x 1": 1}), {"formula": "y ~ x 1"}, "Formula", r'Q\("x 1"\)'),
     "dot in a name": (CLEAN.assign(**{"x.a": 1}), {"re_formula": "~x.a"}, "Formula", r'Q\("x.a"\)'),
     "dash in a name": (CLEAN.assign(**{"pre-test": 1}), {"formula": "y ~ pre-test"}, "Formula", r'Q\("pre-test"\)'),
@@ -153,7 +153,8 @@ def test_a_variance_that_changes_no_shape_is_refused_by_the_estimators_that_see_
         ({"estimator": "reml", "init": "2sgs"}, "init='2sgs' is not available"),
         ({"estimator": "smdm", "min_ratio": 0.01}, "min_ratio does not apply"),
         ({"estimator": "smdm", "cov_type": "sandwich"}, "Choose from 'model'"),
-        ({"cov_type": "model"}, "cov_type='model' is not available"),
+        ({"cov_type": "robust"}, "cov_type='robust' is not available"),
+        ({"n_jobs": 0}, "n_jobs must be"),
         ({"min_ratio": -1}, "min_ratio must be"),
         ({"max_partners": 1}, "max_partners must be"),
         ({"maxiter": 0}, "maxiter must be"),
@@ -188,12 +189,15 @@ def test_options_that_do_not_suit_the_design():
         ({"formula": "y ~ C(row // 100) * C(row % 100)"}, "columns; the limit is 500"),
         ({"re_formula": "~bs(x, df=12)"}, "13 correlated effects; the limit is 12"),
         ({"vc_formula": {f"v{j}": "0 + x" for j in range(101)}}, "101 variance parameters; the limit is 100"),
-        ({"groups": "k", "vc_formula": {"v": "0 + C(row // 4)"}}, "random effects.* limits are 2,000"),
+        (
+            {"formula": "y ~ x + (1 | a) + (1 | b)", "groups": None, "re_formula": None},
+            "random effects; the limit is 6,000",
+        ),
     ],
     ids=["levels", "cells", "block", "components", "effects"],
 )
 def test_size_limits_are_enforced_before_the_memory_is_taken(changes, words):
-    data = frame(4000).assign(row=lambda d: d.index)
+    data = frame(4000).assign(row=lambda d: d.index, a=lambda d: d.index // 3, b=lambda d: d.index % 6500)
     tracemalloc.start()
     with pytest.raises(exceptions.SizeLimitError, match=words):
         model_of(data, **changes)

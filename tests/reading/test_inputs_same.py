@@ -236,11 +236,10 @@ def test_the_fixed_part_around_lme4_terms(right, names):
 @pytest.mark.parametrize(
     ("formula", "words"),
     [
-        ("y ~ x + (1 | g) + (1 | visit)", "'visit', 'g' are crossed"),
-        ("y ~ x + (t | g/k)", "second block"),
+        ("y ~ x + (0 | g)", "no effect"),
+        ("y ~ x + (1 | g:k) + (1 | k:g) + (1 | g)", "twice"),
         ("y ~ x + 1 | g", "brackets of its own"),
         ("y ~ x * (1 | g)", "brackets of its own"),
-        ("y ~ x + (t + f || g)", "'f' is a factor"),
     ],
 )
 def test_lme4_terms_that_are_refused(formula, words):

@@ -23,7 +23,7 @@ CASES = {
         "perfectly correlated",
     ),
     "single rows": (CLEAN[(CLEAN["g"] > 9) | (CLEAN["visit"] == 0)], {}, None, ""),
-    "few groups": (CLEAN[CLEAN["g"] < 15], INTERCEPT, "FewGroups", "Only 15 groups .* bootstrap"),
+    "few groups": (CLEAN[CLEAN["g"] < 15], INTERCEPT, None, ""),
     "five points": (CLEAN.assign(y=np.round(CLEAN["y"] / 3 + 1.5).clip(1, 5)), INTERCEPT, "TiedResponse", "tied"),
     "floor": (CLEAN.assign(y=CLEAN["y"].clip(CLEAN["y"].quantile(0.42))), INTERCEPT, "TiedResponse", "floor"),
     "huge response": (CLEAN.assign(y=CLEAN["y"].mask(CLEAN.index == 9, 1e12)), {}, None, ""),

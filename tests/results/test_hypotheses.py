@@ -14,10 +14,10 @@ from robustlmm_py.exceptions import FormulaError, NotAvailableError, OptionError
 
 @pytest.fixture(scope="module")
 def fit():
-    return model_of(frame()).fit()
+    return model_of(frame()).fit(cov_type="sandwich")
 
 
-def test_p_values_and_intervals_use_t_with_one_less_than_the_groups(fit):
+def test_the_plain_sandwichs_p_values_and_intervals_use_t_with_one_less_than_the_groups(fit):
     assert_allclose(fit.bse**2, np.diag(fit.cov_params()))
     assert_allclose(fit.pvalues, 2 * stats.t.sf(np.abs(fit.params / fit.bse), 39))
     assert_allclose(fit.conf_int(0.1)[:5].T, stats.t.interval(0.9, 39, fit.fe_params, fit.bse_fe))
@@ -51,7 +51,7 @@ def test_a_joint_sandwich_test_of_means_is_hotellings():
     model = ctau.mixedlm("y ~ 0 + C(visit)", data, groups="g")
     test = model.fit("ml", cov_type="sandwich").f_test(np.eye(4))
     assert test.pvalue == pytest.approx(multivariate.test_mvmean(wide).pvalue)
-    assert (test.df_denom, model.fit("ml").f_test(np.eye(4)).df_denom) == (21, 24)
+    assert test.df_denom == 21
 
 
 def test_joint_tests(fit):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from helpers import covariance_matrix, frame, model_of
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from robustlmm_py import ctau
 from robustlmm_py.exceptions import DataError, OptionError
@@ -27,10 +28,9 @@ def test_population_predictions(fit):
     table, z = fit.get_prediction(NEW).summary_frame(alpha=0.1), X[:, [0, 4]]
     assert_allclose(table[["mean_ci_lower", "mean_ci_upper"]], fit.t_test(X).conf_int(0.1))
     spread = table["mean_se"] ** 2 + np.diag(z @ fit.cov_re.to_numpy() @ z.T) + fit.scale
-    assert_allclose(
-        (table["obs_ci_upper"] - table["mean"]) / (table["mean_ci_upper"] - table["mean"]),
-        spread**0.5 / table["mean_se"],
-    )
+    found = fit.get_prediction(NEW)
+    assert_allclose(found.se_obs**2, spread)
+    assert_allclose(table["obs_ci_upper"] - table["mean"], stats.t.ppf(0.95, found.df_obs) * found.se_obs)
 
 
 def test_conditional_predictions_add_the_effects_and_zero_for_a_new_group_or_level():

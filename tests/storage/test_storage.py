@@ -125,7 +125,9 @@ def test_the_users_own_function_is_sought_again_and_checked():
 )
 def test_version_1_files_open_whole(read):
     fit, data = read(), datasets.load("sleepstudy")
-    fresh = ctau.mixedlm("Reaction ~ center(Days)", data, "~Days", groups="Subject", time="Days").fit()
+    fresh = ctau.mixedlm("Reaction ~ center(Days)", data, "~Days", groups="Subject", time="Days").fit(
+        cov_type="sandwich"
+    )
     assert fit.objective == pytest.approx(7675.007416) and "composite tau" in str(fit.summary())
     assert_allclose(fit.to_frame(), fresh.to_frame(), rtol=1e-4)
     assert_allclose(fit.predict(data[3:7], conditional=True), fresh.fittedvalues[3:7], rtol=1e-5)

@@ -1,77 +1,128 @@
 """Mahalanobis distances of couples, and their derivatives, in closed form.
 
-Write Sigma_c = L L' and z = L^-1 r. Whitened likewise, V_j is l_j I + [[p_j, o_j], [o_j, -p_j]]: l_j changes
-the size |Sigma_c|^(1/2), and (p_j, o_j) change the shape.
+Write Sigma_c = L L' and z = L^-1 r. Whitened likewise, V_j is growth_j I + [[tilt_j, twist_j], [twist_j, -tilt_j]]:
+the growth changes the size |Sigma_c|^(1/2), and the tilt and twist change the shape.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Floats, Ints
+from ..._threads import each
 from ...design.core import Design
 from ...design.couples import Blocks, Couples
+from ...design.pairing import coupled_rows
+from ...design.strata import Chunk
 
 
-def _factor(entries: Floats, gamma: Floats) -> Floats:
-    """1 / L11, L21 / L11, 1 / L22 and the size of each distinct block."""
-    first, between, second = gamma @ entries
-    first += 1
-    slope = between / first
-    rest = np.maximum(second + 1 - slope * between, 1e-300)
-    inverse_first, inverse_rest = 1 / np.sqrt(first), 1 / np.sqrt(rest)
-    return np.stack([inverse_first, slope, inverse_rest, 1 / (inverse_first * inverse_rest)])
+class Cholesky(NamedTuple):
+    """Of 2 x 2 blocks."""
 
+    inverse_first: Floats  # 1 / L11
+    slope: Floats  # L21 / L11, the regression of the second row on the first
+    inverse_rest: Floats  # 1 / L22
 
-def _whiten(values: Floats, first: Ints, second: Ints, factor: Floats) -> tuple[Floats, Floats]:
-    a, b = values.take(first, axis=-1), values.take(second, axis=-1)
-    b -= factor[1] * a
-    b *= factor[2]
-    a *= factor[0]
-    return a, b
+    @classmethod
+    def of(cls, covariances: Floats) -> Cholesky:
+        first, between, second = covariances
+        slope = between / first
+        return cls(1 / np.sqrt(first), slope, 1 / np.sqrt(np.maximum(second - slope * between, 1e-300)))
+
+    def per_couple(self, blocks: Blocks) -> Cholesky:
+        return Cholesky(*map(blocks.per_couple, self))
+
+    def whiten(self, values: Floats, first: Ints, second: Ints) -> tuple[Floats, Floats]:
+        """L^-1 times the couples' two rows of (..., N) values."""
+        a, b = values.take(first, axis=-1), values.take(second, axis=-1)
+        b -= self.slope * a
+        b *= self.inverse_rest
+        a *= self.inverse_first
+        return a, b
+
+    def unwhiten(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """L'^-1 times whitened values, which completes a product with the block's inverse."""
+        second = b * self.inverse_rest
+        return a * self.inverse_first - self.slope * second, second
 
 
 class CouplePiece:
     """Derivatives for one chunk of couples; see `objective.Piece`."""
 
     def __init__(self, design: Design, rows: tuple[Ints, Ints], blocks: Blocks, r: Floats, gamma: Floats) -> None:
-        entries = blocks.entries(design.structure)
-        factor = _factor(entries, gamma)
-        across = entries[1] - factor[1] * entries[0]
-        upper = entries[0] * (factor[0] ** 2 / 2)
-        lower = (entries[2] - factor[1] * (entries[1] + across)) * (factor[2] ** 2 / 2)
-        self.size_gradient = blocks.per_couple(upper + lower)
-        self.p = blocks.per_couple(upper - lower)
-        self.o = blocks.per_couple(across * (factor[0] * factor[2]))
-        factor = blocks.per_couple(factor[:3])
-        self.z1, self.z2 = z1, z2 = _whiten(r, *rows, factor)
-        self.x1, self.x2 = _whiten(design.x.T, *rows, factor)
+        structure, entries = design.structure, blocks.term_entries(design.structure)
+        self._structure, self._blocks, self._gamma = structure, blocks, gamma
+        root = Cholesky.of(blocks.covariances(structure, gamma, entries))
+        first, between, second = blocks.derivatives(structure, gamma, entries)
+        across = between - root.slope * first
+        upper = first * (root.inverse_first**2 / 2)
+        lower = (second - root.slope * (between + across)) * (root.inverse_rest**2 / 2)
+        # These three are (J, blocks).
+        self._growth, self._tilt = upper + lower, upper - lower
+        self._twist = across * (root.inverse_first * root.inverse_rest)
+        self._root = root.per_couple(blocks)
+        self.z1, self.z2 = z1, z2 = self._root.whiten(r, *rows)
+        self.x1, self.x2 = self._root.whiten(design.x.T, *rows)
         k = len(self.x1)
+        self._stretch, self._skew = z2 * z2 - z1 * z1, 2 * z1 * z2
         self.gradient = np.empty((k + len(gamma), len(z1)))
         np.multiply(self.x1, -2 * z1, out=self.gradient[:k])
         self.gradient[:k] -= self.x2 * (2 * z2)
-        np.multiply(self.p, z2 * z2 - z1 * z1, out=self.gradient[k:])
-        self.gradient[k:] -= self.o * (2 * z1 * z2)
+        self._tilts, self._twists = (
+            np.broadcast_to(blocks.per_couple(part), self.gradient[k:].shape) for part in (self._tilt, self._twist)
+        )
+        np.multiply(self._tilts, self._stretch, out=self.gradient[k:])
+        self.gradient[k:] -= self._twists * self._skew
 
     @property
     def squared(self) -> Floats:
         return self.z1**2 + self.z2**2
 
+    @property
+    def size_gradient(self) -> Floats:
+        return np.broadcast_to(self._blocks.per_couple(self._growth), self._tilts.shape)
+
     def curvature(self, weight: Floats) -> tuple[Floats, Floats]:
-        k, x1, x2, p, o = len(self.x1), self.x1, self.x2, self.p, self.o
+        """Sums that involve gamma alone are taken over the distinct blocks."""
+        k, x1, x2, tilt, twist, by_block = (
+            len(self.x1),
+            self.x1,
+            self.x2,
+            self._tilt,
+            self._twist,
+            self._blocks.per_block,
+        )
         w1, w2 = weight * self.z1, weight * self.z2
-        loaded = w1 * self.z1 + w2 * self.z2
+        loaded = by_block(w1 * self.z1 + w2 * self.z2)
         metric = np.zeros((len(self.gradient),) * 2)
         metric[:k, :k] = 2 * ((x1 * weight) @ x1.T + (x2 * weight) @ x2.T)
-        metric[k:, k:] = (p * loaded) @ p.T + (o * loaded) @ o.T
+        metric[k:, k:] = (tilt * loaded) @ tilt.T + (twist * loaded) @ twist.T
         hessian = metric.copy()
-        hessian[:k, k:] = 2 * (x1 @ (p * w1 + o * w2).T + x2 @ (o * w1 - p * w2).T)
+        hessian[:k, k:] = 2 * ((x1 * w1 - x2 * w2) @ self._tilts.T + (x1 * w2 + x2 * w1) @ self._twists.T)
         hessian[k:, :k] = hessian[:k, k:].T
-        resized = (self.size_gradient * weight) @ self.gradient[k:].T
+        resized = self._growth @ (tilt * by_block(weight * self._stretch) - twist * by_block(weight * self._skew)).T
         hessian[k:, k:] -= resized + resized.T
+        if count := self._structure.residual.n_params:
+            hessian[-count:, -count:] += self._residual_curvature(weight)
         return hessian, metric
+
+    def _residual_curvature(self, weight: Floats) -> Floats:
+        """R's second derivatives, times those of the distance in the block: (d / 2) Sigma^-1 - Sigma^-1 r r' Sigma^-1."""
+        root, half, (e1, e2) = self._root, self.squared / 2, self._root.unwhiten(self.z1, self.z2)
+        last = root.inverse_rest**2
+        by_entry = (
+            half * (root.inverse_first**2 + root.slope**2 * last) - e1 * e1,
+            2 * (-half * root.slope * last - e1 * e2),
+            half * last - e2 * e2,
+        )
+        residual, params = self._structure.residual, self._gamma[self._structure.n_ratios :]
+        parts = zip(self._blocks.corners, by_entry, strict=True)
+        return np.sum(
+            [residual.curvature(a, b, params, self._blocks.per_block(weight * own)) for (a, b), own in parts], 0
+        )
 
 
 class CoupleDistances:
@@ -81,29 +132,72 @@ class CoupleDistances:
         self.design, self.couples = design, couples
         self.strata, self.weight = couples.strata, couples.weight
         self.dimension = np.broadcast_to(2, couples.weight.shape)
+        self.common_dimension: int | None = 2
 
     def groups(self, units: slice) -> Ints:
         return self.design.group[self.couples.first[units]]
 
+    def taking_part(self) -> Ints:
+        return np.flatnonzero(self.design.sizes > 1)
+
+    def _rows(self, chunk: Chunk) -> tuple[Ints, Ints]:
+        return self.couples.first[chunk.units], self.couples.second[chunk.units]
+
+    def _root(self, chunk: Chunk, gamma: Floats) -> Cholesky:
+        blocks, structure = self.couples.blocks[chunk.number], self.design.structure
+        return Cholesky.of(blocks.covariances(structure, gamma, blocks.term_entries(structure)))
+
+    def between_columns(self, chunk: Chunk) -> Floats:
+        scale, (first, second) = self.design.structure.residual.scale, self._rows(chunk)
+        own = scale[:, scale.shape[1] - self.design.scaling.n_between :]
+        return (own[first] + own[second]).T / 2 if own.shape[1] else np.zeros((0, len(first)))
+
     def distances(self, beta: Floats, gamma: Floats) -> tuple[Floats, Floats]:
-        r, couples = self.design.y - self.design.x @ beta, self.couples
+        r = self.design.y - self.design.x @ beta
         squared, size = np.empty(len(self.weight)), np.empty(len(self.weight))
-        for chunk, blocks in zip(self.strata.chunks, couples.blocks, strict=True):
-            factor = blocks.per_couple(_factor(blocks.entries(self.design.structure), gamma))
-            z1, z2 = _whiten(r, couples.first[chunk.units], couples.second[chunk.units], factor)
+
+        def work(chunk: Chunk) -> None:
+            root, blocks = self._root(chunk, gamma), self.couples.blocks[chunk.number]
+            z1, z2 = root.per_couple(blocks).whiten(r, *self._rows(chunk))
             np.add(z1 * z1, z2 * z2, out=squared[chunk.units])
-            size[chunk.units] = factor[3]
+            size[chunk.units] = blocks.per_couple(1 / (root.inverse_first * root.inverse_rest))
+
+        each(work, self.strata.chunks)
         return squared, size
 
-    def pieces(self, beta: Floats, gamma: Floats) -> Iterator[CouplePiece]:
-        r, couples = self.design.y - self.design.x @ beta, self.couples
-        for chunk, blocks in zip(self.strata.chunks, couples.blocks, strict=True):
-            rows = couples.first[chunk.units], couples.second[chunk.units]
-            yield CouplePiece(self.design, rows, blocks, r, gamma)
+    def pieces(self, beta: Floats, gamma: Floats) -> Callable[[Chunk], CouplePiece]:
+        r, blocks = self.design.y - self.design.x @ beta, self.couples.blocks
+        return lambda chunk: CouplePiece(self.design, self._rows(chunk), blocks[chunk.number], r, gamma)
 
-    def row_means(self, per_unit: Floats) -> Floats:
-        weighted, length = per_unit * self.weight, len(self.design.y)
-        ends = (self.couples.first, self.couples.second)
-        means = sum((np.bincount(rows, weighted, length) for rows in ends), np.zeros(length))
-        means[self.design.sizes[self.design.group] == 1] = np.nan
-        return means
+    def _to_rows(self, per_end: Callable[[Chunk], tuple[Floats, Floats]], width: int) -> Floats:
+        """(width, N) the sum at each row of what its couples give to their first and second rows."""
+
+        def work(chunk: Chunk) -> tuple[int, Floats]:
+            rows = np.concatenate(self._rows(chunk))
+            low = int(rows.min())
+            rows -= low
+            return low, np.array([np.bincount(rows, values) for values in np.hstack(per_end(chunk))])
+
+        out, chunks = np.zeros((width, len(self.design.y))), self.strata.chunks
+        # A few at a time, since a chunk of crossed couples reaches all rows.
+        for first in range(0, len(chunks), 16):
+            for low, part in each(work, chunks[first : first + 16]):
+                out[:, low : low + part.shape[1]] += part
+        return out
+
+    def weighted_columns(self, gamma: Floats, weight: Callable[[Chunk], Floats]) -> Floats:
+        def work(chunk: Chunk) -> tuple[Floats, Floats]:
+            root, own = self._root(chunk, gamma).per_couple(self.couples.blocks[chunk.number]), weight(chunk)
+            a, b = root.unwhiten(*root.whiten(self.design.x.T, *self._rows(chunk)))
+            return a * own, b * own
+
+        return self._to_rows(work, self.design.x.shape[1]).T
+
+    def row_means(self, per_unit: Callable[[Chunk], Floats]) -> Floats:
+        def work(chunk: Chunk) -> tuple[Floats, Floats]:
+            weight = self.weight[chunk.units]
+            both = np.stack([per_unit(chunk) * weight, weight])
+            return both, both
+
+        totals, weights = self._to_rows(work, 2)
+        return np.where(coupled_rows(self.design), totals / np.maximum(weights, 1e-300), np.nan)

@@ -1,102 +1,131 @@
-"""Bread and group scores of the S, tau and MM estimators (Theorem 4), with eta's equation stacked on."""
+"""Bread and group scores of the S, tau and MM estimators (Theorem 4), with the equations for sizes stacked on."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
 
-from ..._arrays import Floats, Ints
+from ..._arrays import Floats
+from ..._threads import each
+from ...design.strata import Chunk
+from ...solver.newton import Descent
 from ...solver.space import Space
+from ..base import Evidence
 from ..equations import Equations
-from .fitting import Minimum
 from .objective import Evaluation, Terms
+from .sizes import size_terms
+
+# The mean Hessian of "steady" keeps at least this share of its positive part.
+_LEAST_MEAN_HESSIAN = 0.05
 
 
-def scale_equations(minimum: Minimum, space: Space, cov_type: str) -> Equations:
-    point, initial = minimum.point, minimum.initial
-    if cov_type == "unitwise":
-        return _unitwise(point)
-    if initial is None:
-        return _theorem_four(point, point, cov_type)
-    # MM's scales come from the S fit, and so does part of its variance.
-    first = cast(Evaluation, initial.point)
-    equations, source = _theorem_four(point, first, cov_type), _theorem_four(first, first, cov_type)
-    shifts = -source.scores @ source.inverse(space.chart(first.gamma), initial.noiseless)[0][:-1].T
-    through_scales = (first.sums.scale_gradient * point.objective.omega / first.scales) @ point.sums.slope.T
-    equations.scores[:, :-1] -= shifts @ through_scales
-    return equations
+class Minimum(Evidence):
+    """The objective at the estimate; for MM also the S fit that gave the scales."""
+
+    def __init__(self, point: Evaluation, space: Space, initial: Descent | None = None) -> None:
+        self.point, self.space, self.initial = point, space, initial
+
+    def objective(self, unit: float) -> float:
+        return self.point.total * unit**2
+
+    def weighted_columns(self) -> Floats:
+        point, loss = self.point, self.point.objective.loss
+
+        def weight(chunk: Chunk) -> Floats:
+            return loss.shares[chunk.units] * chunk.spread(point.objective.omega) * point.factor(chunk)
+
+        return loss.units.weighted_columns(point.gamma, weight)
+
+    def equations(self, cov_type: str) -> Equations:
+        point, initial = self.point, self.initial
+        if cov_type == "unitwise":
+            return _unitwise(point)
+        if initial is None:
+            return _theorem_four(point, point, cov_type)
+        # MM's scales come from the S fit, and so does part of its variance.
+        first = cast(Evaluation, initial.point)
+        equations, source = _theorem_four(point, first, cov_type), _theorem_four(first, first, cov_type)
+        shifts = -source.scores @ source.inverse(self.space.coordinates(first.gamma), initial.noiseless)[0][:-1].T
+        through_scales = (first.sums.scale_gradient * point.objective.omega / first.scales) @ point.sums.slope.T
+        by_descent = slice(len(through_scales) - self.space.design.scaling.n_between)
+        equations.scores[:, by_descent] -= (shifts @ through_scales)[:, by_descent]
+        return equations
 
 
-class _Stack:
-    """Collects scores by group, and eta's equation sum w (rho1(d / (k eta)) - b) = 0."""
+def _stacked(point: Evaluation, unit_scores: Callable[[Terms], Floats], hessian: Floats, gradient: Floats) -> Equations:
+    """Sum the units' scores by group. The equations for sizes take the last places, the between columns' included."""
+    units, terms_of, width = point.objective.loss.units, point.terms(), len(hessian) + 1
+    n_own = width - 1 - units.design.scaling.n_between
 
-    def __init__(self, point: Evaluation) -> None:
-        self.point, self.loss = point, point.objective.loss
-        width = len(point.beta) + len(point.gamma) + 1
-        self.scores, self.bread = np.zeros((width, self.loss.units.design.n_groups)), np.zeros((width, width))
-        self.per_weight = 1 / self.loss.weight.sum()
+    def work(chunk: Chunk) -> tuple[int, Floats, Floats]:
+        part, groups = terms_of(chunk), units.groups(chunk.units)
+        sizes, derivatives = size_terms(point, chunk, part.piece)
+        groups = groups - (low := int(groups.min()))
+        return low, np.array([np.bincount(groups, row) for row in (*unit_scores(part)[:n_own], *sizes)]), derivatives
 
-    def add(self, part: Terms, scores: Floats) -> None:
-        point, loss, units = self.point, self.loss, part.chunk.units
-        weight, squared = loss.weight[units] * self.per_weight, point.squared[units]
-        inverse = 1 / (point.residual_scale[0] * (loss.constant[units] if loss.constant.ndim else loss.constant))
-        value, slope = part.rho.evaluate(squared * inverse)
-        slope *= weight * inverse
-        self.bread[-1, :-1] += part.piece.gradient @ slope
-        self.bread[-1, len(point.beta) : -1] -= part.piece.size_gradient @ (slope * squared)
-        groups = loss.units.groups(units)
-        _add_by_group(self.scores, groups, [*scores, weight * (value - loss.level)])
-
-    def finish(self, hessian: Floats, gradient: Floats) -> Equations:
-        self.bread[:-1, :-1], self.bread[-1, -1] = hessian, -self.point.residual_scale[1]
-        groups = np.flatnonzero(self.loss.units.design.sizes >= self.loss.units.dimension.min())
-        return Equations(self.bread, self.scores.T[groups], groups, gradient[len(self.point.beta) :])
-
-
-def _add_by_group(totals: Floats, groups: Ints, rows: list[Floats]) -> None:
-    low, high = groups.min(), groups.max() + 1
-    groups = groups - low
-    for total, row in zip(totals, rows, strict=True):
-        total[low:high] += np.bincount(groups, row)
+    scores, bread, chunks = np.zeros((width, units.design.n_groups)), np.zeros((width, width)), units.strata.chunks
+    bread[:n_own, :-1] = hessian[:n_own]
+    for first in range(0, len(chunks), 32):
+        for low, totals, derivatives in each(work, chunks[first : first + 32]):
+            scores[:, low : low + totals.shape[1]] += totals
+            bread[n_own:] += derivatives
+    gradient, groups = np.where(np.arange(width - 1) < n_own, gradient, 0), units.taking_part()
+    return Equations(bread, scores.T[groups], groups, gradient[len(point.beta) :])
 
 
 def _theorem_four(point: Evaluation, scaled_at: Evaluation, cov_type: str) -> Equations:
-    loss, omega, sums, stack = point.objective.loss, point.objective.omega, point.sums, _Stack(point)
-    free_scales = point is scaled_at
-    lift = sums.slope_square + point.kappa * scaled_at.b1
-    moments = np.zeros(4)
-    for part in point.terms():
+    """A unit's score is the derivative of grad T in its weight: its own pull, and its effects on s and on kappa.
+
+    With delta = (rho1(u) - b) / B1 and e = rho2(u) - psi u + (sum pi psi' u^2 + kappa B1) delta, it is
+    omega pi [psi grad m - sum pi psi grad m - delta sum pi psi' u grad m + e grad s].
+    """
+    loss, omega, sums = point.objective.loss, point.objective.omega, point.sums
+    through_scale = sums.slope_square + point.kappa * scaled_at.b1
+
+    def unit_scores(part: Terms) -> Floats:
         chunk, u = part.chunk, part.u
-        share = loss.shares[chunk.units] * chunk.spread(omega)
         delta = (part.rho.evaluate(scaled_at.standardised(chunk))[0] - loss.level) / chunk.spread(scaled_at.b1)
         scores = part.piece.gradient * (part.psi * part.factor)
         scores -= chunk.spread(sums.psi)
         scores -= chunk.spread(sums.slope) * delta
-        if free_scales:
+        if point is scaled_at:
             second = 1.0 if loss.second is None else loss.second.evaluate(u)[0]
-            scores += chunk.spread(sums.scale_gradient) * (second - part.psi * u + chunk.spread(lift) * delta)
-        scores *= share
-        stack.add(part, scores)
-        if cov_type == "steady":
-            p, bend = loss.units.dimension[chunk.units], 2 * part.psi_slope * u
-            moments += np.stack([bend / p, part.psi, bend * u / (p + 2), part.psi * u]) @ share
+            scores += chunk.spread(sums.scale_gradient) * (second - part.psi * u + chunk.spread(through_scale) * delta)
+        scores *= loss.shares[chunk.units] * chunk.spread(omega)
+        return scores
+
     hessian = sums.derivatives.hessian
     if cov_type == "steady":
-        # Halfway to the Hessian's mean over the directions of the residuals, which no few couples can flatten.
-        k, mean = len(point.beta), sums.derivatives.metric.copy()
-        mean[:k] *= max(1 + moments[0] / moments[1], 0.05)
-        mean[k:] *= max(1 + moments[2] / moments[3], 0.05)
-        hessian = (hessian + mean) / 2
-    return stack.finish(hessian, sums.derivatives.gradient)
+        hessian = (hessian + _mean_hessian(point)) / 2
+    return _stacked(point, unit_scores, hessian, sums.derivatives.gradient)
+
+
+def _mean_hessian(point: Evaluation) -> Floats:
+    """T's Hessian averaged over the directions of the residuals, which no few couples can flatten."""
+    loss, k = point.objective.loss, len(point.beta)
+
+    def moments(chunk: Chunk) -> Floats:
+        u, p = point.standardised(chunk), loss.units.dimension[chunk.units]
+        _, psi, psi_slope = point.psi(chunk, u)
+        bend, share = 2 * psi_slope * u, loss.shares[chunk.units] * chunk.spread(point.objective.omega)
+        return np.stack([bend / p, psi, bend * u / (p + 2), psi * u]) @ share
+
+    beta_bend, beta_pull, gamma_bend, gamma_pull = np.sum(each(moments, loss.units.strata.chunks), axis=0)
+    mean = point.sums.derivatives.metric.copy()
+    mean[:k] *= max(1 + beta_bend / beta_pull, _LEAST_MEAN_HESSIAN)
+    mean[k:] *= max(1 + gamma_bend / gamma_pull, _LEAST_MEAN_HESSIAN)
+    return mean
 
 
 def _unitwise(point: Evaluation) -> Equations:
     """The sandwich of the plain sum of the m, from which rho has dropped out."""
-    loss, stack = point.objective.loss, _Stack(point)
-    hessian = np.zeros((len(stack.bread) - 1,) * 2)
-    for part in point.terms():
-        weight = loss.shares[part.chunk.units] * part.chunk.spread(point.objective.omega) * part.factor
-        hessian += part.piece.curvature(weight)[0]
-        stack.add(part, part.piece.gradient * weight)
-    return stack.finish(hessian, np.zeros(len(hessian)))
+    loss, terms_of = point.objective.loss, point.terms()
+
+    def weight(part: Terms) -> Floats:
+        return loss.shares[part.chunk.units] * part.chunk.spread(point.objective.omega) * part.factor
+
+    parts = map(terms_of, loss.units.strata.chunks)
+    hessian = np.sum([part.piece.curvature(weight(part))[0] for part in parts], axis=0)
+    return _stacked(point, lambda part: part.piece.gradient * weight(part), hessian, np.zeros(len(hessian)))

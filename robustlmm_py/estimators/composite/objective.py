@@ -8,7 +8,7 @@ S has rho2 = 1. MM keeps s fixed.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -16,6 +16,7 @@ from typing import Protocol
 import numpy as np
 
 from ..._arrays import Floats, Ints
+from ..._threads import each
 from ...design.core import Design
 from ...design.strata import Chunk, Strata
 from ...solver.newton import Derivatives
@@ -24,13 +25,19 @@ from ..scales import consistency_constant, m_scales
 
 # Keeps a stratum's scale positive if it is fitted exactly. The response is standardised by now.
 _FLOOR = 1e-24
+# In omega a size counts as at most this many times the sizes' 80% quantile. Otherwise one wild value of a random
+# slope's column would give its stratum all the weight.
+_SIZE_CAP = 100
 
 
 class Piece(Protocol):
     """Derivatives of d x size, divided by the size, for the c units of one chunk."""
 
     gradient: Floats  # (P, c)
-    size_gradient: Floats  # (J, c), of the log size
+
+    @property
+    def size_gradient(self) -> Floats:
+        """(J, c), of the log size"""
 
     @property
     def squared(self) -> Floats:
@@ -45,16 +52,27 @@ class Units(Protocol):
     strata: Strata
     weight: Floats  # (U,)
     dimension: Ints  # (U,)
+    common_dimension: int | None  # if all units have the same
 
-    def groups(self, units: slice) -> Ints: ...
+    def groups(self, units: slice) -> Ints:
+        """The group of each of these units."""
+
+    def taking_part(self) -> Ints:
+        """The groups that have a unit."""
+
+    def between_columns(self, chunk: Chunk) -> Floats:
+        """(n_between, c) each unit's mean of the scale columns that hardly vary within it."""
 
     def distances(self, beta: Floats, gamma: Floats) -> tuple[Floats, Floats]:
         """d and the size of every unit."""
 
-    def pieces(self, beta: Floats, gamma: Floats) -> Iterator[Piece]:
-        """One for each chunk of the strata."""
+    def pieces(self, beta: Floats, gamma: Floats) -> Callable[[Chunk], Piece]:
+        """What gives the derivatives for each chunk of the strata."""
 
-    def row_means(self, per_unit: Floats) -> Floats:
+    def weighted_columns(self, gamma: Floats, weight: Callable[[Chunk], Floats]) -> Floats:
+        """(N, k) W X, where W is the weighted sum of the inverses of the units' blocks."""
+
+    def row_means(self, per_unit: Callable[[Chunk], Floats]) -> Floats:
         """For each row of data, the mean over its units; NaN if it has none."""
 
 
@@ -66,22 +84,28 @@ class Loss:
     first: tuple[Rho, ...]  # rho1 for each chunk
     second: Rho | None
     level: float  # b
-    constant: Floats  # (U,) or a scalar: k with E rho1(chi2_p / k) = 1/2, which is b in large samples
+    constant: Floats  # (U,) k with E rho1(chi2_p / k) = 1/2, which is b in large samples
     weight: Floats  # (U,)
     shares: Floats  # (U,) pi
 
     @classmethod
     def on(cls, units: Units, first: Rho, second: Rho | None, level: float) -> Loss:
+        """Units of unequal dimension are also weighted by their constants, as in a generalised S-estimate."""
         dimension, chunks, weight = units.dimension, units.strata.chunks, units.weight
-        if dimension.min() == dimension.max():
-            constant = np.array(consistency_constant(first, int(dimension[0]), 0.5))
-            members = (first.for_dimension(dimension[0]),) * len(chunks)
+        if (common := units.common_dimension) is not None:
+            constant = np.broadcast_to(consistency_constant(first, common, 0.5), weight.shape)
+            members = (first.for_dimension(np.array(common)),) * len(chunks)
         else:
             distinct, index = np.unique(dimension, return_inverse=True)
             constant = np.array([consistency_constant(first, int(p), 0.5) for p in distinct])[index]
             members = tuple(first.for_dimension(dimension[chunk.units]) for chunk in chunks)
             weight = weight * constant
         return cls(units, members, second, level, constant, weight, units.strata.shares(weight))
+
+    @cached_property
+    def masses(self) -> Floats:
+        """(H,) the weight in each stratum."""
+        return self.units.strata.total(lambda chunk: self.weight[chunk.units])
 
     def at(self, beta: Floats, gamma: Floats) -> Evaluation:
         """Evaluate with the pilot at gamma."""
@@ -98,11 +122,10 @@ class Objective:
 
     @classmethod
     def piloted(cls, loss: Loss, divisor: Floats) -> Objective:
-        strata = loss.units.strata
-        # Capped, or one wild value of a random slope's column would give its stratum all the weight.
-        capped = np.minimum(divisor, 100 * np.quantile(divisor[:: len(divisor) // 5000 + 1], 0.8, method="higher"))
-        mass, centre = strata.total(loss.weight), strata.total(np.log(capped) * loss.shares)
-        return cls(loss, divisor, mass / mass.mean() * np.exp(centre))
+        """omega is a stratum's relative weight times its geometric mean of the divisors."""
+        cap = _SIZE_CAP * np.sort(sample := divisor[:: len(divisor) // 5000 + 1])[-(-4 * (len(sample) - 1) // 5)]
+        centre = loss.units.strata.total(lambda c: np.log(np.minimum(divisor[c.units], cap)) * loss.shares[c.units])
+        return cls(loss, divisor, loss.masses / loss.masses.mean() * np.exp(centre))
 
     def at(self, beta: Floats, gamma: Floats, guess: Floats | None = None) -> Evaluation:
         return Evaluation(self, beta, gamma, *self.loss.units.distances(beta, gamma), guess)
@@ -134,7 +157,10 @@ class Sums:
 
 
 class Evaluation:
-    """An objective at one point; see `newton.Point`."""
+    """An objective at one point; see `newton.Point`. Its value is log T.
+
+    With B_k = sum pi W_k(u) u and A = sum pi rho2(u) in a stratum, kappa = (A - B2) / B1.
+    """
 
     def __init__(
         self,
@@ -147,35 +173,41 @@ class Evaluation:
     ) -> None:
         self.objective, self.beta, self.gamma, self.squared, self.size = objective, beta, gamma, squared, size
         loss, strata = objective.loss, objective.loss.units.strata
-        self.m = squared * size
-        self.m /= objective.divisor
-        self.m += _FLOOR
+        self.m = strata.filled(lambda chunk: squared[chunk.units] * self.factor(chunk) + _FLOOR)
         if objective.fixed_scales is None:
             self.scales, self.b1 = m_scales(self.m, loss.shares, strata, loss.first, loss.level, guess)
         else:
             self.scales, self.b1 = objective.fixed_scales, np.full(strata.count, np.inf)
-        mean_loss, b2 = np.full(strata.count, float(loss.second is None)), np.zeros(strata.count)
-        for chunk in strata.chunks if loss.second is not None else ():
-            u, share = self.standardised(chunk), loss.shares[chunk.units]
-            second, weight = loss.second.evaluate(u)  # type: ignore[union-attr]
-            chunk.add(mean_loss, second * share)
-            chunk.add(b2, weight * u * share)
+        mean_loss, b2 = (1.0, 0.0) if loss.second is None else strata.collect(each(self._second_sums, strata.chunks))
         self.kappa = (mean_loss - b2) / self.b1
         self.total = float(objective.omega @ (self.scales * mean_loss))
         self.value = float(np.log(self.total))
 
+    def _second_sums(self, chunk: Chunk) -> Floats:
+        loss, u = self.objective.loss, self.standardised(chunk)
+        assert loss.second is not None
+        share, (second, weight) = loss.shares[chunk.units], loss.second.evaluate(u)
+        return np.array([chunk.sums(second * share), chunk.sums(weight * u * share)])
+
+    def factor(self, chunk: Chunk) -> Floats:
+        """m / d"""
+        return self.size[chunk.units] / self.objective.divisor[chunk.units]
+
     def standardised(self, chunk: Chunk) -> Floats:
-        return self.m[chunk.units] / chunk.spread(self.scales)
+        """u"""
+        return self.m[chunk.units] * chunk.spread(1 / self.scales)
 
     def moved(self, beta: Floats, gamma: Floats) -> Evaluation:
         return self.objective.at(beta, gamma, self.scales)
 
     def repiloted(self, share: float) -> Evaluation:
-        old = self.objective
-        divisor = self.size * old.loss.constant
+        old, constant = self.objective, self.objective.loss.constant
         # A change that is common to each stratum cancels, as it does on balanced data.
-        if old.fixed_scales is not None or old.loss.units.strata.is_constant(divisor / old.divisor):
+        if old.fixed_scales is not None or old.loss.units.strata.is_constant(
+            lambda c: self.factor(c) * constant[c.units]
+        ):
             return self
+        divisor = self.size * constant
         if share < 1:
             divisor = divisor**share * old.divisor ** (1 - share)
         new = Objective.piloted(old.loss, divisor)
@@ -186,23 +218,26 @@ class Evaluation:
         fixed = replace(self.objective, loss=replace(self.objective.loss, second=second), fixed_scales=self.scales)
         return Evaluation(fixed, self.beta, self.gamma, self.squared, self.size)
 
-    def psi(self, chunk: Chunk, rho: Rho, u: Floats) -> tuple[Floats, Floats, Floats]:
+    def psi(self, chunk: Chunk, u: Floats) -> tuple[Floats, Floats, Floats]:
         """W1, psi and psi' at u."""
-        first, first_slope = rho.derivatives(u)
-        kappa = chunk.spread(self.kappa)
+        loss, kappa = self.objective.loss, chunk.spread(self.kappa)
+        first, first_slope = loss.first[chunk.number].derivatives(u)
         psi, slope = kappa * first, kappa * first_slope
-        if self.objective.loss.second is not None:
-            second, second_slope = self.objective.loss.second.derivatives(u)
+        if loss.second is not None:
+            second, second_slope = loss.second.derivatives(u)
             psi += second
             slope += second_slope
         return first, psi, slope
 
-    def terms(self) -> Iterator[Terms]:
+    def terms(self) -> Callable[[Chunk], Terms]:
         loss = self.objective.loss
-        pieces = loss.units.pieces(self.beta, self.gamma)
-        for chunk, rho, piece in zip(loss.units.strata.chunks, loss.first, pieces, strict=True):
-            u, factor = self.standardised(chunk), self.size[chunk.units] / self.objective.divisor[chunk.units]
-            yield Terms(chunk, rho, piece, factor, u, *self.psi(chunk, rho, u))
+        piece_of = loss.units.pieces(self.beta, self.gamma)
+
+        def terms_of(chunk: Chunk) -> Terms:
+            u = self.standardised(chunk)
+            return Terms(chunk, loss.first[chunk.number], piece_of(chunk), self.factor(chunk), u, *self.psi(chunk, u))
+
+        return terms_of
 
     @cached_property
     def sums(self) -> Sums:
@@ -210,33 +245,34 @@ class Evaluation:
 
         sum pi [psi hess m + psi' (grad m - u grad s)(grad m - u grad s)' / s].
         """
-        loss, omega = self.objective.loss, self.objective.omega
-        width, count = len(self.beta) + len(self.gamma), len(omega)
-        hessian, metric = np.zeros((width, width)), np.zeros((width, width))
-        vectors, square, bend = np.zeros((3, width, count)), np.zeros(count), omega / self.scales
-        for part in self.terms():
-            chunk, gradient = part.chunk, part.piece.gradient
-            share = loss.shares[chunk.units]
-            loaded, slope_u = share * part.factor, part.psi_slope * part.u
-            pulls = loaded * part.psi
-            for totals, weight in zip(vectors, (pulls, loaded * part.first_weight, loaded * slope_u), strict=True):
-                chunk.add_weighted(totals, gradient, weight)
-            chunk.add(square, share * slope_u * part.u)
-            exact, mean = part.piece.curvature(pulls * chunk.spread(omega))
-            hessian += exact + (gradient * (loaded * part.factor * part.psi_slope * chunk.spread(bend))) @ gradient.T
-            metric += mean
-        psi, scale_gradient, slope = vectors[0], vectors[1] / self.b1, vectors[2]
+        loss, omega, terms_of = self.objective.loss, self.objective.omega, self.terms()
+        strata, bend = loss.units.strata, omega / self.scales
+
+        def work(chunk: Chunk) -> tuple[Floats, ...]:
+            part, share = terms_of(chunk), loss.shares[chunk.units]
+            gradient, loaded, slope_u = part.piece.gradient, share * part.factor, part.psi_slope * part.u
+            weights = np.stack([part.psi, part.first_weight, slope_u])
+            weights *= loaded
+            hessian, metric = part.piece.curvature(weights[0] * chunk.spread(omega))
+            hessian += (gradient * (loaded * part.factor * part.psi_slope * chunk.spread(bend))) @ gradient.T
+            return chunk.weighted_sums(gradient, weights), chunk.sums(share * slope_u * part.u), hessian, metric
+
+        vectors, squares, hessians, metrics = zip(*each(work, strata.chunks), strict=True)
+        (psi, first, slope), square = strata.collect(vectors), strata.collect(squares)
+        scale_gradient = first / self.b1
         cross = ((scale_gradient * square / 2 - slope) * bend) @ scale_gradient.T
-        return Sums(Derivatives(psi @ omega, hessian + cross + cross.T, metric), psi, scale_gradient, slope, square)
+        derivatives = Derivatives(psi @ omega, np.sum(hessians, axis=0) + cross + cross.T, np.sum(metrics, axis=0))
+        return Sums(derivatives, psi, scale_gradient, slope, square)
 
     def derivatives(self) -> Derivatives:
         return self.sums.derivatives.divided(self.total)
 
     @cached_property
-    def residual_scale(self) -> tuple[float, float]:
-        """eta, the M-scale of all d / k together, and its B."""
-        loss = self.objective.loss
+    def eta(self) -> float:
+        """The M-scale of all d / k together."""
+        loss, strata, total = self.objective.loss, self.objective.loss.units.strata, self.objective.loss.masses.sum()
         guess = np.exp(np.log(self.scales).mean(keepdims=True))
-        distances, shares = self.squared / loss.constant + _FLOOR, loss.weight / loss.weight.sum()
-        eta, slope = m_scales(distances, shares, loss.units.strata.pooled(), loss.first, loss.level, guess)
-        return float(eta[0]), float(slope[0])
+        distances = strata.filled(lambda chunk: self.squared[chunk.units] / loss.constant[chunk.units] + _FLOOR)
+        shares = np.broadcast_to(loss.weight[0] / total, distances.shape) if loss.weight.strides == (0,) else None
+        shares = loss.weight / total if shares is None else shares
+        return float(m_scales(distances, shares, strata.pooled(), loss.first, loss.level, guess)[0][0])

@@ -1,36 +1,60 @@
-"""Mahalanobis distances of whole groups (the paper's rows), and their derivatives."""
+"""Mahalanobis distances of whole groups (the paper's rows), and their derivatives. The residuals are plain."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
-from ..._arrays import Floats, Ints
+from ..._arrays import Floats, Ints, dots, stack_inner, times, transposed
 from ...design.core import Design
-from ...design.strata import Strata
-from ...gaussian.woodbury import Solved, slabs_of
+from ...design.groupings import row_weights
+from ...design.strata import Chunk, Strata
+from ...gaussian import Gaussian
+from ...gaussian.factor import totals_by
+from ...gaussian.layer import Layer, paired_traces
+from ...gaussian.layout import sections_of
 
 
 class RowPiece:
-    """Derivatives for one batch of groups; see `objective.Piece`."""
+    """One section's groups at (beta, gamma); see `objective.Piece`. Here d = r' Sigma^-1 r and size = |Sigma|^(1/p)."""
 
-    def __init__(self, solved: Solved) -> None:
-        self.solved, self.squared = solved, solved.distance
-        self.size_gradient = solved.logdet_gradient / solved.slab.count
-        self.gradient = solved.distance_gradient.copy()
-        self.gradient[-len(self.size_gradient) :] += solved.distance * self.size_gradient
+    def __init__(self, design: Design, layer: Layer, beta: Floats) -> None:
+        section, z = layer.section, layer.z
+        self._layer, self._x, self._sizes = layer, design.x[section.rows], np.bincount(section.group)
+        r = design.y[section.rows] - self._x @ beta
+        totals = z.cross(r)
+        self._t, effects = times(layer.shrinkage, totals), times(layer.h, totals)  # Z' Sigma^-1 r, and G times it
+        self._e = r - z.spread(effects)  # Sigma^-1 r
+        # As a sum of squares, since r'e would cancel when G is huge.
+        self.squared = np.maximum(np.bincount(section.group, self._e**2) + dots(effects, self._t), 0)
+        self.size = np.exp(layer.level_logdets / self._sizes)
+
+    def with_derivatives(self) -> RowPiece:
+        layer = self._layer
+        self._gt = np.tensordot(self._t, layer.layout.basis, [1, 2])  # (B, J, q) G_j t
+        xe = totals_by(layer.section.group, len(self._sizes), self._x * self._e[:, None])
+        self._distance_gradient = -np.hstack([2 * xe, times(self._gt, self._t)]).T
+        self.size_gradient = layer.level_traces.T / self._sizes
+        self.gradient = self._distance_gradient.copy()
+        self.gradient[self._x.shape[1] :] += self.squared * self.size_gradient
+        return self
 
     def curvature(self, weight: Floats) -> tuple[Floats, Floats]:
-        solved, growth = self.solved, self.size_gradient
-        k, loaded = len(self.gradient) - len(growth), weight * solved.distance
-        shape = solved.information(loaded / solved.slab.count) - (growth * loaded) @ growth.T
-        hessian = solved.distance_hessian(weight)
+        layer, growth, k = self._layer, self.size_gradient, self._x.shape[1]
+        stacked, loaded = weight[:, None, None], weight * self.squared
+        zx, tg = layer.z.cross(self._x), np.ascontiguousarray(transposed(self._gt))
+        precision = (self._x.T * weight[layer.section.group]) @ self._x - stack_inner(zx * stacked, layer.h @ zx)
+        cross = stack_inner(layer.shrinkage @ zx * stacked, tg)
+        hessian = 2 * np.block([[precision, cross], [cross.T, stack_inner(tg * stacked, layer.k @ tg)]])
+        shape = paired_traces(layer.k * (loaded / self._sizes)[:, None, None], layer.k, layer.layout.basis)
+        shape -= (growth * loaded) @ growth.T
         metric = np.zeros_like(hessian)
         metric[:k, :k], metric[k:, k:] = hessian[:k, :k], shape
-        cross = (solved.distance_gradient * weight) @ growth.T
-        hessian[:, k:] += cross
-        hessian[k:, :] += cross.T
+        resized = (self._distance_gradient * weight) @ growth.T
+        hessian[:, k:] += resized
+        hessian[k:, :] += resized.T
         hessian[k:, k:] -= shape
         return hessian, metric
 
@@ -39,23 +63,35 @@ class RowDistances:
     """Groups as the units of an objective, in one stratum; see `objective.Units`."""
 
     def __init__(self, design: Design) -> None:
-        self.design, self.slabs = design, slabs_of(design)
-        self.group = np.concatenate([slab.batch.groups for slab in self.slabs])
-        self.dimension = design.sizes[self.group]
-        self.weight = np.ones(design.n_groups)
-        edges = np.cumsum([0, *(len(slab.count) for slab in self.slabs)])
+        self.design = design = design.by_whole_groups()
+        self._gaussian, self.dimension, weights = Gaussian(design), design.sizes, row_weights(design)
+        self.common_dimension = int(design.sizes[0]) if weights is None else None
+        self.weight = np.ones(design.n_groups) if weights is None else weights[design.offsets[:-1]]
+        edges = np.cumsum([0, *(section.n_groups for section in sections_of(design))])
         self.strata = Strata.single(*map(slice, edges[:-1], edges[1:]))
 
     def groups(self, units: slice) -> Ints:
-        return self.group[units]
+        return np.arange(self.design.n_groups)[units]
+
+    def taking_part(self) -> Ints:
+        return np.arange(self.design.n_groups)
+
+    def between_columns(self, chunk: Chunk) -> Floats:
+        return np.zeros((0, int(chunk.counts[0])))
+
+    def _layers(self, gamma: Floats) -> list[Layer]:
+        return cast("list[Layer]", self._gaussian.at(gamma).factors)
 
     def distances(self, beta: Floats, gamma: Floats) -> tuple[Floats, Floats]:
-        solved = [Solved(slab, beta, gamma) for slab in self.slabs]
-        logdet = np.concatenate([part.logdet for part in solved])
-        return np.concatenate([part.distance for part in solved]), np.exp(logdet / self.dimension)
+        pieces = [RowPiece(self.design, layer, beta) for layer in self._layers(gamma)]
+        return np.concatenate([piece.squared for piece in pieces]), np.concatenate([piece.size for piece in pieces])
 
-    def pieces(self, beta: Floats, gamma: Floats) -> Iterator[RowPiece]:
-        return (RowPiece(Solved(slab, beta, gamma)) for slab in self.slabs)
+    def pieces(self, beta: Floats, gamma: Floats) -> Callable[[Chunk], RowPiece]:
+        layers = self._layers(gamma)
+        return lambda chunk: RowPiece(self.design, layers[chunk.number], beta).with_derivatives()
 
-    def row_means(self, per_unit: Floats) -> Floats:
-        return per_unit[np.argsort(self.group)][self.design.group]
+    def weighted_columns(self, gamma: Floats, weight: Callable[[Chunk], Floats]) -> Floats:
+        return self._gaussian.at(gamma).solve(self.design.x) * self.row_means(weight)[:, None]
+
+    def row_means(self, per_unit: Callable[[Chunk], Floats]) -> Floats:
+        return self.strata.filled(per_unit)[self.design.group]

@@ -1,49 +1,83 @@
-"""Bread and group scores of -2 log L, allowing for the trimming where there was any."""
+"""The equations of -2 log L for inference, allowing for the trimming where there was any."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..._arrays import Floats, transposed
-from ...gaussian.woodbury import Solved
+from ..._arrays import Floats
+from ...gaussian.factor import totals_by
+from ..base import Evidence, ModelFit
 from ..equations import Equations
-from . import Deviance
+from .deviance import Deviance
+
+# Cutting the tails at three standard deviations raises the variance of beta by 3%; testing groups adds a little.
+TRIMMING_COST = 1.04
+# Likewise for a variance: the square of a normal cut at 3 has 1 / 1.15 of the variance of an uncut one.
+_VARIANCE_COST = 1.15
 
 
-def likelihood_equations(point: Deviance) -> Equations:
-    likelihood, k, eta = point.likelihood, len(point.beta), point.eta
-    distance, logdet = point.parts.distance.divided(eta), point.parts.logdet
-    bread = np.zeros((len(distance.gradient) + 1,) * 2)
-    bread[:-1, :-1], bread[-1, -1] = distance.hessian, likelihood.dof
-    bread[k:-1, k:-1] += logdet.hessian
-    bread[-1, :-1] = bread[:-1, -1] = -distance.gradient
-    scores = []
-    for index, part in enumerate(point.solved):
-        score = np.vstack([part.distance_gradient / eta, part.slab.count - part.distance / eta])
-        score[k:-1] += part.logdet_gradient
-        if likelihood.tails is not None:
-            a = likelihood.tails[index]
-            score[k:-1] += 2 * np.einsum("bn,bnj->jb", a, part.diagonal_gradient)
-            score[-1] -= 2 * a.sum(axis=1)
-            bread -= _crossings(part, a, eta, likelihood.cutoff)
-        scores.append(score.T)
-    groups = np.concatenate([slab.batch.groups for slab in likelihood.slabs])
-    return Equations(bread, np.vstack(scores), groups, distance.gradient[k:] + logdet.gradient)
+class LikelihoodEvidence(Evidence):
+    def __init__(self, point: Deviance) -> None:
+        self.point, self.keep = point, point.sigma.keep
+        self.allows_for_leverage = point.likelihood.trimming is not None
 
+    def objective(self, unit: float) -> float:
+        likelihood = self.point.likelihood
+        rescaled_columns = np.log(np.abs(np.diag(likelihood.gaussian.design.beta_map))).sum() * likelihood.restricted
+        return float(self.point.total + 2 * likelihood.dof * np.log(unit) - 2 * rescaled_columns)
 
-def _crossings(part: Solved, a: Floats, eta: float, cutoff: float) -> Floats:
-    """The slope that the equations lose because cells cross the cut-off as the parameters move."""
-    slab, k = part.slab, part.slab.x.shape[2]
-    # Derivatives of a cell's mean given the rest, times its precision; then of its log variance.
-    mean = np.concatenate(
-        [
-            slab.x - slab.z @ (part.h @ slab.zx),
-            part.w @ transposed(part.gt) + part.e[..., None] * part.diagonal_gradient,
-        ],
-        axis=2,
-    ).reshape(a.size, -1)
-    spread = np.column_stack([-part.diagonal_gradient.reshape(a.size, -1), np.ones(a.size)])
-    out = np.zeros((mean.shape[1] + 1,) * 2)
-    out[:-1, :-1] = (mean.T * (4 * a / (eta * part.diagonal)).ravel()) @ mean
-    out[k:, k:] += (cutoff**2 - 1) * (spread.T * a.ravel()) @ spread
-    return out
+    def weighted_columns(self) -> Floats:
+        return self.point.sigma.solve(self.point.likelihood.gaussian.design.x)
+
+    def model(self) -> ModelFit:
+        point = self.point
+        cost, variance_cost = (1.0, 1.0) if point.likelihood.trimming is None else (TRIMMING_COST, _VARIANCE_COST)
+
+        def equations() -> Equations:
+            own = self._observed()
+            return replace(own, bread=own.bread / variance_cost, gradient=own.gradient / variance_cost)
+
+        return ModelFit(point.sigma, point.eta, cost * point.eta * np.linalg.inv(point.sigma.precision), equations)
+
+    def _observed(self) -> Equations:
+        """The Hessian of -2 log L in (beta, gamma, log eta), with no scores."""
+        point, k = self.point, len(self.point.beta)
+        distance, logdet = point.distance_derivatives, point.logdet_derivatives(exact=True)
+        bread = np.zeros((len(distance.gradient) + 1,) * 2)
+        bread[:-1, :-1], bread[-1, -1] = distance.hessian, point.likelihood.dof
+        bread[k:-1, k:-1] += logdet.hessian
+        bread[-1, :-1] = bread[:-1, -1] = -distance.gradient
+        return Equations(bread, np.zeros((0, len(bread))), np.zeros(0, int), distance.gradient[k:] + logdet.gradient)
+
+    def equations(self, cov_type: str) -> Equations:
+        """With e = Sigma^-1 r, a group's scores are -2 X'e / eta, trace(Sigma^-1 V_j) - e'V_j e / eta and p - r'e / eta."""
+        point, sigma, observed = self.point, self.point.sigma, self._observed()
+        design, trimming, k = sigma.gaussian.design, point.likelihood.trimming, len(point.beta)
+        residuals = (design.y - design.x @ point.beta) * sigma.keep
+        solved = sigma.solve(residuals)
+        moved = sigma.derivative_products(solved)
+        by_row = np.column_stack([2 * design.x, moved, residuals]) * (-solved / point.eta)[:, None]
+        by_row[:, -1] += sigma.keep
+        bread = observed.bread
+        if trimming is not None:
+            slopes = sigma.log_precision_slopes() * sigma.keep[:, None]
+            by_row[:, k:-1] += 2 * trimming[:, None] * slopes
+            by_row[:, -1] -= 2 * trimming
+            bread = bread - self._lost_slope(trimming, solved, moved, slopes)
+        scores = totals_by(design.group, design.n_groups, by_row)
+        scores[:, k:-1] += sigma.group_traces()
+        return Equations(bread, scores, np.arange(design.n_groups), observed.gradient)
+
+    def _lost_slope(self, trimming: Floats, solved: Floats, moved: Floats, slopes: Floats) -> Floats:
+        """What the equations lose of their slope because cells cross the cut-off as the parameters move."""
+        point, sigma, k = self.point, self.point.sigma, len(self.point.beta)
+        # Derivatives of a cell's mean given the rest, times its precision; then of its log variance.
+        of_mean = sigma.solve(np.column_stack([sigma.gaussian.design.x, moved]))
+        of_mean[:, k:] += solved[:, None] * slopes
+        of_variance = np.column_stack([-slopes, np.ones(len(slopes))])
+        out = np.zeros((of_mean.shape[1] + 1,) * 2)
+        out[:-1, :-1] = (of_mean.T * (4 * trimming / (point.eta * sigma.diagonal))) @ of_mean
+        out[k:, k:] += (point.likelihood.cutoff**2 - 1) * (of_variance.T * trimming) @ of_variance
+        return out

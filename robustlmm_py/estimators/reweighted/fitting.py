@@ -1,119 +1,120 @@
-"""The reweighted estimator: REML on the cells and groups that fit, starting from composite tau."""
+"""The reweighted estimator: REML on the cells and levels that fit, starting from composite tau."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
-from scipy.special import chdtri, ndtr
 
-from ..._arrays import Bools, Floats, dots, invert, times, transposed
-from ...design.batches import batches_of
+from ..._arrays import Bools
 from ...design.core import Design
+from ...design.pairing import count_couples, coupled_rows
 from ...exceptions import DataError
-from ...gaussian.woodbury import Slab, Solved, slabs_of
+from ...gaussian import Gaussian
 from ...solver.space import Space
 from ..base import Options, Solution, Start, Tick
 from ..composite.fitting import fit_composite
-from ..likelihood import Likelihood, maximise
-from ..starts import robust_start
+from ..likelihood import Likelihood, LikelihoodEvidence, maximise
+from ..starts import leading_groups, robust_start, spans_all_columns
+from .levels import fitting_levels
 from .leverage import bend_the_fit, far_rows
-from .screening import conditional, noise_factor, screen
+from .screening import residual_variance_inflation, screen, with_ratios_over
+from .taking_back import needs_hearing, rows_that_return
+from .trimming import tail_weights
 
+# In standard deviations of a cell given the rest.
 CUTOFF = 3.0
-_GROUP_LEVEL = 0.0005
+# Of screening and refitting, and then of taking rows back.
 _ROUNDS = 8
+# A few cells near the cut-off may come and go for ever, and move nothing.
+_SETTLED_SHARE = 5e-4
+# Fits that only lead to another screen need no more digits than this.
+_START_TOL, _ROUND_TOL = 1e-3, 3e-3
+# The first screen needs no more precise a fit than so many rows and couples give.
+_START_ROWS, _START_COUPLES = 15_000, 100_000
+# Couples may put a correlation at its edge, where the screen would keep nothing.
+_CORRELATION_MARGIN = 0.05
 
 
-def fit_reweighted(design: Design, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
-    initial, usable, keep = _initial(design, space, start, replace(options, tol=max(options.tol, 1e-3)), tick)
+def fit_reweighted(
+    design: Design, space: Space, start: Start, options: Options, tick: Tick, initial: Solution | None = None
+) -> Solution:
+    """Screen and refit until the rows kept settle, then take honest rows back. `initial` is composite tau, if known."""
+    initial, usable, keep = _first_screen(design, space, start, options, tick, initial)
     solution, steps = initial, initial.convergence.iterations
+    rough = replace(options, tol=max(options.tol, _ROUND_TOL))
+    tick("reweighting")
     for _ in range(_ROUNDS):
-        solution = _refit(design, space, solution, keep, replace(options, tol=max(options.tol, 3e-3)), tick)
+        solution = _refit(design, space, solution, keep, rough, tick)
         steps += solution.convergence.iterations
-        last, keep = keep, kept_rows(design, solution, usable)
-        # A few cells near the cut-off may come and go for ever, and move nothing.
-        if (keep != last).mean() < 5e-4:
+        last, keep = keep, _kept_rows(design, solution, usable)
+        if (keep != last).mean() < _SETTLED_SHARE:
             break
-    solution = _refit(design, space, solution, keep, options, tick)
-    record = solution.convergence if initial.convergence.converged else initial.convergence
-    record = replace(record, iterations=steps + solution.convergence.iterations)
-    remark = f"{int((~usable).sum()):,} rows far out in the predictors bent the fit and were not used."
-    remarks = () if usable.all() else (remark,)
-    return replace(solution, convergence=record, weights=lambda: keep.astype(float), remarks=remarks)
+    for _ in range(_ROUNDS):
+        solution = _refit(design, space, solution, keep, options, tick)
+        steps += solution.convergence.iterations
+        if not needs_hearing(design) or (keep == usable).all():
+            break
+        back = rows_that_return(cast(LikelihoodEvidence, solution.evidence).point, usable, CUTOFF)
+        if not back.any():
+            break
+        keep = keep | back
+    record = replace(solution.convergence if initial.convergence.converged else initial.convergence, iterations=steps)
+    return replace(solution, convergence=record, n_leverage=int((~usable).sum()))
 
 
-def _initial(design: Design, space: Space, start: Start, options: Options, tick: Tick) -> tuple[Solution, Bools, Bools]:
-    """Composite tau, without the leverage points if they bend it; the rows that it used; and those that fit it."""
-
-    def composite(rows: Design, start: Start) -> Solution:
-        fit = fit_composite("tau", rows, space, start, options, tick)
-        factor = noise_factor(rows, (rows.y - rows.x @ fit.beta) / np.sqrt(fit.eta), fit.gamma)
-        return replace(fit, eta=fit.eta * factor, gamma=space.project(fit.gamma / factor), state=None)
-
-    fit, far, everything = composite(design, start), far_rows(design), np.ones(len(design.y), dtype=bool)
-    keep = kept_rows(design, fit, everything)
-    if not bend_the_fit(design, keep, far, fit.beta, fit.gamma) or np.bincount(design.group[~far]).max() < 2:
+def _first_screen(
+    design: Design, space: Space, start: Start, options: Options, tick: Tick, initial: Solution | None
+) -> tuple[Solution, Bools, Bools]:
+    """Composite tau, without the leverage points if they bend it; the rows that it may use; and those that fit it."""
+    options = replace(options, tol=max(options.tol, _START_TOL))
+    fit = _fit_for_screening(design, space, initial or _rough_composite(design, space, start, options, tick))
+    tick("screening")
+    far, everything = far_rows(design), np.ones(len(design.y), dtype=bool)
+    keep = _kept_rows(design, fit, everything)
+    if not bend_the_fit(design, keep, far, fit.gamma):
         return fit, everything, keep
     near = design.take_rows(np.flatnonzero(~far))
-    fit = composite(near, robust_start(near, space, replace(options, init="auto")))
-    return fit, ~far, kept_rows(design, fit, ~far)
+    if not coupled_rows(near).any():
+        return fit, everything, keep
+    start = robust_start(near, space, replace(options, init="auto"))
+    fit = _fit_for_screening(near, space, _rough_composite(near, space, start, options, tick))
+    return fit, ~far, _kept_rows(design, fit, ~far)
+
+
+def _rough_composite(design: Design, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
+    """On large data, composite tau of a fair sample of the groups, with fewer partners."""
+    if (count := leading_groups(design, design.sizes, _START_ROWS)) < design.n_groups:
+        sample = design.take_groups(np.arange(count))
+        design = sample if spans_all_columns(sample) else design
+    if options.max_partners is not None and count_couples(design, options.max_partners) > _START_COUPLES:
+        partners = min(options.max_partners, max(2 * _START_COUPLES // len(design.y), 4))
+        options = replace(options, max_partners=partners)
+    return fit_composite("tau", design, space, start, options, tick)
+
+
+def _fit_for_screening(design: Design, space: Space, fit: Solution) -> Solution:
+    """The composite fit, moved away from a singular covariance."""
+    structure, gamma = design.structure, fit.gamma.copy()
+    if (correlation := structure.residual.correlation) is not None:
+        span = structure.correlation_span
+        gamma[span] = correlation.project(gamma[span], _CORRELATION_MARGIN)
+    factor = residual_variance_inflation(design, (design.y - design.x @ fit.beta) / np.sqrt(fit.eta), gamma)
+    return replace(fit, eta=fit.eta * factor, gamma=space.project(with_ratios_over(structure, gamma, factor)))
 
 
 def _refit(design: Design, space: Space, last: Solution, keep: Bools, options: Options, tick: Tick) -> Solution:
+    """Trimmed REML on these rows, from the last fit."""
     if keep.sum() <= len(last.beta) + len(last.gamma) + 1:
         raise DataError(f"Only {keep.sum()} rows fit the model, too few to reweight. Use 'composite-tau'.")
-    slabs = slabs_of(design, keep)
     # REML is not defined once a factor level has lost all its rows.
-    x = design.x[keep]
-    restricted = bool(np.linalg.eigvalsh(x.T @ x)[0] > 1e-8 * len(x))
-    likelihood = Likelihood(slabs, restricted, [_tails(slab, last) for slab in slabs], CUTOFF)
+    restricted = bool(np.linalg.eigvalsh((design.x.T * keep) @ design.x)[0] > 1e-8 * keep.sum())
+    trimming = tail_weights(design, keep, last.gamma, CUTOFF)
+    likelihood = Likelihood(Gaussian(design, keep), restricted, trimming, CUTOFF)
     return maximise(likelihood, space, Start(last.beta, last.gamma), options, tick)
 
 
-def kept_rows(design: Design, fit: Solution, usable: Bools) -> Bools:
+def _kept_rows(design: Design, fit: Solution, usable: Bools) -> Bools:
     residuals = (design.y - design.x @ fit.beta) / np.sqrt(fit.eta)
-    keep = np.zeros(len(residuals), dtype=bool)
-    for batch in batches_of(design):
-        r, mask, covariance = batch.gather(residuals), batch.gather(usable), batch.covariance(fit.gamma)
-        cells = screen(batch.z, r, mask, covariance, CUTOFF)
-        fits = (2 * cells.sum(axis=1) >= mask.sum(axis=1)) & _groups_fit(batch.z, r, cells, covariance)
-        batch.scatter(keep, cells & fits[:, None])
-    return keep
-
-
-def _groups_fit(z: Floats, r: Floats, keep: Bools, covariance: Floats) -> Bools:
-    """Three tests of a group's kept cells: all of them, their part in the span of Z, and their common shift."""
-    given, counts = conditional(z, r, keep, covariance), keep.sum(axis=1)
-    kept = transposed(z * keep[..., None])
-    zz, sums, e = kept @ z, kept.sum(axis=2), (r - times(z, given.effects)) * keep
-    # What least squares on Z leaves of Sigma^-1 r is the part of the distance that lies outside the span.
-    ridge = 1e-9 * np.einsum("bqq->b", zz)[:, None, None] + 1e-30
-    inverse = invert(zz + ridge * np.eye(len(covariance)))[0]
-    outside = e - times(z, times(inverse, times(kept, e))) * keep
-    shift = e.sum(axis=1) ** 2 / np.maximum(counts - dots(sums, times(given.h, sums)), 1e-30)
-    return (
-        _within(given.distance, counts)
-        & _within(given.distance - dots(outside, outside), np.rint(np.einsum("bqr,brq->b", inverse, zz)))
-        & (shift <= chdtri(1, _GROUP_LEVEL))
-    )
-
-
-def _within(distance: Floats, freedom: Floats) -> Bools:
-    distinct, index = np.unique(np.maximum(freedom, 1), return_inverse=True)
-    # A long group would fail a chi-square test for the slightest difference in its variance.
-    return distance <= np.maximum(chdtri(distinct, _GROUP_LEVEL), 2 * distinct)[index]
-
-
-def _tails(slab: Slab, fit: Solution) -> Floats:
-    """c phi(c) for each kept cell, shared among the cells of a small group that pass the cut-off together."""
-    a = CUTOFF * np.exp(-(CUTOFF**2) / 2) / np.sqrt(2 * np.pi) * slab.keep
-    if slab.keep.shape[1] > 32:
-        return a
-    solved, keep = Solved(slab, fit.beta, fit.gamma), slab.keep[:64]
-    z = (slab.z / np.sqrt(solved.diagonal)[..., None])[:64]
-    correlation = np.abs(z @ solved.h[:64] @ transposed(z)).clip(0, 1)
-    rival = ndtr(-CUTOFF * np.sqrt((1 - correlation) / (1 + correlation)))
-    rival *= keep[:, None, :] * (1 - np.eye(z.shape[1]))
-    shares = 1 / (1 + (rival / (1 - rival)).sum(axis=2))
-    return a * (shares[keep].mean() if keep.any() else 1)
+    return fitting_levels(design, residuals, usable, screen(design, residuals, usable, fit.gamma, CUTOFF), fit.gamma)

@@ -1,70 +1,71 @@
-"""Rows that are far out in the continuous predictors, and whether they bend the fit."""
+"""Rows that are far out in one of the user's numeric variables, and whether they bend the fit."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc
 
-from ..._arrays import MAD_TO_SD, Bools, Floats, dots
+from ..._arrays import Bools, Floats
 from ...design.core import Design
-from ...gaussian.woodbury import slabs_of
-from ..likelihood import Deviance, Likelihood
+from ...gaussian import Gaussian
 
-_FEWEST_VALUES = 8
-_LEVEL = 0.001
-_SAMPLE = 4000
+# Far rows lie beyond a gap, measured in ranges of the other rows. A skewed tail or a squared term leaves none.
+# The gap must be wider for a large cluster, which may be the design, and wider still among a few doses or visits.
+_GAP, _GAP_OF_A_CLUSTER, _GAP_AMONG_FEW_VALUES = 0.5, 1.0, 10.0
+_CLUSTER_SHARE, _FEW_VALUES = 0.16, 8
+_LARGEST_SHARE = 1 / 3
+_HAUSMAN_ALPHA = 0.001
+# A direction is tested if the other rows hold less than this share of its information.
+_TESTED_SHARE = 0.8
 
 
 def far_rows(design: Design) -> Bools:
-    """Rows with a large robust distance in the columns that have many values; never over a third of all."""
-    sample = np.random.default_rng(0).permutation(len(design.y))[:_SAMPLE]
-    columns = [z for column in design.exog.T if (z := _standardised(column[design.order], sample)) is not None]
-    if not columns:
-        return np.zeros(len(design.y), dtype=bool)
-    z, width = np.column_stack(columns), len(columns)
-    few, cutoff = z[sample], chdtri(width, _LEVEL)
-    distance = dots(few, few)
-    core = distance <= np.median(distance)
-    for _ in range(4):
-        centre = few[core].mean(axis=0)
-        inverse = np.linalg.inv((few[core] - centre).T @ (few[core] - centre) / core.sum() + 1e-3 * np.eye(width))
-        distance = dots((few - centre) @ inverse, few - centre)
-        limit = max(cutoff * np.median(distance) / chdtri(width, 0.5), np.quantile(distance, 2 / 3))
-        core = distance <= limit
-    return dots((z - centre) @ inverse, z - centre) > limit
+    """Rows beyond a gap in some variable; never over a third of all."""
+    far = np.zeros(len(design.y), dtype=bool)
+    for variable in design.predictors():
+        values = variable[design.order]
+        rest = np.sort(values[np.isfinite(values)])
+        # Twice, since far values on one side widen the range by which the other side is judged.
+        for _ in range(2):
+            rest = rest[: _count_below_gap(rest)]
+            rest = rest[len(rest) - _count_below_gap(-rest[::-1]) :]
+        if rest.size and (more := far | (values < rest[0]) | (values > rest[-1])).mean() <= _LARGEST_SHARE:
+            far = more
+    return far
 
 
-def _standardised(column: Floats, sample: Floats) -> Floats | None:
-    values = column[sample]
-    # The zeros of a factor-by-number interaction are not values of the number.
-    sparse = np.mean(values == 0) > 0.25
-    values = values[values != 0] if sparse else values
-    if len(np.unique(values)) < _FEWEST_VALUES:
-        return None
-    centre = np.median(values)
-    spread = np.median(np.abs(values - centre)) * MAD_TO_SD
-    return ((column - centre) / spread * (column != 0 if sparse else 1)).clip(-1e6, 1e6) if spread else None
+def _count_below_gap(ascending: Floats) -> int:
+    """The number of values below the lowest wide gap in the upper tail; all, if there is none."""
+    count = len(ascending)
+    last = np.arange(int(np.ceil(count * (1 - _LARGEST_SHARE))) - 1, count - 1)
+    if count < 6:
+        return count
+    gaps, beyond = ascending[last + 1] - ascending[last], count - 1 - last
+    distinct = 1 + np.cumsum(np.append(0, np.diff(ascending) > 0))[last]
+    needed = np.where(beyond > _CLUSTER_SHARE * count, _GAP_OF_A_CLUSTER, _GAP)
+    needed = np.where(distinct < _FEW_VALUES, _GAP_AMONG_FEW_VALUES, needed)
+    # Some values are left out at the other end, which may be far as well.
+    spans = ascending[last] - ascending[np.where(beyond > _CLUSTER_SHARE * count, count // 20, beyond)]
+    spans = np.where(spans > 0, spans, ascending[last] - ascending[0])
+    wide = np.flatnonzero((gaps > needed * spans) & (spans > 0))
+    return int(last[wide[0]]) + 1 if wide.size else count
 
 
-def bend_the_fit(design: Design, keep: Bools, far: Bools, beta: Floats, gamma: Floats) -> bool:
+def bend_the_fit(design: Design, keep: Bools, far: Bools, gamma: Floats) -> bool:
     """A Hausman test: does GLS move more than chance allows when the far rows are left out?"""
     if not (keep & far).any():
         return False
-    precisions, steps = [], []
-    for rows in (keep, keep & ~far):
-        point = Deviance(Likelihood(slabs_of(design, rows), False), beta, gamma)
-        slope = sum(part.distance_gradient[: len(beta)].sum(axis=1) for part in point.solved) / -2
-        precisions.append(point.precision)
-        steps.append(np.linalg.solve(point.precision, slope))
-    eta = (point.distance - slope @ steps[1]) / max(point.likelihood.count - len(beta), 1)
-    sizes, root = np.linalg.eigh(precisions[0])
+    whole, near = (Gaussian(design, rows).at(gamma) for rows in (keep, keep & ~far))
+    estimates = [np.linalg.solve(sigma.precision, sigma.gram[:-1, -1]) for sigma in (whole, near)]
+    eta = (near.gram[-1, -1] - near.gram[-1, :-1] @ estimates[1]) / max(near.gaussian.count - design.x.shape[1], 1)
+    sizes, axes = np.linalg.eigh(whole.precision)
     if sizes[0] <= 0:
         return False
-    whiten, root = root / np.sqrt(sizes), root * np.sqrt(sizes)
-    remaining, axes = np.linalg.eigh(whiten.T @ precisions[1] @ whiten)
-    # Only directions where the far rows hold much of the information matter; and the others must hold some.
-    tested = remaining < 0.8
+    whiten, root = axes / np.sqrt(sizes), axes * np.sqrt(sizes)
+    remaining, directions = np.linalg.eigh(whiten.T @ near.precision @ whiten)
+    tested = remaining < _TESTED_SHARE
+    # Without the far rows the others must still hold some information.
     if not tested.any() or remaining[0] < 1e-11 or eta <= 0:
         return False
-    shift = ((steps[0] - steps[1]) @ root @ axes)[tested]
-    return bool(chdtrc(tested.sum(), shift**2 @ (1 / (1 / remaining[tested] - 1)) / eta) < _LEVEL)
+    shift = ((estimates[0] - estimates[1]) @ root @ directions)[tested]
+    return bool(chdtrc(tested.sum(), shift**2 @ (1 / (1 / remaining[tested] - 1)) / eta) < _HAUSMAN_ALPHA)

@@ -1,106 +1,160 @@
-"""Which cells fit the rest of their group. Residuals here are in units of the residual standard deviation."""
+"""Which cells fit the other cells kept. Residuals here are in units of the residual standard deviation."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from ..._arrays import Bools, Floats, dots, times, transposed
-from ...design.batches import batches_of
+from ..._arrays import Bools, Floats, Ints
 from ...design.core import Design
-from ...gaussian.woodbury import posterior
+from ...design.groupings import Grouping, series_of
+from ...design.structure import Structure
+from ...gaussian import Conditional, Gaussian
+from ...gaussian.layout import plan_of
+from ..starts import leading_groups
 
+# A cell this many standard deviations from the population is set aside before its neighbours are asked.
 _MARGINAL_CUTOFF = 3.5
+# A cell whose variance given the rest is below this many residual variances hardly moves any random effect.
+_WELL_PREDICTED = 1.1
+# Cells go together only if they are at least this share as far out as the worst that they share an effect with.
+_NEARLY_AS_BAD = 0.7
+# Among p cells, an outlier moves the others by less than this over p of its own size.
+_SPILL = 20
+# After so many sweeps, cells go together whatever they move.
 _CAREFUL_SWEEPS = 40
+# Below so many rows, laying out a subset of the groups costs more than solving for all.
+_SMALL_ROWS = 3000
+# Rows enough to see whether a screen leaves any residual degrees of freedom.
+_TRIAL_ROWS = 10_000
+# A variance ratio that leaves a level's effects free.
+_FREE_RATIO = 1e8
 
 
-@dataclass(frozen=True)
-class Conditional:
-    """B groups given the cells kept."""
-
-    effects: Floats  # (B, q) predicted random effects
-    h: Floats  # (B, q, q) their covariance
-    residual: Floats  # (B, n) each cell given the other cells kept, standardised
-    variance: Floats  # (B, n) of a cell given those others
-    distance: Floats  # (B,) squared Mahalanobis distance of the cells kept
+def given_the_rest(design: Design, residuals: Floats, keep: Bools, gamma: Floats) -> Conditional:
+    return Gaussian(design, keep).at(gamma).conditional(residuals)
 
 
-def conditional(z: Floats, r: Floats, keep: Bools, covariance: Floats) -> Conditional:
-    kept = transposed(z * keep[..., None])
-    inverse, h, _ = posterior(kept @ z, covariance)
-    totals = times(kept, r)
-    effects = times(h, totals)
-    e, share = r - times(z, effects), dots(z @ h, z)
-    spread = np.maximum(1 + np.where(keep, -share, share), 1e-15)
-    distance = dots(e * keep, e) + dots(effects, times(inverse, totals))
-    return Conditional(effects, h, e / np.sqrt(spread), np.where(keep, 1 / spread, spread), distance)
-
-
-def screen(z: Floats, r: Floats, mask: Bools, covariance: Floats, cutoff: float) -> Bools:
-    """Set aside cells far out by themselves, then by their group; take back those that fit what is left."""
-    keep = _eliminate(z, r, mask & _ordinary(z, r, covariance), covariance, cutoff)
-    active = np.flatnonzero((keep != mask).any(axis=1))
-    for _ in range(3):
-        fits = np.abs(conditional(z[active], r[active], keep[active], covariance).residual) <= cutoff
-        back = fits & mask[active] & ~keep[active]
-        active, back = active[back.any(axis=1)], back[back.any(axis=1)]
-        if not active.size:
+def screen(design: Design, residuals: Floats, usable: Bools, gamma: Floats, cutoff: float) -> Bools:
+    """Set aside cells far out by themselves, then given the rest; take back those that fit what is left."""
+    keep = usable & _ordinary(design, residuals, gamma)
+    rows = np.arange(len(keep))
+    for attempt in range(4):
+        keep[rows], sizes = eliminate(design, residuals[rows], keep[rows], gamma, cutoff)
+        back = usable[rows] & ~keep[rows] & (sizes <= cutoff)
+        if attempt == 3 or not back.any():
             break
-        keep[active] = _eliminate(z[active], r[active], keep[active] | back, covariance, cutoff)
+        keep[rows[back]] = True
+        design, own = _groups_with(design, back)
+        rows = rows[own]
     return keep
 
 
-def _ordinary(z: Floats, r: Floats, covariance: Floats) -> Bools:
-    return r * r <= _MARGINAL_CUTOFF**2 * (1 + dots(z @ covariance, z))
+def _ordinary(design: Design, residuals: Floats, gamma: Floats) -> Bools:
+    return residuals**2 <= _MARGINAL_CUTOFF**2 * design.structure.row_variances(gamma)
 
 
-def noise_factor(design: Design, residuals: Floats, gamma: Floats) -> float:
+def _groups_with(design: Design, marked: Bools) -> tuple[Design, Ints | slice]:
+    """The groups that hold a marked row, and their rows; or everything, if that is no slower."""
+    groups = np.flatnonzero(np.bincount(design.group[marked], minlength=design.n_groups))
+    if len(marked) < _SMALL_ROWS or 2 * design.sizes[groups].sum() > len(marked):
+        return design, slice(None)
+    return design.take_groups(groups), design.rows_of(groups)
+
+
+def eliminate(
+    design: Design, residuals: Floats, keep: Bools, gamma: Floats, cutoff: float | Floats
+) -> tuple[Bools, Floats]:
+    """Drop the worst cells until all are within their cut-offs. Also returns each cell's size given those kept."""
+    keep, sizes, rows, sweep = keep.copy(), np.empty(len(keep)), np.arange(len(keep)), 0
+    cutoffs = np.broadcast_to(cutoff, keep.shape)
+    while True:
+        given, sweep = given_the_rest(design, residuals[rows], keep[rows], gamma), sweep + 1
+        sizes[rows] = np.abs(given.residual)
+        excess = sizes[rows] * keep[rows] / cutoffs[rows]
+        if not (excess > 1).any():
+            return keep, sizes
+        # When two cells only disagree with each other, the one further from the population goes.
+        excess *= (excess > 1) * (1 + 1e-9 * np.minimum(np.abs(residuals[rows]), 1e3))
+        drop = _worst_cells(design, excess, given.variance, gamma, sweep > _CAREFUL_SWEEPS)
+        keep[rows[drop]] = False
+        design, own = _groups_with(design, drop)
+        rows = rows[own]
+
+
+def _worst_cells(design: Design, excess: Floats, variance: Floats, gamma: Floats, hurried: bool) -> Bools:
+    """Among the cells with an excess, those that cannot owe it to a worse one."""
+    structure, far = design.structure, np.flatnonzero(excess)
+    correlation, series, plan, sizes = structure.residual.correlation, series_of(design), plan_of(design), excess[far]
+
+    def worst_beside(codes: Ints) -> Floats:
+        top = np.zeros(codes.max() + 1)
+        np.maximum.at(top, codes[far], sizes)
+        return top[codes[far]]
+
+    if correlation is not None and series is not None and correlation.is_serial:
+        chosen, coarser = _local_peaks(series[far], correlation.times[far], sizes), (*plan.layers, Grouping(series))
+    else:
+        finest = series if series is not None else plan.layers[0].codes if plan.layers else np.arange(len(excess))
+        top, coarser = worst_beside(finest), (*plan.layers, *plan.crossed)
+        chosen = np.zeros(len(far), dtype=bool)
+        worst = np.flatnonzero(sizes == top)
+        chosen[worst[np.unique(finest[far[worst]], return_index=True)[1]]] = True
+        own = structure.residual.deviations(gamma[structure.n_ratios :], far) ** 2
+        together = hurried | ((variance[far] < _WELL_PREDICTED * own) & (correlation is None))
+        chosen |= together & (sizes > _NEARLY_AS_BAD * top)
+    for grouping in coarser:
+        spill = np.minimum(_NEARLY_AS_BAD, _SPILL / grouping.sizes[grouping.codes[far]])
+        chosen &= sizes > spill * worst_beside(grouping.codes)
+    drop = np.zeros(len(excess), dtype=bool)
+    drop[far[chosen]] = True
+    return drop
+
+
+def _local_peaks(series: Ints, times: Floats, sizes: Floats) -> Bools:
+    """Which of these cells are worse than the one before and the one after them in their series."""
+    order = np.lexsort((times, series))
+    linked, rises = np.diff(series[order]) == 0, np.diff(sizes[order]) > 0
+    peaks = np.empty(len(order), dtype=bool)
+    peaks[order] = np.append(True, rises | ~linked) & np.append(~rises | ~linked, True)
+    return peaks
+
+
+def with_ratios_over(structure: Structure, gamma: Floats, factor: float) -> Floats:
+    """gamma for the same random effects and a residual variance `factor` times as large."""
+    return np.append(gamma[: structure.n_ratios] / factor, gamma[structure.n_ratios :])
+
+
+def residual_variance_inflation(design: Design, residuals: Floats, gamma: Floats) -> float:
     """How much the residual variance must grow for a screen to make sense; nearly always 1.
 
-    Couples can hardly tell noise from rich random effects, so a composite fit may put it near zero. The screen
-    would then keep only as many cells of a group as its effects can fit exactly.
+    Couples can hardly tell noise from rich random effects, so a composite fit may put it near zero. The screen would
+    then keep only as many cells of a group as its effects fit exactly. So the variance is tripled until the screen
+    spares most of the residual degrees of freedom.
     """
-    batches = sorted(batches_of(design), key=lambda batch: -batch.mask.sum())[:3]
-    samples = [(b.z[:300], b.gather(residuals)[:300], b.mask[:300], b.covariance(gamma)) for b in batches]
-    factor, wanted = 1.0, 0.5
-    while factor < np.abs(gamma).max():
-        spare = np.zeros(2)
-        for z, r, mask, covariance in samples:
-            r, covariance = r / np.sqrt(factor), covariance / factor
-            for side, keep in enumerate((mask & _ordinary(z, r, covariance), screen(z, r, mask, covariance, 3))):
-                spare[side] += (keep / conditional(z, r, keep, covariance).variance).sum()
-        if spare[1] >= wanted * spare[0]:
+    largest = np.abs(gamma[: design.structure.n_ratios]).max(initial=0)
+    if largest <= 1 or design.structure.residual.correlation is not None:
+        return 1.0
+    if (count := leading_groups(design, design.sizes, _TRIAL_ROWS)) < design.n_groups:
+        design, residuals = design.take_groups(np.arange(count)), residuals[: design.offsets[count]]
+    if len(residuals) > 3 * _TRIAL_ROWS and largest < 1e3:
+        return 1.0
+    everything, factor, wanted = np.ones(len(residuals), dtype=bool), 1.0, 0.5
+    own = design.structure.residual.deviations(gamma[design.structure.n_ratios :]) ** 2
+    while factor < largest:
+        scaled, ratios = residuals / np.sqrt(factor), with_ratios_over(design.structure, gamma, factor)
+        before, after = (
+            (keep * own / given_the_rest(design, scaled, keep, ratios).variance).sum()
+            for keep in (_ordinary(design, scaled, ratios), screen(design, scaled, everything, ratios, 3))
+        )
+        if after >= wanted * before:
             break
         factor, wanted = 3 * factor, 0.8
     return factor
 
 
-def _eliminate(z: Floats, r: Floats, keep: Bools, covariance: Floats, cutoff: float) -> Bools:
-    """Drop each group's worst cell until all fit."""
-    keep, active, sweep = keep.copy(), np.arange(len(z)), 0
-    while active.size:
-        given = conditional(z[active], r[active], keep[active], covariance)
-        size, sweep = np.abs(given.residual) * keep[active], sweep + 1
-        # Cells that hardly move their group's effects can go together, which keeps large groups cheap.
-        together = (given.variance < 1.1) | (sweep > _CAREFUL_SWEEPS)
-        drop = together & (size > 0.7 * size.max(axis=1, keepdims=True))
-        # When two cells only disagree with each other, the one further from the population goes.
-        drop[np.arange(len(size)), (size * (1 + 1e-9 * np.minimum(np.abs(r[active]), 1e3))).argmax(axis=1)] = True
-        drop &= size > cutoff
-        keep[active] &= ~drop
-        active = active[drop.any(axis=1)]
-    return keep
-
-
-def screen_for_effects(z: Floats, r: Floats, mask: Bools, covariance: Floats, cutoff: float) -> Bools:
-    """As `screen`, but a group that is far out as a whole keeps the cells that agree with each other."""
-    keep = screen(z, r, mask, covariance, cutoff)
-    counts = mask.sum(axis=1)
-    lost = np.flatnonzero((2 * keep.sum(axis=1) < counts) & (counts > 1))
-    if lost.size and np.linalg.eigvalsh(covariance)[0] > -1e-9:
-        loose = covariance * max(1, 1e8 / max(np.abs(covariance).max(), 1))
-        agreed = _eliminate(z[lost], r[lost], mask[lost], loose, cutoff)
-        majority = 2 * agreed.sum(axis=1) > counts[lost]
-        keep[lost[majority]] = agreed[majority]
-    return keep
+def agreeing_cells(design: Design, residuals: Floats, gamma: Floats, cutoff: float) -> Bools:
+    """In each group, the cells that agree with each other however far out its effects are; none, if they are few."""
+    largest = max(np.abs(gamma[: design.structure.n_ratios]).max(), 1)
+    loose = with_ratios_over(design.structure, gamma, min(1, largest / _FREE_RATIO))
+    agreed = eliminate(design, residuals, np.ones(len(residuals), dtype=bool), loose, cutoff)[0]
+    return agreed & (2 * np.bincount(design.group, agreed) > design.sizes)[design.group]

@@ -3,38 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ..._arrays import Floats, dots, invert, times
+from ..._arrays import Floats, dots, invert, symmetric, times, transposed, triangle
 from ...design.core import Design
-from ...design.structure import Structure, symmetric, triangle
+from ...design.structure import Structure
+from ...design.terms import Given
 from ...exceptions import OptionError
-from ...gaussian.woodbury import Solved
+from ...gaussian import Gaussian
 from ...solver.newton import Convergence
 from ...solver.space import Space
-from ..base import Options, Solution, Start, Tick
+from ..base import Evidence, ModelFit, Options, Solution, Start, Tick
 from ..likelihood import fit_gaussian
 from ..starts import exact_fit
+from .batches import block_size
 from .factors import Quadrature, by_variance
 from .huber import Huber, huber
 from .system import BlockType, Effects, System
 
+# A standard deviation ratio below this is zero.
 _ZERO = 1e-4
 
 
-@dataclass(frozen=True)
-class Scoring:
-    """What inference needs: the model-based Cov(beta)."""
+class Scoring(Evidence):
+    """SMDM has a model-based Cov(beta) of its own, and neither an objective nor errors for the variances."""
 
-    covariance: Floats
+    def __init__(self, design: Design, gamma: Floats, eta: float, covariance: Floats) -> None:
+        self._design, self._gamma, self._eta, self._covariance = design, gamma, eta, covariance
+
+    def model(self) -> ModelFit:
+        return ModelFit(Gaussian(self._design).at(self._gamma), self._eta, self._covariance, None)
+
+    def objective(self, unit: float) -> float:
+        return np.nan
 
 
 def method_used(structure: Structure, asked: str | None) -> str | None:
     """DAStau's quadrature is out of reach for blocks of more than two effects."""
-    return "DASvar" if asked and structure.block_size > 2 else asked
+    return "DASvar" if asked and max(map(block_size, structure.terms)) > 2 else asked
 
 
 def fit_smdm(
@@ -45,7 +54,8 @@ def fit_smdm(
     tick: Tick,
     tuning: Callable[[int], Huber] = huber,
 ) -> Solution:
-    if len(design.structure.matrices):
+    """From REML, solve by turns for the effects, the residual scale and each term's U, until all equations hold."""
+    if any(isinstance(term, Given) for term in design.structure.terms):
         raise OptionError(
             "varcov does not apply for estimator='smdm', which needs random effects. Use re_formula or vc_formula."
         )
@@ -54,7 +64,7 @@ def fit_smdm(
         start = Start(reml.beta, reml.gamma)
     system = System(design, tuning)
     roots = _starting_roots(design.structure, start.gamma)
-    effects, sigma = _plain_effects(system, roots, start.beta, _ratios(roots))
+    effects, sigma = _plain_effects(system, roots, start.beta)
     tunings = [system.residual, *(kind.tuning for kind in system.types)]
     exact = method_used(design.structure, options.method) == "DAStau"
     rules: list[Callable[[Floats, Floats], Floats]] = [
@@ -62,6 +72,7 @@ def fit_smdm(
     ]
     limit = options.maxiter or 40 * (1 + design.structure.n_params) ** 2 + 500
     change, passes = 1.0, 0
+    tick("scoring equations")
     while True:
         tick()
         passes += 1
@@ -87,16 +98,13 @@ def fit_smdm(
     converged = bool(change < options.tol / 10)
     message = "converged" if converged else f"the equations were not met after {passes} passes"
     own, own_weights, weights = _per_row(system, len(design.y), roots, effects, sigma)
-    record, state = (
-        Convergence(converged, passes, float(change), message),
-        Scoring(sigma**2 * linear.covariance),
-    )
-    gamma = _ratios(roots)
-    return Solution(effects.beta, gamma, sigma**2, np.nan, record, state, weights.copy, False, own, own_weights)
+    record, gamma = Convergence(converged, passes, float(change), message), _ratios(roots)
+    evidence = Scoring(design, gamma, sigma**2, sigma**2 * linear.covariance)
+    return Solution(effects.beta, gamma, sigma**2, record, evidence, weights.copy, False, own, own_weights)
 
 
 def _triangular(root: Floats) -> Floats:
-    """A lower triangular factor of root root', with whole columns zero where the pivot vanishes."""
+    """A lower triangular factor of root root', with whole columns zero where no variance is left."""
     rest, out = root @ root.T, np.zeros_like(root)
     for j in range(len(root)):
         if rest[j, j] > _ZERO**2:
@@ -107,10 +115,9 @@ def _triangular(root: Floats) -> Floats:
 
 def _starting_roots(structure: Structure, gamma: Floats) -> list[Floats]:
     """Zero attracts the iteration, so a variance that starts there is lifted."""
-    blocks = [symmetric(gamma, structure.block_size)] if structure.block_size else []
     roots = []
-    for block in [*blocks, *gamma[structure.n_block :].reshape(-1, 1, 1)]:
-        values, vectors = np.linalg.eigh(block)
+    for term, span in zip(structure.terms, structure.spans, strict=True):
+        values, vectors = np.linalg.eigh(symmetric(gamma[span], block_size(term)))
         root = _triangular(vectors * np.sqrt(values.clip(0, 1e6)))
         roots.append(root + np.diag(np.diag(root) == 0))
     return roots
@@ -120,11 +127,15 @@ def _ratios(roots: list[Floats]) -> Floats:
     return np.concatenate([(root @ root.T)[triangle(len(root))] for root in roots])
 
 
-def _plain_effects(system: System, roots: list[Floats], beta: Floats, gamma: Floats) -> tuple[Effects, float]:
-    solved = [Solved(slab, beta, gamma) for slab in system.slabs]
-    u = [part.t @ system.factor(index, roots) for index, part in enumerate(solved)]
-    r = np.concatenate([part.e[part.slab.keep] for part in solved])
-    return Effects(beta, u, r), float(np.sqrt(sum(part.distance.sum() for part in solved) / len(r)))
+def _plain_effects(system: System, roots: list[Floats], beta: Floats) -> tuple[Effects, float]:
+    """The Gaussian predictions u = (I + C'C)^-1 C'(y - X beta), and the scale that goes with them."""
+    u, residuals = [], []
+    for batch, c in zip(system.batches, system.loadings(roots), strict=True):
+        r = batch.y - batch.x @ beta
+        u.append(times(invert(transposed(c) @ c + np.eye(c.shape[2]))[0], times(transposed(c), r)))
+        residuals.append((r - times(c, u[-1]))[batch.mask])
+    r = np.concatenate(residuals)
+    return Effects(beta, u, r), float(np.sqrt((r @ r + sum(np.sum(own**2) for own in u)) / len(r)))
 
 
 def _settle(
@@ -170,13 +181,10 @@ def _step(kind: BlockType, root: Floats, u: Floats, factors: Floats) -> Floats:
 
 def _per_row(system: System, length: int, roots: list[Floats], effects: Effects, sigma: float) -> tuple[Floats, ...]:
     """Each row's random effects, their weights, and the row's own weight."""
-    own, own_weights = np.empty((2, length, system.slabs[0].batch.slots.shape[2]))
-    weights, by_slab = (
-        np.empty(length),
-        system.by_slab(system.residual.effect_weight((effects.r / sigma) ** 2)),
-    )
-    for index, (slab, u) in enumerate(zip(system.slabs, effects.u, strict=True)):
-        slab.batch.scatter(own, slab.batch.by_row(u @ system.factor(index, roots).T))
-        slab.batch.scatter(own_weights, slab.batch.by_row(system.block_weights(index, u / sigma)))
-        slab.batch.scatter(weights, by_slab[index])
+    own, own_weights = np.empty((2, length, system.batches[0].slots.shape[2]))
+    weights, by_batch = np.empty(length), system.by_batch(system.residual.effect_weight((effects.r / sigma) ** 2))
+    for index, (batch, u) in enumerate(zip(system.batches, effects.u, strict=True)):
+        batch.scatter(own, batch.by_row(u @ system.factor(index, roots).T))
+        batch.scatter(own_weights, batch.by_row(system.block_weights(index, u / sigma)))
+        batch.scatter(weights, by_batch[index])
     return own, own_weights, weights

@@ -6,8 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from ..._arrays import Floats, Ints, invert, transposed
-from ...design.core import content_ranks
+from ..._arrays import Floats, Ints, content_ranks, invert, transposed
 from .huber import Huber
 
 # Past this many distinct inputs, DAStau's correction is found at the means of clusters of similar ones.
@@ -56,6 +55,7 @@ class Quadrature:
         self.correction = np.eye(tuning.size)
 
     def __call__(self, own: Floats, others: Floats) -> Floats:
+        """(count, s, s) the factors T for these N and S."""
         size, inputs = self.tuning.size, np.stack([own, others], axis=1).reshape(len(own), -1)
         fresh = self.labels is None
         if self.labels is None:
@@ -75,6 +75,7 @@ class Quadrature:
         return root @ self.correction[self.labels] @ transposed(root)
 
     def _step(self, own: Floats, others: Floats, factors: Floats) -> Floats:
+        """One pass of T = E[w(d) x x'] / E[w_T(d)], with x = z - N psi(z) / lambda - S^(1/2) e and d = x' T^-1 x."""
         tuning, size = self.tuning, self.tuning.size
         nodes, mass = _nodes(2 * size)
         z = nodes[:size]

@@ -11,11 +11,14 @@ import numpy as np
 
 from ..._arrays import Floats
 
+# Of the smoothing, for s = 10: the tail is bound - (|x| - knee + shift)^-10.
 _SHIFT = 10 ** (1 / 11)
+# By block size, for 95% efficiency.
 _BOUNDS = {1: 1.345, 2: 5.14, 3: 5.55, 4: 5.91, 5: 6.25, 6: 6.55, 7: 6.84}
 
 
 def psi(x: Floats, bound: float) -> Floats:
+    """x up to the knee, and from there a smooth approach to the bound."""
     if bound == np.inf:
         return x
     size, knee = np.abs(x), bound - _SHIFT**-10

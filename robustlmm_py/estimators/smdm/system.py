@@ -10,37 +10,41 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import Bools, Floats, dots, invert, times, transposed
+from ..._arrays import Bools, Floats, dots, invert, stack_inner, stack_times, times, transposed
 from ...design.core import Design
-from ...gaussian.woodbury import Slab, slabs_of
+from .batches import Batch, batches_of, block_size
 from .huber import Huber
 
 
 @dataclass(frozen=True)
 class BlockType:
-    """The unstructured block, or one variance component."""
+    """One random term: a block for each level if its effects are correlated, and for each effect if not."""
 
     tuning: Huber
-    spans: list[slice]  # its entries of u in each slab
-    present: list[Bools]  # (B, blocks) in each slab; False on padding
+    spans: list[slice]  # its entries of u in each batch
+    present: list[Bools]  # (B, blocks) in each batch; False on padding
 
     def vectors(self, stacks: list[Floats]) -> Floats:
-        """(B, q) for each slab to (blocks, s)."""
+        """(B, q) for each batch to (blocks, s)."""
         parts = zip(stacks, self.spans, self.present, strict=True)
         return np.concatenate([u[:, span].reshape(*there.shape, -1)[there] for u, span, there in parts])
 
     def matrices(self, stacks: list[Floats]) -> Floats:
-        """The diagonal blocks of (B, q, q) for each slab, as (blocks, s, s)."""
+        """The diagonal blocks of (B, q, q) for each batch, as (blocks, s, s)."""
         if self.tuning.size == 1:
             return self.vectors([np.einsum("bqq->bq", stack) for stack in stacks])[..., None]
-        return np.concatenate([stack[:, span, span] for stack, span in zip(stacks, self.spans, strict=True)])
+        blocks = []
+        for stack, span, there in zip(stacks, self.spans, self.present, strict=True):
+            by_level = stack[:, span, span].reshape(*there.shape, self.tuning.size, there.shape[1], self.tuning.size)
+            blocks.append(np.einsum("blslt->blst", by_level)[there])
+        return np.concatenate(blocks)
 
 
 @dataclass(frozen=True)
 class Effects:
     beta: Floats
-    u: list[Floats]  # (B, q) for each slab
-    r: Floats  # residuals of all rows, slab by slab
+    u: list[Floats]  # (B, q) for each batch
+    r: Floats  # residuals of all rows, batch by batch
 
 
 @dataclass(frozen=True)
@@ -54,30 +58,28 @@ class Linearisation:
 
 class System:
     def __init__(self, design: Design, tuning: Callable[[int], Huber]) -> None:
-        self.slabs, self.residual = slabs_of(design), tuning(1)
+        self.batches, self.residual = batches_of(design), tuning(1)
         self.types: list[BlockType] = []
-        if size := design.structure.block_size:
-            everywhere = [np.ones((len(slab.y), 1), dtype=bool) for slab in self.slabs]
-            self.types.append(BlockType(tuning(size), [slice(0, size)] * len(self.slabs), everywhere))
-        for j in range(len(design.structure.components)):
-            spans = [slab.batch.spans[j] for slab in self.slabs]
-            present = [np.abs(slab.z[..., span]).max(axis=1) > 0 for slab, span in zip(self.slabs, spans, strict=True)]
-            self.types.append(BlockType(tuning(1), spans, present))
+        for index, size in enumerate(map(block_size, design.structure.terms)):
+            spans = [batch.spans[index] for batch in self.batches]
+            reach = (np.abs(batch.z[..., span]).max(axis=1) for batch, span in zip(self.batches, spans, strict=True))
+            present = [own.reshape(len(own), -1, size).any(axis=2) for own in reach]
+            self.types.append(BlockType(tuning(size), spans, present))
 
     def factor(self, index: int, roots: list[Floats]) -> Floats:
-        """U for one slab."""
-        out = np.zeros((self.slabs[index].z.shape[2],) * 2)
+        """U for one batch."""
+        out = np.zeros((self.batches[index].z.shape[2],) * 2)
         for kind, root in zip(self.types, roots, strict=True):
             span = kind.spans[index]
             out[span, span] = np.kron(np.eye((span.stop - span.start) // len(root)), root)
         return out
 
     def loadings(self, roots: list[Floats]) -> list[Floats]:
-        """C for each slab."""
-        return [_times(slab.z, self.factor(index, roots)) for index, slab in enumerate(self.slabs)]
+        """C for each batch."""
+        return [stack_times(batch.z, self.factor(index, roots)) for index, batch in enumerate(self.batches)]
 
     def per_entry(self, index: int, value: Callable[[Huber], float]) -> Floats:
-        out = np.empty(self.slabs[index].z.shape[2])
+        out = np.empty(self.batches[index].z.shape[2])
         for kind in self.types:
             out[kind.spans[index]] = value(kind.tuning)
         return out
@@ -87,39 +89,39 @@ class System:
         out = np.empty_like(u)
         for kind in self.types:
             squares = u[:, kind.spans[index]] ** 2
-            lengths = squares if kind.tuning.size == 1 else squares.sum(axis=1, keepdims=True)
-            out[:, kind.spans[index]] = kind.tuning.effect_weight(lengths)
+            lengths = squares.reshape(len(u), -1, kind.tuning.size).sum(axis=2)
+            out[:, kind.spans[index]] = kind.tuning.effect_weight(lengths).repeat(kind.tuning.size, axis=1)
         return out
 
-    def by_slab(self, per_row: Floats) -> list[Floats]:
+    def by_batch(self, per_row: Floats) -> list[Floats]:
         stacks, first = [], 0
-        for slab in self.slabs:
-            stacks.append(np.zeros(slab.y.shape))
-            stacks[-1][slab.keep] = per_row[first : (first := first + int(slab.count.sum()))]
+        for batch in self.batches:
+            stacks.append(np.zeros(batch.y.shape))
+            stacks[-1][batch.mask] = per_row[first : (first := first + int(batch.mask.sum()))]
         return stacks
 
     def refit(self, loadings: list[Floats], last: Effects, sigma: float) -> Effects:
         """One weighted least-squares step, with the weights of the last effects."""
-        weights, k = self.by_slab(self.residual.effect_weight((last.r / sigma) ** 2)), len(last.beta)
+        weights, k = self.by_batch(self.residual.effect_weight((last.r / sigma) ** 2)), len(last.beta)
         normal, solved = np.zeros((k, k + 1)), []
-        for index, (slab, c, w) in enumerate(zip(self.slabs, loadings, weights, strict=True)):
-            q, data = c.shape[2], np.concatenate([c, slab.x, slab.y[..., None]], axis=2)
+        for index, (batch, c, w) in enumerate(zip(self.batches, loadings, weights, strict=True)):
+            q, data = c.shape[2], np.concatenate([c, batch.x, batch.y[..., None]], axis=2)
             weighted = data * w[..., None]
             cross = transposed(c) @ weighted
             cross[:, np.arange(q), np.arange(q)] += self._ridge(index, last.u[index] / sigma)
             solved.append(invert(cross[..., :q])[0] @ cross[..., q:])
-            normal += _total(slab.x, weighted)[:, q:] - _total(cross[..., q:-1], solved[-1])
+            normal += stack_inner(batch.x, weighted)[:, q:] - stack_inner(cross[..., q:-1], solved[-1])
         beta = np.linalg.solve(normal[:, :k] + 1e-14 * np.diag(np.diag(normal)), normal[:, k])
         u = [part[..., k] - part[..., :k] @ beta for part in solved]
-        parts = zip(self.slabs, loadings, u, strict=True)
-        return Effects(beta, u, np.concatenate([_residuals(slab, c, own, beta) for slab, c, own in parts]))
+        parts = zip(self.batches, loadings, u, strict=True)
+        return Effects(beta, u, np.concatenate([_residuals(batch, c, own, beta) for batch, c, own in parts]))
 
     def catch_up(self, loadings: list[Floats], before: Effects, last: Effects, sigma: float) -> Effects:
         """Further steps, at fixed beta, for the one group in a hundred that moved most.
 
         A group that is half outliers creeps. Large data always hold one, and it would keep all the others iterating.
         """
-        u, residuals = [own.copy() for own in last.u], self.by_slab(last.r)
+        u, residuals = [own.copy() for own in last.u], self.by_batch(last.r)
         for index, r in enumerate(residuals):
             moved = np.abs(u[index] - before.u[index]).max(axis=1)
             slow = np.argsort(-moved)[: len(moved) // 100]
@@ -133,49 +135,63 @@ class System:
                 own = np.linalg.solve(normal, weighted @ target[..., None])[..., 0]
                 r[slow] = target - times(c, own)
             u[index][slow] = own
-        return Effects(last.beta, u, np.concatenate([r[s.keep] for s, r in zip(self.slabs, residuals, strict=True)]))
+        return Effects(last.beta, u, np.concatenate([r[s.mask] for s, r in zip(self.batches, residuals, strict=True)]))
 
     def _ridge(self, index: int, u: Floats) -> Floats:
         return self.block_weights(index, u) * self.residual.slope / self.per_entry(index, lambda t: t.slope)
 
     def linearise(self, loadings: list[Floats]) -> Linearisation:
-        noise, k = self.residual.variance, self.slabs[0].x.shape[2]
-        groups, information, omega = [], np.zeros((k, k)), np.zeros((k, k))
-        for index, (slab, c) in enumerate(zip(self.slabs, loadings, strict=True)):
-            p = invert(transposed(c) @ c + np.eye(c.shape[2]))[0]
-            cp = c @ p
-            f = transposed(cp) @ slab.x
-            y, excess = slab.x - c @ f, self.per_entry(index, lambda t: t.variance - noise)
-            information += _total(slab.x, y)
-            omega += _total(f * excess[:, None], f)
-            groups.append((slab.keep, c, p, cp, f, y, excess))
-        phi = np.linalg.inv(information)
-        psi = phi @ omega @ phi
-        leverages, spreads, owns, crossed = [], [], [], []
-        for keep, c, p, cp, f, y, excess in groups:
-            f_phi, cp_excess = _times(f, phi), cp * excess
-            h = (dots(cp, c) + dots(_times(y, phi), y))[keep]
-            o = dots(cp_excess, cp) + dots(_times(y, psi) - 2 * cp_excess @ f_phi, y)
-            leverages.append(h)
-            spreads.append(noise * h * (1 - h) + o[keep])
-            shared, p_excess = f_phi @ transposed(f), p * excess
-            g = p_excess @ shared
-            owns.append(p + shared)
-            crossed.append(p_excess @ p + g + transposed(g) + _times(f, psi) @ transposed(f))
-        own, others = [np.concatenate(leverages)[:, None, None]], [np.concatenate(spreads)[:, None, None]]
+        """The leverage N of each row and block, and the variance S that all other errors add to its residual.
+
+        With P = (I + C'C)^-1, F = P C'X and Y = X - C F in each group, and Phi = (sum X'Y)^-1, a row's leverage is the
+        diagonal of C P C' + Y Phi Y', and a block's is that of P + F Phi F'. With v the variance factor of the rows
+        and E the blocks' excess over it, Cov(beta) / sigma^2 = v Phi + Psi, where Psi = Phi (sum F'E F) Phi.
+        """
+        parts = [self._eliminated(index, c) for index, c in enumerate(loadings)]
+        phi = np.linalg.inv(sum(stack_inner(part.batch.x, part.y) for part in parts))
+        psi = phi @ sum(stack_inner(part.f * part.excess[:, None], part.f) for part in parts) @ phi
+        noise = self.residual.variance
+        leverage, added = map(np.concatenate, zip(*(part.of_rows(phi, psi) for part in parts), strict=True))
+        own, others = [leverage[:, None, None]], [(noise * leverage * (1 - leverage) + added)[:, None, None]]
+        block_leverages, block_added = map(list, zip(*(part.of_effects(phi, psi) for part in parts), strict=True))
         for kind in self.types:
-            own.append(n := kind.matrices(owns))
-            others.append(noise * n + kind.matrices(crossed) - kind.tuning.variance * n @ n)
+            own.append(n := kind.matrices(block_leverages))
+            others.append(noise * n + kind.matrices(block_added) - kind.tuning.variance * n @ n)
         return Linearisation(own, others, noise * phi + psi)
 
-
-def _times(stack: Floats, matrix: Floats) -> Floats:
-    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(stack.shape)
-
-
-def _total(left: Floats, right: Floats) -> Floats:
-    return left.reshape(-1, left.shape[2]).T @ right.reshape(-1, right.shape[2])
+    def _eliminated(self, index: int, c: Floats) -> _Eliminated:
+        batch, p = self.batches[index], invert(transposed(c) @ c + np.eye(c.shape[2]))[0]
+        f = transposed(cp := c @ p) @ batch.x
+        excess = self.per_entry(index, lambda tuning: tuning.variance - self.residual.variance)
+        return _Eliminated(batch, c, p, cp, f, batch.x - c @ f, excess)
 
 
-def _residuals(slab: Slab, c: Floats, u: Floats, beta: Floats) -> Floats:
-    return (slab.y - np.tensordot(slab.x, beta, 1) - times(c, u))[slab.keep]
+@dataclass(frozen=True)
+class _Eliminated:
+    """One batch with its effects solved for; the letters are those of `System.linearise`."""
+
+    batch: Batch
+    c: Floats
+    p: Floats
+    cp: Floats  # C P
+    f: Floats
+    y: Floats
+    excess: Floats  # (q,) the diagonal of E
+
+    def of_rows(self, phi: Floats, psi: Floats) -> tuple[Floats, Floats]:
+        """Each row's leverage, and the variance that E adds to its residual."""
+        y, cp_excess = self.y, self.cp * self.excess
+        leverage = dots(self.cp, self.c) + dots(stack_times(y, phi), y)
+        added = dots(cp_excess, self.cp) + dots(stack_times(y, psi) - 2 * cp_excess @ stack_times(self.f, phi), y)
+        return leverage[self.batch.mask], added[self.batch.mask]
+
+    def of_effects(self, phi: Floats, psi: Floats) -> tuple[Floats, Floats]:
+        """The same two, as (B, q, q), for the effects."""
+        through_beta, p_excess = stack_times(self.f, phi) @ transposed(self.f), self.p * self.excess
+        cross = p_excess @ through_beta
+        added = p_excess @ self.p + cross + transposed(cross) + stack_times(self.f, psi) @ transposed(self.f)
+        return self.p + through_beta, added
+
+
+def _residuals(batch: Batch, c: Floats, u: Floats, beta: Floats) -> Floats:
+    return (batch.y - np.tensordot(batch.x, beta, 1) - times(c, u))[batch.mask]

@@ -1,0 +1,196 @@
+"""Checks of the covariance model. Each tries a few larger models by likelihood ratio, with Bonferroni's adjustment."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Floats, Ints, pair_codes, symmetric, triangle
+from ..design.correlations import Autoregressive
+from ..design.groupings import Grouping, groupings_of
+from ..design.limits import MAX_BLOCK
+from ..design.terms import Correlated, Given
+from ..results.likelihood_ratio import chi_square_tail
+from .baseline import ALPHA, MOST_CANDIDATES, Baseline, Finding, Variable, new_directions, standardised
+
+# A number with so few values may also act as a factor.
+_FEW_VALUES = 12
+# Rows that a variance of their own needs.
+_ROWS_PER_VARIANCE = 5
+
+
+def spread(baseline: Baseline) -> Finding | None:
+    """Does the residual variance change with time, a variable or the fitted value? Adds what is needed, step by step."""
+    structure, (deviance, start) = baseline.design.structure, baseline.plain_fit
+    candidates, chosen, first = _spread_candidates(baseline), [], None
+    while True:
+        scale, trials = structure.residual.scale, []
+        for variable in candidates:
+            if count := (added := new_directions(_with_constant(scale), variable.columns)).shape[1]:
+                larger = replace(structure, residual=replace(structure.residual, scale=np.hstack([scale, added])))
+                own = baseline.deviance(larger, np.append(start.gamma, np.zeros(larger.n_params - len(start.gamma))))
+                trials.append((chi_square_tail(deviance - own, count, False), own, variable.code, larger))
+        if not trials:
+            break
+        pvalue, deviance, code, structure = min(trials, key=lambda trial: trial[:2])
+        first = min(pvalue * len(trials), 1) if first is None else first
+        # The advice goes a little further than the flag, so that following it leaves nothing to flag.
+        if first >= ALPHA or pvalue * len(trials) >= 5 * ALPHA:
+            break
+        chosen.append(code)
+    if first is None:
+        return None
+    recipe = baseline.problem.recipe
+    written = [] if recipe is None else [":".join(term) for term in recipe.sides["scale"] if term]
+    fixed = [name for name in baseline.problem.names.terms if name != "Intercept"]
+    terms = [own for code in chosen for own in (fixed if code == "the fitted value" else [code])]
+    formula = "~" + " + ".join(dict.fromkeys(written + terms))
+    transform = " Or transform the response, by its logarithm say." * ("the fitted value" in chosen)
+    return Finding(first, f"The spread changes with {' and '.join(chosen)}. Add scale_formula={formula!r}.{transform}")
+
+
+def _with_constant(columns: Floats) -> Floats:
+    return np.column_stack([np.ones(len(columns)), columns])
+
+
+def _spread_candidates(baseline: Baseline) -> list[Variable]:
+    design, time, correlation = baseline.design, baseline.time, baseline.design.structure.residual.correlation
+    found = {own.code: own for own in (*([time] if time else []), *baseline.variables)}
+    for own in list(found.values()):
+        if not own.is_factor and 2 < len(np.unique(own.values)) <= _FEW_VALUES:
+            found.setdefault(f"C({own.code})", Variable(f"C({own.code})", own.values, True))
+    by_time = time is not None and correlation is not None and correlation.is_variance.any()
+
+    def is_useful(own: Variable) -> bool:
+        if (
+            by_time
+            and time is not None
+            and len(np.unique(np.column_stack([time.values, own.values]), axis=0)) == len(np.unique(time.values))
+        ):
+            return False
+        counts = np.unique(own.values[baseline.keep], return_counts=True)[1]
+        return not own.is_factor or (len(counts) <= _FEW_VALUES and counts.min() >= _ROWS_PER_VARIANCE)
+
+    useful = [own for own in found.values() if is_useful(own)][:MOST_CANDIDATES]
+    fitted = baseline.problem.mean(design.beta_map @ baseline.reweighted.beta)[design.order]
+    return useful + [Variable("the fitted value", fitted, False)] * (design.x.shape[1] > 2)
+
+
+def serial(baseline: Baseline) -> Finding | None:
+    """Do residuals that are near in time correlate? Without `time`, it tries the variables that could be one."""
+    design, (deviance, start), trials = baseline.design, baseline.plain_fit, []
+    structure, series = design.structure, groupings_of(design)[-1]
+    if (
+        design.crossed
+        or structure.residual.correlation is not None
+        or any(isinstance(t, Given) for t in structure.terms)
+    ):
+        return None
+    for argument, times in _possible_times(baseline, series) if np.median(series.sizes[series.codes]) > 2 else ():
+        positions, occasions = np.unique(times, return_inverse=True)
+        correlation = Autoregressive.on(series.codes, design.group, occasions, positions.astype(float))
+        larger = replace(structure, residual=replace(structure.residual, correlation=correlation))
+        own = baseline.deviance(larger, np.insert(start.gamma, structure.n_ratios, correlation.start / 2))
+        trials.append((chi_square_tail(deviance - own, 1, bool(np.isfinite(correlation.lower[0]))), argument))
+    if not trials:
+        return None
+    (pvalue, argument), recipe = min(trials), baseline.problem.recipe
+    by_default = recipe is not None and "block" in recipe.sides and recipe.arguments["re_formula"] is None
+    arguments = "correlation='ar1'" + argument + ", re_formula='1'" * by_default
+    return Finding(min(pvalue * len(trials), 1), f"Residuals that are near in time correlate. Add {arguments}.")
+
+
+def _possible_times(baseline: Baseline, series: Grouping) -> Iterator[tuple[str, Floats]]:
+    """The argument to add and the times: `time`; else numbers that differ within every series, and the rows' order."""
+    design, recipe = baseline.design, baseline.problem.recipe
+
+    def can_be(values: Floats) -> bool:
+        return bool(pair_codes(series.codes, np.unique(values, return_inverse=True)[1]).max() + 1 == len(values))
+
+    if baseline.time is not None and can_be(baseline.time.values):
+        yield "", baseline.time.values
+        return
+    columns = (
+        {}
+        if recipe is None
+        else {name: recipe.table[name] for code in recipe.codes("fixed") for name in recipe.factor(code).columns}
+    )
+    numbers = {name: own.to_numpy(dtype=float)[design.order] for name, own in columns.items() if own.dtype.kind in "if"}
+    usable = sorted((name for name in numbers if can_be(numbers[name])), key=lambda name: len(np.unique(numbers[name])))
+    order = np.lexsort((design.order, series.codes))
+    position = np.empty(len(order))
+    position[order] = np.arange(len(order)) - np.searchsorted(series.codes[order], series.codes[order])
+    yield from ((f", time={name!r}", numbers[name]) for name in usable[:2])
+    same_series = np.diff(series.codes[order]) == 0
+    if not any((np.diff(numbers[name][order])[same_series] > 0).all() for name in usable):
+        yield ", time=<each row's position in its group, from groupby(...).cumcount()>", position
+
+
+def slopes(baseline: Baseline) -> Finding | None:
+    """Does the effect of a variable vary between the levels of a grouping factor?"""
+    (deviance, start), structure, trials = baseline.plain_fit, baseline.design.structure, []
+    for index, variable, added in list(_slope_candidates(baseline))[:MOST_CANDIDATES]:
+        term, span = structure.terms[index], structure.spans[index]
+        width = term.width + added.shape[1]
+        block = np.eye(width) * 0.1
+        block[: term.width, : term.width] = symmetric(start.gamma[span], term.width)
+        terms = list(structure.terms)
+        terms[index] = Correlated(term.levels, np.hstack([term.columns, added]))
+        gamma = np.concatenate([start.gamma[: span.start], block[triangle(width)], start.gamma[span.stop :]])
+        own = baseline.deviance(replace(structure, terms=tuple(terms)), gamma)
+        trials.append((chi_square_tail(deviance - own, len(gamma) - len(start.gamma), True), index, variable.code))
+    if not trials:
+        return None
+    (pvalue, index, code), recipe = min(trials), baseline.problem.recipe
+    names = baseline.problem.names.random[index]
+    change = f"Add {code} to exog_re"
+    if recipe is not None:
+        part = recipe.parts[index]
+        terms_written = (
+            recipe.sides[part.side]
+            if part.column is None
+            else [() if own == "Intercept" else (own,) for own in names.columns]
+        )
+        terms_written = [() if names.columns == ("Intercept",) else names.columns] if part.by_level else terms_written
+        effects = " + ".join(
+            ["0"] * (() not in terms_written) + [":".join(term) for term in terms_written if term] + [code]
+        )
+        change = (
+            f"Use re_formula={'~' + effects!r}" if part.side == "block" else f"Write ({effects} | {names.grouping})"
+        )
+    return Finding(
+        min(pvalue * len(trials), 1), f"The effect of {code} varies between the levels of {names.grouping}. {change}."
+    )
+
+
+def _slope_candidates(baseline: Baseline) -> Iterator[tuple[int, Variable, Floats]]:
+    """A term to widen, a variable that varies within its levels, and the columns to add."""
+    design, structure = baseline.design, baseline.design.structure
+    if structure.residual.correlation is not None and structure.residual.correlation.is_linear:
+        return
+    for grouping in groupings_of(design):
+        own = [
+            index
+            for index in grouping.terms
+            if isinstance(structure.terms[index], Correlated) or structure.terms[index].width == 1
+        ]
+        if not own or any(isinstance(term, Given) for term in structure.terms):
+            continue
+        known = np.hstack([structure.terms[index].columns for index in grouping.terms])
+        for variable in (each for each in baseline.variables if not each.is_factor or each.values.max() < 3):
+            added = new_directions(
+                known, standardised(variable.values)[:, None] if not variable.is_factor else variable.columns
+            )
+            if 0 < added.shape[1] <= MAX_BLOCK - known.shape[1] and _is_replicated(
+                grouping, variable, known.shape[1] + added.shape[1]
+            ):
+                yield own[0], variable, added
+
+
+def _is_replicated(grouping: Grouping, variable: Variable, width: int) -> bool:
+    """Whether enough levels have several values of the variable, and rows to spare after their effects."""
+    cells: Ints = pair_codes(grouping.codes, np.unique(variable.values, return_inverse=True)[1])
+    distinct = np.bincount(Grouping(cells).parents(grouping.codes))
+    return bool(((distinct > 1) & (grouping.sizes > width)).sum() >= max(4, grouping.count // 10))

@@ -1,0 +1,97 @@
+"""The ways in which a design's rows are grouped, and weights that keep a large level from outvoting the others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Floats, Ints, pair_codes
+from .core import Design
+
+# No level may hold more of the weight than this, or than twice an equal share.
+_LARGEST_SHARE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """A partition of the rows into levels, numbered in the order of their first rows."""
+
+    codes: Ints  # (N,)
+    terms: tuple[int, ...] = ()  # the random terms whose levels these are
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.bincount(self.codes)
+
+    @property
+    def count(self) -> int:
+        return len(self.sizes)
+
+    def parents(self, codes: Ints) -> Ints:
+        """For each level, the given code of one of its rows."""
+        out = np.empty(self.count, dtype=np.intp)
+        out[self.codes] = codes
+        return out
+
+    def is_inside(self, other: Grouping) -> bool:
+        return bool((self.parents(other.codes)[self.codes] == other.codes).all())
+
+    def totals(self, per_row: Floats) -> Floats:
+        """(N,) summed by level."""
+        return np.bincount(self.codes, per_row, self.count)
+
+
+def groupings_of(design: Design) -> tuple[Grouping, ...]:
+    """Each distinct partition that a term or the series make, from the fewest levels to the most.
+
+    Unless the design is crossed, the first is that into groups.
+    """
+    return design.cached("groupings", lambda: _distinct_partitions(design))
+
+
+def _distinct_partitions(design: Design) -> tuple[Grouping, ...]:
+    found: list[tuple[Ints, list[int]]] = [] if design.crossed else [(design.group, [])]
+    correlation = design.structure.residual.correlation
+    inner = [(term.levels, [index]) for index, term in enumerate(design.structure.terms)]
+    for levels, terms in inner + ([] if correlation is None else [(correlation.series, [])]):
+        codes = pair_codes(design.group, levels) if levels.any() else design.group
+        same = next((known for other, known in found if other is codes or np.array_equal(other, codes)), None)
+        if same is None:
+            found.append((codes, terms))
+        else:
+            same += terms
+    groupings = [Grouping(codes, tuple(terms)) for codes, terms in found]
+    # Ties are broken by content, so that the order of the terms does not matter.
+    return tuple(sorted(groupings, key=lambda grouping: (grouping.count, grouping.codes[:1000].tobytes())))
+
+
+def series_of(design: Design) -> Ints | None:
+    """(N,) the series within which residuals correlate, numbered across groups."""
+    correlation = design.structure.residual.correlation
+    return (
+        None if correlation is None else design.cached("series", lambda: pair_codes(design.group, correlation.series))
+    )
+
+
+def level_weights(sizes: Ints) -> Floats:
+    """The weight 2 m / (p + m) of a row in a level of p rows, where m is the mean size. Equal levels get 1.
+
+    One enormous level inflates the mean itself, so m is halved until no level holds too much.
+    """
+    middle, largest = float(sizes.mean()), max(_LARGEST_SHARE, 2 / len(sizes))
+    while (totals := sizes / (sizes + middle)).max() > largest * totals.sum():
+        middle /= 2
+    return 2 * middle / (sizes + middle)
+
+
+def row_weights(design: Design) -> Floats | None:
+    """(N,) each row's weight by its group, or its least weight by any crossed factor. None if all are equal."""
+
+    def build() -> Floats | None:
+        outermost = groupings_of(design) if design.crossed else groupings_of(design)[:1]
+        unequal = [each for each in outermost if each.sizes.min() < each.sizes.max()]
+        return np.min([level_weights(each.sizes)[each.codes] for each in unequal], axis=0) if unequal else None
+
+    return design.cached("row weights", build)

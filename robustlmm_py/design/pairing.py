@@ -1,0 +1,126 @@
+"""Which rows are coupled: all pairs within small levels, and a regular sample of them within large ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Floats, Ints, stable_order
+from .core import Design
+from .groupings import Grouping, groupings_of, row_weights, series_of
+
+# Under serial correlation, sampled couples also join each row to this many of the next in time.
+_SERIAL_LAGS = 4
+
+
+def partner_counts(sizes: Ints, max_partners: int | None) -> Ints:
+    """Partners per row in levels of these sizes. Neighbours on a circle come in twos."""
+    if max_partners is None:
+        return sizes - 1
+    return np.where(sizes - 1 <= max_partners, sizes - 1, max_partners // 2 * 2)
+
+
+@dataclass(frozen=True)
+class Source:
+    """The couples that one grouping makes."""
+
+    grouping: Grouping
+    max_partners: int | None
+    times: Floats | None = None  # given if rows are coupled with their neighbours in time
+
+    @property
+    def partners(self) -> Ints:
+        """Per row, in each level."""
+        return partner_counts(self.grouping.sizes, self.max_partners)
+
+    @property
+    def count(self) -> int:
+        sizes = self.grouping.sizes
+        if self.times is not None:
+            return int(np.maximum(sizes[:, None] - np.arange(1, _SERIAL_LAGS + 1), 0).sum())
+        return int(sizes @ self.partners // 2)
+
+    def pairs(self, seed: int) -> tuple[Ints, Ints]:
+        """The two rows of each couple. A level's couples are adjacent."""
+        codes = self.grouping.codes
+        if self.times is not None:
+            order = np.lexsort((self.times, codes))
+            a = np.arange(len(codes)).repeat(_SERIAL_LAGS)
+            b = a + np.tile(np.arange(1, _SERIAL_LAGS + 1), len(codes))
+            a, b = order[a[b < len(codes)]], order[b[b < len(codes)]]
+            return a[codes[a] == codes[b]], b[codes[a] == codes[b]]
+        a, b = _within_levels(self.grouping.sizes, self.max_partners, seed)
+        if (codes[1:] >= codes[:-1]).all():
+            return a, b
+        order = stable_order(codes)
+        return order[a], order[b]
+
+
+def sources_of(design: Design, max_partners: int | None) -> list[Source]:
+    """The groups alone while all their couples are used; otherwise every grouping, with the partners shared out.
+
+    Few of a school's sampled couples would share a pupil, and few of a long series' would be close in time.
+    """
+    groupings = [each for each in groupings_of(design) if each.sizes.max() > 1]
+    sampled = max_partners is not None and design.sizes.max() - 1 > max_partners
+    if not design.crossed and (design.whole_groups or not sampled):
+        return [Source(groupings_of(design)[0], max_partners)]
+    share = None if max_partners is None else max(max_partners // len(groupings), 2)
+    sources, correlation = [Source(each, share) for each in groupings], design.structure.residual.correlation
+    if correlation is not None and correlation.is_serial and (series := series_of(design)) is not None:
+        sources.append(Source(Grouping(series), 2 * _SERIAL_LAGS, correlation.times))
+    return sources
+
+
+def count_couples(design: Design, max_partners: int | None) -> int:
+    return sum(source.count for source in sources_of(design, max_partners))
+
+
+def coupled_rows(design: Design) -> Ints:
+    """(N,) whether each row has any partner."""
+    groupings = groupings_of(design) if design.crossed else groupings_of(design)[:1]
+    return np.any([each.sizes[each.codes] > 1 for each in groupings], axis=0)
+
+
+def weighted_pairs(design: Design, max_partners: int | None, seed: int) -> list[tuple[Source, Ints, Ints, Floats]]:
+    """Each source with its couples and their weights: the rows' weight over their number of partners.
+
+    Every source gets the same total weight.
+    """
+    found, by_row = [], row_weights(design)
+    for source in sources_of(design, max_partners):
+        first, second = source.pairs(seed)
+        per_level = 1 / np.maximum(source.partners, 1)
+        equal = by_row is None and per_level.min() == per_level.max()
+        weight = np.broadcast_to(per_level[0], first.shape) if equal else per_level[source.grouping.codes][first]
+        if by_row is not None:
+            weight = weight * (np.sqrt(by_row[first] * by_row[second]) if design.crossed else by_row[first])
+        if found and len(weight):
+            weight = weight * (found[0][3].sum() / weight.sum())
+        found.append((source, first, second, weight))
+    return found
+
+
+def _within_levels(sizes: Ints, max_partners: int | None, seed: int) -> tuple[Ints, Ints]:
+    """For levels whose rows are adjacent: all couples of small ones, and neighbours on a shuffled circle in large ones."""
+    rng, level_starts = np.random.default_rng(seed), np.cumsum(sizes) - sizes
+    firsts, seconds = [], []
+    for size in np.unique(sizes[sizes > 1]):
+        starts = level_starts[sizes == size, None]
+        partners = int(partner_counts(size, max_partners))
+        if partners == size - 1:
+            a, b = np.triu_indices(size, 1)
+            firsts.append((starts + a).ravel())
+            seconds.append((starts + b).ravel())
+        else:
+            circles = starts + rng.permuted(np.tile(np.arange(size), (len(starts), 1)), axis=1)
+            ahead = (np.arange(size)[:, None] + np.arange(1, partners // 2 + 1)) % size
+            firsts.append(circles.repeat(partners // 2, axis=1).ravel())
+            seconds.append(circles[:, ahead.ravel()].ravel())
+    return joined(firsts), joined(seconds)
+
+
+def joined(parts: list[Ints]) -> Ints:
+    """The parts end to end, without a copy if there is only one."""
+    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, dtype=np.intp), *parts])

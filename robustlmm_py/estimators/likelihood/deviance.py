@@ -1,0 +1,115 @@
+"""-2 log L and its derivatives.
+
+With D = r' Sigma^-1 r, -2 log L = log |Sigma| + extra(gamma) + dof log(2 pi eta) + D / eta, and eta is profiled out.
+REML's extra term is log |X' Sigma^-1 X|. A trimmed likelihood adds -2 a log(variance of the cell given the rest) for
+each cell, which makes up for the tails that were cut.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._arrays import Floats, semidefinite_root
+from ...gaussian import Gaussian, Sigma
+from ...solver.newton import Derivatives
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    gaussian: Gaussian
+    restricted: bool
+    trimming: Floats | None = None  # (N,) a, zero on the rows not kept
+    cutoff: float = np.inf  # where the tails began, in conditional standard deviations
+
+    @cached_property
+    def dof(self) -> float:
+        lost = self.gaussian.design.x.shape[1] * self.restricted
+        return max(self.gaussian.count - lost - (0 if self.trimming is None else 2 * float(self.trimming.sum())), 0.5)
+
+
+def restricted_traces(sigma: Sigma) -> Floats:
+    """(J,) trace(P V_j), where P = Sigma^-1 - Sigma^-1 X (X' Sigma^-1 X)^-1 X' Sigma^-1."""
+    return sigma.traces - np.tensordot(sigma.gram_slopes[:, :-1, :-1], np.linalg.inv(sigma.precision), 2)
+
+
+def restricted_information(sigma: Sigma) -> Floats:
+    """(J, J) trace(P V_j P V_l)."""
+    inverse = np.linalg.inv(sigma.precision)
+    changes = inverse @ sigma.gram_slopes[:, :-1, :-1]
+    bends = sigma.gram_bends(np.pad(semidefinite_root(inverse), ((0, 1), (0, 0))))
+    return sigma.information - 2 * bends + np.einsum("jab,lba->jl", changes, changes)
+
+
+def parameter_covariance(sigma: Sigma) -> Floats:
+    """(J + 1, J + 1) the inverse of the expected REML information of (gamma, log eta), boundaries ignored."""
+    traces, dof = restricted_traces(sigma), max(sigma.gaussian.count - len(sigma.precision), 1)
+    information = np.block([[restricted_information(sigma), traces[:, None]], [traces, np.array([dof])]]) / 2
+    scale = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-300)
+    return np.linalg.pinv(information * scale * scale[:, None], 1e-12, hermitian=True) * scale * scale[:, None]
+
+
+class Deviance:
+    """The profiled -2 log L per row at one point; see `newton.Point`."""
+
+    def __init__(self, likelihood: Likelihood, beta: Floats, sigma: Sigma) -> None:
+        self.likelihood, self.beta, self.gamma, self.sigma = likelihood, beta, sigma.gamma, sigma
+        self._to_residual = np.append(-beta, 1)
+        self.distance = max(float(self._to_residual @ sigma.gram @ self._to_residual), 0) + 1e-200
+        self.eta = self.distance / likelihood.dof
+        logdet = sigma.logdet + (np.linalg.slogdet(sigma.precision)[1] if likelihood.restricted else 0)
+        if likelihood.trimming is not None:
+            logdet += 2 * likelihood.trimming @ sigma.log_precisions
+        self.total = float(logdet + likelihood.dof * (1 + np.log(2 * np.pi * self.eta)))
+        self.value = self.total / likelihood.gaussian.count
+
+    def moved(self, beta: Floats, gamma: Floats) -> Deviance:
+        return Deviance(self.likelihood, beta, self.likelihood.gaussian.at(gamma))
+
+    def repiloted(self, share: float) -> Deviance:
+        return self
+
+    @cached_property
+    def distance_derivatives(self) -> Derivatives:
+        """Of D / eta in (beta, gamma), with eta fixed. Second derivatives of Sigma itself are left out, here and in
+        `logdet_derivatives`: together they have mean zero, and only AR(1) and scale_formula have any."""
+        sigma, c = self.sigma, self._to_residual
+        moved = sigma.gram_slopes @ c
+        gradient = -np.concatenate([2 * (sigma.gram @ c)[:-1], moved @ c])
+        half = np.block([[sigma.gram[:-1, :-1], moved[:, :-1].T], [moved[:, :-1], sigma.gram_bends(c[:, None])]])
+        metric, k = np.zeros_like(half), len(self.beta)
+        metric[:k, :k] = half[:k, :k]
+        return Derivatives(gradient, 2 * half, 2 * metric).divided(self.eta)
+
+    def logdet_derivatives(self, exact: bool) -> Derivatives:
+        """Of all that depends on gamma alone. The metric is the information left once eta is profiled out.
+
+        Unless `exact`, the average information stands in for the expected one.
+        """
+        sigma, likelihood, k = self.sigma, self.likelihood, len(self.beta)
+        gradient = restricted_traces(sigma) if likelihood.restricted else sigma.traces
+        if exact:
+            information, with_eta = sigma.information, sigma.traces
+            hessian = -(restricted_information(sigma) if likelihood.restricted else information)
+        else:
+            half, with_eta = self.distance_derivatives.hessian / 2, -self.distance_derivatives.gradient[k:]
+            information = half[k:, k:]
+            hessian = half[k:, :k] @ np.linalg.solve(sigma.precision / self.eta, half[:k, k:]) - information
+        if likelihood.trimming is not None:
+            slopes = sigma.log_precision_slopes()
+            weighted = slopes.T * (2 * likelihood.trimming)
+            # This Hessian is exact for a single random effect, and a fortieth of the whole in any case.
+            gradient, hessian = gradient + weighted.sum(axis=1), hessian + weighted @ slopes
+        return Derivatives(gradient, hessian, information - np.outer(with_eta, with_eta) / likelihood.gaussian.count)
+
+    def derivatives(self) -> Derivatives:
+        distance, k = self.distance_derivatives, len(self.beta)
+        logdet = self.logdet_derivatives(self.sigma.has_quick_information)
+        gradient, metric = distance.gradient.copy(), distance.metric.copy()
+        hessian = distance.hessian - np.outer(gradient, gradient) / self.likelihood.dof
+        gradient[k:] += logdet.gradient
+        hessian[k:, k:] += logdet.hessian
+        metric[k:, k:] += logdet.metric
+        return Derivatives(gradient, hessian, metric).divided(self.likelihood.gaussian.count)

@@ -1,0 +1,57 @@
+"""Which groups, and levels of other factors, fit the model. Residuals are in residual standard deviations."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..._arrays import Bools, Floats, dots, invert, times
+from ...design.core import Design
+from ...design.groupings import groupings_of
+from ...gaussian import Gaussian, Sigma
+
+# Of each test of a level. A level has up to three, so about one clean level in a thousand is lost.
+LEVEL_ALPHA = 0.0005
+
+
+def fitting_levels(design: Design, residuals: Floats, usable: Bools, keep: Bools, gamma: Floats) -> Bools:
+    """`keep`, less the levels that lost over half their cells or fail a test.
+
+    Inner levels are tested first, so that one bad pupil does not condemn a school.
+    """
+    cells = keep
+    for grouping in groupings_of(design):
+        keep = keep & (2 * grouping.totals(cells) >= grouping.totals(usable))[grouping.codes]
+    sigma = Gaussian(design, keep).at(gamma)
+    layers = sigma.level_scores(residuals)
+    for index in range(len(layers)):
+        fits = np.concatenate(
+            [_within(*score_distances(own.scores, own.covariance))[own.codes] for own in layers[index]]
+        )
+        if (keep & ~fits).any():
+            keep = keep & fits
+            if index + 1 < len(layers):
+                sigma = Gaussian(design, keep).at(gamma)
+                layers = sigma.level_scores(residuals)
+    return keep if design.crossed else keep & _groups_fit(design, sigma, residuals)[design.group]
+
+
+def score_distances(scores: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """s' K^-1 s and its degrees of freedom, for the scores s = Z' Sigma^-1 r of covariance K = Z' Sigma^-1 Z."""
+    ridge = 1e-9 * np.einsum("bqq->bq", covariance) + 1e-30
+    inverse = invert(covariance + ridge[:, :, None] * np.eye(ridge.shape[1]))[0]
+    return dots(scores, times(inverse, scores)), np.rint(np.einsum("bqr,brq->b", inverse, covariance))
+
+
+def _groups_fit(design: Design, sigma: Sigma, residuals: Floats) -> Bools:
+    """Two more tests of a group's cells kept: their distance r' Sigma^-1 r, and their common shift 1' Sigma^-1 r."""
+    groups = groupings_of(design)[0]
+    solved, solved_ones = sigma.solve(np.column_stack([residuals, np.ones(len(residuals))])).T
+    shift = groups.totals(solved) ** 2 / np.maximum(groups.totals(solved_ones), 1e-30)
+    return _within(groups.totals(solved * residuals), groups.totals(sigma.keep)) & (shift <= chdtri(1, LEVEL_ALPHA))
+
+
+def _within(distance: Floats, freedom: Floats) -> Bools:
+    counts = np.nan_to_num(freedom).clip(1, 1000).astype(int)
+    # A long group would fail a chi-square test for the slightest difference in its variance.
+    return distance <= np.maximum(chdtri(np.arange(1, counts.max() + 1), LEVEL_ALPHA)[counts - 1], 2 * freedom)

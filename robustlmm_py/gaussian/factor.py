@@ -1,0 +1,166 @@
+"""The interface of every back end: one section's covariance S, built up from the residual model term by term."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Bools, Floats
+from .layout import LayerLayout, Section
+
+
+class Factor(ABC):
+    """S on N rows, of which some are kept. S^-1 is the inverse on those, and V_j the derivative of S.
+
+    The J parameters are those that S has so far, in the order in which they were added.
+    """
+
+    section: Section
+    keep: Bools | None  # None if all rows are kept
+    logdet: float
+    n_params: int
+    # Whether `information` is quick enough to be found at each step of a fit.
+    has_quick_information = True
+
+    def masked(self, values: Floats) -> Floats:
+        """(N, ...) with zeros in the rows not kept."""
+        return values if self.keep is None else values * self.keep.reshape(-1, *(1,) * (values.ndim - 1))
+
+    @abstractmethod
+    def solve(self, columns: Floats) -> Floats:
+        """S^-1 times (N, m) on the rows kept; on the others, the error of predicting them from the rows kept."""
+
+    @abstractmethod
+    def multiply(self, columns: Floats) -> Floats:
+        """S times (N, m), on all rows."""
+
+    @abstractmethod
+    def derivative_products(self, columns: Floats) -> Floats:
+        """(N, J, m): each V_j times the columns, on all rows."""
+
+    @property
+    @abstractmethod
+    def diagonal(self) -> Floats:
+        """(N,) of S^-1 on a row kept; on any other, its variance given the rows kept."""
+
+    @property
+    def smooth_diagonal(self) -> Floats:
+        """That diagonal, or the closest one for which `diagonal_slopes` is cheap."""
+        return self.diagonal
+
+    @property
+    @abstractmethod
+    def diagonal_slopes(self) -> Floats:
+        """(N, J) the derivatives of `smooth_diagonal` on the rows kept."""
+
+    @property
+    @abstractmethod
+    def traces(self) -> Floats:
+        """(J,) trace(S^-1 V_j), the gradient of log |S|."""
+
+    @abstractmethod
+    def group_traces(self) -> Floats:
+        """(n, J) each group's part of those."""
+
+    @property
+    @abstractmethod
+    def information(self) -> Floats:
+        """(J, J) trace(S^-1 V_j S^-1 V_l)."""
+
+    def effects(self, residuals: Floats) -> dict[int, Floats]:
+        """For each term, the (N, width) predicted effects that the rows touch."""
+        return {}
+
+    def level_information(self) -> list[tuple[LayerLayout, Floats]]:
+        """For each layer or crossed factor, the (B, q, q) blocks Z_l' S^-1 Z_l of its levels."""
+        return []
+
+    def is_positive_definite(self) -> bool:
+        return True
+
+
+class ResidualFactor(Factor):
+    """S = R = D C D, where D holds the rows' standard deviations."""
+
+    def __init__(self, section: Section, keep: Bools | None, params: Floats) -> None:
+        residual, self.section, self.keep = section.residual, section, keep
+        self._kept = np.ones(len(section.group), dtype=bool) if keep is None else keep
+        self._scale, self._plain, self.n_params = residual.scale, residual.is_plain, residual.n_params
+        self._sd = np.ones(len(self._kept)) if self._plain else residual.deviations(params)
+        self.logdet = 0.0 if self._plain else 2 * float(np.log(self._sd) @ self._kept)
+        self.correlation = None
+        if residual.correlation is not None and section.series is not None:
+            own = params[: residual.n_correlation]
+            self.correlation = residual.correlation.inverse(section.series, self._kept, own)
+            self.logdet += self.correlation.logdet
+
+    @cached_property
+    def _outward(self) -> Floats:
+        """What takes a solved row back to its own units: a precision shrinks with sd, and an error grows."""
+        return np.where(self._kept, 1 / self._sd, self._sd)
+
+    def solve(self, columns: Floats) -> Floats:
+        if self._plain:
+            return columns
+        scaled = columns / self._sd[:, None]
+        return (scaled if self.correlation is None else self.correlation.solve(scaled)) * self._outward[:, None]
+
+    def multiply(self, columns: Floats) -> Floats:
+        scaled = columns * self._sd[:, None]
+        return (scaled if self.correlation is None else self.correlation.multiply(scaled)) * self._sd[:, None]
+
+    def derivative_products(self, columns: Floats) -> Floats:
+        """The derivative of R in delta_j is (s_j R + R s_j) / 2."""
+        parts = [np.zeros((len(columns), 0, columns.shape[1]))]
+        if self.correlation is not None:
+            own = self.correlation.derivative_products(columns * self._sd[:, None])
+            parts.append(own.swapaxes(0, 1) * self._sd[:, None, None])
+        if self._scale.shape[1]:
+            scale = self._scale[:, :, None]
+            after = self.multiply((scale * columns[:, None]).reshape(len(columns), -1))
+            parts.append((scale * self.multiply(columns)[:, None] + after.reshape(*scale.shape[:2], -1)) / 2)
+        return np.concatenate(parts, axis=1)
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        if self._plain:
+            return self._sd
+        return self._outward**2 * (1 if self.correlation is None else self.correlation.diagonal)
+
+    @cached_property
+    def diagonal_slopes(self) -> Floats:
+        by_scale = -self._scale * self.diagonal[:, None]
+        if self.correlation is None:
+            return by_scale
+        return np.hstack([(self.correlation.diagonal_slopes() / self._sd**2).T, by_scale])
+
+    @cached_property
+    def _row_traces(self) -> Floats:
+        by_scale = self.masked(self._scale)
+        return by_scale if self.correlation is None else np.hstack([self.correlation.row_traces().T, by_scale])
+
+    @property
+    def traces(self) -> Floats:
+        return self._row_traces.sum(axis=0)
+
+    def group_traces(self) -> Floats:
+        return totals_by(self.section.group, self.section.n_groups, self._row_traces)
+
+    @cached_property
+    def information(self) -> Floats:
+        scale = self.masked(self._scale)
+        if self.correlation is None:
+            return scale.T @ scale
+        own, cross = self.correlation.information(), self.correlation.row_traces() @ scale
+        within = scale.T @ (scale + self.correlation.entrywise_product(scale)) / 2
+        return np.block([[own, cross], [cross.T, within]])
+
+
+def totals_by(codes: Floats, count: int, values: Floats) -> Floats:
+    """(N, m) summed by code, as (count, m)."""
+    out = np.empty((count, values.shape[1]))
+    for j, column in enumerate(values.T):
+        out[:, j] = np.bincount(codes, column, count)
+    return out

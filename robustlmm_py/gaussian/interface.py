@@ -1,0 +1,241 @@
+"""Sigma(1, gamma) for a whole design, on the rows kept. Sections are independent, and run on the fit's threads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from .._arrays import Bools, Floats, Ints, stable_order
+from .._threads import each
+from ..design.core import Design
+from .crossing import Crossing, CrossProducts
+from .factor import Factor, ResidualFactor
+from .forms import Forms, LevelForms, LevelTotals, RowForms
+from .layer import Layer, Projection
+from .layout import Section, sections_of
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """Each cell given the other cells kept."""
+
+    residual: Floats  # (N,) standardised
+    variance: Floats  # (N,)
+
+
+@dataclass(frozen=True)
+class LevelScores:
+    """For the B levels of one layer or crossed factor. Under the model a score has that covariance."""
+
+    codes: Ints  # (N,)
+    scores: Floats  # (B, q) Z_l' Sigma^-1 r
+    covariance: Floats  # (B, q, q) Z_l' Sigma^-1 Z_l
+    rows: slice
+
+
+@dataclass(frozen=True)
+class LevelEffects:
+    """The same for chosen levels and terms."""
+
+    scores: Floats  # (m, w)
+    covariance: Floats  # (m, w, w)
+
+
+class _Solver:
+    """One section with its rows kept. It holds what does not change with gamma."""
+
+    def __init__(self, design: Design, section: Section, keep: Bools | None) -> None:
+        self.design, self.section = design, section
+        self.keep = None if keep is None or keep[section.rows].all() else keep[section.rows]
+        self._fixed_start = None if section.residual.n_params else self._start(np.zeros(0))
+
+    def _start(self, params: Floats) -> tuple[Factor, Projection | None, CrossProducts | None]:
+        residual = ResidualFactor(self.section, self.keep, params)
+        projection = Projection(residual, self.section.layers[0]) if self.section.layers else None
+        return residual, projection, CrossProducts(projection) if projection and self.section.crossed else None
+
+    def at(self, gamma: Floats) -> Factor:
+        residual, projection, products = self._fixed_start or self._start(gamma[self.section.n_ratios :])
+        if projection is None:
+            return residual
+        layer = Layer(projection, gamma)
+        for layout in self.section.layers[1:]:
+            layer = Layer(Projection(layer, layout), gamma)
+        return layer if products is None else Crossing(layer, products, gamma, self.at)
+
+    def _data(self) -> Floats:
+        rows = self.section.rows
+        data = np.empty((rows.stop - rows.start, self.design.x.shape[1] + 1))
+        data[:, :-1], data[:, -1] = self.design.x[rows], self.design.y[rows]
+        return data if self.keep is None else data * self.keep[:, None]
+
+    _kept_data = cached_property(_data)
+    _totals: LevelTotals | None = None
+
+    def forms(self, factor: Factor) -> Forms:
+        if self._fixed_start is None or len(self.section.layers) > 1 or not isinstance(factor, Layer):
+            return RowForms(factor, self._kept_data)
+        self._totals = self._totals or LevelTotals(factor.projection, self._data())
+        return LevelForms(factor, self._totals)
+
+
+class Gaussian:
+    """A design, and the rows of it that are kept (all, by default)."""
+
+    def __init__(self, design: Design, keep: Bools | None = None) -> None:
+        self.design, self.keep = design, np.ones(len(design.y), dtype=bool) if keep is None else keep
+        self.count = int(self.keep.sum())
+        self._solvers = each(lambda section: _Solver(design, section, keep), sections_of(design))
+
+    def at(self, gamma: Floats) -> Sigma:
+        return Sigma(self, gamma, each(lambda solver: solver.at(gamma), self._solvers))
+
+
+class Sigma:
+    """Sigma(1, gamma). Sigma^-1 is its inverse on the rows kept, V_j its derivative in gamma_j, and M = [X y]."""
+
+    def __init__(self, gaussian: Gaussian, gamma: Floats, factors: list[Factor]) -> None:
+        self.gaussian, self.gamma, self.factors, self.keep = gaussian, gamma, factors, gaussian.keep
+        self.logdet = sum(factor.logdet for factor in factors)
+        self.has_quick_information = factors[0].has_quick_information
+        self._position = factors[0].section.position
+
+    def _stacked(self, work: Callable[[Factor], Floats]) -> Floats:
+        parts = each(work, self.factors)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _on_columns(self, method: str, columns: Floats) -> Floats:
+        flat = columns.reshape(len(columns), -1)
+        return self._stacked(lambda factor: getattr(factor, method)(flat[factor.section.rows]))
+
+    def innovations(self, columns: Floats) -> Floats:
+        """Sigma^-1 times (N, ...) on the rows kept; on the others, the error of predicting them from those."""
+        return self._on_columns("solve", columns).reshape(columns.shape)
+
+    def solve(self, columns: Floats) -> Floats:
+        """Sigma^-1 times (N, ...), zero on the rows not kept."""
+        return (self.innovations(columns).T * self.keep).T
+
+    def multiply(self, columns: Floats) -> Floats:
+        """Sigma times (N, ...), on all rows."""
+        return self._on_columns("multiply", columns).reshape(columns.shape)
+
+    def derivative_products(self, columns: Floats) -> Floats:
+        """(N, J, ...) each V_j times (N, ...), on all rows."""
+        moved = self._on_columns("derivative_products", columns)[:, self._position]
+        return moved.reshape(len(columns), len(self.gamma), *columns.shape[1:])
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """(N,) of Sigma^-1 on a row kept; on any other, its variance given the rows kept."""
+        return self._stacked(lambda factor: factor.diagonal)
+
+    def conditional(self, residuals: Floats) -> Conditional:
+        diagonal = self.diagonal
+        variance = np.where(self.keep, 1 / diagonal, diagonal)
+        return Conditional(self.innovations(residuals) / np.sqrt(diagonal), variance)
+
+    @cached_property
+    def log_precisions(self) -> Floats:
+        """(N,) minus the log of each cell's variance given the rest; for crossed factors, very nearly."""
+        return self._stacked(lambda factor: np.log(factor.smooth_diagonal))
+
+    def log_precision_slopes(self) -> Floats:
+        """(N, J) the derivatives of those, on the rows kept."""
+        return self._stacked(lambda each: (each.diagonal_slopes / each.smooth_diagonal[:, None])[:, self._position])
+
+    def _summed(self, work: Callable[[T], Floats], items: list[T]) -> Floats:
+        first, *others = each(work, items)
+        return sum(others, first)
+
+    @cached_property
+    def traces(self) -> Floats:
+        """(J,) trace(Sigma^-1 V_j), the gradient of log |Sigma|."""
+        return self._summed(lambda factor: factor.traces, self.factors)[self._position]
+
+    def group_traces(self) -> Floats:
+        """(n, J) each group's part of those."""
+        return self._stacked(lambda factor: factor.group_traces())[:, self._position]
+
+    @cached_property
+    def information(self) -> Floats:
+        """(J, J) trace(Sigma^-1 V_j Sigma^-1 V_l)."""
+        return self._summed(lambda factor: factor.information, self.factors)[self._position][:, self._position]
+
+    @cached_property
+    def _forms(self) -> list[Forms]:
+        return each(lambda pair: pair[0].forms(pair[1]), zip(self.gaussian._solvers, self.factors, strict=True))
+
+    @cached_property
+    def gram(self) -> Floats:
+        """(k + 1, k + 1) M' Sigma^-1 M."""
+        total = np.sum([forms.gram for forms in self._forms], axis=0)
+        return (total + total.T) / 2
+
+    @cached_property
+    def precision(self) -> Floats:
+        """X' Sigma^-1 X, kept invertible where a column has lost all its rows."""
+        sizes = np.abs(np.diag(self.gram))[:-1]
+        return self.gram[:-1, :-1] + np.diag(1e-13 * (sizes + sizes.min()) + 1e-30)
+
+    @cached_property
+    def gram_slopes(self) -> Floats:
+        """(J, k + 1, k + 1) M' Sigma^-1 V_j Sigma^-1 M, which is minus the derivative of the gram."""
+        return self._summed(lambda forms: forms.slopes(), self._forms)[self._position]
+
+    def gram_bends(self, combinations: Floats) -> Floats:
+        """(J, J) the sum over the columns c of (k + 1, n) of c' M' Sigma^-1 V_j Sigma^-1 V_l Sigma^-1 M c."""
+        total = self._summed(lambda forms: forms.bends(combinations), self._forms)[self._position][:, self._position]
+        return (total + total.T) / 2
+
+    def effects(self, residuals: Floats) -> Floats:
+        """(N, S) the predicted effects G Z' Sigma^-1 r that each row touches, term by term."""
+
+        def work(factor: Factor) -> Floats:
+            own = residuals[factor.section.rows]
+            found = factor.effects(own)
+            return np.hstack([np.zeros((len(own), 0)), *(found[index] for index in sorted(found))])
+
+        return self._stacked(work)
+
+    def level_scores(self, residuals: Floats) -> list[list[LevelScores]]:
+        """For each layer and crossed factor, innermost first, its scores in each section."""
+
+        def work(factor: Factor) -> list[LevelScores]:
+            rows = factor.section.rows
+            solved = factor.masked(factor.solve(residuals[rows, None]))[:, 0]
+            return [LevelScores(each.z.codes, each.z.cross(solved), k, rows) for each, k in factor.level_information()]
+
+        return [list(sections) for sections in zip(*each(work, self.factors), strict=True)]
+
+    def effects_at(self, residuals: Floats, terms: list[int], rows: Ints) -> LevelEffects:
+        """For the levels that hold these increasing rows, and the effects of these terms, which share their levels."""
+        parts = []
+        for factor in self.factors:
+            span = factor.section.rows
+            own = rows[slice(*np.searchsorted(rows, [span.start, span.stop]))] - span.start
+            layout, k = next(pair for pair in factor.level_information() if terms[0] in pair[0].terms)
+            slots, levels = layout.slots_of(terms, own), layout.z.codes[own, None]
+            scores = layout.z.cross(factor.masked(factor.solve(residuals[span, None]))[:, 0])
+            parts.append((scores[levels, slots], k[levels[..., None], slots[:, :, None], slots[:, None, :]]))
+        return LevelEffects(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def posteriors(self, term: int) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """For each level of the layer that holds this term: its rows, the (rows, S) places of the effects that they
+        touch in that layer's terms, and the covariance of the level's effects given the rows kept, G - G K G."""
+        for factor in self.factors:
+            layout, k = next(pair for pair in factor.level_information() if term in pair[0].terms)
+            g, rows = layout.covariance(self.gamma), stable_order(layout.z.codes)
+            covariances = factor.h if isinstance(factor, Layer) and layout is factor.layout else g - g @ k @ g
+            slots, members = layout.slots_of(layout.terms, slice(None)), np.cumsum(np.bincount(layout.z.codes))[:-1]
+            for own, covariance in zip(np.split(rows, members), covariances, strict=True):
+                yield own + factor.section.rows.start, slots[own], covariance
+
+    def is_positive_definite(self) -> bool:
+        return all(factor.is_positive_definite() for factor in self.factors)

@@ -1,0 +1,173 @@
+"""Adds one layer of random effects to a covariance S0 that is block diagonal within the layer's levels.
+
+S = S0 + Z G Z'. With W = S0^-1 Z, A = Z'W and H = G (I + A G)^-1 in each level, S^-1 = S0^-1 - W H W' and
+|S| = |S0| |I + A G|. The cost is linear in the rows. G is never inverted, so it may be singular or indefinite.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Floats, dots, invert, semidefinite_root, stack_times, times, transposed
+from .factor import Factor, totals_by
+from .layout import LayerLayout
+
+
+class Projection:
+    """W and A, which do not depend on this layer's own parameters."""
+
+    def __init__(self, base: Factor, layout: LayerLayout) -> None:
+        self.base, self.layout = base, layout
+        self.w = layout.z.with_columns(base.solve(layout.z.columns))
+        self.w_kept = self.w.with_columns(base.masked(self.w.columns))
+        self.a = self.w_kept.cross(layout.z.columns)
+
+    @cached_property
+    def moved(self) -> Floats:
+        """(N, J0, q) V_j W for the parameters of S0."""
+        return self.base.derivative_products(self.w_kept.columns)
+
+    @cached_property
+    def moved_solved(self) -> Floats:
+        """(N, J0, q) S0^-1 V_j W, which is minus the derivative of W."""
+        flat = self.moved.reshape(len(self.moved), -1)
+        return self.base.masked(self.base.solve(flat)).reshape(self.moved.shape)
+
+    @cached_property
+    def a_falls(self) -> Floats:
+        """(B, J0, q, q) D_j = W' V_j W, which is minus the derivative of A."""
+        return self.w_kept.cross(self.moved).swapaxes(1, 2)
+
+
+class Layer(Factor):
+    def __init__(self, projection: Projection, gamma: Floats) -> None:
+        self.projection, self.base, self.layout = projection, projection.base, projection.layout
+        self.section, self.keep, self.z = self.base.section, self.base.keep, self.layout.z
+        self.g = self.layout.covariance(gamma)
+        self.shrinkage, self.level_logdets = invert(stack_times(projection.a, self.g) + np.eye(len(self.g)))
+        self.logdet = self.base.logdet + float(self.level_logdets.sum())
+        self._n_base = self.base.n_params
+        self.n_params = self._n_base + len(self.layout.params)
+
+    @cached_property
+    def h(self) -> Floats:
+        """(B, q, q) the covariance of a level's effects given its rows. Being symmetric, it is shrinkage' G."""
+        return stack_times(transposed(self.shrinkage), self.g)
+
+    @cached_property
+    def k(self) -> Floats:
+        """(B, q, q) Z' S^-1 Z."""
+        return self.shrinkage @ self.projection.a
+
+    def solve(self, columns: Floats) -> Floats:
+        return self.base.solve(columns) - self.projection.w.spread(self.h @ self.projection.w_kept.cross(columns))
+
+    def multiply(self, columns: Floats) -> Floats:
+        return self.base.multiply(columns) + self.z.spread(self.g @ self.z.cross(columns))
+
+    def derivative_products(self, columns: Floats) -> Floats:
+        own = term_products(self.layout, columns)
+        return np.concatenate([self.base.derivative_products(columns), own], axis=1) if self._n_base else own
+
+    @cached_property
+    def _gain(self) -> Floats:
+        """(N, q) W H."""
+        return self.projection.w.spread(self.h)
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        return changed_diagonal(self.base, dots(self._gain, self.projection.w.columns))
+
+    @cached_property
+    def diagonal_slopes(self) -> Floats:
+        solved = self.projection.w.spread(transposed(self.shrinkage))
+        own = -np.column_stack([dots(solved @ g, solved) for g in self.layout.basis])
+        if not self._n_base:
+            return own
+        gain, falls = self._gain, self.projection.a_falls.swapaxes(1, 2)
+        through_h = self.z.with_columns(gain).spread(falls)
+        change = np.einsum("njq,nq->nj", 2 * self.projection.moved_solved - through_h, gain)
+        return np.hstack([self.base.diagonal_slopes + change, own])
+
+    @cached_property
+    def level_traces(self) -> Floats:
+        """(B, J) what this layer adds to the traces."""
+        own = self.k.reshape(len(self.k), -1) @ self.layout.basis.reshape(len(self.layout.basis), -1).T
+        if not self._n_base:
+            return own
+        return np.hstack([-np.einsum("bqr,bjqr->bj", self.h, self.projection.a_falls), own])
+
+    @cached_property
+    def traces(self) -> Floats:
+        out = np.ones(self.z.count) @ self.level_traces
+        out[: self._n_base] += self.base.traces
+        return out
+
+    def group_traces(self) -> Floats:
+        out = totals_by(self.z.parents(self.section.group), self.section.n_groups, self.level_traces)
+        out[:, : self._n_base] += self.base.group_traces()
+        return out
+
+    @cached_property
+    def information(self) -> Floats:
+        """For j and l of S0: I0 - 2 trace(H W' V_j S0^-1 V_l W) + trace(H D_j H D_l)."""
+        basis, projection = self.layout.basis, self.projection
+        own = paired_traces(self.k, self.k, basis)
+        if not self._n_base:
+            return own
+        moved_h = projection.moved @ self.h[self.z.codes]
+        middle = np.tensordot(moved_h, projection.moved_solved, [[0, 2], [0, 2]])
+        h_falls = self.h[:, None] @ projection.a_falls
+        earlier = self.base.information - middle - middle.T + np.tensordot(h_falls, h_falls, [[0, 2, 3], [0, 3, 2]])
+        k_falls = (self.shrinkage[:, None] @ projection.a_falls @ transposed(self.shrinkage)[:, None]).sum(axis=0)
+        cross = np.tensordot(k_falls, basis, [[1, 2], [1, 2]])
+        return np.block([[earlier, cross], [cross.T, own]])
+
+    def level_effects(self, residuals: Floats) -> Floats:
+        """(B, q) G Z' S^-1 r."""
+        return times(self.h, self.projection.w_kept.cross(residuals))
+
+    def effects(self, residuals: Floats) -> dict[int, Floats]:
+        own = self.level_effects(residuals)
+        return self.base.effects(residuals - self.z.spread(own)) | self.layout.by_row(own)
+
+    def level_information(self) -> list[tuple[LayerLayout, Floats]]:
+        found = []
+        for layout, k in self.base.level_information():
+            t = layout.z.cross(self.projection.w_kept.columns)
+            found.append((layout, k - t @ self.h[layout.z.parents(self.z.codes)] @ transposed(t)))
+        return [*found, (self.layout, self.k)]
+
+    def is_positive_definite(self) -> bool:
+        """With R R' = A, the eigenvalues of I + R' G R are those of S0^-1 S that can differ from 1."""
+        if not self.base.is_positive_definite():
+            return False
+        if np.linalg.eigvalsh(self.g)[0] >= 0:
+            return True
+        root = semidefinite_root(self.projection.a)
+        return bool(np.linalg.eigvalsh(transposed(root) @ self.g @ root).min() > -1 + 1e-8)
+
+
+def changed_diagonal(base: Factor, uncertainty: Floats) -> Floats:
+    """Further effects lower the precision of a row kept, and raise the variance of any other."""
+    change = -uncertainty if base.keep is None else np.where(base.keep, -uncertainty, uncertainty)
+    return np.maximum(base.diagonal + change, 1e-15 * base.diagonal)
+
+
+def term_products(layout: LayerLayout, columns: Floats) -> Floats:
+    """(N, J, m): Z G_j Z' times the columns."""
+    moved = np.tensordot(layout.z.cross(columns), layout.basis, [1, 2])
+    return layout.z.spread(moved.transpose(0, 3, 2, 1))
+
+
+def paired_traces(left: Floats, right: Floats, basis: Floats) -> Floats:
+    """(J, J): the sum over two (B, q, q) stacks of trace(left G_j right G_l)."""
+    count, size = basis.shape[:2]
+    if size <= min(2 * count, 12):
+        # All products of an entry of one with an entry of the other, summed over the stack in one step.
+        moments = (left.reshape(-1, size**2).T @ right.reshape(-1, size**2)).reshape((size,) * 4)
+        flat = basis.reshape(count, -1)
+        return flat @ moments.transpose(1, 2, 3, 0).reshape(size**2, -1) @ flat.T
+    return np.tensordot(np.tensordot(left, basis, [2, 1]), np.tensordot(right, basis, [2, 1]), [[0, 1, 3], [0, 3, 1]])

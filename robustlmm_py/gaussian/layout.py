@@ -1,0 +1,234 @@
+"""Which random effects are eliminated together, and sections of independent groups that are solved one at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Floats, Ints, pair_codes
+from .._threads import each
+from ..design.core import Design
+from ..design.groupings import Grouping, groupings_of, series_of
+from ..design.limits import check_dense_effects, check_effects
+from ..design.residual import Residual
+from ..design.structure import Structure
+
+# With so few effects in a group, one layer for all of them is quicker than one for each grouping.
+_ONE_LAYER_WIDTH = 8
+# Numbers in a section's largest arrays, which should stay in the processor's cache.
+_SECTION_ENTRIES = 1 << 17
+
+
+class Loadings:
+    """The sparse N x (B q) matrix Z in which each row has q entries, in the columns of its own level."""
+
+    def __init__(self, codes: Ints, count: int, columns: Floats, pattern: tuple[Ints, Ints] | None = None) -> None:
+        self.codes, self.count, self.columns, self.width = codes, count, columns, columns.shape[1]
+        if pattern is None:
+            indices = (codes[:, None] * self.width + np.arange(self.width)).astype(np.int32).ravel()
+            pattern = indices, np.arange(0, len(indices) + 1, self.width, dtype=np.int32)
+        self._pattern = pattern
+
+    def with_columns(self, columns: Floats) -> Loadings:
+        return self if columns is self.columns else Loadings(self.codes, self.count, columns, self._pattern)
+
+    @cached_property
+    def matrix(self) -> Any:
+        return sparse.csr_matrix((self.columns.ravel(), *self._pattern), (len(self.codes), self.count * self.width))
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return sparse.csc_matrix((self.columns.ravel(), *self._pattern), (self.count * self.width, len(self.codes)))
+
+    def cross(self, right: Floats) -> Floats:
+        """Z' times (N, ...), as (B, q, ...)."""
+        return (self._transposed @ right.reshape(len(right), -1)).reshape(self.count, self.width, *right.shape[1:])
+
+    def spread(self, stack: Floats) -> Floats:
+        """Z times (B, q, ...), as (N, ...)."""
+        return (self.matrix @ stack.reshape(self.count * self.width, -1)).reshape(len(self.codes), *stack.shape[2:])
+
+    def parents(self, codes: Ints) -> Ints:
+        """For each level, the given code of one of its rows."""
+        out = np.empty(self.count, dtype=np.intp)
+        out[self.codes] = codes
+        return out
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where one term's effects are among the q of a level. Its inner levels, if any, lie side by side."""
+
+    term: int
+    span: slice
+    slots: Ints  # (N, width) or (1, width): the effects that each row touches
+
+
+@dataclass(frozen=True)
+class LayerLayout:
+    """Random effects that are independent between the B levels of one grouping, with covariance G within each."""
+
+    z: Loadings
+    params: Ints  # where its parameters are in gamma
+    basis: Floats  # (len(params), q, q) the G_j
+    placements: tuple[Placement, ...]
+
+    def covariance(self, gamma: Floats) -> Floats:
+        return (gamma[self.params] @ self.basis.reshape(len(self.basis), -1)).reshape(self.basis.shape[1:])
+
+    @property
+    def terms(self) -> list[int]:
+        return [each.term for each in self.placements]
+
+    def slots_of(self, terms: list[int], rows: Ints | slice) -> Ints:
+        """(rows, w) the effects of these terms that the rows touch."""
+        slots = (each.slots for each in self.placements if each.term in terms)
+        return np.hstack([np.broadcast_to(own, (len(self.z.codes), own.shape[1]))[rows] for own in slots])
+
+    def by_row(self, effects: Floats) -> dict[int, Floats]:
+        """From (B, q) effects to the (N, width) of each term."""
+        return {each.term: effects[self.z.codes[:, None], each.slots] for each in self.placements}
+
+
+@dataclass(frozen=True)
+class Section:
+    """Adjacent groups."""
+
+    rows: slice
+    group: Ints  # (N,) counted from the section's first
+    residual: Residual
+    series: Ints | None
+    layers: tuple[LayerLayout, ...]  # each one's levels lie inside the next one's
+    crossed: tuple[LayerLayout, ...]  # the factors that cross the only layer
+    n_ratios: int
+
+    @property
+    def n_groups(self) -> int:
+        return int(self.group[-1]) + 1
+
+    @cached_property
+    def position(self) -> Ints:
+        """Where each entry of gamma is in the factors' own order, which has the residual model first."""
+        own = self.n_ratios + np.arange(self.residual.n_params)
+        return np.argsort(np.concatenate([own, *(layer.params for layer in (*self.layers, *self.crossed))]))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The grouping of each layer and of each crossed factor, with the terms that it takes."""
+
+    layers: tuple[Grouping, ...]
+    crossed: tuple[Grouping, ...]
+    widths: Ints  # (n,) the most effects that one level of any layer has, in each group
+
+
+def plan_of(design: Design) -> Plan:
+    return design.cached("plan", lambda: _crossed_plan(design) if design.crossed else _nested_plan(design))
+
+
+def _n_effects(design: Design, grouping: Grouping) -> int:
+    """In one level."""
+    return sum(design.structure.terms[index].width for index in grouping.terms)
+
+
+def _crossed_plan(design: Design) -> Plan:
+    """The factor with the most effects is eliminated level by level."""
+    *others, largest = sorted(groupings_of(design), key=lambda each: each.count * _n_effects(design, each))
+    check_dense_effects(sum(each.count * _n_effects(design, each) for each in others))
+    return Plan((largest,), tuple(others), np.array([_n_effects(design, largest)]))
+
+
+def effects_per_group(design: Design, groupings: tuple[Grouping, ...] | list[Grouping]) -> Ints:
+    counts = (np.bincount(each.parents(design.group)) * _n_effects(design, each) for each in groupings)
+    return sum(counts, np.zeros(design.n_groups, dtype=np.int64))
+
+
+def _nested_plan(design: Design) -> Plan:
+    """A grouping gets a layer of its own if all that is eliminated before it lies inside its levels."""
+    groups, *inner = groupings_of(design)
+    layers, together = [], [groups, *inner]
+    if not design.whole_groups and effects_per_group(design, together).max() > _ONE_LAYER_WIDTH:
+        series = series_of(design)
+        last, together = None if series is None else Grouping(series), [groups]
+        for grouping in (each for each in reversed(inner) if each.terms):
+            if last is None or last.is_inside(grouping):
+                layers.append(last := grouping)
+            else:
+                together.append(grouping)
+    widths = effects_per_group(design, together)
+    check_effects(int(widths.max()), int(widths @ design.sizes))
+    widths = np.maximum(widths, max((_n_effects(design, each) for each in layers), default=1))
+    if terms := sorted(index for each in together for index in each.terms):
+        layers.append(Grouping(groups.codes, tuple(terms)))
+    return Plan(tuple(layers), (), widths)
+
+
+def sections_of(design: Design) -> list[Section]:
+    return design.cached("sections", lambda: _sections(design))
+
+
+def _sections(design: Design) -> list[Section]:
+    plan, series, edges = plan_of(design), series_of(design), _section_edges(design)
+    group = design.group
+
+    def section(rows: slice) -> Section:
+        structure = design.structure.take(rows)
+        layers, crossed = (
+            tuple(_layout(structure, each.codes[rows] - each.codes[rows.start], each.terms) for each in groupings)
+            for groupings in (plan.layers, plan.crossed)
+        )
+        own_series = None if series is None else series[rows] - series[rows.start]
+        own_group = group[rows] - group[rows.start]
+        return Section(rows, own_group, structure.residual, own_series, layers, crossed, structure.n_ratios)
+
+    return each(section, map(slice, edges[:-1], edges[1:]))
+
+
+def _section_edges(design: Design) -> list[int]:
+    """The first row of each section. All groups of a section are padded to its widest."""
+    widths, sizes, first, edges = plan_of(design).widths, design.sizes, 0, [0]
+    while first < design.n_groups:
+        window = slice(first, first + _SECTION_ENTRIES // 2)
+        width = np.maximum.accumulate(widths[window])
+        entries = width * (np.cumsum(sizes[window]) + width * np.arange(1, len(width) + 1))
+        first += max(int(np.searchsorted(entries, _SECTION_ENTRIES)), 1)
+        edges.append(int(design.offsets[first]))
+    return edges
+
+
+def _layout(structure: Structure, codes: Ints, terms: tuple[int, ...]) -> LayerLayout:
+    """Set the terms' effects side by side within each level of `codes`."""
+    placements, width = [], 0
+    for index in terms:
+        term = structure.terms[index]
+        inner = _inner_numbers(codes, term.levels) if term.levels.any() else np.zeros(1, dtype=np.intp)
+        slots = width + inner[:, None] * term.width + np.arange(term.width)
+        placements.append(Placement(index, slice(width, width := int(slots.max()) + 1), slots))
+    params = np.concatenate([np.arange(structure.n_ratios)[structure.spans[index]] for index in terms])
+    columns, basis, done = np.zeros((len(codes), width)), np.zeros((len(params), width, width)), 0
+    for placed in placements:
+        term, span = structure.terms[placed.term], placed.span
+        if span.stop - span.start == term.width:
+            columns[:, span] = term.columns
+        else:
+            np.put_along_axis(columns, placed.slots, term.columns, axis=1)
+        for first in range(span.start, span.stop, term.width):
+            own = slice(first, first + term.width)
+            basis[done : done + term.n_params, own, own] = term.basis
+        done += term.n_params
+    return LayerLayout(Loadings(codes, int(codes.max()) + 1, columns), params, basis, tuple(placements))
+
+
+def _inner_numbers(codes: Ints, levels: Ints) -> Ints:
+    """Number the levels from zero within each code, in the order of the levels."""
+    cells = Grouping(pair_codes(codes, levels))
+    if cells.count == codes.max() + 1:
+        return np.zeros(1, dtype=np.intp)
+    outer = cells.parents(codes)
+    order, numbers = np.lexsort((cells.parents(levels), outer)), np.empty(cells.count, dtype=np.intp)
+    numbers[order] = np.arange(cells.count) - np.searchsorted(outer[order], outer[order])
+    return numbers[cells.codes]

@@ -1,0 +1,152 @@
+"""Degrees of freedom for any contrast of the user's coefficients. Each kind of standard error has its own rule."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Floats, dots, semidefinite_root, slices, transposed
+from ..estimators.likelihood.deviance import parameter_covariance
+from ..gaussian import Sigma
+
+# Multiplications spent on one call for many contrasts. Past that, the rest get the least df of a sample.
+_WORK = 500_000_000
+
+
+class Freedom(ABC):
+    """Contrasts are the rows of an (m, k) matrix."""
+
+    @abstractmethod
+    def each(self, contrasts: Floats) -> Floats:
+        """(m,) the df of each contrast's t."""
+
+    @abstractmethod
+    def joint(self, contrasts: Floats) -> tuple[float, float]:
+        """For independent contrasts: the denominator df of F, and the factor that turns Wald's statistic / m into F."""
+
+
+def hotelling(df: float, count: int) -> tuple[float, float]:
+    """A sandwich is a sample covariance, so its Wald statistic is Hotelling's."""
+    return df - count + 1, (df - count + 1) / df
+
+
+@dataclass(frozen=True)
+class Constant(Freedom):
+    """The same for every contrast: the number of groups less one."""
+
+    df: int
+    is_sandwich: bool
+
+    def each(self, contrasts: Floats) -> Floats:
+        return np.full(len(contrasts), float(self.df))
+
+    def joint(self, contrasts: Floats) -> tuple[float, float]:
+        return hotelling(self.df, len(contrasts)) if self.is_sandwich else (self.df, 1.0)
+
+
+@dataclass(frozen=True)
+class Satterthwaite(Freedom):
+    """df = 2 v^2 / (g'W g), for a variance v with gradient g in parameters of covariance W.
+
+    With the expected REML information for W^-1, this is Kenward and Roger's df.
+    """
+
+    to_working: Floats  # (k, k) from the user's contrasts to those of the working columns
+    covariance: Floats  # (k, k) of beta
+    changes: Floats  # (J + 1, k, k) its change along each column of a root of W
+
+    @classmethod
+    def of(cls, sigma: Sigma, uncertainty: Floats | None = None) -> Satterthwaite:
+        """`uncertainty` is W, if it is already known."""
+        covariance = np.linalg.inv(sigma.precision)
+        slopes = np.concatenate([covariance @ sigma.gram_slopes[:, :-1, :-1] @ covariance, covariance[None]])
+        uncertainty = parameter_covariance(sigma) if uncertainty is None else uncertainty
+        sizes = np.sqrt(np.diag(uncertainty)) + 1e-150
+        root = semidefinite_root(uncertainty / sizes / sizes[:, None]) * sizes[:, None]
+        return cls(sigma.gaussian.design.beta_map, covariance, np.tensordot(root.T, slopes, 1))
+
+    def _of_working(self, rows: Floats) -> Floats:
+        spread = sum(dots(rows @ change, rows) ** 2 for change in self.changes)
+        return ((2 * dots(rows @ self.covariance, rows) ** 2 + 1e-300) / (spread + 1e-300)).clip(1, 1e9)
+
+    def each(self, contrasts: Floats) -> Floats:
+        return self._of_working(_unit_rows(contrasts @ self.to_working))
+
+    def joint(self, contrasts: Floats) -> tuple[float, float]:
+        """Fai and Cornelius: match the mean of F to that of the sum of t^2 over uncorrelated contrasts.
+
+        Those are also orthogonal under X'X, so that the result does not depend on how the hypothesis is written.
+        """
+        basis = np.linalg.qr(_unit_rows(contrasts @ self.to_working).T)[0]
+        df = self._of_working((basis @ np.linalg.eigh(basis.T @ self.covariance @ basis)[1]).T)
+        if df.min() <= 2 + 1e-6:
+            return float(df.min()), 1.0
+        return float(2 + 1 / np.mean(1 / (df - 2))), 1.0
+
+
+@dataclass(frozen=True)
+class BellMcCaffrey(Freedom):
+    """Satterthwaite's df for the adjusted sandwich, whose terms have the covariance Gamma under the model.
+
+    Gamma_ij = delta_ij u_i'Omega_i u_i - u_i'Omega_i v_j - v_i'Omega_j u_j + v_i'(sum Omega) v_j, with
+    u_i = (I - L_i)^(-1/2) c and v_i = L_i u_i. Among many groups, a sample stands for those of low leverage.
+    """
+
+    to_working: Floats  # (k, k) from the user's contrasts to coordinates in which the L_i sum to I
+    counts: Floats  # (n,) the number of groups that each stands for
+    own: Floats  # (n, k, k) c' this c is Gamma's diagonal part
+    factors: Floats  # (n, 2 k, k) this times c is (Omega_i u_i, v_i)
+    total: Floats  # (k, k) sum Omega
+
+    @property
+    def _middle(self) -> Floats:
+        """M, where Gamma = diagonal + F M F'."""
+        identity = np.eye(len(self.total))
+        return np.block([[0 * identity, -identity], [-identity, self.total]])
+
+    def each(self, contrasts: Floats) -> Floats:
+        rows, cost = _unit_rows(contrasts @ self.to_working), 8 * self.factors.size
+        step = max(len(rows) * cost // _WORK, 1) if len(rows) > len(self.total) else 1
+        sample = rows[::step]
+        df = np.concatenate([self._of_working(sample[own]) for own in slices(len(sample), 1 + 20_000_000 // cost)])
+        return df if step == 1 else np.full(len(rows), df.min())
+
+    def _of_working(self, rows: Floats) -> Floats:
+        """(tr Gamma)^2 / tr Gamma^2, without forming Gamma."""
+        diagonal = np.einsum("nkm,mk->mn", self.own @ rows.T, rows)
+        f = (self.factors @ rows.T).transpose(2, 0, 1)
+        moved = f @ self._middle
+        low_rank, inner = dots(f, moved), transposed(moved * self.counts[:, None]) @ f
+        squares = (diagonal * (diagonal + 2 * low_rank)) @ self.counts + np.einsum("mab,mba->m", inner, inner)
+        df = ((diagonal + low_rank) @ self.counts) ** 2 / np.maximum(squares, 1e-300)
+        # No group's residuals show a contrast that rests on the model alone.
+        return np.where(diagonal @ self.counts > 1e-10, df, np.inf).clip(1, max(self.counts.sum() - 1, 1))
+
+    def joint(self, contrasts: Floats) -> tuple[float, float]:
+        """Pustejovsky and Tipton's approximation: Hotelling's law, with a Wishart of the sandwich's total variance."""
+        count, rows = len(contrasts), _unit_rows(contrasts @ self.to_working).T
+        if count == 1:
+            return float(self.each(contrasts)[0]), 1.0
+        f = transposed(self.factors @ rows)
+        mean = np.tensordot(self.counts, rows.T @ self.own @ rows + f @ self._middle @ transposed(f), 1)
+        sizes, axes = np.linalg.eigh(mean)
+        seen = sizes > 1e-10 * max(sizes[-1], 1e-10)
+        rows = rows @ axes[:, seen] / np.sqrt(sizes[seen])
+        f, variance = transposed(self.factors @ rows), 1e-300
+        for number, (weight, own, moved) in enumerate(zip(self.counts, self.own, f @ self._middle, strict=True)):
+            blocks = f @ moved.T
+            spread = _wishart_terms(blocks)
+            itself = _wishart_terms(blocks[number] + rows.T @ own @ rows)
+            variance += weight * (spread @ self.counts + itself - spread[number])
+        return hotelling(min(seen.sum() * (seen.sum() + 1) / variance, self.counts.sum() - 1) + 1e-9, count)
+
+
+def _wishart_terms(blocks: Floats) -> Floats:
+    """(tr G)^2 + tr G^2 for each block: what one pair of groups adds to the variances of the sandwich's entries."""
+    return np.einsum("...ss->...", blocks) ** 2 + np.einsum("...st,...ts->...", blocks, blocks)
+
+
+def _unit_rows(rows: Floats) -> Floats:
+    return rows / (np.abs(rows).max(axis=1, keepdims=True) + 1e-300)

@@ -1,0 +1,96 @@
+"""Covariances that trust the random part of the model."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import chdtrc
+
+from .._arrays import Floats
+from ..estimators.base import Estimate, ModelFit
+from ..estimators.likelihood.deviance import parameter_covariance
+from ..gaussian import Sigma
+from .freedom import Satterthwaite
+from .sandwich import adjusted_sandwich
+
+# The model's errors give way when a sandwich exceeds them at this level.
+_DOUBT_ALPHA = 0.01
+
+
+def own_covariance(estimate: Estimate, model: ModelFit) -> tuple[Floats, Floats, Satterthwaite]:
+    """Cov(beta) of GLS, and for the variances the inverse of the profile likelihood's information."""
+    solution, k = estimate.solution, len(estimate.centre)
+    if model.equations is None:
+        matrix, blind = np.zeros((len(estimate.theta),) * 2), np.eye(len(estimate.theta))[:, k:]
+    else:
+        equations = model.equations()
+        information = equations.bread
+        cross = information[:k, k:]
+        information[k:, k:] -= cross.T @ np.linalg.lstsq(information[:k, :k], cross, rcond=None)[0]
+        information[:k, k:] = information[k:, :k] = 0
+        inverse, blind = equations.inverse(estimate.space.coordinates(solution.gamma), solution.noiseless)
+        matrix = 2 * inverse
+    matrix[:k, :k] = _without_lost(model)[0]
+    return matrix, blind, Satterthwaite.of(model.sigma)
+
+
+def borrowed_covariance(
+    estimate: Estimate, efficient: Estimate, model: ModelFit
+) -> tuple[Floats, Floats, Satterthwaite]:
+    """V + d d', with V that of the efficient fit and d the difference between the two estimates.
+
+    An efficient estimate is independent of d, so this is the mean squared error given d. For the variances it is taken
+    in data units.
+    """
+    k, uncertainty = len(estimate.centre), parameter_covariance(model.sigma)
+    matrix, (covariance, lost) = np.zeros((len(estimate.theta),) * 2), _without_lost(model)
+    difference = estimate.solution.beta - efficient.solution.beta
+    matrix[:k, :k] = covariance + np.outer(difference, difference)
+    (own, own_slopes), (other, other_slopes) = _in_data_units(estimate), _in_data_units(efficient)
+    back = np.linalg.inv(own_slopes)
+    matrix[k:, k:] = back @ (other_slopes @ uncertainty @ other_slopes.T + np.outer(own - other, own - other)) @ back.T
+    return matrix, np.pad(lost, ((0, len(matrix) - k), (0, 0))), Satterthwaite.of(model.sigma, uncertainty)
+
+
+def _in_data_units(estimate: Estimate) -> tuple[Floats, Floats]:
+    """The variances, with eta last, and their derivatives in (gamma, log eta)."""
+    over_eta = np.append(estimate.design.structure.is_over_eta, True)
+    units = np.where(over_eta, estimate.solution.eta, 1.0)
+    values, slopes = np.append(estimate.solution.gamma, 1) * units, np.diag(units)
+    slopes[:, -1] = values * over_eta
+    return values, slopes
+
+
+def lost_directions(sigma: Sigma) -> Floats:
+    """(k, r) orthonormal changes of beta that move no row kept."""
+    if sigma.gaussian.count == len(sigma.keep):
+        return np.zeros((len(sigma.precision), 0))
+    x = sigma.gaussian.design.x
+    sizes, axes = np.linalg.eigh((x.T * (sigma.keep / np.maximum(np.einsum("nk,nk->n", x, x), x.shape[1]))) @ x)
+    return axes[:, sizes < 1e-12 * sizes[-1]]
+
+
+def _without_lost(model: ModelFit) -> tuple[Floats, Floats]:
+    """Cov(beta) with no variance in the lost directions, which would drown the others in rounding; and those."""
+    lost = lost_directions(model.sigma)
+    if not lost.size:
+        return model.beta_covariance, lost
+    seen, precision = np.linalg.svd(lost)[0][:, lost.shape[1] :], model.sigma.precision
+    factor = np.trace(model.beta_covariance) / np.trace(np.linalg.inv(precision))
+    return factor * seen @ np.linalg.inv(seen.T @ precision @ seen) @ seen.T, lost
+
+
+def doubted_terms(efficient: Estimate, model: ModelFit, terms: dict[str, tuple[int, int]]) -> list[str]:
+    """The fixed terms whose sandwich variance exceeds the model's beyond chance: ratio x df against chi-square.
+
+    A term's working columns are orthogonal to those of the terms before it, so each is judged apart.
+    """
+    (sandwich, _, freedom), (covariance, lost), doubted = adjusted_sandwich(efficient), _without_lost(model), []
+    to_user, k = np.linalg.inv(efficient.design.beta_map), len(covariance)
+    for name, span in terms.items() if not lost.size else ():
+        rows = np.eye(k)[slice(*span)]
+        sizes, axes = np.linalg.eigh(rows @ covariance @ rows.T)
+        rows = (axes / np.sqrt(sizes)).T @ rows
+        df = freedom.each(rows @ to_user).sum()
+        if chdtrc(df, df * np.trace(rows @ sandwich[:k, :k] @ rows.T) / len(rows)) < _DOUBT_ALPHA:
+            doubted.append(name)
+    return doubted

@@ -1,0 +1,169 @@
+"""From lme4's terms, re_formula and vc_formula to the design's random terms, with their names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Ints
+from ..design.limits import MAX_BLOCK, check_block, check_columns, check_variance_parameters
+from ..design.terms import Correlated, Pooled, Term
+from ..exceptions import FormulaError, SizeLimitError
+from .encoder import Encoder, Values
+from .factors import Levels
+from .formulas import quoted
+from .lme4 import Bar
+from .names import BLOCK, COMPONENT, OTHER_BLOCK, TermNames, block_params
+from .recipe import Part, Recipe
+from .values import combine
+
+Built = tuple[Part, Term, TermNames]
+
+
+def part_columns(part: Part, encoder: Encoder, values: Values, length: int) -> Floats:
+    """z, from these values of the side's factors."""
+    if not part.by_level:
+        matrix = encoder.matrix(values, length)
+        return np.ascontiguousarray(matrix if part.column is None else matrix[:, [part.column]])
+    product = np.ones((length, 1))
+    for code in (code for code in encoder.values if code not in encoder.factors):
+        product = product * values[code]  # type: ignore[operator]
+    return product
+
+
+def part_levels(part: Part, encoder: Encoder, values: Values, table: pd.DataFrame) -> tuple[Ints, pd.Index | None]:
+    """Codes and labels of the levels; no labels if the levels are the groups."""
+    if part.by_level:
+        factors = [value for code in encoder.factors if isinstance(value := values[code], Levels)]
+        return combine([pd.Series(value.for_patsy()) for value in factors])
+    if part.grouping:
+        return combine([table[name] for name in part.grouping])
+    return np.zeros(len(table), dtype=np.int64), None
+
+
+def _term(recipe: Recipe, part: Part) -> tuple[Term, pd.Index | None]:
+    encoder = recipe.encoder(part.side)
+    codes, labels = part_levels(part, encoder, encoder.values, recipe.table)
+    columns = part_columns(part, encoder, encoder.values, encoder.length)
+    return (Correlated if part.correlated else Pooled)(codes, columns), labels
+
+
+def _check_block(encoder: Encoder) -> None:
+    for code, value in encoder.factors.items():
+        if len(value.labels) > MAX_BLOCK:
+            raise SizeLimitError(
+                f"{code!r} in a random term has {len(value.labels):,} levels, each with a variance and covariances "
+                f"of its own; the limit is {MAX_BLOCK}. For one common variance use "
+                f"vc_formula={{'name': '0 + {code}'}}, or (1 | group:{code})."
+            )
+    check_block(encoder.count_columns())
+
+
+def main_block(recipe: Recipe, part: Part, groups: str, intercept: str) -> Built:
+    """statsmodels' cov_re. Its intercept is named for the groups."""
+    encoder = recipe.encoder(part.side)
+    columns = encoder.names if part.column is None else (encoder.names[part.column],)
+    effects = tuple(intercept if name == "Intercept" else name for name in columns)
+    return part, _term(recipe, part)[0], TermNames(BLOCK, block_params(effects), groups, columns, effects)
+
+
+def from_statsmodels(recipe: Recipe, components: Mapping[str, str], groups: str, intercept: str) -> list[Built]:
+    """re_formula's block, then vc_formula's components. `components` maps their names to their sides."""
+    built = []
+    if recipe.sides.get("block"):
+        _check_block(recipe.encoder("block"))
+        built.append(main_block(recipe, Part("block", True), groups, intercept))
+    return built + [_component(recipe, name, side, groups) for name, side in components.items()]
+
+
+def is_by_level(encoder: Encoder) -> bool:
+    """Whether a component is a single term of plain factors. It is then kept as codes, and may have any number."""
+    widths = [value.shape[1] for value in encoder.values.values() if not isinstance(value, Levels)]
+    coded = any(value.contrast is not None for value in encoder.factors.values())
+    return len(encoder.terms) == 1 and bool(encoder.factors) and not coded and max(widths, default=1) == 1
+
+
+def _component(recipe: Recipe, name: str, side: str, groups: str) -> Built:
+    """One entry of vc_formula: effects that share a variance."""
+    encoder = recipe.encoder(side)
+    if not is_by_level(encoder):
+        check_columns(encoder.count_columns(), encoder.length, f"The component {name!r}")
+        part, effects = Part(side, False), tuple(f"{name}[{label}]" for label in encoder.names)
+        columns = effects if len(effects) > 1 else (name,)
+        return part, _term(recipe, part)[0], TermNames(COMPONENT, (f"{name} Var",), groups, columns, effects)
+    term, labels = _term(recipe, part := Part(side, False, by_level=True))
+    assert labels is not None
+    cells = (dict(zip(encoder.factors, cell if len(encoder.factors) > 1 else [cell], strict=True)) for cell in labels)
+    parts = ((f"{code}[{cell[code]}]" if code in cell else code for code in encoder.terms[0]) for cell in cells)
+    effects = tuple(f"{name}[{':'.join(own)}]" for own in parts)
+    column = ":".join(code for code in encoder.terms[0] if code not in encoder.factors) or "Intercept"
+    return part, term, TermNames(COMPONENT, (f"{name} Var",), name, (column,), effects, labels, True)
+
+
+def from_bars(recipe: Recipe, bars: list[Bar], first: tuple[str, ...], crossed: bool, groups: str) -> list[Built]:
+    """The block of the `first` grouping, the other blocks, and then the single effects in the order of their names."""
+    blocks: list[tuple[Bar, Part]] = []
+    singles: list[tuple[Bar, Part]] = []
+    for bar, part in _parts(recipe, bars, first, crossed):
+        (blocks if part.correlated else singles).append((bar, part))
+    check_variance_parameters(len(singles))
+
+    def is_slope(pair: tuple[Bar, Part]) -> bool:
+        return recipe.encoder(pair[1].side).names[pair[1].column or 0] != "Intercept"
+
+    own = [[pair for pair in pairs if set(pair[0].grouping) == set(first)] for pairs in (blocks, singles)]
+    main = own[0][0] if own[0] else min(own[1], key=is_slope)
+    block = main_block(
+        recipe, replace(main[1], correlated=True), ":".join(first), groups if len(first) == 1 else "Group"
+    )
+    others = [
+        [_named(recipe, *pair, first, crossed) for pair in pairs if pair is not main] for pairs in (blocks, singles)
+    ]
+    built = [block, *others[0], *sorted(others[1], key=lambda each: each[2].params[0].removesuffix(" Var"))]
+    names = [name for _, _, each in built for name in each.params]
+    for name in (name for name in names if names.count(name) > 1):
+        raise FormulaError(f"The random effect {name.removesuffix(' Var')!r} is in the formula twice. Remove one.")
+    return built
+
+
+def _parts(recipe: Recipe, bars: list[Bar], first: tuple[str, ...], crossed: bool) -> Iterator[tuple[Bar, Part]]:
+    """One bar gives a block; two bars, or a single column, give one variance for each column."""
+    for number, bar in enumerate(bars):
+        encoder = recipe.encoder(side := f"bar {number}")
+        inner = tuple(name for name in bar.grouping if crossed or name not in first)
+        if set(bar.grouping) == set(first):
+            inner = first if crossed else ()
+        if bar.independent or encoder.count_columns() == 1:
+            check_variance_parameters(encoder.count_columns())
+            yield from ((bar, Part(side, False, column, inner)) for column in range(len(encoder.names)))
+        else:
+            _check_block(encoder)
+            yield bar, Part(side, True, None, inner)
+
+
+def _named(recipe: Recipe, bar: Bar, part: Part, first: tuple[str, ...], crossed: bool) -> Built:
+    """A term other than the main block. Its effects are named for its own levels' columns and for their own."""
+    (term, labels), columns = _term(recipe, part), recipe.encoder(part.side).names
+    columns = columns if part.column is None else (columns[part.column],)
+    is_first = set(bar.grouping) == set(first)
+    inner = () if is_first else part.grouping
+    slopes = [() if column == "Intercept" else (column,) for column in columns]
+    titles = tuple(":".join((*inner, *slope)) or "Intercept" for slope in slopes)
+    effects: tuple[str, ...] = ()
+    if is_first:
+        effects, labels = tuple(f"{title}[{column}]" for title, column in zip(titles, columns, strict=True)), None
+    elif not crossed and labels is not None:
+        codes = [f"C({quoted(name)})" for name in inner]
+        cells = (zip(codes, cell if len(inner) > 1 else [cell], strict=True) for cell in labels)
+        levels = ([f"{code}[{label}]" for code, label in cell] for cell in cells)
+        pairs = list(zip(titles, slopes, strict=True))
+        effects = tuple(f"{title}[{':'.join((*level, *slope))}]" for level in levels for title, slope in pairs)
+    role, key = OTHER_BLOCK if part.correlated else COMPONENT, ":".join(first if is_first else bar.grouping)
+    return (
+        part,
+        term,
+        TermNames(role, block_params(titles), key, columns, effects, labels, 0 < len(inner) < len(bar.grouping)),
+    )

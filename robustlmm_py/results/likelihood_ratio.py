@@ -1,0 +1,163 @@
+"""The likelihood-ratio test between two fits of nested models."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from .._arrays import Bools, Floats, Ints
+from .._progress import silent
+from ..design.core import Design
+from ..design.pairing import sources_of
+from ..estimators import guarded
+from ..estimators.base import Options, Start
+from ..estimators.likelihood import Likelihood, maximise
+from ..exceptions import ConvergenceWarning, OptionError, warn
+from ..gaussian import Gaussian
+from ..solver.space import Space
+from .fit import Fit
+
+# Pairs of rows, from each grouping, on which one covariance model must reproduce the other.
+_PAIRS = 3000
+
+
+@dataclass(frozen=True)
+class LikelihoodRatio:
+    """`statistic` is twice the rise in the log-likelihood, and `df` the number of parameters added.
+
+    `boundary` says whether the smaller model sets a variance of the larger to zero. `nobs` counts the rows compared.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    boundary: bool
+    nobs: int
+
+    def __repr__(self) -> str:
+        law = f"half chi2({self.df - 1}) + half chi2({self.df})" if self.boundary else f"chi2({self.df})"
+        return f"<Likelihood ratio {self.statistic:.3f} on {self.nobs:,} rows, against {law}: p = {self.pvalue:.3g}>"
+
+
+def chi_square_tail(statistic: float, df: int, boundary: bool) -> float:
+    """On a boundary, the even mixture of df and df - 1: exact for one variance, and an upper bound for several."""
+    if statistic <= 1e-7:
+        return 1.0
+    tail = float(chdtrc(df, statistic))
+    return (tail + (float(chdtrc(df - 1, statistic)) if df > 1 else 0)) / 2 if boundary else tail
+
+
+def deviance_on(
+    design: Design, keep: Bools, start: Start, restricted: bool, options: Options
+) -> tuple[float, Start, bool]:
+    """The least -2 log L on these rows, where it is, and whether it converged."""
+    space, own = Space(design), replace(options, maxiter=None, tol=1e-4)
+    start = replace(start, gamma=space.project(start.gamma, 1e-3))
+    found = maximise(Likelihood(Gaussian(design, keep), restricted), space, start, own, silent)
+    return found.evidence.objective(1.0), Start(found.beta, found.gamma), found.convergence.converged
+
+
+def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
+    """Reweighted fits are both refitted, untrimmed, to the rows that the larger one kept."""
+    estimator, same_fixed = smaller.options.estimator, smaller.record.beta.shape == larger.record.beta.shape
+    if estimator != larger.options.estimator or estimator not in ("ml", "reml", "reweighted"):
+        raise OptionError("lr_test needs two fits by the same estimator: 'ml', 'reml' or 'reweighted'.")
+    positions = _same_rows(smaller, larger)
+    df = len(larger.params) - len(smaller.params)
+    if df < 1:
+        raise OptionError("The second model must have more parameters than the first. Give the smaller one first.")
+    _require_nested_means(smaller, larger, positions)
+    if estimator == "reml" and not same_fixed:
+        raise OptionError("REML likelihoods compare only with the same fixed effects. Use 'ml', or a Wald test.")
+    boundary, keep = _on_boundary(smaller, larger, positions), larger.record.weights > 0
+    restricted, deviances = estimator != "ml" and same_fixed, []
+    for fit, rows in ((smaller, positions), (larger, np.arange(len(keep)))):
+        # With the larger model's columns for both, REML's constant does not depend on the coding.
+        design = fit.design.with_response(fit.standardised * np.sqrt(fit.working[2] / larger.record.eta))
+        if same_fixed:
+            x = larger.design.to_user_order(larger.design.x)[rows][design.order]
+            design = replace(design, x=x, beta_map=larger.design.beta_map)
+        with guarded():
+            start = Start(np.zeros(design.x.shape[1]), fit.working[1])
+            deviance, _, converged = deviance_on(design, keep[rows][design.order], start, restricted, fit.options)
+        if not converged:
+            warn("A fit in this test did not converge. Do not rely on it.", ConvergenceWarning)
+        deviances.append(deviance)
+    statistic = max(deviances[0] - deviances[1], 0.0)
+    return LikelihoodRatio(statistic, df, chi_square_tail(statistic, df, boundary), boundary, int(keep.sum()))
+
+
+def _same_rows(smaller: Fit, larger: Fit) -> Ints:
+    """The position in the larger fit of each row of the smaller."""
+    one, other = smaller.problem, larger.problem
+    positions = np.arange(len(one.y))
+    if len(one.y) == len(other.y) and not np.array_equal(one.y, other.y) and other.index.is_unique:
+        positions = other.index.get_indexer(one.index)
+    if len(one.y) != len(other.y) or (positions < 0).any() or not np.array_equal(one.y, other.y[positions]):
+        raise OptionError(
+            f"The fits are to different rows or responses ({len(one.y):,} and {len(other.y):,} rows). "
+            "Drop the rows that either model lacks, and fit both again."
+        )
+    return positions
+
+
+def _require_nested_means(smaller: Fit, larger: Fit, positions: Ints) -> None:
+    def in_user_order(fit: Fit) -> tuple[Floats, Floats]:
+        return fit.design.to_user_order(fit.design.x), fit.problem.mean(0 * fit.record.beta)
+
+    (own, own_offset), (x, offset) = in_user_order(smaller), in_user_order(larger)
+    own, x = np.column_stack([own, own_offset - offset[positions]]), x[positions]
+    rest = own - x @ np.linalg.lstsq(x, own, rcond=None)[0]
+    if (np.linalg.norm(rest, axis=0) > 1e-7 * np.linalg.norm(own, axis=0)).any():
+        raise OptionError("The models are not nested: the larger one lacks some of the smaller one's fixed effects.")
+
+
+def _on_boundary(smaller: Fit, larger: Fit, positions: Ints) -> bool:
+    """Find the larger model's parameters that reproduce an ordinary covariance of the smaller, or refuse if none do."""
+    from scipy.optimize import least_squares
+
+    small, large = smaller.design, larger.design
+    to_large = np.argsort(large.order)[positions[small.order]]
+    pairs = np.hstack([_some_pairs(large), to_large[_some_pairs(small)]])
+    a, b = np.argsort(to_large)[pairs]
+    ordinary = small.structure.with_ratios(0.7) * (1 + 0.05 * np.sin(np.arange(small.structure.n_params)))
+    ordinary = Space(small).project(ordinary + 0.05 * np.cos(np.arange(len(ordinary))), 0.2)
+    target = small.structure.covariances(a, b, ordinary) * (small.group[a] == small.group[b])
+    structure, together = large.structure, large.group[pairs[0]] == large.group[pairs[1]]
+    linear, sizes = (
+        structure.is_over_eta,
+        np.sqrt(small.structure.covariances(a, a, ordinary) * small.structure.covariances(b, b, ordinary)),
+    )
+
+    def best_linear(others: Floats) -> tuple[Floats, Floats]:
+        gamma = np.zeros(structure.n_params)
+        gamma[~linear] = others
+        columns = (
+            np.vstack([structure.covariances(*pairs, gamma), structure.derivatives(*pairs, gamma)[linear]])
+            * together
+            / sizes
+        )
+        variances = np.linalg.lstsq(columns.T, target / sizes, rcond=None)[0]
+        gamma[linear] = variances[1:] / max(variances[0], 1e-12)
+        return variances @ columns - target / sizes, gamma
+
+    starts = [np.zeros((~linear).sum()), structure.with_ratios(0)[~linear]]
+    for start in starts:
+        misfit, gamma = best_linear(start)
+        if start.size and np.abs(misfit).max() > 1e-6:
+            with np.errstate(all="ignore"):
+                misfit, gamma = best_linear(least_squares(lambda own: best_linear(own)[0], start, gtol=1e-12).x)
+        if np.abs(misfit).max() < 1e-4:
+            space = Space(large)
+            nudged = space.project(gamma - 1e-4 * structure.is_variance * (np.arange(len(gamma)) < structure.n_ratios))
+            return bool(space.coordinates(nudged).on_edge.any())
+    raise OptionError("The models are not nested: the larger one cannot reproduce the smaller one's covariance.")
+
+
+def _some_pairs(design: Design) -> Ints:
+    """(2, m) rows with themselves, and with partners from every grouping."""
+    rows, rng = np.arange(len(design.y)), np.random.default_rng(0)
+    found = [(rows, rows), *(source.pairs(0) for source in sources_of(design, 16))]
+    return np.hstack([np.stack(pair)[:, rng.permutation(len(pair[0]))[:_PAIRS]] for pair in found])

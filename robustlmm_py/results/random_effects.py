@@ -1,0 +1,120 @@
+"""Random effects and their covariances under the user's labels: by grouping factor, and by group as in statsmodels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from .._arrays import Bools, Floats, Ints
+from ..design.limits import check_entries
+from ..design.terms import Given
+from ..exceptions import OptionError, listing
+from ..gaussian import Gaussian
+from ..reading.problem import Problem
+from ..reading.values import lookup
+from .effects import Effects
+from .fit import Fit
+
+
+class ByGrouping(dict):  # type: ignore[type-arg]
+    """A dict by grouping factor. "school:class" may also be asked for as "class:school" or "class"."""
+
+    def __missing__(self, key: Any) -> Any:
+        for name in (
+            own for own in self if key == own.split(":")[-1] or set(str(key).split(":")) == set(own.split(":"))
+        ):
+            return self[name]
+        raise KeyError(f"There is no grouping {key!r}. The groupings are {listing(self)}.")
+
+
+def terms_of(problem: Problem, grouping: str) -> list[int]:
+    return [index for index, names in enumerate(problem.names.random) if names.grouping == grouping]
+
+
+def _by_grouping(problem: Problem) -> dict[str, tuple[list[int], list[str]]]:
+    """The terms of each grouping that has any, and the names of their columns."""
+    found = {name: terms for name in problem.groupings if (terms := terms_of(problem, name))}
+    return {
+        name: (own, [c for index in own for c in problem.names.random[index].columns]) for name, own in found.items()
+    }
+
+
+def covariances_by_grouping(fit: Fit) -> ByGrouping:
+    structure, variances, found = fit.problem.structure, fit.variances, ByGrouping()
+    for name, (terms, columns) in _by_grouping(fit.problem).items():
+        blocks = (structure.terms[index].covariance(variances[structure.spans[index]]) for index in terms)
+        found[name] = pd.DataFrame(block_diag(*blocks), columns, columns)
+    return found
+
+
+def effects_by_grouping(problem: Problem, per_row: Floats) -> ByGrouping:
+    found = ByGrouping()
+    for name, (terms, columns) in _by_grouping(problem).items():
+        codes, labels = problem.groupings[name]
+        examples = np.unique(codes, return_index=True)[1]
+        found[name] = pd.DataFrame(per_row[examples][:, problem.structure.places_of(terms)], labels, columns)
+    return found
+
+
+def _effect_ids(problem: Problem) -> tuple[Ints, Bools, pd.Index]:
+    """(N, S) the position of each row's effects among all names; which of them its group lists; and those names."""
+    ids, listed, names = [np.zeros((len(problem.y), 0), dtype=np.int64)], [np.zeros((len(problem.y), 0), bool)], []  # type: ignore[var-annotated]
+    for term, own in zip(problem.structure.terms, problem.names.random, strict=True):
+        levels = term.levels * (own.levels is not None)
+        ids.append(len(names) + levels[:, None] * term.width + np.arange(term.width))
+        listed.append(term.columns != 0 if isinstance(term, Given) else np.full(term.columns.shape, bool(own.effects)))
+        names += own.effects
+    return np.hstack(ids), np.hstack(listed), pd.Index(names, dtype=None if names else object)
+
+
+def by_group(problem: Problem, per_row: Floats) -> dict[Any, pd.Series]:
+    """One labelled Series for each group, from values held row by row."""
+    ids, listed, names = _effect_ids(problem)
+    count = max(len(names), 1)
+    keys, first = np.unique((problem.groups[:, None] * count + ids)[listed], return_index=True)
+    bounds = np.searchsorted(keys, np.arange(1, len(problem.group_labels)) * count)
+    parts = zip(
+        problem.group_labels, np.split(per_row[listed][first], bounds), np.split(keys % count, bounds), strict=True
+    )
+    return {label: pd.Series(values, names if len(own) == len(names) else names[own]) for label, values, own in parts}
+
+
+def covariances_by_group(fit: Fit, effects: Effects) -> dict[Any, pd.DataFrame]:
+    """Each group's effects given the cells used, with the parameters taken as known."""
+    problem, design = fit.problem, fit.design if fit.design.crossed else fit.design.by_whole_groups()
+    (ids, listed, names), labels = _effect_ids(problem), list(problem.group_labels)
+    found = {label: pd.DataFrame(dtype=float) for label in labels}
+    terms = [index for index, own in enumerate(problem.names.random) if own.effects]
+    if not terms:
+        return found
+    places = problem.structure.places_of(terms)
+    scaling = design.scaling.effect_map[np.ix_(places, places)]
+    for rows, slots, covariance in Gaussian(design, effects.used[design.order]).at(effects.gamma).posteriors(terms[0]):
+        to_user, own = np.zeros(covariance.shape), design.order[rows]
+        distinct = np.unique(slots, axis=0) if len(slots.T) < len(covariance) else slots[:1]
+        to_user[distinct[:, :, None], distinct[:, None, :]] = scaling
+        shown = listed[own][:, places]
+        numbers, first = np.unique(ids[own][:, places][shown], return_index=True)
+        to_user = to_user[slots[shown][first]]
+        matrix = effects.eta * to_user @ covariance @ to_user.T
+        found[labels[problem.groups[own[0]]]] = pd.DataFrame(matrix, names[numbers], names[numbers])
+    return found
+
+
+def rows_of_group(problem: Problem, group: Any) -> Ints:
+    """The positions of one group's rows, if their matrices are not too large."""
+    code = lookup(problem.group_labels, pd.Index([group]))[0]
+    if code < 0:
+        raise OptionError(f"There is no group {group!r}. The groups are {listing(problem.group_labels)}.")
+    rows = np.flatnonzero(problem.groups == code)
+    check_entries(len(rows) ** 2 * problem.structure.n_params, f"This group's {len(rows):,} x {len(rows):,} matrices")
+    return rows
+
+
+def marginal_covariance(fit: Fit, group: Any) -> pd.DataFrame:
+    rows = rows_of_group(fit.problem, group)
+    labels = fit.problem.index[rows]
+    return pd.DataFrame(fit.record.eta * fit.problem.structure.matrices(rows, fit.record.gamma)[0], labels, labels)

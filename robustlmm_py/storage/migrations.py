@@ -1,0 +1,83 @@
+"""From each older format to the next. A migrated fit reports the numbers that it was saved with."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..reading.formulas import EXTRA_NAMES, parse_as_patsy
+from ..reading.names import BLOCK, COMPONENT, block_params
+from .state import State
+
+
+def from_version_1(old: State) -> State:
+    """Version 1 had one block, then components, then varcov; one df for all tests; and couples sampled by group."""
+    problem, options, record = old["problem"], old["options"], old["record"]
+    structure, names = problem["structure"], problem["names"]
+    terms, random = _terms(structure, names, problem["time_labels"])
+    freedom = {"kind": "constant df", "df": record["df"], "is_sandwich": options["cov_type"] != "model"}
+    return {
+        "problem": problem | {"offset": None, "crossed": False, "whole_groups": True},
+        "names": names | {"random": random, "correlation": (), "scale": ()},
+        "structure": {
+            "terms": terms,
+            "occasions": structure["occasions"],
+            "scale": np.zeros((len(problem["y"]), 0)),
+            "weights": None,
+            "correlation": None,
+        },
+        "recipe": problem["recipe"] and _recipe(problem["recipe"], structure, names),
+        "options": options,
+        "record": record | {"cov_type": options["cov_type"], "freedom": freedom, "n_leverage": 0},
+    }
+
+
+def _terms(structure: State, names: State, times: pd.Index | None) -> tuple[list[State], list[State]]:
+    """The random terms, and their names."""
+    terms, random, groups = [], [], names["groups"]
+    of_groups = {"role": COMPONENT, "grouping": groups, "levels": None, "within_groups": False}
+    if block := names["block"]:
+        terms.append(
+            {"kind": "correlated", "levels": np.zeros(len(structure["z"]), np.int64), "columns": structure["z"]}
+        )
+        columns = tuple("Intercept" if name in (groups, "Group") else name for name in block)
+        random.append(of_groups | {"role": BLOCK, "params": block_params(block), "columns": columns, "effects": block})
+    for part, name, effects in zip(structure["components"], names["components"], names["effects"], strict=True):
+        terms.append({"kind": "pooled", "levels": part["levels"], "columns": part["values"]})
+        own = {"params": (f"{name} Var",), "effects": effects, "columns": effects if len(effects) > 1 else (name,)}
+        if part["levels"].any():
+            levels = pd.Index([effect[len(name) + 1 : -1] for effect in effects])
+            column = "Intercept" if (part["values"] == 1).all() else name
+            own |= {"grouping": name, "levels": levels, "within_groups": True, "columns": (column,)}
+        random.append(of_groups | own)
+    if names["matrices"] and times is not None:
+        terms.append({"kind": "given", "matrices": structure["matrices"]})
+        effects = tuple(f"{names['time']}[{label}]" for label in times)
+        random.append(of_groups | {"params": names["matrices"], "columns": effects, "effects": effects})
+    return terms, random
+
+
+def _recipe(old: State, structure: State, names: State) -> State:
+    """The formulas were text, read by patsy alone, and they saw the rows by position."""
+    formulas, whole = old["formulas"], {"column": None, "grouping": ()}
+    response, fixed = parse_as_patsy(formulas["fixed"])
+    sides, parts = {"response": response, "fixed": fixed, "scale": ((),)}, []
+    if names["block"]:
+        sides["block"] = parse_as_patsy(formulas["block"])[1]
+        parts.append(whole | {"side": "block", "correlated": True, "by_level": False})
+    for part, name in zip(structure["components"], names["components"], strict=True):
+        sides[f"vc:{name}"] = parse_as_patsy(formulas["components"][name])[1]
+        parts.append(whole | {"side": f"vc:{name}", "correlated": False, "by_level": bool(part["levels"].any())})
+    arguments = {"formula": formulas["fixed"], "re_formula": formulas["block"], "vc_formula": formulas["components"]}
+    return old | {
+        "formula": formulas["fixed"],
+        "sides": sides,
+        "parts": parts,
+        "arguments": arguments | {"scale_formula": None, "shadowed": list(EXTRA_NAMES)},
+        "sources": {"groups": old["group_columns"], "time": old["time_columns"]},
+        "sees_index": False,
+    }
+
+
+# By the version that each step reads.
+MIGRATIONS = {1: from_version_1}

@@ -1,0 +1,163 @@
+"""Format version 2, field by field: a fit as plain dicts, and back.
+
+The keys written here are the file format, and the working records are free to change. To change a key, raise
+VERSION and add a step to `migrations`.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import asdict, is_dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.correlations import Autoregressive, Correlation, Unstructured
+from ..design.residual import Residual
+from ..design.structure import Structure
+from ..design.terms import Correlated, Given, Pooled, Term
+from ..estimators.base import Options
+from ..estimators.rho import FAMILIES, Rho
+from ..exceptions import StorageError
+from ..inference.freedom import BellMcCaffrey, Constant, Satterthwaite
+from ..reading.names import Names, TermNames
+from ..reading.problem import Problem
+from ..reading.recipe import Part, Recipe
+from ..results.fit import Fit
+from ..results.record import Record
+from ..solver.newton import Convergence
+from .codec import Writer, imported, reference_to
+
+VERSION = 2
+State = dict[str, Any]
+
+# The keys of each record that hold plain values. Each is also the name of an attribute, today.
+_PROBLEM = "y exog groups index group_labels time_labels n_dropped rare_levels offset crossed whole_groups"
+_NAMES = "response fixed terms factors correlation scale groups time"
+_TERM_NAMES = "role params grouping columns effects levels within_groups"
+_RECIPE = "formula sides arguments table sources"
+_PART = "side correlated column grouping by_level"
+_OPTIONS = "estimator method cov_type min_ratio init max_partners maxiter tol seed"
+_RECORD = (
+    "beta gamma eta cov_params cov_variances held noiseless blind cov_type df objective weights effects "
+    "effect_weights remarks n_leverage"
+)
+_CONVERGENCE = "converged iterations step message"
+# Records of which there are several kinds, by the tag that is saved.
+_KINDS: dict[str, tuple[type, str]] = {
+    "correlated": (Correlated, "levels columns"),
+    "pooled": (Pooled, "levels columns"),
+    "ar1": (Autoregressive, "series times step on_grid usual_lag"),
+    "unstructured": (Unstructured, "series times n_occasions"),
+    "constant df": (Constant, "df is_sandwich"),
+    "satterthwaite": (Satterthwaite, "to_working covariance changes"),
+    "bell-mccaffrey": (BellMcCaffrey, "to_working counts own factors total"),
+}
+
+
+def _written(record: Any, keys: str) -> State:
+    return {key: getattr(record, key) for key in keys.split()}
+
+
+def _read(state: State, keys: str) -> State:
+    return {key: state[key] for key in keys.split()}
+
+
+def _tagged(record: Any) -> State:
+    if isinstance(record, Given):
+        return {"kind": "given", "matrices": record.matrices}
+    return next({"kind": tag, **_written(record, keys)} for tag, (kind, keys) in _KINDS.items() if type(record) is kind)
+
+
+def _untagged(state: State) -> Any:
+    kind, keys = _KINDS[state["kind"]]
+    return kind(**_read(state, keys))
+
+
+def state_of(fit: Fit) -> State:
+    problem, options, record = fit.problem, fit.options, fit.record
+    structure, residual = problem.structure, problem.structure.residual
+    return {
+        "problem": _written(problem, _PROBLEM),
+        "names": _written(problem.names, _NAMES)
+        | {"random": [_written(own, _TERM_NAMES) for own in problem.names.random]},
+        "structure": {
+            "terms": [_tagged(term) for term in structure.terms],
+            "occasions": structure.occasions,
+            "scale": residual.scale,
+            "weights": residual.weights,
+            "correlation": residual.correlation and _tagged(residual.correlation),
+        },
+        "recipe": problem.recipe and _recipe_state(problem.recipe, problem.index),
+        "options": _written(options, _OPTIONS)
+        | {"first": _rho_state(options.first), "second": _rho_state(options.second)},
+        "record": _written(record, _RECORD)
+        | {"convergence": _written(record.convergence, _CONVERGENCE), "freedom": _tagged(record.freedom)},
+    }
+
+
+def fit_of(state: State) -> Fit:
+    names, options, record = state["names"], state["options"], state["record"]
+    random = tuple(TermNames(**_read(own, _TERM_NAMES)) for own in names["random"])
+    problem = Problem(
+        **_read(state["problem"], _PROBLEM),
+        names=Names(**_read(names, _NAMES), random=random),
+        structure=_structure(state["structure"]),
+        recipe=state["recipe"] and _recipe(state["recipe"], state["problem"]["index"]),
+    )
+    convergence = Convergence(**_read(record["convergence"], _CONVERGENCE))
+    return Fit(
+        problem,
+        Options(**_read(options, _OPTIONS), first=_rho(options["first"]), second=_rho(options["second"])),
+        Record(**_read(record, _RECORD), convergence=convergence, freedom=_untagged(record["freedom"])),
+    )
+
+
+def _structure(state: State) -> Structure:
+    def term(own: State) -> Term:
+        found: Term = Given.at(state["occasions"], own["matrices"]) if own["kind"] == "given" else _untagged(own)
+        return found
+
+    correlation: Correlation | None = state["correlation"] and _untagged(state["correlation"])
+    residual = Residual(np.asarray(state["scale"]), state["weights"], correlation)
+    return Structure(tuple(map(term, state["terms"])), residual, state["occasions"])
+
+
+def _recipe_state(recipe: Recipe, index: pd.Index) -> State:
+    """The caller's objects are saved as values or by their import path. Any others are sought again to predict."""
+    variables, references = {}, {}
+    for name, value in recipe.variables.items():
+        if reference := reference_to(value):
+            references[name] = reference
+            continue
+        with suppress(StorageError):
+            Writer()(value)
+            variables[name] = value
+    parts = [_written(part, _PART) for part in recipe.parts]
+    others = {"parts": parts, "variables": variables, "references": references, "sees_index": recipe.index is index}
+    return _written(recipe, _RECIPE) | others
+
+
+def _recipe(state: State, index: pd.Index) -> Recipe:
+    found = {name: value for name, path in state["references"].items() if (value := imported(path)) is not None}
+    return Recipe(
+        **_read(state, _RECIPE),
+        parts=tuple(Part(**_read(part, _PART)) for part in state["parts"]),
+        variables=state["variables"] | found,
+        index=index if state["sees_index"] else pd.RangeIndex(len(index)),
+    )
+
+
+def _rho_state(rho: Rho | None) -> State | None:
+    if rho is None or not is_dataclass(rho):
+        return None
+    family = next((name for name, kind in FAMILIES.items() if type(rho) is kind), None)
+    return {"family": family or reference_to(type(rho)), "fields": asdict(rho)}
+
+
+def _rho(state: State | None) -> Rho | None:
+    if state is None or state["family"] is None:
+        return None
+    kind = FAMILIES.get(state["family"]) or imported(state["family"])
+    return kind(**state["fields"]) if isinstance(kind, type) and issubclass(kind, Rho) else None
