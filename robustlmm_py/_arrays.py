@@ -28,14 +28,32 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("bmn,bn->bm", matrices, vectors)
 
 
+def products(left: Floats, right: Floats) -> Floats:
+    """(B, m, n) times (B, n, p). For very many tiny matrices, entry by entry beats a call of BLAS for each."""
+    count, height, inner = left.shape
+    if count < 500 or height * inner * right.shape[2] > 16:
+        return left @ np.ascontiguousarray(right)
+    out = np.empty((count, height, right.shape[2]))
+    for i, j in np.ndindex(*out.shape[1:]):
+        out[:, i, j] = sum((left[:, i, k] * right[:, k, j] for k in range(1, inner)), left[:, i, 0] * right[:, 0, j])
+    return out
+
+
 def dots(left: Floats, right: Floats) -> Floats:
     """Inner products along the last axis."""
     return np.einsum("...i,...i->...", left, right)
 
 
+def row_products(left: Floats, right: Floats) -> Floats:
+    """left right' for a few very long rows. Unlike `@`, this lets other threads run meanwhile."""
+    if len(left) * len(right) > 25 or left.shape[1] < 2000 or not len(left):
+        return np.dot(left, right.T)
+    return np.array([np.dot(right, row) for row in left])
+
+
 def stack_inner(left: Floats, right: Floats) -> Floats:
     """The sum of left' right over two stacks, (B, q, m) and (B, q, n)."""
-    return left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1])
+    return np.dot(left.reshape(-1, left.shape[-1]).T, right.reshape(-1, right.shape[-1]))
 
 
 def stack_times(stack: Floats, matrix: Floats) -> Floats:
@@ -109,13 +127,15 @@ def scramble(keys: Ints) -> Ints:
     return mixed
 
 
+def _has_few_values(values: Floats) -> bool:
+    return len(values) > 4000 and len(np.unique(values[:: len(values) // 1000])) < 500
+
+
 def dense_ranks(values: Floats) -> tuple[Ints, int]:
     """Codes in the order of the values, and their number."""
     # Hashing wins when there are few distinct values, sorting when there are many.
-    if len(values) > 4000 and len(np.unique(values[:: len(values) // 1000])) < 500:
-        if values.min() == values.max():
-            return np.zeros(len(values), dtype=np.int64), 1
-        codes, distinct = pd.factorize(values, sort=True)
+    if _has_few_values(values):
+        codes, distinct = pd.factorize(values, sort=True, size_hint=1024)
     else:
         distinct, codes = np.unique(values, return_inverse=True)
     return codes.astype(np.int64, copy=False), len(distinct)
@@ -127,12 +147,24 @@ def content_ranks(columns: Iterable[Floats], length: int) -> Ints:
     for column in columns:
         if count == length:
             break
-        codes, distinct = dense_ranks(column)
-        if count == 1:
-            ranks, count = codes, distinct
-        elif distinct > 1:
-            ranks, count = dense_ranks(ranks * distinct + codes)
+        if count < 1000 and not _breaks_ties(column, ranks, count):
+            continue
+        if _has_few_values(column):
+            codes, distinct = dense_ranks(column)
+            ranks, count = (codes, distinct) if count == 1 else dense_ranks(ranks * distinct + codes)
+            continue
+        order = np.argsort(column)
+        order = order[stable_order(ranks[order])]
+        values, before = column[order], ranks[order]
+        ranks[order] = np.append(0, np.cumsum((values[1:] != values[:-1]) | (before[1:] != before[:-1])))
+        count = int(ranks[order[-1]]) + 1
     return ranks
+
+
+def _breaks_ties(column: Floats, ranks: Ints, count: int) -> bool:
+    example = np.empty(count, dtype=column.dtype)
+    example[ranks] = column
+    return bool((example[ranks] != column).any())
 
 
 def pair_codes(outer: Ints, inner: Ints) -> Ints:

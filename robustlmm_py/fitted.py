@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 class RobustMixedLMResults:
     """A fitted model. Names mean what they mean in statsmodels' MixedLMResults; docs/reference.md lists them.
 
-    With crossed factors, `cov_re`, `random_effects`, `n_groups` and `outliers().rows` are those of the first one written.
+    With crossed factors, `cov_re`, `random_effects`, `n_groups` and `outliers().rows` are those of the first written.
 
     Examples
     --------

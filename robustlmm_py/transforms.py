@@ -41,10 +41,10 @@ def _vector(x: Any) -> Floats:
 
 
 class _Poly(_Learning):
-    """poly(x, degree=1, raw=False): polynomials that are orthonormal on the fitted rows, or with raw=True the powers."""
+    """poly(x, degree=1, raw=False): polynomials, orthonormal on the fitted rows, or with raw=True the powers."""
 
     def _learn(self, x: Floats, degree: int = 1, raw: bool = False) -> None:
-        """The recurrence p_(j+1) = (x - a_j) p_j - (|p_j|^2 / |p_(j-1)|^2) p_(j-1), with a_j the p_j^2-weighted mean."""
+        """By p_(j+1) = (x - a_j) p_j - (|p_j|^2 / |p_(j-1)|^2) p_(j-1), with a_j the p_j^2-weighted mean."""
         if np.ndim(degree) or degree != int(degree) or not 1 <= degree < len(np.unique(x)):
             raise ValueError("the degree must be a whole number from 1 to one less than the number of distinct values")
         self._degree, self._raw, self._centres, self._lengths = int(degree), raw, [], [np.sqrt(len(x))]

@@ -18,7 +18,7 @@ _INEFFICIENCY = 1.35
 def agreement(baseline: Baseline) -> Finding | None:
     """Hausman's test of each coefficient's difference d, whose variance is composite tau's less the efficient fit's.
 
-    Linearised, composite tau has the covariance H^-1 X'W Sigma W X H^-1. The least p-value gets Bonferroni's adjustment.
+    Linearised, composite tau has the covariance H^-1 X'W Sigma W X H^-1. The least p-value is adjusted (Bonferroni).
     """
     composite, reweighted, design = baseline.composite.solution, baseline.reweighted.solution, baseline.design
     model = reweighted.evidence.model()
@@ -39,7 +39,7 @@ def agreement(baseline: Baseline) -> Finding | None:
     return Finding(
         float(pvalues[worst]),
         f"The composite and reweighted fits disagree on {listing(names[j] for j in np.flatnonzero(pvalues < ALPHA))} "
-        f"({names[worst]}: {first[worst]:.3g} against {second[worst]:.3g}), so the model misses something. Mend any other "
-        "finding first, and look for a curved effect (try ns(x, df=3)). If rows are missing by dropout, "
+        f"({names[worst]}: {first[worst]:.3g} against {second[worst]:.3g}), so the model misses something. Mend any "
+        "other finding first, and look for a curved effect (try ns(x, df=3)). If rows are missing by dropout, "
         "use fit('reweighted').",
     )

@@ -21,7 +21,8 @@ _TRIMMED = 1.07
 
 def between(baseline: Baseline) -> Finding | None:
     """Mundlak's test: add each variable's means by level to the fixed part, one at a time while any matters."""
-    candidates, x, chosen, first = _level_means(baseline), baseline.design.x, [], None
+    candidates, x, first = _level_means(baseline), baseline.design.x, None
+    chosen: list[tuple[str, str]] = []
     while True:
         added = {key: own for key, means in candidates.items() if (own := new_directions(x, means)).shape[1]}
         if not added:

@@ -22,7 +22,7 @@ _ROWS_PER_VARIANCE = 5
 
 
 def spread(baseline: Baseline) -> Finding | None:
-    """Does the residual variance change with time, a variable or the fitted value? Adds what is needed, step by step."""
+    """Does the residual variance change with time, a variable or the fitted value? Adds terms one by one."""
     structure, (deviance, start) = baseline.design.structure, baseline.plain_fit
     candidates, chosen, first = _spread_candidates(baseline), [], None
     while True:
@@ -143,26 +143,23 @@ def slopes(baseline: Baseline) -> Finding | None:
         trials.append((chi_square_tail(deviance - own, len(gamma) - len(start.gamma), True), index, variable.code))
     if not trials:
         return None
-    (pvalue, index, code), recipe = min(trials), baseline.problem.recipe
-    names = baseline.problem.names.random[index]
-    change = f"Add {code} to exog_re"
-    if recipe is not None:
-        part = recipe.parts[index]
-        terms_written = (
-            recipe.sides[part.side]
-            if part.column is None
-            else [() if own == "Intercept" else (own,) for own in names.columns]
-        )
-        terms_written = [() if names.columns == ("Intercept",) else names.columns] if part.by_level else terms_written
-        effects = " + ".join(
-            ["0"] * (() not in terms_written) + [":".join(term) for term in terms_written if term] + [code]
-        )
-        change = (
-            f"Use re_formula={'~' + effects!r}" if part.side == "block" else f"Write ({effects} | {names.grouping})"
-        )
-    return Finding(
-        min(pvalue * len(trials), 1), f"The effect of {code} varies between the levels of {names.grouping}. {change}."
-    )
+    pvalue, index, code = min(trials)
+    grouping, change = baseline.problem.names.random[index].grouping, _with_slope(baseline, index, code)
+    advice = f"The effect of {code} varies between the levels of {grouping}. {change}."
+    return Finding(min(pvalue * len(trials), 1), advice)
+
+
+def _with_slope(baseline: Baseline, index: int, code: str) -> str:
+    """The change to the call that widens this random term by a slope."""
+    recipe, names = baseline.problem.recipe, baseline.problem.names.random[index]
+    if recipe is None:
+        return f"Add {code} to exog_re"
+    part = recipe.parts[index]
+    written = list(names.columns)
+    if part.column is None and not part.by_level:
+        written = [":".join(term) or "Intercept" for term in recipe.sides[part.side]]
+    effects = " + ".join(["0"] * ("Intercept" not in written) + [own for own in written if own != "Intercept"] + [code])
+    return f"Use re_formula={'~' + effects!r}" if part.side == "block" else f"Write ({effects} | {names.grouping})"
 
 
 def _slope_candidates(baseline: Baseline) -> Iterator[tuple[int, Variable, Floats]]:

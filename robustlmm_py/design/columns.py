@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dgeqrf
 
 from .._arrays import Floats
 from ..exceptions import IdentifiabilityError, listing
@@ -37,9 +38,11 @@ def orthonormaliser(matrix: Floats, names: Sequence[str] | None = None) -> Float
     units = np.array([typical_size(column) for column in matrix.T])
     root: Any = np.zeros((width, width))
     for first in range(0, n_rows, _ROWS_AT_ONCE):
-        rows = np.asfortranarray(matrix[first : first + _ROWS_AT_ONCE] / units)
-        rows /= np.maximum(np.abs(rows).max(axis=1) / _FAR, 1)[:, None]
-        root = np.linalg.qr(np.vstack([root, rows]), mode="r")
+        stacked = np.empty((width + min(_ROWS_AT_ONCE, n_rows - first), width), order="F")
+        stacked[:width], rows = root, np.divide(matrix[first : first + _ROWS_AT_ONCE], units, out=stacked[width:])
+        if max(rows.max(), -rows.min()) > _FAR:
+            rows /= np.maximum(np.abs(rows).max(axis=1) / _FAR, 1)[:, None]
+        root = np.triu(dgeqrf(stacked, overwrite_a=True)[0][:width])
     lengths = np.linalg.norm(root, axis=0)
     dependent = np.flatnonzero(np.abs(np.diag(root)) <= _RANK_TOLERANCE * lengths)
     if dependent.size:

@@ -20,7 +20,7 @@ from .structure import Structure
 # The scale of a stratum that fewer levels reach would be too noisy, and too easily taken by outliers.
 MIN_LEVELS_PER_STRATUM = 10
 # Couples worked on at once: few enough for the processor's cache, enough for threads to pay.
-_CHUNK = 24_576
+_CHUNK = 49_152
 # Couples are sorted by stratum only within stretches of this many rows, whose data then stay in the cache.
 _STRETCH_ROWS = 40_000
 # Beyond this many numbers the blocks' entries are computed again at each step.

@@ -12,6 +12,8 @@ from .groupings import Grouping, groupings_of, row_weights, series_of
 
 # Under serial correlation, sampled couples also join each row to this many of the next in time.
 _SERIAL_LAGS = 4
+# In a group of over so many rows the random effects limit the precision, and fewer partners lose about 1% of it.
+_LONG_GROUP, _PARTNERS_IN_LONG_GROUP = 300, 24
 
 
 def partner_counts(sizes: Ints, max_partners: int | None) -> Ints:
@@ -28,11 +30,17 @@ class Source:
     grouping: Grouping
     max_partners: int | None
     times: Floats | None = None  # given if rows are coupled with their neighbours in time
+    thinned: bool = True  # long levels get fewer partners
 
     @property
     def partners(self) -> Ints:
         """Per row, in each level."""
-        return partner_counts(self.grouping.sizes, self.max_partners)
+        sizes, counts = self.grouping.sizes, partner_counts(self.grouping.sizes, self.max_partners)
+        if self.max_partners is None or not self.thinned:
+            return counts
+        # Those who ask for many more partners than the default get more in long levels too.
+        fewer = max(_PARTNERS_IN_LONG_GROUP, self.max_partners // 5 * 2)
+        return np.where((sizes > _LONG_GROUP) & (counts < sizes - 1), np.minimum(counts, fewer), counts)
 
     @property
     def count(self) -> int:
@@ -50,7 +58,7 @@ class Source:
             b = a + np.tile(np.arange(1, _SERIAL_LAGS + 1), len(codes))
             a, b = order[a[b < len(codes)]], order[b[b < len(codes)]]
             return a[codes[a] == codes[b]], b[codes[a] == codes[b]]
-        a, b = _within_levels(self.grouping.sizes, self.max_partners, seed)
+        a, b = _within_levels(self.grouping.sizes, self.partners, seed)
         if (codes[1:] >= codes[:-1]).all():
             return a, b
         order = stable_order(codes)
@@ -65,7 +73,7 @@ def sources_of(design: Design, max_partners: int | None) -> list[Source]:
     groupings = [each for each in groupings_of(design) if each.sizes.max() > 1]
     sampled = max_partners is not None and design.sizes.max() - 1 > max_partners
     if not design.crossed and (design.whole_groups or not sampled):
-        return [Source(groupings_of(design)[0], max_partners)]
+        return [Source(groupings_of(design)[0], max_partners, thinned=not design.whole_groups)]
     share = None if max_partners is None else max(max_partners // len(groupings), 2)
     sources, correlation = [Source(each, share) for each in groupings], design.structure.residual.correlation
     if correlation is not None and correlation.is_serial and (series := series_of(design)) is not None:
@@ -88,7 +96,8 @@ def weighted_pairs(design: Design, max_partners: int | None, seed: int) -> list[
 
     Every source gets the same total weight.
     """
-    found, by_row = [], row_weights(design)
+    found: list[tuple[Source, Ints, Ints, Floats]] = []
+    by_row = row_weights(design)
     for source in sources_of(design, max_partners):
         first, second = source.pairs(seed)
         per_level = 1 / np.maximum(source.partners, 1)
@@ -102,13 +111,13 @@ def weighted_pairs(design: Design, max_partners: int | None, seed: int) -> list[
     return found
 
 
-def _within_levels(sizes: Ints, max_partners: int | None, seed: int) -> tuple[Ints, Ints]:
-    """For levels whose rows are adjacent: all couples of small ones, and neighbours on a shuffled circle in large ones."""
+def _within_levels(sizes: Ints, counts: Ints, seed: int) -> tuple[Ints, Ints]:
+    """For levels of adjacent rows: all couples in small ones, and neighbours on a shuffled circle in large ones."""
     rng, level_starts = np.random.default_rng(seed), np.cumsum(sizes) - sizes
     firsts, seconds = [], []
     for size in np.unique(sizes[sizes > 1]):
         starts = level_starts[sizes == size, None]
-        partners = int(partner_counts(size, max_partners))
+        partners = int(counts[np.argmax(sizes == size)])
         if partners == size - 1:
             a, b = np.triu_indices(size, 1)
             firsts.append((starts + a).ravel())

@@ -21,7 +21,7 @@ _WITHIN_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Scaling:
-    """The working residual variance is that of a central row, so eta = unit x the working eta, and the ratios follow."""
+    """The working residual variance is a central row's, so eta = unit x the working eta, and the ratios follow."""
 
     terms: tuple[Rescaling, ...]
     n_correlation: int

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Floats, Ints
+from .._arrays import Floats, Ints, row_products
 from .._threads import each
 
 # Up to this many strata in a chunk, one matrix product for each beats a product of the whole and a sum.
@@ -38,7 +38,7 @@ class Chunk:
         if len(self.counts) > _FEW_STRATA:
             return np.stack([self.sums(per_unit * weight) for weight in weights])
         pieces = (slice(start, start + count) for start, count in zip(self.starts, self.counts, strict=True))
-        return np.stack([weights[:, piece] @ per_unit[:, piece].T for piece in pieces], axis=-1)
+        return np.stack([row_products(weights[:, piece], per_unit[:, piece]) for piece in pieces], axis=-1)
 
 
 @dataclass(frozen=True)

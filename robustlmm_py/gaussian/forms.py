@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Floats, invert, slices, stack_inner, stack_times, transposed
+from .._arrays import Floats, invert, products, slices, stack_inner, stack_times, transposed
 from .factor import Factor
 from .layer import Layer, Projection, paired_traces
 
@@ -35,14 +35,14 @@ class RowForms:
     def slopes(self) -> Floats:
         solved = self._solved
         parts = (self._factor.derivative_products(solved[:, own]) for own in slices(solved.shape[1], self._at_once))
-        return np.concatenate([np.tensordot(solved, moved, [0, 0]) for moved in parts], axis=2).swapaxes(0, 1)
+        return np.concatenate([np.tensordot(solved, moved, (0, 0)) for moved in parts], axis=2).swapaxes(0, 1)
 
     def bends(self, combinations: Floats) -> Floats:
         factor, total = self._factor, np.zeros((self._factor.n_params,) * 2)
         for own in slices(combinations.shape[1], self._at_once):
             moved = factor.derivative_products(self._solved @ combinations[:, own])
             solved = factor.masked(factor.solve(moved.reshape(len(moved), -1))).reshape(moved.shape)
-            total += np.tensordot(moved, solved, [[0, 2], [0, 2]])
+            total += np.tensordot(moved, solved, ([0, 2], [0, 2]))
         return total
 
 
@@ -56,7 +56,7 @@ class LevelTotals:
         a, residual = projection.a, projection.base
         self.totals = projection.w_kept.cross(data)
         ridge = (1e-9 * np.einsum("bqq->bq", a) + 1e-100)[:, :, None] * np.eye(a.shape[1])
-        self.coefficients = invert(a + ridge)[0] @ self.totals
+        self.coefficients = products(invert(a + ridge)[0], self.totals)
         rest = residual.masked(data - projection.layout.z.spread(self.coefficients))
         self.rest_totals = projection.w_kept.cross(rest)
         self.within = rest.T @ residual.solve(rest) + stack_inner(self.rest_totals, self.coefficients)
@@ -66,7 +66,7 @@ class LevelForms:
     """From `LevelTotals`, with T = Z' S^-1 M in each level."""
 
     def __init__(self, layer: Layer, totals: LevelTotals) -> None:
-        self._layer, self._t = layer, layer.shrinkage @ totals.totals
+        self._layer, self._t = layer, products(layer.shrinkage, totals.totals)
         self._by_effect = np.ascontiguousarray(self._t.swapaxes(0, 1))
         leak = stack_inner(totals.rest_totals, self._moved(layer.g).swapaxes(0, 1))
         self.gram = totals.within + stack_inner(totals.coefficients, self._t) - leak
@@ -80,4 +80,4 @@ class LevelForms:
 
     def bends(self, combinations: Floats) -> Floats:
         combined = stack_times(self._t, combinations)
-        return paired_traces(self._layer.k, combined @ transposed(combined), self._layer.layout.basis)
+        return paired_traces(self._layer.k, products(combined, transposed(combined)), self._layer.layout.basis)

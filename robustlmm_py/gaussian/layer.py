@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Floats, dots, invert, semidefinite_root, stack_times, times, transposed
+from .._arrays import Floats, dots, invert, products, semidefinite_root, stack_times, times, transposed
 from .factor import Factor, totals_by
 from .layout import LayerLayout
 
@@ -59,10 +59,12 @@ class Layer(Factor):
     @cached_property
     def k(self) -> Floats:
         """(B, q, q) Z' S^-1 Z."""
-        return self.shrinkage @ self.projection.a
+        return products(self.shrinkage, self.projection.a)
 
     def solve(self, columns: Floats) -> Floats:
-        return self.base.solve(columns) - self.projection.w.spread(self.h @ self.projection.w_kept.cross(columns))
+        return self.base.solve(columns) - self.projection.w.spread(
+            products(self.h, self.projection.w_kept.cross(columns))
+        )
 
     def multiply(self, columns: Floats) -> Floats:
         return self.base.multiply(columns) + self.z.spread(self.g @ self.z.cross(columns))
@@ -118,11 +120,11 @@ class Layer(Factor):
         if not self._n_base:
             return own
         moved_h = projection.moved @ self.h[self.z.codes]
-        middle = np.tensordot(moved_h, projection.moved_solved, [[0, 2], [0, 2]])
+        middle = np.tensordot(moved_h, projection.moved_solved, ([0, 2], [0, 2]))
         h_falls = self.h[:, None] @ projection.a_falls
-        earlier = self.base.information - middle - middle.T + np.tensordot(h_falls, h_falls, [[0, 2, 3], [0, 3, 2]])
+        earlier = self.base.information - middle - middle.T + np.tensordot(h_falls, h_falls, ([0, 2, 3], [0, 3, 2]))
         k_falls = (self.shrinkage[:, None] @ projection.a_falls @ transposed(self.shrinkage)[:, None]).sum(axis=0)
-        cross = np.tensordot(k_falls, basis, [[1, 2], [1, 2]])
+        cross = np.tensordot(k_falls, basis, ([1, 2], [1, 2]))
         return np.block([[earlier, cross], [cross.T, own]])
 
     def level_effects(self, residuals: Floats) -> Floats:
@@ -158,7 +160,7 @@ def changed_diagonal(base: Factor, uncertainty: Floats) -> Floats:
 
 def term_products(layout: LayerLayout, columns: Floats) -> Floats:
     """(N, J, m): Z G_j Z' times the columns."""
-    moved = np.tensordot(layout.z.cross(columns), layout.basis, [1, 2])
+    moved = np.tensordot(layout.z.cross(columns), layout.basis, (1, 2))
     return layout.z.spread(moved.transpose(0, 3, 2, 1))
 
 
@@ -170,4 +172,4 @@ def paired_traces(left: Floats, right: Floats, basis: Floats) -> Floats:
         moments = (left.reshape(-1, size**2).T @ right.reshape(-1, size**2)).reshape((size,) * 4)
         flat = basis.reshape(count, -1)
         return flat @ moments.transpose(1, 2, 3, 0).reshape(size**2, -1) @ flat.T
-    return np.tensordot(np.tensordot(left, basis, [2, 1]), np.tensordot(right, basis, [2, 1]), [[0, 1, 3], [0, 3, 1]])
+    return np.tensordot(np.tensordot(left, basis, (2, 1)), np.tensordot(right, basis, (2, 1)), ([0, 1, 3], [0, 3, 1]))

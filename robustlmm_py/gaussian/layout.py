@@ -154,7 +154,7 @@ def _nested_plan(design: Design) -> Plan:
     if not design.whole_groups and effects_per_group(design, together).max() > _ONE_LAYER_WIDTH:
         series = series_of(design)
         last, together = None if series is None else Grouping(series), [groups]
-        for grouping in (each for each in reversed(inner) if each.terms):
+        for grouping in (own for own in reversed(inner) if own.terms):
             if last is None or last.is_inside(grouping):
                 layers.append(last := grouping)
             else:

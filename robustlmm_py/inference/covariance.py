@@ -39,7 +39,8 @@ def covariance_of(
 
     `terms` holds the columns of each fixed term.
     """
-    design, kind, remarks = estimate.design, options.cov_type, ()
+    design, kind = estimate.design, options.cov_type
+    remarks: tuple[str, ...] = ()
     count = groupings_of(design)[0].count
     if ESTIMATORS[options.estimator].on_couples and not design.crossed:
         count = int((design.sizes > 1).sum())

@@ -131,8 +131,8 @@ class Table:
             self.indexed and values.index.is_unique and self.index.is_unique and self.index.isin(values.index).all()
         ):
             raise DataError(
-                f"{what} is a {type(values).__name__} whose index does not match the data's one to one, so aligning them "
-                "is ambiguous. Put it in the data as a column, or pass .to_numpy() to match by position."
+                f"{what} is a {type(values).__name__} whose index does not match the data's one to one, so aligning "
+                "them is ambiguous. Put it in the data as a column, or pass .to_numpy() to match by position."
             )
         return values.reindex(self.index)
 

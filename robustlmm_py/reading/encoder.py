@@ -65,12 +65,15 @@ class Encoder:
         values = self.values if values is None else {code: self._recoded(code, values[code]) for code in self.values}
         out, done = np.empty((length, len(self.names)), order="F"), 0
         for subterm in (subterm for subterms in self._info.term_codings.values() for subterm in subterms):
-            columns = np.ones((length, 1))
+            columns = np.ones((1, 1))
             for factor in subterm.factors:
                 own = values[factor.name()]
                 own = subterm.contrast_matrices[factor].matrix[own.codes] if isinstance(own, Levels) else own
                 # In patsy's order the first factor runs fastest.
-                columns = (own[:, :, None] * columns[:, None, :]).reshape(length, own.shape[1] * columns.shape[1])
+                width = own.shape[1] * columns.shape[1]
+                columns = (
+                    own if factor is subterm.factors[0] else (own[..., None] * columns[:, None]).reshape(length, width)
+                )
             out[:, done : (done := done + columns.shape[1])] = columns
         return out
 

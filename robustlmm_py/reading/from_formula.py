@@ -217,7 +217,7 @@ def _sort_names(codes: list[str], table: Table, namespace: Any) -> tuple[dict[st
         values, functions = names_in(code, namespace)
         for name, called in (*((name, False) for name in values), *((name, True) for name in functions)):
             known = name in namespace or name == "np"
-            value = namespace[name] if name in namespace else np if known else None
+            value = namespace[name] if name in namespace else {"np": np}.get(name)  # noqa: SIM401 (patsy's has no get)
             is_vector = isinstance(value, pd.Series | np.ndarray | list) or hasattr(value, "null_count")
             if not called and name in table:
                 columns[name] = table.column(name)

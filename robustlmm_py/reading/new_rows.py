@@ -262,7 +262,8 @@ def _array_columns(problem: Problem, data: Any, need: Need, exog_re: Any) -> tup
     )
     if need not in _FIXED_ONLY and (names.scale or not all(known)):
         raise OptionError("This needs the new rows' random part: give exog_re=, or use a model with formulas.")
-    table, columns = Table.around(data), {}
+    table = Table.around(data)
+    columns: dict[str, pd.Series] = {}
     for what, (values, wanted) in given.items():
         found = columns_of(table, values, what)
         if len(found) != len(wanted):

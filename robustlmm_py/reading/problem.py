@@ -83,8 +83,10 @@ class Problem:
         """What came through offset=, and not through the formula."""
         if self.recipe is None or self.offset is None:
             return self.offset
-        own = self.recipe.encoder("offset").values.values()
-        return self.offset - sum(np.ravel(values) for values in own) if "offset" in self.recipe.sources else None  # type: ignore[arg-type]
+        if "offset" not in self.recipe.sources:
+            return None
+        in_formula = self.recipe.encoder("offset").values.values()
+        return self.offset - np.sum([np.asarray(values)[:, 0] for values in in_formula], axis=0)
 
     def reported(self, gamma: Floats) -> tuple[Floats, Floats]:
         """gamma as it stands in `params`, and each entry's derivative."""
@@ -126,14 +128,14 @@ class Problem:
 
     def check(self) -> Problem:
         """Refuse what cannot be fitted, with the reason."""
-        structure, names, count = self.structure, self.names, len(self.group_labels)
+        structure, names = self.structure, self.names
         check_variance_parameters(structure.n_params)
         if not structure.terms and not structure.residual.n_correlation:
             raise DataError("The model has no random effect. Give re_formula, vc_formula or varcov a term.")
         if len(set(names.params)) < len(names.params):
             raise DataError(f"Two parameters have the same name, among {listing(names.params, 30)}. Rename one.")
         levels = {name: len(labels) for name, (_, labels) in self.groupings.items()} if self.crossed else {}
-        for name, count in (levels or {names.groups: count}).items():
+        for name, count in (levels or {names.groups: len(self.group_labels)}).items():
             if count < 2:
                 raise DataError(
                     f"{name!r} has only one group, and a mixed model needs several. Check the groups column."
@@ -209,7 +211,8 @@ def assemble(
         _check_occasions(
             rows, groups.codes if series is None or given.varcov is not None else pair_codes(groups.codes, inner)
         )
-    correlation, own = None, ()
+    correlation = None
+    own: tuple[str, ...] = ()
     if (kind := correlation_class(given.correlation, time is not None)) is not None and time is not None:
         positions = positions_in_time(kind, time.labels, rows.time_order, time.title)
         correlation = kind.on(inner, groups.codes, time.codes, positions)

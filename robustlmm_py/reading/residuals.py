@@ -48,8 +48,8 @@ def positions_in_time(kind: type[Correlation], labels: pd.Index, order: pd.Index
         spans = labels if labels.dtype.kind == "m" else pd.to_datetime(labels, utc=True) - pd.Timestamp(0, tz="UTC")
         return np.asarray(spans / pd.Timedelta(days=1), dtype=float)
     raise DataError(
-        f"correlation={kind.name!r} needs times in order, and {title!r} holds labels ({listing(labels, 3)}), which sort "
-        "'V10' before 'V2'. Give numbers, or pd.Categorical(..., categories=[...], ordered=True)."
+        f"correlation={kind.name!r} needs times in order, and {title!r} holds labels ({listing(labels, 3)}), which "
+        "sort 'V10' before 'V2'. Give numbers, or pd.Categorical(..., categories=[...], ordered=True)."
     )
 
 

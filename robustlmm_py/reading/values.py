@@ -148,7 +148,7 @@ def lookup(known: pd.Index, labels: pd.Index) -> Ints:
 
 
 def codes_among(known: pd.Index, codes: Ints, labels: pd.Index) -> Ints:
-    """New rows' codes as in the fit; new labels follow the known ones. "0" for a known 0 is an error, not a new level."""
+    """New rows' codes as in the fit; new labels follow the known ones. "0" for a known 0 is an error."""
     positions = lookup(known, labels)
     if (unknown := positions < 0).any():
         alike = lookup(pd.Index(map(_spelling, known)), pd.Index(map(_spelling, labels[unknown]))) >= 0

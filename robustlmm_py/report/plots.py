@@ -89,7 +89,7 @@ def _map_columns(fit: Fit, outliers: Outliers) -> tuple[Ints, list[str], str]:
 
 
 def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
-    """One square for each group and occasion, coloured by its worst residual, under the share flagged in each column."""
+    """One square for each group and occasion, coloured by its worst residual, under each column's share flagged."""
     problem, cells = fit.problem, outliers.all_cells
     column, ticks, title = _map_columns(fit, outliers)
     marginal = np.sign(problem.y - problem.mean(fit.record.beta)) * np.sqrt(cells["distance"].to_numpy())

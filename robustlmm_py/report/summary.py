@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.pairing import count_couples
+from ..display.document import Report, report, shown, shown_df
 from ..estimators.smdm import method_used
 from ..exceptions import OptionError
 from ..inference.freedom import Constant
@@ -16,7 +17,6 @@ from ..results.deviations import deviation_table
 from ..results.fit import Fit
 from ..results.notes import notes_on
 from ..results.tables import has_icc, icc_table, parameter_table, variance_table
-from ..display.document import Report, report, shown, shown_df
 
 
 def _title(fit: Fit) -> str:

@@ -29,7 +29,8 @@ def anova(fit: Fit, kind: object) -> ResultTable:
         hypotheses = [(":".join(term), rows[term]) for term in encoder.terms if term]
         if third and (held := _covariates_held(encoder)):
             notes.append(
-                f"A term within an interaction with {listing(held)} is tested where that is 0. Centre it to test elsewhere."
+                f"A term within an interaction with {listing(held)} is tested where that is 0. "
+                "Centre it to test elsewhere."
             )
     table, untested = joint_tests(fit, hypotheses)
     return ResultTable.of(table, f"Type {'III' if third else 'II'} tests of {problem.names.response}", notes + untested)

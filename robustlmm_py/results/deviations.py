@@ -45,8 +45,8 @@ def deviation_table(fit: Fit, alpha: float) -> pd.DataFrame | None:
 def _of_matrix(variances: Floats, places: Ints, names: list[str]) -> Iterator[Quantity]:
     """From a covariance matrix whose entries are at these places in `variances`."""
     units = np.eye(len(variances))
-    for i, name in enumerate(names):
-        yield f"{name} SD", False, variances[places[i, i]], units[places[i, i]]
+    for name, place in zip(names, np.diag(places), strict=True):
+        yield f"{name} SD", False, variances[place], units[place]
     for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
         first, second, between = variances[own := [places[i, i], places[j, j], places[i, j]]]
         if first > 0 and second > 0:

@@ -117,7 +117,8 @@ def wald_test(fit: Fit, hypothesis: Any, use_f: bool | None = None, scalar: bool
 
 def joint_tests(fit: Fit, hypotheses: list[tuple[str, Any]]) -> tuple[pd.DataFrame, list[str]]:
     """F, its degrees of freedom and its p-value by name; and a note on each that cannot be tested and gets NaN."""
-    rows, notes = [], []
+    rows: list[tuple[float, ...]] = []
+    notes = []
     for name, hypothesis in hypotheses:
         try:
             test = joint_test(fit, hypothesis)

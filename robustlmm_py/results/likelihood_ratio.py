@@ -125,7 +125,8 @@ def _on_boundary(smaller: Fit, larger: Fit, positions: Ints) -> bool:
     ordinary = small.structure.with_ratios(0.7) * (1 + 0.05 * np.sin(np.arange(small.structure.n_params)))
     ordinary = Space(small).project(ordinary + 0.05 * np.cos(np.arange(len(ordinary))), 0.2)
     target = small.structure.covariances(a, b, ordinary) * (small.group[a] == small.group[b])
-    structure, together = large.structure, large.group[pairs[0]] == large.group[pairs[1]]
+    structure, (first, second) = large.structure, pairs
+    together = large.group[first] == large.group[second]
     linear, sizes = (
         structure.is_over_eta,
         np.sqrt(small.structure.covariances(a, a, ordinary) * small.structure.covariances(b, b, ordinary)),
@@ -135,7 +136,9 @@ def _on_boundary(smaller: Fit, larger: Fit, positions: Ints) -> bool:
         gamma = np.zeros(structure.n_params)
         gamma[~linear] = others
         columns = (
-            np.vstack([structure.covariances(*pairs, gamma), structure.derivatives(*pairs, gamma)[linear]])
+            np.vstack(
+                [structure.covariances(first, second, gamma), structure.derivatives(first, second, gamma)[linear]]
+            )
             * together
             / sizes
         )

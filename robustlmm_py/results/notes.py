@@ -59,8 +59,8 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
         )
     if alone := _seen_only_in_single_rows(fit):
         yield Note(
-            f"{listing(alone)} is seen only in single-row groups, which form no couple. Its estimate is that of a robust "
-            "regression, and may have no standard error. estimator='reweighted' uses those rows.",
+            f"{listing(alone)} is seen only in single-row groups, which form no couple. Its estimate is that of a "
+            "robust regression, and may have no standard error. estimator='reweighted' uses those rows.",
             exceptions.SingularInformationWarning,
         )
     elif record.blind.any():

@@ -61,7 +61,9 @@ def effects_by_grouping(problem: Problem, per_row: Floats) -> ByGrouping:
 
 def _effect_ids(problem: Problem) -> tuple[Ints, Bools, pd.Index]:
     """(N, S) the position of each row's effects among all names; which of them its group lists; and those names."""
-    ids, listed, names = [np.zeros((len(problem.y), 0), dtype=np.int64)], [np.zeros((len(problem.y), 0), bool)], []  # type: ignore[var-annotated]
+    ids: list[Ints] = [np.zeros((len(problem.y), 0), dtype=np.int64)]
+    listed: list[Bools] = [np.zeros((len(problem.y), 0), dtype=bool)]
+    names: list[str] = []
     for term, own in zip(problem.structure.terms, problem.names.random, strict=True):
         levels = term.levels * (own.levels is not None)
         ids.append(len(names) + levels[:, None] * term.width + np.arange(term.width))

@@ -47,7 +47,7 @@ class Population:
     """A model and its true parameters.
 
     `layout` is a frame of all columns but the response, or a function that draws one from a NumPy generator.
-    `model` holds the arguments of `mixedlm`; its formula has a plain name on the left, and `groups`, if any, is a column.
+    `model` holds the arguments of `mixedlm`; its formula has a plain name on the left, and `groups` is a column.
     `variances` are in data units, in the order of `to_frame()`, with the residual variance last.
     `predictors` are the columns that leverage moves. With `dropout`, after each row with a positive error a group
     leaves with that probability. `metric` replaces X' Sigma^-1 X per group in the SMD.

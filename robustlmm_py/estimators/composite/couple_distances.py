@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Floats, Ints
+from ..._arrays import Floats, Ints, row_products
 from ..._threads import each
 from ...design.core import Design
 from ...design.couples import Blocks, Couples
@@ -98,19 +98,22 @@ class CouplePiece:
         w1, w2 = weight * self.z1, weight * self.z2
         loaded = by_block(w1 * self.z1 + w2 * self.z2)
         metric = np.zeros((len(self.gradient),) * 2)
-        metric[:k, :k] = 2 * ((x1 * weight) @ x1.T + (x2 * weight) @ x2.T)
-        metric[k:, k:] = (tilt * loaded) @ tilt.T + (twist * loaded) @ twist.T
+        metric[:k, :k] = 2 * (row_products(x1 * weight, x1) + row_products(x2 * weight, x2))
+        metric[k:, k:] = row_products(tilt * loaded, tilt) + row_products(twist * loaded, twist)
         hessian = metric.copy()
-        hessian[:k, k:] = 2 * ((x1 * w1 - x2 * w2) @ self._tilts.T + (x1 * w2 + x2 * w1) @ self._twists.T)
+        hessian[:k, k:] = 2 * (
+            row_products(x1 * w1 - x2 * w2, self._tilts) + row_products(x1 * w2 + x2 * w1, self._twists)
+        )
         hessian[k:, :k] = hessian[:k, k:].T
-        resized = self._growth @ (tilt * by_block(weight * self._stretch) - twist * by_block(weight * self._skew)).T
+        reshaped = tilt * by_block(weight * self._stretch) - twist * by_block(weight * self._skew)
+        resized = row_products(self._growth, reshaped)
         hessian[k:, k:] -= resized + resized.T
         if count := self._structure.residual.n_params:
             hessian[-count:, -count:] += self._residual_curvature(weight)
         return hessian, metric
 
     def _residual_curvature(self, weight: Floats) -> Floats:
-        """R's second derivatives, times those of the distance in the block: (d / 2) Sigma^-1 - Sigma^-1 r r' Sigma^-1."""
+        """R's second derivatives, times the distance's in the block: (d / 2) Sigma^-1 - Sigma^-1 r r' Sigma^-1."""
         root, half, (e1, e2) = self._root, self.squared / 2, self._root.unwhiten(self.z1, self.z2)
         last = root.inverse_rest**2
         by_entry = (

@@ -15,7 +15,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..._arrays import Floats, Ints
+from ..._arrays import Floats, Ints, row_products
 from ..._threads import each
 from ...design.core import Design
 from ...design.strata import Chunk, Strata
@@ -254,7 +254,7 @@ class Evaluation:
             weights = np.stack([part.psi, part.first_weight, slope_u])
             weights *= loaded
             hessian, metric = part.piece.curvature(weights[0] * chunk.spread(omega))
-            hessian += (gradient * (loaded * part.factor * part.psi_slope * chunk.spread(bend))) @ gradient.T
+            hessian += row_products(gradient * (loaded * part.factor * part.psi_slope * chunk.spread(bend)), gradient)
             return chunk.weighted_sums(gradient, weights), chunk.sums(share * slope_u * part.u), hessian, metric
 
         vectors, squares, hessians, metrics = zip(*each(work, strata.chunks), strict=True)

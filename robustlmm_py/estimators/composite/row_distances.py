@@ -33,7 +33,7 @@ class RowPiece:
 
     def with_derivatives(self) -> RowPiece:
         layer = self._layer
-        self._gt = np.tensordot(self._t, layer.layout.basis, [1, 2])  # (B, J, q) G_j t
+        self._gt = np.tensordot(self._t, layer.layout.basis, (1, 2))  # (B, J, q) G_j t
         xe = totals_by(layer.section.group, len(self._sizes), self._x * self._e[:, None])
         self._distance_gradient = -np.hstack([2 * xe, times(self._gt, self._t)]).T
         self.size_gradient = layer.level_traces.T / self._sizes

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._arrays import Floats
+from ..._arrays import Floats, row_products
 from ..._threads import each
 from ...design.strata import Chunk
 from .objective import Evaluation, Piece
@@ -22,8 +22,8 @@ def size_terms(point: Evaluation, chunk: Chunk, piece: Piece) -> tuple[Floats, F
     value, slope = loss.first[chunk.number].evaluate(squared * inverse)
     by_distance = columns * (slope * inverse)
     by_log_size = by_distance * squared
-    derivatives = np.column_stack([by_distance @ piece.gradient.T, -by_log_size.sum(axis=1)])
-    derivatives[:, k:-1] -= by_log_size @ piece.size_gradient.T
+    derivatives = np.column_stack([row_products(by_distance, piece.gradient), -by_log_size.sum(axis=1)])
+    derivatives[:, k:-1] -= row_products(by_log_size, piece.size_gradient)
     return columns * (value - loss.level), derivatives
 
 

@@ -52,7 +52,7 @@ class LikelihoodEvidence(Evidence):
         return Equations(bread, np.zeros((0, len(bread))), np.zeros(0, int), distance.gradient[k:] + logdet.gradient)
 
     def equations(self, cov_type: str) -> Equations:
-        """With e = Sigma^-1 r, a group's scores are -2 X'e / eta, trace(Sigma^-1 V_j) - e'V_j e / eta and p - r'e / eta."""
+        """A group's scores: -2 X'e / eta, trace(Sigma^-1 V_j) - e'V_j e / eta and p - r'e / eta, for e = Sigma^-1 r."""
         point, sigma, observed = self.point, self.point.sigma, self._observed()
         design, trimming, k = sigma.gaussian.design, point.likelihood.trimming, len(point.beta)
         residuals = (design.y - design.x @ point.beta) * sigma.keep
