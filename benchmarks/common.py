@@ -25,7 +25,9 @@ def study(name, population, estimators, contaminations, n_draws, **options):
     """Run on all cores. Finished draws wait in draws/, so a stopped run resumes; delete them to start afresh."""
     (HERE / "draws").mkdir(exist_ok=True)
     path = HERE / "draws" / f"{name}.jsonl"
-    return simulation.run_study(population, estimators, contaminations, n_draws, n_jobs=-1, path=path, **options)
+    return simulation.run_study(
+        population, estimators, contaminations, n_draws, n_jobs=-1, path=path, progress=sys.stderr.isatty(), **options
+    )
 
 
 def publish(table, name):

@@ -18,13 +18,19 @@ def layout(n_groups, size, rng):
 
 
 def main():
-    fits, rows = {str(count): {"max_partners": count} for count in PARTNERS}, []
-    for n_groups, size in ((24, 100), (12, 250)):
+    rows = []
+    # Rows of groups over 300 get fewer partners than max_partners. All couples of those are slow, hence fewer draws.
+    for n_groups, size, counts, n_draws in (
+        (24, 100, PARTNERS, 300),
+        (12, 250, PARTNERS, 300),
+        (12, 400, (60, None), 200),
+    ):
+        fits = {str(count): {"max_partners": count, "cov_type": "sandwich"} for count in counts}
         population = Population(partial(layout, n_groups, size), MODEL, (1, 1, 1), (1, 0.2, 0.5, 1))
-        draws = study(f"partners {size}", population, fits, [None], 300)
+        draws = study(f"partners {size}", population, fits, [None], n_draws)
         for what, column in (("beta", "smd"), ("Sigma", "kld")):
             losses = draws.pivot(index="draw", columns="estimator", values=column)
-            for count in PARTNERS[:-1]:
+            for count in counts[:-1]:
                 own, ratio = losses[str(count)], losses["None"].mean() / losses[str(count)].mean()
                 case = {"groups": n_groups, "size": size, "for": what, "max_partners": count}
                 rows.append(case | {"efficiency": ratio, "se": (losses["None"] - ratio * own).sem() / own.mean()})

@@ -79,7 +79,7 @@ class RareLevelWarning(RobustLMMWarning):
 
 
 class LeverageWarning(RobustLMMWarning):
-    """Rows far out in a predictor bent the fit, and were not used."""
+    """Rows far out in a predictor do not fit the others, and were not used."""
 
 
 class SimilarLabelsWarning(RobustLMMWarning):

@@ -82,3 +82,74 @@ def numerical_derivative(function, at, step=1e-5):
     return np.stack(
         [(function(at + step * e) - function(at - step * e)) / (2 * step) for e in np.eye(len(at))], axis=-1
     )
+
+
+def layered(seed=0, n_groups=24, missing=0.1):
+    """Pupils k in groups g, at uneven times t, who answer items i that all groups share. w is a known precision."""
+    rng = np.random.default_rng(seed)
+    pupil, visit = np.divmod(np.arange(n_groups * 12), 4)
+    g, item, count = pupil // 3, rng.integers(20, size=len(pupil)), len(pupil)
+    t, x = np.array([0, 1, 3, 4.0])[visit], rng.normal(size=count)
+    y = 1 + x + t + g % 2 + rng.normal(size=count) * (1 + t / 8 + g % 2 / 2)
+    for codes, slope in ((g, t / 3), (pupil, t / 3), (item, x / 2)):
+        effects = rng.normal(size=(codes.max() + 1, 2))
+        y += effects[codes, 0] + effects[codes, 1] * slope
+    columns = {"y": y, "x": x, "t": t, "arm": g % 2, "g": g, "k": pupil % 3, "pupil": pupil, "i": item}
+    data = pd.DataFrame(columns | {"w": rng.uniform(0.5, 2, count)})
+    return data[rng.random(count) >= missing].reset_index(drop=True)
+
+
+# Models of `layered` data: one for each way in which the covariance is solved.
+MEAN = "y ~ x + t + arm"
+KINDS = {
+    "two blocks": {"formula": MEAN + " + (t | g/k)"},
+    "crossed": {"formula": MEAN + " + (t | g) + (x | i)"},
+    "three factors": {"formula": MEAN + " + (1 | g/k) + (1 | i)"},
+    "crossed, unequal": {"formula": MEAN + " + (1 | g) + (1 | i)", "weights": "w", "scale_formula": "~t"},
+    "ar1": {"formula": MEAN, "groups": "pupil", "time": "t", "correlation": "ar1"},
+    "ar1 and effects": {"formula": MEAN + " + (1 | g)", "groups": "pupil", "time": "t", "correlation": "ar1"},
+    "unstructured": {"formula": MEAN, "groups": "pupil", "time": "t", "correlation": "unstructured"},
+    "unequal": {"formula": MEAN + " + (1 | pupil)", "scale_formula": "~t + arm", "weights": "w"},
+}
+
+
+def model_of_kind(kind, data=None, **changes):
+    return ctau.mixedlm(data=layered() if data is None else data, **KINDS[kind] | changes)
+
+
+def literal_covariance(kind, data, variances):
+    """Sigma of all rows for one of KINDS, written out from `to_frame()`'s variances."""
+    v, t, x, one = list(variances), data["t"].to_numpy(), data["x"].to_numpy(), np.ones(len(data))
+
+    def same(name):
+        return data[name].to_numpy() == data[name].to_numpy()[:, None]
+
+    def block(name, slope, first):
+        z = np.column_stack([one, slope])
+        return same(name) * (z @ np.array([[v[first], v[first + 1]], [v[first + 1], v[first + 2]]]) @ z.T)
+
+    if kind == "two blocks":
+        return block("g", t, 0) + block("pupil", t, 3) + np.diag(v[-1] * one)
+    if kind == "crossed":
+        return block("g", t, 0) + block("i", x, 3) + np.diag(v[-1] * one)
+    if kind == "three factors":
+        own = dict(variances)
+        return (
+            own["g Var"] * same("g") + own["i Var"] * same("i") + own["g:k Var"] * same("pupil") + np.diag(v[-1] * one)
+        )
+    if kind == "crossed, unequal":
+        return v[0] * same("g") + v[1] * same("i") + np.diag(v[-1] * np.exp(v[2] * t) / data["w"])
+    if kind.startswith("ar1"):
+        return v[-1] * same("pupil") * v[-2] ** np.abs(t - t[:, None]) + (v[0] * same("g") if len(v) > 2 else 0)
+    if kind == "unstructured":
+        lower, visit = np.zeros((4, 4)), np.unique(t, return_inverse=True)[1]
+        lower[np.tril_indices(4)] = [v[-1], *v[:-1]]
+        return same("pupil") * (lower + np.tril(lower, -1).T)[visit, visit[:, None]]
+    scale = dict(variances)
+    return v[0] * same("pupil") + np.diag(
+        v[-1] * np.exp(scale["scale: t"] * t + scale["scale: arm"] * data["arm"]) / data["w"]
+    )
+
+
+def variances_of(fit):
+    return fit.to_frame()["estimate"].iloc[fit.k_fe :]

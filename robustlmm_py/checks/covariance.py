@@ -56,6 +56,7 @@ def _with_constant(columns: Floats) -> Floats:
 
 
 def _spread_candidates(baseline: Baseline) -> list[Variable]:
+    """Time, the variables (those of few values also as factors), and the fitted value."""
     design, time, correlation = baseline.design, baseline.time, baseline.design.structure.residual.correlation
     found = {own.code: own for own in (*([time] if time else []), *baseline.variables)}
     for own in list(found.values()):

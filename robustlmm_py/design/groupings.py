@@ -52,6 +52,7 @@ def groupings_of(design: Design) -> tuple[Grouping, ...]:
 
 
 def _distinct_partitions(design: Design) -> tuple[Grouping, ...]:
+    """Terms whose levels cut the rows alike share one grouping."""
     found: list[tuple[Ints, list[int]]] = [] if design.crossed else [(design.group, [])]
     correlation = design.structure.residual.correlation
     inner = [(term.levels, [index]) for index, term in enumerate(design.structure.terms)]

@@ -156,6 +156,7 @@ class Crossing(Factor):
 
     @cached_property
     def _level_information(self) -> list[tuple[LayerLayout, Floats]]:
+        """Z_l' Sigma^-1 Z_l for each level: its value without the crossed effects, less what those explain."""
         base = self.base
         found = [(base.layout, base.k - base.shrinkage @ self._fcf @ transposed(base.shrinkage))]
         c = self._c

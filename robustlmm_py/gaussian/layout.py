@@ -172,6 +172,7 @@ def sections_of(design: Design) -> list[Section]:
 
 
 def _sections(design: Design) -> list[Section]:
+    """Cut the design between groups, and number each piece's levels and series from zero."""
     plan, series, edges = plan_of(design), series_of(design), _section_edges(design)
     group = design.group
 

@@ -34,6 +34,7 @@ class Table:
 
     @classmethod
     def of(cls, data: Any) -> Table:
+        """From a pandas, polars or Arrow table, a dict of columns, or a structured array."""
         if isinstance(data, pd.DataFrame):
             return cls(data, True)
         if hasattr(data, "get_columns"):

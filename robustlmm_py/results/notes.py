@@ -102,8 +102,8 @@ def _on_the_data(fit: Fit) -> Iterator[Note]:
         yield Note(f"Groups are the combinations of {problem.names.groups}.")
     if fit.record.n_leverage:
         yield Note(
-            f"{fit.record.n_leverage:,} rows far out in the predictors bent the fit and were not used. Look for codes "
-            "of missing values, or for a term that the model lacks.",
+            f"{fit.record.n_leverage:,} rows far out in the predictors do not fit the others and were not used. "
+            "Look for codes of missing values, or for a term that the model lacks.",
             exceptions.LeverageWarning,
         )
     if count < ENOUGH_GROUPS and fit.options.cov_type not in (None, "model"):

@@ -76,6 +76,7 @@ def _untagged(state: State) -> Any:
 
 
 def state_of(fit: Fit) -> State:
+    """The fit as plain values under the format's own names."""
     problem, options, record = fit.problem, fit.options, fit.record
     structure, residual = problem.structure, problem.structure.residual
     return {

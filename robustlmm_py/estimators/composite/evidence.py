@@ -39,17 +39,17 @@ class Minimum(Evidence):
         return loss.units.weighted_columns(point.gamma, weight)
 
     def equations(self, cov_type: str) -> Equations:
+        """Theorem 4's equations. MM's scores gain the S fit's influence, times the derivative through the scales."""
         point, initial = self.point, self.initial
         if cov_type == "unitwise":
             return _unitwise(point)
         if initial is None:
             return _theorem_four(point, point, cov_type)
-        # MM's scales come from the S fit, and so does part of its variance.
         first = cast(Evaluation, initial.point)
         equations, source = _theorem_four(point, first, cov_type), _theorem_four(first, first, cov_type)
         shifts = -source.scores @ source.inverse(self.space.coordinates(first.gamma), initial.noiseless)[0][:-1].T
         through_scales = (first.sums.scale_gradient * point.objective.omega / first.scales) @ point.sums.slope.T
-        by_descent = slice(len(through_scales) - self.space.design.scaling.n_between)
+        by_descent = slice(len(through_scales) - point.objective.loss.units.design.scaling.n_between)
         equations.scores[:, by_descent] -= (shifts @ through_scales)[:, by_descent]
         return equations
 

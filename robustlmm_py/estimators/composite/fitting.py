@@ -34,6 +34,8 @@ _SWAMPED = 100
 _ROUGH_TOL = 1e-2
 # Rounds of the descent and the equations for the between columns.
 _SIZE_ROUNDS = 60
+# Those rounds have run away once a parameter has grown so many times.
+_RUNAWAY = 1e5
 
 
 def with_default_rhos(options: Options) -> Options:
@@ -49,11 +51,18 @@ def fit_composite(kind: Kind, design: Design, space: Space, start: Start, option
     _require_shapes(point.objective.loss, space)
     tick("descent")
     best = _lowest(point, start.others, space, options, tick)
+    remarks = ["Outliers fill half of some strata of couples, so all strata share one scale."] * swamped
+    if design.scaling.n_between and not best.convergence.converged:
+        # Random effects that differ between arms can leave the equations for sizes with no root. Then shapes tell.
+        by_shapes = replace(design, scaling=replace(design.scaling, n_between=0))
+        other = _minimise(_on_couples(kind, by_shapes, start, options)[0], space, options, tick)
+        if other.convergence.converged:
+            best = other
+            remarks.append("The couples' sizes do not follow scale_formula, so it was fitted to their shapes alone.")
     solution = _finish(kind, best, space, options, tick)
-    remark = "Outliers fill half of some strata of couples, so all strata share one scale."
     unseen = uncoupled_directions(design)
     beta = solution.beta - unseen @ (unseen.T @ (solution.beta - start.beta))
-    return replace(solution, beta=beta, remarks=(remark,) if swamped else ())
+    return replace(solution, beta=beta, remarks=tuple(remarks))
 
 
 def uncoupled_directions(design: Design) -> Floats:
@@ -131,7 +140,7 @@ def _require_shapes(loss: Loss, space: Space) -> None:
 
 def _minimise(point: Evaluation, space: Space, options: Options, tick: Tick) -> Descent:
     """Descend on T. The between columns' coefficients do not take part: their own equations are solved by turns."""
-    count = space.design.scaling.n_between
+    count, ceiling = point.objective.loss.units.design.scaling.n_between, _RUNAWAY * np.abs(point.gamma).max(initial=1)
     if not count:
         return descend(point, space, options.newton_steps, options.tol, tick)
     others, steps, moved, damping = space.with_last_fixed(count), 0, 1.0, 1.0
@@ -142,6 +151,8 @@ def _minimise(point: Evaluation, space: Space, options: Options, tick: Tick) -> 
         moved = float(np.abs(step).max())
         if max(moved, last / 20) < options.tol or not (descent.convergence.converged or last > 0.1):
             return replace(descent, convergence=replace(descent.convergence, iterations=steps))
+        if np.abs(point.gamma).max() > ceiling:
+            break
         # Shorter steps calm rounds that swing from side to side.
         damping *= 0.7 if last < moved < 1 else 1
         gamma = point.gamma.copy()

@@ -42,6 +42,7 @@ class RowPiece:
         return self
 
     def curvature(self, weight: Floats) -> tuple[Floats, Floats]:
+        """The Hessian of d is 2 A' Sigma^-1 A for A = [X, V_j Sigma^-1 r]; the size adds `resized` and `shape`."""
         layer, growth, k = self._layer, self.size_gradient, self._x.shape[1]
         stacked, loaded = weight[:, None, None], weight * self.squared
         zx, tg = layer.z.cross(self._x), np.ascontiguousarray(transposed(self._gt))

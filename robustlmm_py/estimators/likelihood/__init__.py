@@ -9,7 +9,8 @@ import numpy as np
 
 from ...design.core import Design
 from ...gaussian import Gaussian
-from ...solver.newton import descend
+from ...solver.newton import Descent, descend
+from ...solver.secant import SecantCorrected
 from ...solver.space import Space
 from ..base import Options, Solution, Start, Tick
 from ..starts import exact_fit, leading_groups
@@ -20,6 +21,23 @@ __all__ = ["Deviance", "Likelihood", "LikelihoodEvidence", "fit_gaussian", "maxi
 
 # On large data the first steps are taken on about this many rows.
 _SAMPLE_ROWS = 30_000
+# A descent that needs more steps than this is swinging about the maximum.
+_PLAIN_STEPS = 25
+
+
+def _descend(point: Deviance, space: Space, options: Options, tick: Tick) -> Descent:
+    """The Hessian leaves out terms of mean zero. Where a model fits so badly that they matter, they are learnt."""
+    first = descend(point, space, min(options.newton_steps, _PLAIN_STEPS), options.tol, tick)
+    if (
+        first.convergence.converged
+        or first.convergence.iterations < _PLAIN_STEPS
+        or options.newton_steps == _PLAIN_STEPS
+    ):
+        return first
+    rest = descend(SecantCorrected(first.point), space, options.newton_steps - _PLAIN_STEPS, options.tol, tick)
+    message = rest.convergence.message.replace(str(options.newton_steps - _PLAIN_STEPS), str(options.newton_steps))
+    record = replace(rest.convergence, iterations=_PLAIN_STEPS + rest.convergence.iterations, message=message)
+    return replace(rest, point=cast(SecantCorrected, rest.point).inner, convergence=record)
 
 
 def maximise(likelihood: Likelihood, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
@@ -27,7 +45,7 @@ def maximise(likelihood: Likelihood, space: Space, start: Start, options: Option
     sigma = likelihood.gaussian.at(start.gamma)
     gram = sigma.gram
     beta = start.beta + np.linalg.solve(sigma.precision, gram[:-1, -1] - gram[:-1, :-1] @ start.beta)
-    descent = descend(Deviance(likelihood, beta, sigma), space, options.newton_steps, options.tol, tick)
+    descent = _descend(Deviance(likelihood, beta, sigma), space, options, tick)
     point, record = cast(Deviance, descent.point), descent.convergence
     if not record.converged and np.abs(point.gamma).max() > 1e10:
         raise exact_fit("The fixed and random effects fit the responses", robust=likelihood.trimming is not None)

@@ -66,6 +66,9 @@ class LikelihoodEvidence(Evidence):
             by_row[:, k:-1] += 2 * trimming[:, None] * slopes
             by_row[:, -1] -= 2 * trimming
             bread = bread - self._lost_slope(trimming, solved, moved, slopes)
+        elif cov_type == "adjusted":
+            # These have mean zero. Without their noise, the sandwich is that of GLS.
+            bread[:k, k:] = bread[k:, :k] = 0
         scores = totals_by(design.group, design.n_groups, by_row)
         scores[:, k:-1] += sigma.group_traces()
         return Equations(bread, scores, np.arange(design.n_groups), observed.gradient)

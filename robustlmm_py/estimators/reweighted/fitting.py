@@ -41,7 +41,8 @@ def fit_reweighted(
     design: Design, space: Space, start: Start, options: Options, tick: Tick, initial: Solution | None = None
 ) -> Solution:
     """Screen and refit until the rows kept settle, then take honest rows back. `initial` is composite tau, if known."""
-    initial, usable, keep = _first_screen(design, space, start, options, tick, initial)
+    far = far_rows(design)
+    initial, usable, keep = _first_screen(design, far, space, start, options, tick, initial)
     solution, steps = initial, initial.convergence.iterations
     rough = replace(options, tol=max(options.tol, _ROUND_TOL))
     tick("reweighting")
@@ -61,17 +62,19 @@ def fit_reweighted(
             break
         keep = keep | back
     record = replace(solution.convergence if initial.convergence.converged else initial.convergence, iterations=steps)
-    return replace(solution, convergence=record, n_leverage=int((~usable).sum()))
+    # Far rows are worth a warning if they are lost as a class, and not if one of them happens to be an outlier.
+    lost = int((far & ~keep).sum())
+    return replace(solution, convergence=record, n_leverage=lost if 2 * lost > far.sum() else 0)
 
 
 def _first_screen(
-    design: Design, space: Space, start: Start, options: Options, tick: Tick, initial: Solution | None
+    design: Design, far: Bools, space: Space, start: Start, options: Options, tick: Tick, initial: Solution | None
 ) -> tuple[Solution, Bools, Bools]:
     """Composite tau, without the leverage points if they bend it; the rows that it may use; and those that fit it."""
     options = replace(options, tol=max(options.tol, _START_TOL))
     fit = _fit_for_screening(design, space, initial or _rough_composite(design, space, start, options, tick))
     tick("screening")
-    far, everything = far_rows(design), np.ones(len(design.y), dtype=bool)
+    everything = np.ones(len(design.y), dtype=bool)
     keep = _kept_rows(design, fit, everything)
     if not bend_the_fit(design, keep, far, fit.gamma):
         return fit, everything, keep
