@@ -13,7 +13,7 @@ from ..exceptions import SizeLimitError
 from .core import Design
 from .groupings import groupings_of
 from .limits import MAX_COUPLES
-from .pairing import count_couples, joined, weighted_pairs
+from .pairing import ROW, count_couples, joined, weighted_pairs
 from .strata import Strata
 from .structure import Structure
 
@@ -94,14 +94,17 @@ def _build(design: Design, max_partners: int | None, seed: int) -> Couples:
     for source, first, second, weight in weighted_pairs(design, max_partners, seed):
         keys = hasher.align(first, second)
         kinds = keys if not _by_occasions(design) else _occasion_pairs(design, first, second)
-        stratum = _pool_rare(_number(kinds), source.grouping.codes[first]) + n_strata
+        stratum = _pool_rare(_number(kinds), source.grouping.codes.astype(ROW)[first]) + n_strata
         n_strata = int(stratum.max()) + 1
         parts.append((first, second, weight, keys, stratum))
     first, second, weight, keys, stratum = (joined(list(arrays)) for arrays in zip(*parts, strict=True))
-    del parts
+    del parts, kinds
     stretch = first // _STRETCH_ROWS
-    order, ends = stable_order(stretch * n_strata + stratum), np.cumsum(np.bincount(stretch))
+    ends = np.cumsum(np.bincount(stretch))
+    places = stretch.astype(np.min_scalar_type(len(ends) * n_strata)) * n_strata
     del stretch
+    order = stable_order(places + stratum.astype(places.dtype))
+    del places
     first, second, stratum = first[order], second[order], stratum[order]
     weight = weight if weight.strides == (0,) else weight[order]
     pieces = [piece for start, end in zip([0, *ends], ends, strict=False) for piece in _even_slices(start, end)]
@@ -117,7 +120,7 @@ def _even_slices(start: int, end: int) -> list[slice]:
 
 def _number(keys: Ints) -> Ints:
     """Codes for the distinct keys, in the order of first appearance."""
-    return pd.factorize(keys, size_hint=1024)[0]
+    return pd.factorize(keys, size_hint=1024)[0].astype(ROW)
 
 
 class _BlockHasher:
@@ -145,7 +148,7 @@ class _BlockHasher:
         keys = np.empty(len(first), dtype=np.uint64)
 
         def work(piece: slice) -> None:
-            a, b = first[piece], second[piece]
+            a, b = first[piece].astype(np.intp), second[piece].astype(np.intp)
             own_a, own_b = self._own[a], self._own[b]
             keys[piece] = scramble(np.minimum(own_a, own_b)) + np.maximum(own_a, own_b)
             keys[piece] += scramble(self._hash(a, b) + np.uint64(7))
@@ -215,5 +218,6 @@ def _blocks(structure: Structure, first: Ints, second: Ints, keys: Ints, store: 
         example = np.empty(index.max() + 1, dtype=np.intp)
         example[index] = np.arange(len(keys))
         first, second, store = first[example], second[example], True
+        index = index.astype(np.min_scalar_type(len(example)))
     blocks = Blocks(first, second, index, None)
     return Blocks(first, second, index, blocks.term_entries(structure)) if store else blocks

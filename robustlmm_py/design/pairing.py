@@ -10,6 +10,8 @@ from .._arrays import Floats, Ints, stable_order
 from .core import Design
 from .groupings import Grouping, groupings_of, row_weights, series_of
 
+# The type of the couples' row numbers. The limits on size keep rows and couples below 2**31.
+ROW = np.int32
 # Under serial correlation, sampled couples also join each row to this many of the next in time.
 _SERIAL_LAGS = 4
 # In a group of over so many rows the random effects limit the precision, and fewer partners lose about 1% of it.
@@ -57,11 +59,12 @@ class Source:
             a = np.arange(len(codes)).repeat(_SERIAL_LAGS)
             b = a + np.tile(np.arange(1, _SERIAL_LAGS + 1), len(codes))
             a, b = order[a[b < len(codes)]], order[b[b < len(codes)]]
-            return a[codes[a] == codes[b]], b[codes[a] == codes[b]]
+            together = codes[a] == codes[b]
+            return a[together].astype(ROW), b[together].astype(ROW)
         a, b = _within_levels(self.grouping.sizes, self.partners, seed)
         if (codes[1:] >= codes[:-1]).all():
             return a, b
-        order = stable_order(codes)
+        order = stable_order(codes).astype(ROW)
         return order[a], order[b]
 
 
@@ -113,17 +116,17 @@ def weighted_pairs(design: Design, max_partners: int | None, seed: int) -> list[
 
 def _within_levels(sizes: Ints, counts: Ints, seed: int) -> tuple[Ints, Ints]:
     """For levels of adjacent rows: all couples in small ones, and neighbours on a shuffled circle in large ones."""
-    rng, level_starts = np.random.default_rng(seed), np.cumsum(sizes) - sizes
+    rng, level_starts = np.random.default_rng(seed), (np.cumsum(sizes) - sizes).astype(ROW)
     firsts, seconds = [], []
     for size in np.unique(sizes[sizes > 1]):
         starts = level_starts[sizes == size, None]
         partners = int(counts[np.argmax(sizes == size)])
         if partners == size - 1:
-            a, b = np.triu_indices(size, 1)
+            a, b = np.array(np.triu_indices(size, 1), dtype=ROW)
             firsts.append((starts + a).ravel())
             seconds.append((starts + b).ravel())
         else:
-            circles = starts + rng.permuted(np.tile(np.arange(size), (len(starts), 1)), axis=1)
+            circles = starts + rng.permuted(np.tile(np.arange(size), (len(starts), 1)), axis=1).astype(ROW)
             ahead = (np.arange(size)[:, None] + np.arange(1, partners // 2 + 1)) % size
             firsts.append(circles.repeat(partners // 2, axis=1).ravel())
             seconds.append(circles[:, ahead.ravel()].ravel())
@@ -132,4 +135,4 @@ def _within_levels(sizes: Ints, counts: Ints, seed: int) -> tuple[Ints, Ints]:
 
 def joined(parts: list[Ints]) -> Ints:
     """The parts end to end, without a copy if there is only one."""
-    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, dtype=np.intp), *parts])
+    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, dtype=ROW), *parts])

@@ -87,6 +87,8 @@ class Strata:
     def shares(self, weight: Floats) -> Floats:
         """Weights that sum to 1 in each stratum."""
         totals = self.total(lambda chunk: weight[chunk.units])
+        if weight.strides == (0,) and totals.min() == totals.max():
+            return np.broadcast_to(weight[0] / totals[0], weight.shape)
         return self.filled(lambda chunk: weight[chunk.units] / chunk.spread(totals))
 
     def is_constant(self, positive: Callable[[Chunk], Floats]) -> bool:

@@ -144,7 +144,8 @@ class CoupleDistances:
         return np.flatnonzero(self.design.sizes > 1)
 
     def _rows(self, chunk: Chunk) -> tuple[Ints, Ints]:
-        return self.couples.first[chunk.units], self.couples.second[chunk.units]
+        first, second = self.couples.first[chunk.units], self.couples.second[chunk.units]
+        return first.astype(np.intp), second.astype(np.intp)
 
     def _root(self, chunk: Chunk, gamma: Floats) -> Cholesky:
         blocks, structure = self.couples.blocks[chunk.number], self.design.structure

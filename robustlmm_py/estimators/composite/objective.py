@@ -110,7 +110,8 @@ class Loss:
     def at(self, beta: Floats, gamma: Floats) -> Evaluation:
         """Evaluate with the pilot at gamma."""
         squared, size = self.units.distances(beta, gamma)
-        return Evaluation(Objective.piloted(self, size * self.constant), beta, gamma, squared, size)
+        objective = Objective.piloted(self, size * self.constant)
+        return Evaluation(objective, beta, gamma, objective.losses(squared, size))
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,18 @@ class Objective:
         return cls(loss, divisor, loss.masses / loss.masses.mean() * np.exp(centre))
 
     def at(self, beta: Floats, gamma: Floats, guess: Floats | None = None) -> Evaluation:
-        return Evaluation(self, beta, gamma, *self.loss.units.distances(beta, gamma), guess)
+        return Evaluation(self, beta, gamma, self.losses(*self.loss.units.distances(beta, gamma)), guess)
+
+    def losses(self, squared: Floats, size: Floats) -> tuple[Floats, Floats]:
+        """m and the size. m takes the place of `squared`, since arrays this long are most of a fit's memory."""
+
+        def work(chunk: Chunk) -> None:
+            own = squared[chunk.units]
+            own *= size[chunk.units] / self.divisor[chunk.units]
+            own += _FLOOR
+
+        each(work, self.loss.units.strata.chunks)
+        return squared, size
 
 
 @dataclass(frozen=True)
@@ -167,13 +179,11 @@ class Evaluation:
         objective: Objective,
         beta: Floats,
         gamma: Floats,
-        squared: Floats,
-        size: Floats,
+        losses: tuple[Floats, Floats],
         guess: Floats | None = None,
     ) -> None:
-        self.objective, self.beta, self.gamma, self.squared, self.size = objective, beta, gamma, squared, size
+        self.objective, self.beta, self.gamma, self._losses = objective, beta, gamma, losses
         loss, strata = objective.loss, objective.loss.units.strata
-        self.m = strata.filled(lambda chunk: squared[chunk.units] * self.factor(chunk) + _FLOOR)
         if objective.fixed_scales is None:
             self.scales, self.b1 = m_scales(self.m, loss.shares, strata, loss.first, loss.level, guess)
         else:
@@ -182,6 +192,18 @@ class Evaluation:
         self.kappa = (mean_loss - b2) / self.b1
         self.total = float(objective.omega @ (self.scales * mean_loss))
         self.value = float(np.log(self.total))
+
+    @cached_property
+    def _losses(self) -> tuple[Floats, Floats]:
+        return self.objective.losses(*self.objective.loss.units.distances(self.beta, self.gamma))
+
+    @property
+    def m(self) -> Floats:
+        return self._losses[0]
+
+    @property
+    def size(self) -> Floats:
+        return self._losses[1]
 
     def _second_sums(self, chunk: Chunk) -> Floats:
         loss, u = self.objective.loss, self.standardised(chunk)
@@ -193,14 +215,21 @@ class Evaluation:
         """m / d"""
         return self.size[chunk.units] / self.objective.divisor[chunk.units]
 
+    def squared(self, chunk: Chunk) -> Floats:
+        """d"""
+        return self.m[chunk.units] / self.factor(chunk)
+
     def standardised(self, chunk: Chunk) -> Floats:
         """u"""
         return self.m[chunk.units] * chunk.spread(1 / self.scales)
 
     def moved(self, beta: Floats, gamma: Floats) -> Evaluation:
+        # A point that has been left is seldom asked again, and can then compute these afresh.
+        vars(self).pop("_losses", None)
         return self.objective.at(beta, gamma, self.scales)
 
     def repiloted(self, share: float) -> Evaluation:
+        """Here, with each divisor moved by this share, on the log scale, towards its size times the constant."""
         old, constant = self.objective, self.objective.loss.constant
         # A change that is common to each stratum cancels, as it does on balanced data.
         if old.fixed_scales is not None or old.loss.units.strata.is_constant(
@@ -211,12 +240,13 @@ class Evaluation:
         if share < 1:
             divisor = divisor**share * old.divisor ** (1 - share)
         new = Objective.piloted(old.loss, divisor)
-        return Evaluation(new, self.beta, self.gamma, self.squared, self.size, self.scales * old.omega / new.omega)
+        losses = new.losses(old.loss.units.strata.filled(self.squared), self.size)
+        return Evaluation(new, self.beta, self.gamma, losses, self.scales * old.omega / new.omega)
 
     def with_fixed_scales(self, second: Rho) -> Evaluation:
         """The MM objective that starts from this S fit."""
         fixed = replace(self.objective, loss=replace(self.objective.loss, second=second), fixed_scales=self.scales)
-        return Evaluation(fixed, self.beta, self.gamma, self.squared, self.size)
+        return Evaluation(fixed, self.beta, self.gamma, self._losses)
 
     def psi(self, chunk: Chunk, u: Floats) -> tuple[Floats, Floats, Floats]:
         """W1, psi and psi' at u."""
@@ -272,7 +302,7 @@ class Evaluation:
         """The M-scale of all d / k together."""
         loss, strata, total = self.objective.loss, self.objective.loss.units.strata, self.objective.loss.masses.sum()
         guess = np.exp(np.log(self.scales).mean(keepdims=True))
-        distances = strata.filled(lambda chunk: self.squared[chunk.units] / loss.constant[chunk.units] + _FLOOR)
+        distances = strata.filled(lambda chunk: self.squared(chunk) / loss.constant[chunk.units])
         shares = np.broadcast_to(loss.weight[0] / total, distances.shape) if loss.weight.strides == (0,) else None
         shares = loss.weight / total if shares is None else shares
         return float(m_scales(distances, shares, strata.pooled(), loss.first, loss.level, guess)[0][0])
