@@ -16,7 +16,7 @@ from robustlmm_py import ctau, datasets
 DATA = datasets.load("autism41")
 MODEL = {"formula": "vsae ~ (age_2 + I(age_2**2))*sicdegp", "groups": "childid", "re_formula": "~age_2 + I(age_2**2)"}
 TERM = "sicdegp[T.med]"
-COV_TYPES = ("sandwich", "steady")
+COV_TYPES = ("adjusted", "sandwich", "steady")
 
 
 def one_sample(seed):
@@ -25,17 +25,18 @@ def one_sample(seed):
     rows = DATA.sort_values(["childid", "age"]).iloc[(5 * children[:, None] + np.arange(5)).ravel()]
     model = ctau.mixedlm(data=rows.assign(childid=np.repeat(np.arange(41), 5)), **MODEL)
     fit = model.fit()
-    steady = model.fit(cov_type="steady", start_params=fit)
-    return fit.converged, fit.fe_params, fit.bse_fe, steady.bse_fe
+    tables = [model.fit(cov_type=name, start_params=fit).to_frame().iloc[: fit.k_fe] for name in COV_TYPES]
+    return fit.converged, fit.fe_params, *tables
 
 
 def main():
     model = ctau.mixedlm(data=DATA, **MODEL)
     fit = model.fit()
     draws = [draw[1:] for draw in Parallel(-1)(delayed(one_sample)(seed) for seed in range(600)) if draw[0]]
-    estimates, *errors = (pd.DataFrame(column) for column in zip(*draws, strict=True))
-    rows = []
-    for name, error in zip(COV_TYPES, errors, strict=True):
+    estimates, *by_type = zip(*draws, strict=True)
+    estimates, rows = pd.DataFrame(estimates), []
+    for name, tables in zip(COV_TYPES, by_type, strict=True):
+        error, lower, upper = (pd.DataFrame([own[what] for own in tables]) for what in ("std_err", "lower", "upper"))
         ratios = (error / estimates.std()).to_numpy()
         rows.append(
             {
@@ -43,7 +44,7 @@ def main():
                 f"error of {TERM}": model.fit(cov_type=name).bse[TERM],
                 "its sd over samples": estimates[TERM].std(),
                 **{f"error / sd, {q}%": np.nanpercentile(ratios, q) for q in (5, 50, 95, 99)},
-                "coverage": ((estimates - fit.fe_params).abs() < 2.021 * error).to_numpy().mean(),
+                "coverage": ((lower <= fit.fe_params) & (upper >= fit.fe_params)).to_numpy().mean(),
                 "samples": len(draws),
             }
         )

@@ -28,7 +28,9 @@ def main():
         fits = {str(count): {"max_partners": count, "cov_type": "sandwich"} for count in counts}
         population = Population(partial(layout, n_groups, size), MODEL, (1, 1, 1), (1, 0.2, 0.5, 1))
         draws = study(f"partners {size}", population, fits, [None], n_draws)
-        for what, column in (("beta", "smd"), ("Sigma", "kld")):
+        # x has no random slope, so its coefficient rests on the couples alone, and loses the most.
+        draws["x"] = (draws["estimate x"] - 1) ** 2
+        for what, column in (("beta", "smd"), ("x alone", "x"), ("Sigma", "kld")):
             losses = draws.pivot(index="draw", columns="estimator", values=column)
             for count in counts[:-1]:
                 own, ratio = losses[str(count)], losses["None"].mean() / losses[str(count)].mean()

@@ -3,11 +3,11 @@
 Name parts (efficiency, contamination, breakdown) to run only those.
 """
 
-import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import publish, study
+from common import publish, run_parts, study
 
 from robustlmm_py import simulation
 
@@ -95,5 +95,4 @@ def run_breakdown(population):
 PARTS = {"efficiency": run_efficiency, "contamination": run_contamination, "breakdown": run_breakdown}
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part](simulation.two_way())
+    run_parts({name: partial(run, simulation.two_way()) for name, run in PARTS.items()})

@@ -1,10 +1,8 @@
 """The reweighted estimator beside composite tau and ML: variances, dropout, and designs that it was not tuned on."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
-from common import publish, study
+from common import publish, run_parts, study
 
 from robustlmm_py import ctau, datasets, simulation
 from robustlmm_py.simulation import Contamination, Population
@@ -76,7 +74,4 @@ def other_designs():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    other_designs()
-    variances()
-    dropout()
+    run_parts({"dropout": dropout, "variances": variances, "other_designs": other_designs})

@@ -1,8 +1,10 @@
-"""Sandwich and bootstrap intervals of composite tau with 10, 18 and 40 groups, and the size of joint Wald tests."""
+"""Intervals and joint tests with 10, 18 and 40 groups. The parts are `wald` and `bootstrap`."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import FAR_CELLS, publish, study
+from common import FAR_CELLS, publish, run_parts, study
 
 from robustlmm_py import simulation
 
@@ -23,11 +25,10 @@ def coverage(name, fixed, variances, population):
 
 def wald(fit, sample):
     limits, truth = fit.to_frame()[["lower", "upper"]], np.array(sample.population.fe_params)
-    name = fit.cov_type if fit.estimator == "composite-tau" else fit.estimator
-    out = coverage(name, limits[:4], limits[4:], sample.population)
+    out = coverage("wald", limits[:4], limits[4:], sample.population)
     for count in (2, 4):
         test = fit.wald_test((np.eye(4)[-count:], truth[-count:]))
-        out[f"{name}|size of test of {count}"] = test.pvalue < 0.05
+        out[f"wald|size of test of {count}"] = test.pvalue < 0.05
     return out
 
 
@@ -42,24 +43,29 @@ def bootstraps(fit, sample):
     return out
 
 
-def main():
-    fits = {"sandwich": {}, "steady": {"cov_type": "steady"}, "reweighted": {"estimator": "reweighted"}}
+def run(name, fits, measure, n_draws):
     rows = []
     for n_groups in (10, 18, 40):
-        population, cases = simulation.growth(n_groups), [None, FAR_CELLS]
-        for draws in (
-            study(f"wald {n_groups}", population, fits, cases, 1000, measure=wald),
-            study(f"bootstrap {n_groups}", population, ["composite-tau"], cases, 200, measure=bootstraps),
-        ):
-            for kind, part in draws[draws["converged"]].groupby("kind"):
-                for column in part.filter(like="|"):
-                    (method, quantity), values = column.split("|"), part[column].dropna()
-                    value = values.median() if "width" in quantity else values.mean()
-                    case = {"groups": n_groups, "contamination": kind, "method": method, "draws": len(values)}
-                    rows.append(case | {"quantity": quantity, "value": value})
-    table = pd.DataFrame(rows).pivot(index=list(case), columns="quantity", values="value")
-    publish(table.reset_index(), "small_samples")
+        draws = study(
+            f"{name} {n_groups}", simulation.growth(n_groups), fits, [None, FAR_CELLS], n_draws, measure=measure
+        )
+        for (kind, fit), part in draws[draws["converged"]].groupby(["kind", "estimator"]):
+            for column in part.filter(like="|"):
+                (method, quantity), values = column.split("|"), part[column].dropna()
+                value = values.median() if "width" in quantity else values.mean()
+                case = {"groups": n_groups, "contamination": kind, "method": fit if method == "wald" else method}
+                rows.append(case | {"draws": len(values), "quantity": quantity, "value": value})
+    table = pd.DataFrame(rows).pivot(index=[*case, "draws"], columns="quantity", values="value")
+    publish(table.reset_index(), f"small_samples_{name}")
 
+
+FITS = {"default": {}, "reweighted": {"estimator": "reweighted"}}
+FITS |= {kind: {"cov_type": kind} for kind in ("adjusted", "sandwich", "steady")}
 
 if __name__ == "__main__":
-    main()
+    run_parts(
+        {
+            "wald": partial(run, "wald", FITS, wald, 1000),
+            "bootstrap": partial(run, "bootstrap", ["composite-tau"], bootstraps, 200),
+        }
+    )

@@ -23,14 +23,7 @@ for ax, estimator, title, colour in zip(
     ax.fill_between(days["Days"], line["mean_ci_lower"], line["mean_ci_upper"], color=colour, alpha=0.2, linewidth=0)
     ax.plot(days["Days"], line["mean"], color=colour, linewidth=2, label="fit, with its 95% interval")
     ax.plot(days["Days"], ctau.mixedlm(FORMULA, clean).fit("reml").predict(days), "k--", label="REML before the slips")
-    for row in slips:
-        ax.annotate(
-            f"{data['Reaction'][row]:,.0f}",
-            (data["Days"][row], 640),
-            (data["Days"][row], 580),
-            ha="center",
-            arrowprops={"arrowstyle": "->"},
-        )
+    ax.plot(data["Days"][slips], [625, 625], "k^", label="two values typed ten times too large")
     slope = f"{fit.params['Days']:.1f} ± {fit.bse['Days']:.1f} ms a day"
     ax.set(title=f"{title}: {slope}", xlabel="Days of short sleep", ylim=(100, 640))
     ax.spines[["top", "right"]].set_visible(False)
