@@ -83,7 +83,7 @@ class LeverageWarning(RobustLMMWarning):
 
 
 class SimilarLabelsWarning(RobustLMMWarning):
-    """Labels differ only by letter case or surrounding spaces."""
+    """Labels differ only by letter case, surrounding spaces or a full stop."""
 
 
 class NumericComponentWarning(RobustLMMWarning):

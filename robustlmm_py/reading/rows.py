@@ -135,10 +135,10 @@ def check_labels(labels: pd.Index, title: str) -> None:
 def warn_if_similar(labels: Iterable[Any], name: str) -> None:
     spellings: dict[str, list[Any]] = {}
     for label in labels:
-        spellings.setdefault(unicodedata.normalize("NFKC", str(label)).strip().casefold(), []).append(label)
+        spellings.setdefault(unicodedata.normalize("NFKC", str(label)).strip().rstrip(".").casefold(), []).append(label)
     if similar := [label for same in spellings.values() if len(same) > 1 for label in same]:
         warn(
-            f"{name!r} has labels that differ only by letter case or surrounding spaces, and count as different: "
-            f"{listing(similar, 8)}. If they mean the same, clean them with .str.strip().str.lower().",
+            f"{name!r} has labels that differ only by letter case, surrounding spaces or a full stop, and count as "
+            f"different: {listing(similar, 8)}. If they mean the same, clean them with .str.strip(' .').str.lower().",
             SimilarLabelsWarning,
         )

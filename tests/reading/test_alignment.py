@@ -12,7 +12,7 @@ from helpers import assert_same_fit, frame
 from numpy.testing import assert_allclose
 
 from robustlmm_py import ctau
-from robustlmm_py.exceptions import DataError
+from robustlmm_py.exceptions import DataError, SimilarLabelsWarning
 
 D = frame(30, missing=0.1).assign(w=lambda d: 1 + d.index % 3)
 S = D.sample(frac=1, random_state=0)
@@ -114,3 +114,8 @@ def test_the_model_shows_the_rows_and_columns_that_it_used():
     model = ctau.mixedlm(FORMULA, S.assign(x=S["x"].mask(S.index == 3)))
     assert set(model.data.frame) == {"y", "x", "t", "f", "g"} and model.data.frame.index.equals(S.index.drop(3))
     assert_allclose(model.design_matrix(S.drop(3)), model.exog)
+
+
+def test_a_level_with_a_stray_full_stop_is_pointed_out():
+    with pytest.warns(SimilarLabelsWarning, match="'a', 'a.'"):
+        ctau.mixedlm(FORMULA, D.assign(f=D["f"].mask(D.index == 0, "a.")))
