@@ -20,6 +20,8 @@ from .fit import Fit
 
 # Beyond this share of tied pairs, robust fits lean towards the ties.
 _MANY_TIES = 0.2
+# A residual variance below this share of the median one, and of its row's whole variance, stands for zero.
+_VANISHING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,12 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
             "held fixed and have no standard error. A simpler random part may do as well.",
             exceptions.BoundaryWarning,
         )
+    if _has_vanishing_scale(fit):
+        yield Note(
+            "scale_formula leaves some rows next to no residual variance beside their random effects. The fit is "
+            "valid, but those coefficients of scale_formula say only that. A simpler one may do as well.",
+            exceptions.BoundaryWarning,
+        )
     if alone := _seen_only_in_single_rows(fit):
         yield Note(
             f"{listing(alone)} is seen only in single-row groups, which form no couple. Its estimate is that of a "
@@ -69,6 +77,14 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
             "estimates are arbitrary and have no standard error. Look at outliers(), or merge rare levels.",
             exceptions.SingularInformationWarning,
         )
+
+
+def _has_vanishing_scale(fit: Fit) -> bool:
+    structure, gamma = fit.design.structure, fit.working[1]
+    if not (structure.terms and structure.residual.scale.shape[1]):
+        return False
+    own = structure.residual.deviations(gamma[structure.n_ratios :]) ** 2
+    return bool((own < _VANISHING * np.minimum(np.median(own), structure.row_variances(gamma))).any())
 
 
 def _seen_only_in_single_rows(fit: Fit) -> list[str]:

@@ -3,7 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KINDS, MEAN, assert_same_fit, layered, model_of_kind, numerical_derivative, variances_of
+from helpers import (
+    KINDS,
+    MEAN,
+    assert_same_fit,
+    frame,
+    layered,
+    model_of,
+    model_of_kind,
+    numerical_derivative,
+    variances_of,
+)
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -172,3 +182,10 @@ def test_a_model_that_cannot_be_fitted_is_refused_by_name(changes, error, messag
         data[name] = data["w"].mask(data.index == 5, value)
     with pytest.raises(error, match=message):
         ctau.mixedlm(data=data, **changes)
+
+
+@pytest.mark.parametrize("estimator", ["reml", *ROBUST])
+def test_a_visit_whose_residual_variance_is_best_at_zero_is_a_boundary(estimator):
+    fits = [model_of(frame(10, seed=seed), scale_formula="~C(visit)").fit(estimator) for seed in range(12)]
+    assert all(fit.converged and np.isfinite(fit.bse_fe).all() for fit in fits)
+    assert any("next to no residual variance" in " ".join(fit.summary().extra_txt) for fit in fits)

@@ -21,8 +21,10 @@ __all__ = ["Deviance", "Likelihood", "LikelihoodEvidence", "fit_gaussian", "maxi
 
 # On large data the first steps are taken on about this many rows.
 _SAMPLE_ROWS = 30_000
-# A descent that needs more steps than this is swinging about the maximum.
+# A descent that needs more steps than this is swinging about the maximum, or creeping towards it.
 _PLAIN_STEPS = 25
+# It then ends within so many standard errors of it, since rounding may allow no better.
+_NEAR_ENOUGH = 1e-3
 
 
 def _descend(point: Deviance, space: Space, options: Options, tick: Tick) -> Descent:
@@ -34,7 +36,8 @@ def _descend(point: Deviance, space: Space, options: Options, tick: Tick) -> Des
         or options.newton_steps == _PLAIN_STEPS
     ):
         return first
-    rest = descend(SecantCorrected(first.point), space, options.newton_steps - _PLAIN_STEPS, options.tol, tick)
+    tol = max(options.tol, _NEAR_ENOUGH / np.sqrt(point.likelihood.gaussian.count))
+    rest = descend(SecantCorrected(first.point), space, options.newton_steps - _PLAIN_STEPS, tol, tick)
     message = rest.convergence.message.replace(str(options.newton_steps - _PLAIN_STEPS), str(options.newton_steps))
     record = replace(rest.convergence, iterations=_PLAIN_STEPS + rest.convergence.iterations, message=message)
     return replace(rest, point=cast(SecantCorrected, rest.point).inner, convergence=record)

@@ -16,6 +16,12 @@ from ..._arrays import Floats, semidefinite_root
 from ...gaussian import Gaussian, Sigma
 from ...solver.newton import Derivatives
 
+# Where random effects explain some rows, their residual variance may be best at zero, which exp(s'delta) never reaches.
+# The value minimised gains this times the mean of exp(-s'delta). That stops such a variance short of rounding.
+_BARRIER = 1e-5
+# The information on such a variance vanishes with it. So much more, for each row, keeps the steps in delta short.
+_LEAST_METRIC = 0.1
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -63,7 +69,18 @@ class Deviance:
         if likelihood.trimming is not None:
             logdet += 2 * likelihood.trimming @ sigma.log_precisions
         self.total = float(logdet + likelihood.dof * (1 + np.log(2 * np.pi * self.eta)))
-        self.value = self.total / likelihood.gaussian.count
+        self.value = (self.total + np.sum(self._barrier)) / likelihood.gaussian.count
+
+    @cached_property
+    def _barrier(self) -> Floats:
+        """(N,) each row's part of it; empty if there is no need."""
+        gaussian = self.likelihood.gaussian
+        structure, scale = gaussian.design.structure, gaussian.design.structure.residual.scale
+        if not (structure.terms and scale.shape[1]):
+            return np.zeros(0)
+        return (
+            np.exp(np.minimum(-scale @ self.gamma[-scale.shape[1] :], 100)) * gaussian.keep * _BARRIER / gaussian.count
+        )
 
     def moved(self, beta: Floats, gamma: Floats) -> Deviance:
         return Deviance(self.likelihood, beta, self.likelihood.gaussian.at(gamma))
@@ -112,4 +129,11 @@ class Deviance:
         gradient[k:] += logdet.gradient
         hessian[k:, k:] += logdet.hessian
         metric[k:, k:] += logdet.metric
+        if self._barrier.size:
+            scale = self.sigma.gaussian.design.structure.residual.scale
+            # Twice its own: where the barrier holds, the second derivative of Sigma that is left out equals it.
+            own, bend = slice(-scale.shape[1], None), 2 * (scale.T * self._barrier) @ scale
+            gradient[own] -= self._barrier @ scale
+            hessian[own, own] += bend
+            metric[own, own] += _LEAST_METRIC * self.likelihood.gaussian.count * np.eye(len(bend))
         return Derivatives(gradient, hessian, metric).divided(self.likelihood.gaussian.count)

@@ -35,6 +35,8 @@ _START_TOL, _ROUND_TOL = 1e-3, 3e-3
 _START_ROWS, _START_COUPLES = 15_000, 100_000
 # Couples may put a correlation at its edge, where the screen would keep nothing.
 _CORRELATION_MARGIN = 0.05
+# They may likewise leave some rows no residual variance beside their random effects.
+_LEAST_LOG_VARIANCE = -6
 
 
 def fit_reweighted(
@@ -103,6 +105,9 @@ def _fit_for_screening(design: Design, space: Space, fit: Solution) -> Solution:
     if (correlation := structure.residual.correlation) is not None:
         span = structure.correlation_span
         gamma[span] = correlation.project(gamma[span], _CORRELATION_MARGIN)
+    if structure.terms and (count := structure.residual.scale.shape[1]):
+        least = np.quantile(structure.residual.scale @ gamma[-count:], 0.01)
+        gamma[-count:] /= max(least / _LEAST_LOG_VARIANCE, 1)
     factor = residual_variance_inflation(design, (design.y - design.x @ fit.beta) / np.sqrt(fit.eta), gamma)
     return replace(fit, eta=fit.eta * factor, gamma=space.project(with_ratios_over(structure, gamma, factor)))
 
