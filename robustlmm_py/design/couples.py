@@ -42,7 +42,12 @@ class Blocks:
 
     def term_entries(self, structure: Structure) -> Floats:
         """(3, n_ratios, blocks) of the V_j."""
-        return np.stack([structure.entries(a, b) for a, b in self.corners]) if self.stored is None else self.stored
+        if self.stored is not None:
+            return self.stored
+        entries = np.empty((3, structure.n_ratios, len(self.first)))
+        for out, (a, b) in zip(entries, self.corners, strict=True):
+            out[:] = structure.entries(a, b)
+        return entries
 
     def covariances(self, structure: Structure, gamma: Floats, entries: Floats) -> Floats:
         """(3, blocks) of Sigma(1, gamma), given the `term_entries`."""
@@ -120,7 +125,14 @@ def _even_slices(start: int, end: int) -> list[slice]:
 
 def _number(keys: Ints) -> Ints:
     """Codes for the distinct keys, in the order of first appearance."""
-    return pd.factorize(keys, size_hint=1024)[0].astype(ROW)
+    # A small table stays in the cache, but growing it is slow.
+    return pd.factorize(keys, size_hint=min(len(keys), 2**20) if _mostly_distinct(keys) else 1024)[0].astype(ROW)
+
+
+def _mostly_distinct(keys: Ints) -> bool:
+    """Whether a sample of a few thousand has hardly any ties."""
+    sample = keys[:: len(keys) // 4000 + 1]
+    return len(pd.unique(sample)) > 0.97 * len(sample)
 
 
 class _BlockHasher:
@@ -210,9 +222,8 @@ def _levels_reaching(stratum: Ints, level: Ints) -> Ints:
 
 def _blocks(structure: Structure, first: Ints, second: Ints, keys: Ints, store: bool) -> Blocks:
     """One chunk's blocks, each kept once if that at least halves their number."""
-    index: Ints | None = _number(keys)
-    assert index is not None
-    if 2 * (index.max() + 1) > len(keys):
+    index = None if _mostly_distinct(keys) else _number(keys)
+    if index is None or 2 * (index.max() + 1) > len(keys):
         index = None
     else:
         example = np.empty(index.max() + 1, dtype=np.intp)
