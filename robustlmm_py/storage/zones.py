@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -28,10 +29,14 @@ def zone_state(zone: dt.tzinfo) -> Any:
 def in_zone(instants: Any, state: Any) -> pd.DatetimeIndex:
     """These UTC times in the saved zone. In UTC if it is unknown here, since the instants are the same."""
     times = pd.DatetimeIndex(instants).tz_localize("UTC")
-    try:
-        return times.tz_convert(_from_text(state) if isinstance(state, str) else _fixed(*state))
-    except (KeyError, ValueError, TypeError, OSError):
-        return times
+    zone = _from_text(state) if isinstance(state, str) else _fixed(*state)
+    # Some versions of pandas accept dateutil's zones and fail on first use. The same name serves without it.
+    for candidate in (zone, zone.removeprefix("dateutil/")) if isinstance(zone, str) else (zone,):
+        with suppress(KeyError, ValueError, TypeError, OSError, AttributeError):
+            zoned = times.tz_convert(candidate)
+            zoned.tz_localize(None)
+            return zoned
+    return times
 
 
 def _fixed(library: str, seconds: float, name: str | None) -> dt.tzinfo:

@@ -45,7 +45,7 @@ def test_leverage_points_that_capture_composite_tau_are_set_aside(kind):
     sample = simulation.two_way().draw(Contamination(kind, 0.1, 12, leverage=20))
     composite, fit = sample.model.fit(), sample.model.fit("reweighted")
     assert composite.fe_params[1:].mean() > 2.08 and fit.fe_params[1:].mean() == pytest.approx(2, abs=0.02)
-    assert (fit.weights[sample.data["planted"]] == 0).all() and "bent the fit" in str(fit.summary())
+    assert (fit.weights[sample.data["planted"]] == 0).all() and "120 rows far out" in str(fit.summary())
 
 
 def test_honest_skewed_predictors_and_rare_levels_keep_their_rows():

@@ -47,6 +47,10 @@ LABELS = [
 @pytest.mark.parametrize("seed", range(len(LABELS)))
 def test_any_labels_come_back_equal(seed, tmp_path):
     index, groups, times = (LABELS[(seed + 5 * step) % len(LABELS)] for step in range(3))
+    try:
+        [make(np.arange(1)) for make in (index, groups, times)]
+    except AttributeError:
+        pytest.skip("this pandas cannot make times in dateutil's zones from this system's files")
     data = D.assign(g=groups(D["g"].to_numpy()).array, when=times(D["visit"].to_numpy()).array)
     data = data.set_axis(index(np.random.default_rng(seed).permutation(len(D))))
     fit = ctau.mixedlm("y ~ x", data, groups="g", time="when").fit()

@@ -122,6 +122,7 @@ class Deviance:
         return Derivatives(gradient, hessian, information - np.outer(with_eta, with_eta) / likelihood.gaussian.count)
 
     def derivatives(self) -> Derivatives:
+        """Those of the distance with eta profiled out, of the determinants and of the barrier, over the rows."""
         distance, k = self.distance_derivatives, len(self.beta)
         logdet = self.logdet_derivatives(self.sigma.has_quick_information)
         gradient, metric = distance.gradient.copy(), distance.metric.copy()
