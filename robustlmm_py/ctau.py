@@ -58,7 +58,7 @@ def compare(
 def lr_test(smaller: RobustMixedLMResults, larger: RobustMixedLMResults) -> likelihood_ratio.LikelihoodRatio:
     """The likelihood-ratio test of nested models, both fitted by "ml", "reml" or "reweighted".
 
-    It allows for a variance on its boundary. Reweighted fits are compared on the rows that the larger one kept.
+    It allows for a variance on its boundary. Reweighted fits are compared on the rows that either kept.
 
     Examples
     --------

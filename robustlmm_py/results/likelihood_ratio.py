@@ -60,7 +60,7 @@ def deviance_on(
 
 
 def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
-    """Reweighted fits are both refitted, untrimmed, to the rows that the larger one kept."""
+    """Reweighted fits are both refitted, untrimmed, to the rows that either kept. One's rows alone would favour it."""
     estimator, same_fixed = smaller.options.estimator, smaller.record.beta.shape == larger.record.beta.shape
     if estimator != larger.options.estimator or estimator not in ("ml", "reml", "reweighted"):
         raise OptionError("lr_test needs two fits by the same estimator: 'ml', 'reml' or 'reweighted'.")
@@ -72,6 +72,7 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     if estimator == "reml" and not same_fixed:
         raise OptionError("REML likelihoods compare only with the same fixed effects. Use 'ml', or a Wald test.")
     boundary, keep = _on_boundary(smaller, larger, positions), larger.record.weights > 0
+    keep[positions] |= smaller.record.weights > 0
     restricted, deviances = estimator != "ml" and same_fixed, []
     for fit, rows in ((smaller, positions), (larger, np.arange(len(keep)))):
         # With the larger model's columns for both, REML's constant does not depend on the coding.

@@ -116,7 +116,7 @@ def test_reweighted_fits_are_compared_on_one_set_of_rows():
     data = layered()
     data.loc[::20, "y"] += 40
     small, large = fits_of("reweighted", data, {}, {"scale_formula": "~t"})
-    kept = fits_of("reml", data[large.weights > 0], {}, {"scale_formula": "~t"})
+    kept = fits_of("reml", data[large.weights + small.weights > 0], {}, {"scale_formula": "~t"})
     assert ctau.lr_test(small, large).statistic == pytest.approx(2 * (kept[1].llf - kept[0].llf), abs=1e-4)
 
 
