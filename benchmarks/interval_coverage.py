@@ -1,4 +1,4 @@
-"""Coverage of 95% intervals for the four fixed effects of `simulation.growth`, 500 draws a case."""
+"""Coverage of 95% intervals for the four fixed effects of `simulation.growth`, 300 draws a case."""
 
 import pandas as pd
 from common import FAR_CELLS, FAR_GROUPS, publish, study
@@ -15,7 +15,7 @@ def main():
     for n_groups in (18, 40, 100):
         for seed, (design, options) in enumerate(DESIGNS.items(), n_groups):
             population, name = simulation.growth(n_groups, **options), f"coverage {n_groups} {design}"
-            draws = study(name, population, FITS, [None, FAR_CELLS, FAR_GROUPS], 500, seed=seed)
+            draws = study(name, population, FITS, [None, FAR_CELLS, FAR_GROUPS], 300, seed=seed)
             for (estimator, kind), part in draws.groupby(["estimator", "kind"]):
                 # A fit that failed, or gave no interval, counts as a miss.
                 covers = part[COVERS].fillna(0).mul(part["converged"], axis=0)

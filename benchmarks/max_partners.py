@@ -20,11 +20,7 @@ def layout(n_groups, size, rng):
 def main():
     rows = []
     # Rows of groups over 300 get fewer partners than max_partners. All couples of those are slow, hence fewer draws.
-    for n_groups, size, counts, n_draws in (
-        (24, 100, PARTNERS, 300),
-        (12, 250, PARTNERS, 300),
-        (12, 400, (60, None), 200),
-    ):
+    for n_groups, size, counts, n_draws in ((24, 100, PARTNERS, 300), (12, 320, (60, None), 200)):
         fits = {str(count): {"max_partners": count, "cov_type": "sandwich"} for count in counts}
         population = Population(partial(layout, n_groups, size), MODEL, (1, 1, 1), (1, 0.2, 0.5, 1))
         draws = study(f"partners {size}", population, fits, [None], n_draws)

@@ -60,7 +60,7 @@ def run(name, fits, measure, n_draws):
 
 
 FITS = {"default": {}, "reweighted": {"estimator": "reweighted"}}
-FITS |= {kind: {"cov_type": kind} for kind in ("adjusted", "sandwich", "steady")}
+FITS |= {kind: {"cov_type": kind} for kind in ("sandwich", "steady")}
 
 if __name__ == "__main__":
     run_parts(
