@@ -73,6 +73,16 @@ class _OneBlasThread:
 ONE_BLAS_THREAD = _OneBlasThread()
 
 
+@cache
+def _keep_scratch_memory() -> None:
+    """Free one large block that was never touched, so that glibc keeps a chunk's temporaries for the next chunk.
+
+    It returns free memory to the system beyond twice the largest block freed so far, counting blocks of up to 32 MB.
+    Fetching those pages again for every chunk took a third of the time in long groups.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)
+
+
 @contextmanager
 def threads(count: int | None) -> Iterator[None]:
     """Give `each` this many threads; None means all cores, except inside `serial`. Negative counts are joblib's."""
@@ -80,6 +90,7 @@ def threads(count: int | None) -> Iterator[None]:
         count = 1 if _SERIAL.get() else available_cores()
     elif count < 0:
         count = available_cores() + 1 + count
+    _keep_scratch_memory()
     pool = ThreadPoolExecutor(count) if count > 1 else None
     token = _POOL.set(pool)
     try:
