@@ -1,14 +1,18 @@
-"""What sampling the couples costs: efficiency against all couples, on the same clean draws."""
+"""What sampling the couples costs each parameter, against all couples on the same clean draws.
+
+Every couple is equally likely to be sampled, so to first order a sample adds independent noise to the estimate from all
+couples. The loss is that noise's share of the mean squared error, which is steadier than a ratio of two errors.
+"""
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import publish, study
+from common import labelled, publish, study
 
 from robustlmm_py.simulation import Population
 
-PARTNERS = (10, 30, 60, None)
+TRUTH = np.array([1, 1, 1, 1, 0.2, 0.5, 1])
 MODEL = {"formula": "y ~ t + x", "groups": "g", "re_formula": "~t"}
 
 
@@ -19,20 +23,20 @@ def layout(n_groups, size, rng):
 
 def main():
     rows = []
-    # Rows of groups over 300 get fewer partners than max_partners. All couples of those are slow, hence fewer draws.
-    for n_groups, size, counts, n_draws in ((24, 100, PARTNERS, 300), (12, 320, (60, None), 200)):
-        fits = {str(count): {"max_partners": count, "cov_type": "sandwich"} for count in counts}
-        population = Population(partial(layout, n_groups, size), MODEL, (1, 1, 1), (1, 0.2, 0.5, 1))
-        draws = study(f"partners {size}", population, fits, [None], n_draws)
-        # x has no random slope, so its coefficient rests on the couples alone, and loses the most.
-        draws["x"] = (draws["estimate x"] - 1) ** 2
-        for what, column in (("beta", "smd"), ("x alone", "x"), ("Sigma", "kld")):
-            losses = draws.pivot(index="draw", columns="estimator", values=column)
-            for count in counts[:-1]:
-                own, ratio = losses[str(count)], losses["None"].mean() / losses[str(count)].mean()
-                case = {"groups": n_groups, "size": size, "for": what, "max_partners": count}
-                rows.append(case | {"efficiency": ratio, "se": (losses["None"] - ratio * own).sem() / own.mean()})
-    publish(pd.DataFrame(rows), "max_partners")
+    # Rows of groups over 300 get fewer partners than max_partners.
+    for n_groups, size, counts in ((24, 100, (10, 30, 60)), (6, 770, (60,))):
+        fits = {str(count): {"max_partners": count, "cov_type": "sandwich"} for count in (*counts, None)}
+        population = Population(partial(layout, n_groups, size), MODEL, tuple(TRUTH[:3]), tuple(TRUTH[3:]))
+        draws = study(f"partners {size}", population, fits, [None], 300).set_index(["estimator", "draw"])
+        estimates = draws.filter(like="estimate ").rename(columns=lambda name: name.removeprefix("estimate "))
+        errors = (estimates.loc["None"] - TRUTH) ** 2
+        for count in counts:
+            noise = (estimates.loc[str(count)] - estimates.loc["None"]) ** 2
+            total = noise + errors
+            loss = noise.mean() / total.mean()
+            table = pd.DataFrame({"loss": loss, "se": (noise - loss * total).sem() / total.mean()})
+            rows.append(labelled(table.reset_index(names="parameter"), groups=n_groups, size=size, max_partners=count))
+    publish(pd.concat(rows), "max_partners")
 
 
 if __name__ == "__main__":

@@ -14,8 +14,9 @@ from .groupings import Grouping, groupings_of, row_weights, series_of
 ROW = np.int32
 # Under serial correlation, sampled couples also join each row to this many of the next in time.
 _SERIAL_LAGS = 4
-# In a group of over so many rows the random effects limit the precision, and fewer partners lose about 1% of it.
-_LONG_GROUP, _PARTNERS_IN_LONG_GROUP = 300, 24
+# A group of over so many rows gets fewer partners. With m of them a coefficient loses up to 0.55 / m of its precision,
+# so these are the fewest that safely lose under 2%.
+_LONG_GROUP, _PARTNERS_IN_LONG_GROUP = 300, 32
 
 
 def partner_counts(sizes: Ints, max_partners: int | None) -> Ints:
@@ -41,7 +42,7 @@ class Source:
         if self.max_partners is None or not self.thinned:
             return counts
         # Those who ask for many more partners than the default get more in long levels too.
-        fewer = max(_PARTNERS_IN_LONG_GROUP, self.max_partners // 5 * 2)
+        fewer = max(_PARTNERS_IN_LONG_GROUP, self.max_partners // 4 * 2)
         return np.where((sizes > _LONG_GROUP) & (counts < sizes - 1), np.minimum(counts, fewer), counts)
 
     @property
