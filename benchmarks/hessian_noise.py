@@ -34,17 +34,17 @@ def main():
     fit = model.fit()
     draws = [draw[1:] for draw in Parallel(-1)(delayed(one_sample)(seed) for seed in range(600)) if draw[0]]
     estimates, *by_type = zip(*draws, strict=True)
-    estimates, rows = pd.DataFrame(estimates), []
+    estimates, truth, rows = pd.DataFrame(estimates), fit.fe_params.to_numpy(), []
     for name, tables in zip(COV_TYPES, by_type, strict=True):
-        error, lower, upper = (pd.DataFrame([own[what] for own in tables]) for what in ("std_err", "lower", "upper"))
-        ratios = (error / estimates.std()).to_numpy()
+        error, lower, upper = (np.array([own[what] for own in tables]) for what in ("std_err", "lower", "upper"))
+        ratios = error / estimates.std().to_numpy()
         rows.append(
             {
                 "cov_type": name,
                 f"error of {TERM}": model.fit(cov_type=name).bse[TERM],
                 "its sd over samples": estimates[TERM].std(),
                 **{f"error / sd, {q}%": np.nanpercentile(ratios, q) for q in (5, 50, 95, 99)},
-                "coverage": ((lower <= fit.fe_params) & (upper >= fit.fe_params)).to_numpy().mean(),
+                "coverage": ((lower <= truth) & (truth <= upper)).mean(),
                 "samples": len(draws),
             }
         )
