@@ -1,11 +1,12 @@
 """The reweighted estimator: what it sets aside, and what it mends."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import frame, model_of
 from numpy.testing import assert_allclose
 
-from robustlmm_py import simulation
+from robustlmm_py import ctau, simulation
 from robustlmm_py.simulation import Contamination
 
 
@@ -56,6 +57,19 @@ def test_honest_skewed_predictors_and_rare_levels_keep_their_rows():
     fit = model.fit("reweighted")
     assert fit.weights[data["dose"].nlargest(25).index].mean() > 0.9 and fit.weights[data["rare"]].mean() > 0.9
     assert fit.bse["dose"] < 1.5 * model.fit("reml").bse["dose"]
+
+
+@pytest.mark.parametrize("share_far", [0, 0.05])
+def test_a_long_group_that_is_taken_back_returns_with_all_its_honest_rows(share_far):
+    # Four groups lie so close together that the start takes the other two for outliers.
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(6), 600)
+    t, far = rng.uniform(0, 5, len(g)), rng.random(len(g)) < share_far
+    y = np.array([0.3, -0.3, 0.1, -0.1, 2.5, -2.0])[g] + np.array([0.1, -0.15, 0.25, -0.2, 1.8, -1.6])[g] * t
+    data = pd.DataFrame({"g": g, "t": t, "y": y + rng.standard_normal(len(g))})
+    reml = ctau.mixedlm("y ~ t + (t | g)", data).fit("reml")
+    fit = ctau.mixedlm("y ~ t + (t | g)", data.assign(y=data["y"] + 15 * far)).fit("reweighted")
+    assert (fit.weights[~far].groupby(g[~far]).mean() > 0.98).all() and not fit.weights[far].any()
+    assert_allclose(fit.scale, reml.scale, rtol=0.03)
 
 
 def test_single_row_groups_contribute():

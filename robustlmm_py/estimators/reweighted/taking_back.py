@@ -19,7 +19,7 @@ from ...design.terms import Correlated
 from ..likelihood import Deviance
 from ..likelihood.deviance import parameter_covariance
 from .levels import LEVEL_ALPHA
-from .screening import eliminate
+from .screening import eliminate, given_the_rest
 
 # With this many levels of a factor, t is z for its levels.
 _MANY_LEVELS = 50
@@ -29,6 +29,8 @@ _MANY_ROWS = 3000
 _ENTRIES = 2_000_000
 # Cells this many standard deviations from their level's median do not speak for the level.
 _DISSENT = 3.5
+# Of a long level's return. Each lets the cells that are back vouch for more.
+_SWEEPS = 20
 
 
 def needs_hearing(design: Design) -> bool:
@@ -59,7 +61,28 @@ def rows_that_return(point: Deviance, usable: Bools, cutoff: float) -> Bools:
     if not (back := np.isfinite(limits)).any():
         return back
     # Each fits the rows kept; those that return together must also fit each other.
-    return back & eliminate(design, hearing.residuals, keep | back, point.gamma, limits)[0]
+    back &= eliminate(design, hearing.residuals, keep | back, point.gamma, limits)[0]
+    if len(keep) < _MANY_ROWS:
+        return back
+    return _with_rest_of_levels(point, hearing.residuals, back, candidates & in_lost_level, limits, cutoff)
+
+
+def _with_rest_of_levels(
+    point: Deviance, residuals: Floats, back: Bools, acquitted: Bools, limits: Floats, cutoff: float
+) -> Bools:
+    """On large data, add the acquitted levels' cells that pass the plain cut-off once the first of them are back.
+
+    Those first are the nearest to the population. Alone they would bias their level's effects, and the variances.
+    """
+    design, keep = point.likelihood.gaussian.design, point.sigma.keep
+    limits = np.where(acquitted & ~back, cutoff, limits)
+    sizes = np.abs(given_the_rest(design, residuals, keep | back, point.gamma).residual)
+    for _ in range(_SWEEPS):
+        kept, sizes = eliminate(design, residuals, keep | back | (acquitted & (sizes <= cutoff)), point.gamma, limits)
+        last, back = back, kept & acquitted
+        if (back == last).all():
+            break
+    return back
 
 
 class _Hearing:
