@@ -23,8 +23,8 @@ def layout(n_groups, size, rng):
 
 def main():
     rows = []
-    # Rows of groups over 300 get fewer partners than max_partners.
-    for n_groups, size, counts in ((24, 100, (10, 30, 60)), (6, 770, (60,))):
+    # Rows of groups over 500 get fewer partners than max_partners.
+    for n_groups, size, counts in ((24, 100, (10, 30, 60)), (8, 510, (60,)), (6, 770, (60,))):
         fits = {str(count): {"max_partners": count, "cov_type": "sandwich"} for count in (*counts, None)}
         population = Population(partial(layout, n_groups, size), MODEL, tuple(TRUTH[:3]), tuple(TRUTH[3:]))
         draws = study(f"partners {size}", population, fits, [None], 300).set_index(["estimator", "draw"])

@@ -15,8 +15,8 @@ ROW = np.int32
 # Under serial correlation, sampled couples also join each row to this many of the next in time.
 _SERIAL_LAGS = 4
 # A group of over so many rows gets fewer partners. With m of them a coefficient loses up to 0.55 / m of its precision,
-# so these are the fewest that safely lose under 2%.
-_LONG_GROUP, _PARTNERS_IN_LONG_GROUP = 300, 32
+# and in shorter groups the residual variance loses more. These keep every loss under 2%.
+_LONG_GROUP, _PARTNERS_IN_LONG_GROUP = 500, 32
 
 
 def partner_counts(sizes: Ints, max_partners: int | None) -> Ints:
