@@ -1,6 +1,6 @@
 """Default intervals and tests on the designs of real studies: few groups, unequal groups, a rare arm.
 
-The parts are `textbook`, `residuals` and `sizes`. The first two draw from the REML fits of real data.
+The parts are `textbook`, `residuals`, `sizes` and `long`. The first two draw from the REML fits of real data.
 """
 
 import sys
@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import HERE, ROBUST, far_cells, intervals, judged, labelled, publish, run_parts, study
+from common import HERE, ROBUST, columns, far_cells, intervals, judged, labelled, publish, run_parts, study
 
 from robustlmm_py import simulation
 from robustlmm_py.simulation import Population
@@ -95,11 +95,23 @@ def sizes():
     publish(pd.DataFrame(rows), "test_sizes")
 
 
+def long_groups():
+    """Six groups of 600 rows with a random slope, where the start can take honest groups for outliers."""
+    model = {"formula": "y ~ x + arm", "groups": "g", "re_formula": "~x"}
+    population = Population(partial(two_arms, [600] * 6, range(3)), model, (0, 1, 0), (1, 0.2, 1, 1))
+    cases = [None, far_cells(population)]
+    draws = study("long groups", population, [*ROBUST, "reml"], cases, 400, measure=intervals)
+    residual = columns(draws, "variance").iloc[:, -1].groupby([draws["kind"], draws["estimator"]], sort=False)
+    spread = {f"residual variance, {share:.0%}": residual.quantile(share).to_numpy() for share in (0.01, 0.5, 0.99)}
+    publish(judged(draws).assign(**spread), "long_groups")
+
+
 if __name__ == "__main__":
     run_parts(
         {
             "textbook": partial(textbook, PLAIN, "real_designs"),
             "sizes": sizes,
+            "long": long_groups,
             "residuals": partial(textbook, WITH_RESIDUAL_MODELS, "real_designs_residuals"),
         }
     )
