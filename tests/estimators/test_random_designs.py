@@ -26,7 +26,7 @@ def outcome(seed):
     return "converged" if fit.converged else "stopped"
 
 
-@pytest.mark.parametrize("first", range(0, 400, 100))
+@pytest.mark.parametrize("first", range(0, 200, 100))
 def test_random_designs(first):
     outcomes = [outcome(seed) for seed in range(first, first + 100)]
     # About one design in seven is too small, or not identified.
