@@ -9,34 +9,22 @@ import numpy as np
 
 from ..._arrays import Bools
 from ...design.core import Design
-from ...design.pairing import count_couples, coupled_rows
 from ...exceptions import DataError
 from ...gaussian import Gaussian
 from ...solver.space import Space
 from ..base import Options, Solution, Start, Tick
-from ..composite.fitting import fit_composite
 from ..likelihood import Likelihood, LikelihoodEvidence, maximise
-from ..starts import leading_groups, robust_start, spans_all_columns
-from .levels import fitting_levels
-from .leverage import bend_the_fit, far_rows
-from .screening import residual_variance_inflation, screen, with_ratios_over
+from .first_screen import CUTOFF, first_screen, kept_rows
+from .leverage import far_rows
 from .taking_back import needs_hearing, rows_that_return
 from .trimming import tail_weights
 
-# In standard deviations of a cell given the rest.
-CUTOFF = 3.0
 # Of screening and refitting, and then of taking rows back.
 _ROUNDS = 8
 # A few cells near the cut-off may come and go for ever, and move nothing.
 _SETTLED_SHARE = 5e-4
 # Fits that only lead to another screen need no more digits than this.
-_START_TOL, _ROUND_TOL = 1e-3, 3e-3
-# The first screen needs no more precise a fit than so many rows and couples give.
-_START_ROWS, _START_COUPLES = 15_000, 100_000
-# Couples may put a correlation at its edge, where the screen would keep nothing.
-_CORRELATION_MARGIN = 0.05
-# They may likewise leave some rows no residual variance beside their random effects.
-_LEAST_LOG_VARIANCE = -6
+_ROUND_TOL = 3e-3
 
 
 def fit_reweighted(
@@ -44,14 +32,14 @@ def fit_reweighted(
 ) -> Solution:
     """Screen and refit until the rows kept settle, then take honest rows back. `initial` is composite tau, if known."""
     far = far_rows(design)
-    initial, usable, keep = _first_screen(design, far, space, start, options, tick, initial)
+    initial, usable, keep = first_screen(design, far, space, start, options, tick, initial)
     solution, steps = initial, initial.convergence.iterations
     rough = replace(options, tol=max(options.tol, _ROUND_TOL))
     tick("reweighting")
     for _ in range(_ROUNDS):
         solution = _refit(design, space, solution, keep, rough, tick)
         steps += solution.convergence.iterations
-        last, keep = keep, _kept_rows(design, solution, usable)
+        last, keep = keep, kept_rows(design, solution, usable)
         if (keep != last).mean() < _SETTLED_SHARE:
             break
     for _ in range(_ROUNDS):
@@ -69,49 +57,6 @@ def fit_reweighted(
     return replace(solution, convergence=record, n_leverage=lost if 2 * lost > far.sum() else 0)
 
 
-def _first_screen(
-    design: Design, far: Bools, space: Space, start: Start, options: Options, tick: Tick, initial: Solution | None
-) -> tuple[Solution, Bools, Bools]:
-    """Composite tau, without the leverage points if they bend it; the rows that it may use; and those that fit it."""
-    options = replace(options, tol=max(options.tol, _START_TOL))
-    fit = _fit_for_screening(design, space, initial or _rough_composite(design, space, start, options, tick))
-    tick("screening")
-    everything = np.ones(len(design.y), dtype=bool)
-    keep = _kept_rows(design, fit, everything)
-    if not bend_the_fit(design, keep, far, fit.gamma):
-        return fit, everything, keep
-    near = design.take_rows(np.flatnonzero(~far))
-    if not coupled_rows(near).any():
-        return fit, everything, keep
-    start = robust_start(near, space, replace(options, init="auto"))
-    fit = _fit_for_screening(near, space, _rough_composite(near, space, start, options, tick))
-    return fit, ~far, _kept_rows(design, fit, ~far)
-
-
-def _rough_composite(design: Design, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
-    """On large data, composite tau of a fair sample of the groups, with fewer partners."""
-    if (count := leading_groups(design, design.sizes, _START_ROWS)) < design.n_groups:
-        sample = design.take_groups(np.arange(count))
-        design = sample if spans_all_columns(sample) else design
-    if options.max_partners is not None and count_couples(design, options.max_partners) > _START_COUPLES:
-        partners = min(options.max_partners, max(2 * _START_COUPLES // len(design.y), 4))
-        options = replace(options, max_partners=partners)
-    return fit_composite("tau", design, space, start, options, tick)
-
-
-def _fit_for_screening(design: Design, space: Space, fit: Solution) -> Solution:
-    """The composite fit, moved away from a singular covariance."""
-    structure, gamma = design.structure, fit.gamma.copy()
-    if (correlation := structure.residual.correlation) is not None:
-        span = structure.correlation_span
-        gamma[span] = correlation.project(gamma[span], _CORRELATION_MARGIN)
-    if structure.terms and (count := structure.residual.scale.shape[1]):
-        least = np.quantile(structure.residual.scale @ gamma[-count:], 0.01)
-        gamma[-count:] /= max(least / _LEAST_LOG_VARIANCE, 1)
-    factor = residual_variance_inflation(design, (design.y - design.x @ fit.beta) / np.sqrt(fit.eta), gamma)
-    return replace(fit, eta=fit.eta * factor, gamma=space.project(with_ratios_over(structure, gamma, factor)))
-
-
 def _refit(design: Design, space: Space, last: Solution, keep: Bools, options: Options, tick: Tick) -> Solution:
     """Trimmed REML on these rows, from the last fit."""
     if keep.sum() <= len(last.beta) + len(last.gamma) + 1:
@@ -121,8 +66,3 @@ def _refit(design: Design, space: Space, last: Solution, keep: Bools, options: O
     trimming = tail_weights(design, keep, last.gamma, CUTOFF)
     likelihood = Likelihood(Gaussian(design, keep), restricted, trimming, CUTOFF)
     return maximise(likelihood, space, Start(last.beta, last.gamma), options, tick)
-
-
-def _kept_rows(design: Design, fit: Solution, usable: Bools) -> Bools:
-    residuals = (design.y - design.x @ fit.beta) / np.sqrt(fit.eta)
-    return fitting_levels(design, residuals, usable, screen(design, residuals, usable, fit.gamma, CUTOFF), fit.gamma)

@@ -26,6 +26,8 @@ _CAREFUL_SWEEPS = 40
 _SMALL_ROWS = 3000
 # Rows enough to see whether a screen leaves any residual degrees of freedom.
 _TRIAL_ROWS = 10_000
+# Of dropping cells and taking them back. More would only follow a few cells that come and go.
+_SCREEN_PASSES = 4
 # A variance ratio that leaves a level's effects free.
 _FREE_RATIO = 1e8
 
@@ -36,16 +38,32 @@ def given_the_rest(design: Design, residuals: Floats, keep: Bools, gamma: Floats
 
 def screen(design: Design, residuals: Floats, usable: Bools, gamma: Floats, cutoff: float) -> Bools:
     """Set aside cells far out by themselves, then given the rest; take back those that fit what is left."""
-    keep = usable & _ordinary(design, residuals, gamma)
+    ordinary = usable & _ordinary(design, residuals, gamma)
+    return settle(design, residuals, ordinary, usable, gamma, cutoff, cutoff, _SCREEN_PASSES)
+
+
+def settle(
+    design: Design,
+    residuals: Floats,
+    keep: Bools,
+    candidates: Bools,
+    gamma: Floats,
+    cutoff: float,
+    limits: float | Floats,
+    passes: int,
+) -> Bools:
+    """Drop the cells beyond their `limits`, take back the candidates within `cutoff` of what is left, and repeat."""
+    keep = keep.copy()
     rows = np.arange(len(keep))
-    for attempt in range(4):
-        keep[rows], sizes = eliminate(design, residuals[rows], keep[rows], gamma, cutoff)
-        back = usable[rows] & ~keep[rows] & (sizes <= cutoff)
-        if attempt == 3 or not back.any():
+    row_limits = np.broadcast_to(limits, keep.shape)
+    for done in range(1, passes + 1):
+        keep[rows], sizes = eliminate(design, residuals[rows], keep[rows], gamma, row_limits[rows])
+        back = candidates[rows] & ~keep[rows] & (sizes <= cutoff)
+        if done == passes or not back.any():
             break
         keep[rows[back]] = True
-        design, own = _groups_with(design, back)
-        rows = rows[own]
+        design, changed = _groups_with(design, back)
+        rows = rows[changed]
     return keep
 
 
@@ -75,13 +93,13 @@ def eliminate(
             return keep, sizes
         # When two cells only disagree with each other, the one further from the population goes.
         excess *= (excess > 1) * (1 + 1e-9 * np.minimum(np.abs(residuals[rows]), 1e3))
-        drop = _worst_cells(design, excess, given.variance, gamma, sweep > _CAREFUL_SWEEPS)
+        drop = worst_cells(design, excess, given.variance, gamma, sweep > _CAREFUL_SWEEPS)
         keep[rows[drop]] = False
         design, own = _groups_with(design, drop)
         rows = rows[own]
 
 
-def _worst_cells(design: Design, excess: Floats, variance: Floats, gamma: Floats, hurried: bool) -> Bools:
+def worst_cells(design: Design, excess: Floats, variance: Floats, gamma: Floats, hurried: bool) -> Bools:
     """Among the cells with an excess, those that cannot owe it to a worse one."""
     structure, far = design.structure, np.flatnonzero(excess)
     correlation, series, plan, sizes = structure.residual.correlation, series_of(design), plan_of(design), excess[far]

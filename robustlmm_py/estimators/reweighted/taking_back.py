@@ -19,7 +19,7 @@ from ...design.terms import Correlated
 from ..likelihood import Deviance
 from ..likelihood.deviance import parameter_covariance
 from .levels import LEVEL_ALPHA
-from .screening import eliminate, given_the_rest
+from .screening import eliminate, settle
 
 # With this many levels of a factor, t is z for its levels.
 _MANY_LEVELS = 50
@@ -30,7 +30,7 @@ _ENTRIES = 2_000_000
 # Cells this many standard deviations from their level's median do not speak for the level.
 _DISSENT = 3.5
 # Of a long level's return. Each lets the cells that are back vouch for more.
-_SWEEPS = 20
+_PASSES = 21
 
 
 def needs_hearing(design: Design) -> bool:
@@ -64,25 +64,11 @@ def rows_that_return(point: Deviance, usable: Bools, cutoff: float) -> Bools:
     back &= eliminate(design, hearing.residuals, keep | back, point.gamma, limits)[0]
     if len(keep) < _MANY_ROWS:
         return back
-    return _with_rest_of_levels(point, hearing.residuals, back, candidates & in_lost_level, limits, cutoff)
-
-
-def _with_rest_of_levels(
-    point: Deviance, residuals: Floats, back: Bools, acquitted: Bools, limits: Floats, cutoff: float
-) -> Bools:
-    """On large data, add the acquitted levels' cells that pass the plain cut-off once the first of them are back.
-
-    Those first are the nearest to the population. Alone they would bias their level's effects, and the variances.
-    """
-    design, keep = point.likelihood.gaussian.design, point.sigma.keep
-    limits = np.where(acquitted & ~back, cutoff, limits)
-    sizes = np.abs(given_the_rest(design, residuals, keep | back, point.gamma).residual)
-    for _ in range(_SWEEPS):
-        kept, sizes = eliminate(design, residuals, keep | back | (acquitted & (sizes <= cutoff)), point.gamma, limits)
-        last, back = back, kept & acquitted
-        if (back == last).all():
-            break
-    return back
+    # Only the cells nearest to the population are back so far. Alone they would bias their level's effects and the
+    # variances, so the rest of those levels follow, as far as they pass the plain cut-off.
+    returning = candidates & in_lost_level
+    limits = np.where(returning & ~back, cutoff, limits)
+    return returning & settle(design, hearing.residuals, keep | back, returning, point.gamma, cutoff, limits, _PASSES)
 
 
 class _Hearing:
