@@ -80,6 +80,10 @@ class Design:
     def with_response(self, y: Floats) -> Design:
         return replace(self, y=y)
 
+    def with_precisions(self, precisions: Floats) -> Design:
+        """Each row's residual variance divided by its precision."""
+        return replace(self, structure=self.structure.with_precisions(precisions), cache={})
+
     def take_groups(self, groups: Ints) -> Design:
         """The chosen groups; one chosen twice becomes two."""
         sizes = self.sizes[groups]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -78,6 +78,10 @@ class Residual:
             out[count:] = (self._mean_scale(a, b) * weight) @ self.derivatives(a, b, params).T
             out[:count, count:] = out[count:, :count].T
         return out
+
+    def with_precisions(self, precisions: Floats) -> Residual:
+        """Each row's variance divided by its precision."""
+        return replace(self, weights=precisions if self.weights is None else self.weights * precisions)
 
     def take(self, rows: Ints | slice) -> Residual:
         weights = None if self.weights is None else self.weights[rows]

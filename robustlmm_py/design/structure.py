@@ -85,6 +85,10 @@ class Structure:
         occasions = None if self.occasions is None else self.occasions[rows]
         return Structure(tuple(term.take(rows) for term in self.terms), self.residual.take(rows), occasions)
 
+    def with_precisions(self, precisions: Floats) -> Structure:
+        """Each row's residual variance divided by its precision."""
+        return Structure(self.terms, self.residual.with_precisions(precisions), self.occasions)
+
     def followed_by(self, other: Structure) -> Structure:
         terms = tuple(mine.followed_by(theirs) for mine, theirs in zip(self.terms, other.terms, strict=True))
         return Structure(terms, self.residual.followed_by(other.residual), None)

@@ -13,6 +13,7 @@ from .._progress import silent
 from ..design.core import Design
 from ..exceptions import DataError, OptionError
 from ..solver.space import Space
+from .adaptive.fitting import fit_adaptive
 from .base import Estimate, Options, Solution, Start, Tick
 from .composite.fitting import fit_composite, fit_rows, with_default_rhos
 from .likelihood import fit_gaussian
@@ -47,6 +48,7 @@ ESTIMATORS = {
     "s": _classical("classical S", partial(fit_rows, "s"), n_rhos=1, default_rho="rocke"),
     "mm": _classical("classical MM", partial(fit_rows, "mm"), n_rhos=2),
     "reweighted": Estimator("reweighted", fit_reweighted, _PLAIN_COVS, n_rhos=2),
+    "adaptive": Estimator("adaptive", fit_adaptive, _PLAIN_COVS, n_rhos=2),
     "smdm": Estimator("SMDM", fit_smdm, ("model",), "model", any_model=False),
     "ml": Estimator("ML", partial(fit_gaussian, False), _PLAIN_COVS, "model", gaussian=True),
     "reml": Estimator("REML", partial(fit_gaussian, True), _PLAIN_COVS, "model", gaussian=True),

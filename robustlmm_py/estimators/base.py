@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import Bools, Floats
 from .._progress import Tick
 from ..design.core import Design
-from ..gaussian import Sigma
+from ..gaussian import Sigma, Weighting
 from ..solver.newton import Convergence
 from ..solver.space import Space
 from .equations import Equations
@@ -65,6 +65,8 @@ class Evidence(ABC):
 
     # The rows that the estimate rests on; None for all.
     keep: Bools | None = None
+    # The weights of the Gaussian model that it rests on, if it has any.
+    weighting: Weighting | None = None
     # Whether the plain sandwich is enlarged by each group's leverage.
     allows_for_leverage = False
 
@@ -86,6 +88,23 @@ class Evidence(ABC):
 
 
 @dataclass(frozen=True)
+class FactorNoise:
+    """What the adaptive estimator found for the B levels of one grouping factor."""
+
+    kappa: float  # the degrees of freedom of the law of h; infinite if all levels are equally noisy
+    stray_share: float  # rho; NaN for a factor with no random effects
+    precisions: Floats  # (B,) h
+    dof: Floats  # (B,) m, the residual degrees of freedom behind each h
+    probabilities: Floats  # (B,) b, of not being a stray
+
+
+@dataclass(frozen=True)
+class Noise:
+    stray_share: float  # pi, among the cells
+    factors: tuple[FactorNoise, ...]  # for each of the design's groupings
+
+
+@dataclass(frozen=True)
 class Solution:
     """An estimator's answer, for a standardised response."""
 
@@ -100,6 +119,7 @@ class Solution:
     effect_weights: Floats | None = None  # (N, S)
     remarks: tuple[str, ...] = ()  # for the summary
     n_leverage: int = 0  # rows not used because they are far out in the predictors
+    noise: Noise | None = None
 
 
 @dataclass(frozen=True)

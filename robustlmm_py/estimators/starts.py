@@ -94,6 +94,11 @@ def spans_all_columns(sample: Design) -> bool:
     return bool(sample.sizes.max() > 1 and np.linalg.eigvalsh(sample.x.T @ sample.x)[0] > 0.2 * len(sample.y))
 
 
+def has_full_rank(x: Floats, keep: Bools) -> bool:
+    """Whether the rows kept still span the fixed effects. They do not once a factor level has lost all its rows."""
+    return bool(np.linalg.eigvalsh((x.T * keep) @ x)[0] > 1e-8 * keep.sum())
+
+
 def moment_ratios(design: Design, residuals: Floats, keep: Bools) -> Floats:
     """Weighted least squares of the products r_a r_b of the residuals kept on R and Sigma's linear derivatives.
 

@@ -5,5 +5,6 @@ Other stages use `Gaussian` and `Sigma` alone. Behind them Sigma is built up in 
 """
 
 from .interface import Conditional, Gaussian, Sigma
+from .weighting import Weighting
 
-__all__ = ["Conditional", "Gaussian", "Sigma"]
+__all__ = ["Conditional", "Gaussian", "Sigma", "Weighting"]

@@ -59,11 +59,12 @@ class Crossing(Factor):
 
     def __init__(self, base: Layer, products: CrossProducts, gamma: Floats, at: Callable[[Floats], Factor]) -> None:
         self.base, self.section, self.keep, self._products = base, base.section, base.keep, products
+        self.residuals = base.residuals
         self._gamma, self._at, self._layouts = gamma, at, products.layouts
         self.n_params = base.n_params + sum(len(layout.params) for layout in self._layouts)
         self._k = -_dense(products.f.T @ (_block_diagonal(base.h) @ products.f))
         self._k[products.zz.row, products.zz.col] += products.zz.data
-        self._roots = [semidefinite_root(layout.covariance(gamma)) for layout in self._layouts]
+        self._roots = [semidefinite_root(layout.level_covariances(gamma)) for layout in self._layouts]
         inner = self._by_root(self._by_root(self._k, transpose=True).T, transpose=True)
         inner[np.diag_indices(len(inner))] += 1
         self._cholesky, failed = dpotrf(inner.T, lower=True, overwrite_a=True)
@@ -73,11 +74,12 @@ class Crossing(Factor):
         """L or L' times (m, n)."""
         out = np.empty(matrix.shape)
         for root, span in zip(self._roots, self._products.spans, strict=True):
-            if len(root) == 1:
-                np.multiply(matrix[span], root[0, 0], out=out[span])
+            width = root.shape[-1]
+            if width == 1:
+                np.multiply(matrix[span], root.reshape(-1, 1), out=out[span])
             else:
-                stack = matrix[span].reshape(-1, len(root), matrix.shape[1])
-                out[span] = ((root.T if transpose else root) @ stack).reshape(-1, matrix.shape[1])
+                stack = matrix[span].reshape(-1, width, matrix.shape[1])
+                out[span] = ((transposed(root) if transpose else root) @ stack).reshape(-1, matrix.shape[1])
         return out
 
     @cached_property
@@ -97,7 +99,7 @@ class Crossing(Factor):
         return self.base.solve(columns - self._products.z @ self._crossed_effects(columns))
 
     def multiply(self, columns: Floats) -> Floats:
-        own = (each.z.spread(each.covariance(self._gamma) @ each.z.cross(columns)) for each in self._layouts)
+        own = (each.z.spread(each.level_covariances(self._gamma) @ each.z.cross(columns)) for each in self._layouts)
         return sum(own, self.base.multiply(columns))
 
     def derivative_products(self, columns: Floats) -> Floats:

@@ -21,6 +21,7 @@ class Factor(ABC):
     keep: Bools | None  # None if all rows are kept
     logdet: float
     n_params: int
+    residuals: ResidualFactor  # R, on which S is built
     # Whether `information` is quick enough to be found at each step of a fit.
     has_quick_information = True
 
@@ -44,6 +45,14 @@ class Factor(ABC):
     @abstractmethod
     def diagonal(self) -> Floats:
         """(N,) of S^-1 on a row kept; on any other, its variance given the rows kept."""
+
+    @property
+    def residual_shares(self) -> Floats:
+        """(N,) the diagonal of R S^-1: the degree of freedom that each row kept leaves to the residuals.
+
+        This form holds where R is diagonal.
+        """
+        return self.masked(self.diagonal / self.residuals.diagonal)
 
     @property
     def smooth_diagonal(self) -> Floats:
@@ -95,6 +104,10 @@ class ResidualFactor(Factor):
             own = params[: residual.n_correlation]
             self.correlation = residual.correlation.inverse(section.series, self._kept, own)
             self.logdet += self.correlation.logdet
+
+    @property
+    def residuals(self) -> ResidualFactor:  # type: ignore[override]
+        return self
 
     @cached_property
     def _outward(self) -> Floats:

@@ -68,7 +68,8 @@ class LevelForms:
     def __init__(self, layer: Layer, totals: LevelTotals) -> None:
         self._layer, self._t = layer, products(layer.shrinkage, totals.totals)
         self._by_effect = np.ascontiguousarray(self._t.swapaxes(0, 1))
-        leak = stack_inner(totals.rest_totals, self._moved(layer.g).swapaxes(0, 1))
+        effects = self._moved(layer.g).swapaxes(0, 1) if layer.g.ndim == 2 else products(layer.g, self._t)
+        leak = stack_inner(totals.rest_totals, effects)
         self.gram = totals.within + stack_inner(totals.coefficients, self._t) - leak
 
     def _moved(self, g: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -16,7 +16,8 @@ from .crossing import Crossing, CrossProducts
 from .factor import Factor, ResidualFactor
 from .forms import Forms, LevelForms, LevelTotals, RowForms
 from .layer import Layer, Projection
-from .layout import Section, sections_of
+from .layout import LayerLayout, Section, sections_of
+from .weighting import Weighting
 
 T = TypeVar("T")
 
@@ -50,7 +51,9 @@ class LevelEffects:
 class _Solver:
     """One section with its rows kept. It holds what does not change with gamma."""
 
-    def __init__(self, design: Design, section: Section, keep: Bools | None) -> None:
+    def __init__(self, design: Design, section: Section, keep: Bools | None, weighting: Weighting | None) -> None:
+        if weighting is not None:
+            section = weighting.applied_to(section)
         self.design, self.section = design, section
         self.keep = None if keep is None or keep[section.rows].all() else keep[section.rows]
         self._fixed_start = None if section.residual.n_params else self._start(np.zeros(0))
@@ -86,12 +89,13 @@ class _Solver:
 
 
 class Gaussian:
-    """A design, and the rows of it that are kept (all, by default)."""
+    """A design, the rows of it that are kept (all, by default), and any weights on its cells and levels."""
 
-    def __init__(self, design: Design, keep: Bools | None = None) -> None:
+    def __init__(self, design: Design, keep: Bools | None = None, weighting: Weighting | None = None) -> None:
+        self.weighting = weighting
         self.design, self.keep = design, np.ones(len(design.y), dtype=bool) if keep is None else keep
         self.count = int(self.keep.sum())
-        self._solvers = each(lambda section: _Solver(design, section, keep), sections_of(design))
+        self._solvers = each(lambda section: _Solver(design, section, keep, weighting), sections_of(design))
 
     def at(self, gamma: Floats) -> Sigma:
         return Sigma(self, gamma, each(lambda solver: solver.at(gamma), self._solvers))
@@ -135,6 +139,20 @@ class Sigma:
     def diagonal(self) -> Floats:
         """(N,) of Sigma^-1 on a row kept; on any other, its variance given the rows kept."""
         return self._stacked(lambda factor: factor.diagonal)
+
+    @cached_property
+    def residual_diagonal(self) -> Floats:
+        """(N,) the same for the residuals' covariance R alone."""
+        return self._stacked(lambda factor: factor.residuals.diagonal)
+
+    @cached_property
+    def residual_shares(self) -> Floats:
+        """(N,) the diagonal of R Sigma^-1; zero on the rows not kept."""
+        return self._stacked(lambda factor: factor.residual_shares)
+
+    def residual_products(self, columns: Floats) -> Floats:
+        """R times (N, m), on all rows."""
+        return self._stacked(lambda factor: factor.residuals.multiply(columns[factor.section.rows]))
 
     def conditional(self, residuals: Floats) -> Conditional:
         diagonal = self.diagonal
@@ -225,6 +243,25 @@ class Sigma:
             scores = layout.z.cross(factor.masked(factor.solve(residuals[span, None]))[:, 0])
             parts.append((scores[levels, slots], k[levels[..., None], slots[:, :, None], slots[:, None, :]]))
         return LevelEffects(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @cached_property
+    def _level_information(self) -> list[list[tuple[LayerLayout, Floats]]]:
+        return each(lambda factor: factor.level_information(), self.factors)
+
+    def score_covariances(self, terms: Sequence[int], rows: Ints) -> Floats:
+        """(m, w, w) Z_l' Sigma^-1 Z_l for the levels that hold these increasing rows, and these terms' effects."""
+        parts = []
+        for factor, information in zip(self.factors, self._level_information, strict=True):
+            span = factor.section.rows
+            inside = rows[slice(*np.searchsorted(rows, [span.start, span.stop]))] - span.start
+            layout, k = next(pair for pair in information if terms[0] in pair[0].terms)
+            levels = layout.z.codes[inside]
+            if len(terms) == len(layout.placements) == len(layout.placements[0].slots) == 1:
+                parts.append(k[levels])
+            else:
+                slots = layout.slots_of(terms, inside)
+                parts.append(k[levels[:, None, None], slots[:, :, None], slots[:, None, :]])
+        return np.concatenate(parts)
 
     def posteriors(self, term: int) -> Iterator[tuple[Ints, Ints, Floats]]:
         """For each level of the layer that holds this term: its rows, the (rows, S) places of the effects that they

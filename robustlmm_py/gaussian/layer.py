@@ -45,16 +45,20 @@ class Layer(Factor):
     def __init__(self, projection: Projection, gamma: Floats) -> None:
         self.projection, self.base, self.layout = projection, projection.base, projection.layout
         self.section, self.keep, self.z = self.base.section, self.base.keep, self.layout.z
-        self.g = self.layout.covariance(gamma)
-        self.shrinkage, self.level_logdets = invert(stack_times(projection.a, self.g) + np.eye(len(self.g)))
+        self.residuals = self.base.residuals
+        self.g = self.layout.level_covariances(gamma)
+        self.shrinkage, self.level_logdets = invert(self._times_g(projection.a) + np.eye(self.z.width))
         self.logdet = self.base.logdet + float(self.level_logdets.sum())
         self._n_base = self.base.n_params
         self.n_params = self._n_base + len(self.layout.params)
 
+    def _times_g(self, stack: Floats) -> Floats:
+        return stack_times(stack, self.g) if self.g.ndim == 2 else products(stack, self.g)
+
     @cached_property
     def h(self) -> Floats:
         """(B, q, q) the covariance of a level's effects given its rows. Being symmetric, it is shrinkage' G."""
-        return stack_times(transposed(self.shrinkage), self.g)
+        return self._times_g(transposed(self.shrinkage))
 
     @cached_property
     def k(self) -> Floats:
@@ -81,6 +85,11 @@ class Layer(Factor):
     @cached_property
     def diagonal(self) -> Floats:
         return changed_diagonal(self.base, dots(self._gain, self.projection.w.columns))
+
+    @cached_property
+    def residual_shares(self) -> Floats:
+        through_residuals = self.residuals.multiply(self.projection.w_kept.columns)
+        return self.base.residual_shares - self.masked(dots(self._gain, through_residuals))
 
     @cached_property
     def diagonal_slopes(self) -> Floats:
@@ -146,7 +155,7 @@ class Layer(Factor):
         """With R R' = A, the eigenvalues of I + R' G R are those of S0^-1 S that can differ from 1."""
         if not self.base.is_positive_definite():
             return False
-        if np.linalg.eigvalsh(self.g)[0] >= 0:
+        if np.linalg.eigvalsh(self.g).min() >= 0:
             return True
         root = semidefinite_root(self.projection.a)
         return bool(np.linalg.eigvalsh(transposed(root) @ self.g @ root).min() > -1 + 1e-8)

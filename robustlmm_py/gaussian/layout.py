@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -76,15 +77,32 @@ class LayerLayout:
     params: Ints  # where its parameters are in gamma
     basis: Floats  # (len(params), q, q) the G_j
     placements: tuple[Placement, ...]
+    extra: Floats | None = None  # (B, q, q) what a `Weighting` adds to each level's G
 
     def covariance(self, gamma: Floats) -> Floats:
         return (gamma[self.params] @ self.basis.reshape(len(self.basis), -1)).reshape(self.basis.shape[1:])
+
+    def level_covariances(self, gamma: Floats) -> Floats:
+        """(q, q) G; or (B, q, q), where levels have extra covariances."""
+        shared = self.covariance(gamma)
+        return shared if self.extra is None else shared + self.extra
+
+    @cached_property
+    def example_rows(self) -> list[Ints]:
+        """For each placement, one row of each of its term's levels. If those are the layer's, in their order."""
+        found = []
+        for placement in self.placements:
+            if len(placement.slots) == 1:
+                found.append(self.z.parents(np.arange(len(self.z.codes))))
+            else:
+                found.append(np.unique(self.z.codes * self.z.width + placement.slots[:, 0], return_index=True)[1])
+        return found
 
     @property
     def terms(self) -> list[int]:
         return [each.term for each in self.placements]
 
-    def slots_of(self, terms: list[int], rows: Ints | slice) -> Ints:
+    def slots_of(self, terms: Sequence[int], rows: Ints | slice) -> Ints:
         """(rows, w) the effects of these terms that the rows touch."""
         slots = (each.slots for each in self.placements if each.term in terms)
         return np.hstack([np.broadcast_to(own, (len(self.z.codes), own.shape[1]))[rows] for own in slots])

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Floats, Ints, dots, transposed
 from ..design.core import Design
-from ..estimators.base import Estimate
+from ..estimators.base import Estimate, Solution
 from ..gaussian import Gaussian, Sigma
 from ..gaussian.factor import totals_by
 from ..solver.space import Coordinates
@@ -32,7 +32,8 @@ def influence_of(estimate: Estimate, cov_type: str) -> tuple[Floats, Floats, Int
 
 
 def _sigma(estimate: Estimate) -> Sigma:
-    return Gaussian(estimate.design, estimate.solution.evidence.keep).at(estimate.solution.gamma)
+    evidence = estimate.solution.evidence
+    return Gaussian(estimate.design, evidence.keep, evidence.weighting).at(estimate.solution.gamma)
 
 
 def plain_sandwich(estimate: Estimate, cov_type: str, rare_levels: bool) -> tuple[Floats, Floats, int]:
@@ -87,7 +88,7 @@ def adjusted_sandwich(estimate: Estimate) -> tuple[Floats, Floats, BellMcCaffrey
     x, weighted = (whiten.T @ design.x.T).T, (whiten.T @ weighted.T).T
     traces = np.bincount(design.group, dots(x, weighted))[groups]
     chosen, counts = _representatives(traces, k)
-    leverage, omega = _group_matrices(design, groups[chosen], x, weighted, solution.gamma)
+    leverage, omega = _group_matrices(design, groups[chosen], x, weighted, solution)
     sizes, axes = np.linalg.eigh(leverage)
     is_full = sizes > _FULL_LEVERAGE
     enlarge = axes * np.where(is_full, 0, np.maximum(1 - sizes, 1e-12) ** -0.5)[:, None] @ transposed(axes)
@@ -130,12 +131,13 @@ def _representatives(traces: Floats, width: int) -> tuple[Ints, Floats]:
     return np.concatenate([order[:half], sample]), np.repeat([1, (count - half) / half], half)
 
 
-def _group_matrices(design: Design, groups: Ints, x: Floats, weighted: Floats, gamma: Floats) -> tuple[Floats, Floats]:
+def _group_matrices(design: Design, groups: Ints, x: Floats, weighted: Floats, solution: Solution) -> tuple[Floats, Floats]:
     """(n, k, k) L_i and Omega_i / eta for these groups."""
     part = design if len(groups) == design.n_groups else design.take_groups(groups)
     rows = design.rows_of(groups)
     x, weighted = x[rows], weighted[rows]
-    spread = Gaussian(part).at(gamma).multiply(weighted)
+    weighting = solution.evidence.weighting
+    spread = Gaussian(part, None, weighting and weighting.take(rows)).at(solution.gamma).multiply(weighted)
     members = list(map(slice, part.offsets[:-1], part.offsets[1:]))
     leverage, omega = (np.stack([weighted[own].T @ right[own] for own in members]) for right in (x, spread))
     return (leverage + transposed(leverage)) / 2, omega

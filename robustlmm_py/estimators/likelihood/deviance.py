@@ -29,9 +29,14 @@ class Likelihood:
     restricted: bool
     trimming: Floats | None = None  # (N,) a, zero on the rows not kept
     cutoff: float = np.inf  # where the tails began, in conditional standard deviations
+    # For equations that are nearly the likelihood's: tilt' gamma is added to -2 log L, and the dof are given.
+    tilt: Floats | None = None
+    given_dof: float | None = None
 
     @cached_property
     def dof(self) -> float:
+        if self.given_dof is not None:
+            return self.given_dof
         lost = self.gaussian.design.x.shape[1] * self.restricted
         return max(self.gaussian.count - lost - (0 if self.trimming is None else 2 * float(self.trimming.sum())), 0.5)
 
@@ -69,7 +74,8 @@ class Deviance:
         if likelihood.trimming is not None:
             logdet += 2 * likelihood.trimming @ sigma.log_precisions
         self.total = float(logdet + likelihood.dof * (1 + np.log(2 * np.pi * self.eta)))
-        self.value = (self.total + np.sum(self._barrier)) / likelihood.gaussian.count
+        tilted = 0.0 if likelihood.tilt is None else float(likelihood.tilt @ self.gamma)
+        self.value = (self.total + tilted + np.sum(self._barrier)) / likelihood.gaussian.count
 
     @cached_property
     def _barrier(self) -> Floats:
@@ -107,6 +113,8 @@ class Deviance:
         """
         sigma, likelihood, k = self.sigma, self.likelihood, len(self.beta)
         gradient = restricted_traces(sigma) if likelihood.restricted else sigma.traces
+        if likelihood.tilt is not None:
+            gradient = gradient + likelihood.tilt
         if exact:
             information, with_eta = sigma.information, sigma.traces
             hessian = -(restricted_information(sigma) if likelihood.restricted else information)

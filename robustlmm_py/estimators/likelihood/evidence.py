@@ -36,12 +36,12 @@ class LikelihoodEvidence(Evidence):
         cost, variance_cost = (1.0, 1.0) if point.likelihood.trimming is None else (TRIMMING_COST, _VARIANCE_COST)
 
         def equations() -> Equations:
-            own = self._observed()
+            own = self.observed()
             return replace(own, bread=own.bread / variance_cost, gradient=own.gradient / variance_cost)
 
         return ModelFit(point.sigma, point.eta, cost * point.eta * np.linalg.inv(point.sigma.precision), equations)
 
-    def _observed(self) -> Equations:
+    def observed(self) -> Equations:
         """The Hessian of -2 log L in (beta, gamma, log eta), with no scores."""
         point, k = self.point, len(self.point.beta)
         distance, logdet = point.distance_derivatives, point.logdet_derivatives(exact=True)
@@ -53,7 +53,7 @@ class LikelihoodEvidence(Evidence):
 
     def equations(self, cov_type: str) -> Equations:
         """A group's scores: -2 X'e / eta, trace(Sigma^-1 V_j) - e'V_j e / eta and p - r'e / eta, for e = Sigma^-1 r."""
-        point, sigma, observed = self.point, self.point.sigma, self._observed()
+        point, sigma, observed = self.point, self.point.sigma, self.observed()
         design, trimming, k = sigma.gaussian.design, point.likelihood.trimming, len(point.beta)
         residuals = (design.y - design.x @ point.beta) * sigma.keep
         solved = sigma.solve(residuals)

@@ -14,8 +14,9 @@ from ...gaussian import Gaussian
 from ...solver.space import Space
 from ..base import Options, Solution, Start, Tick
 from ..likelihood import Likelihood, LikelihoodEvidence, maximise
+from ..starts import has_full_rank
 from .first_screen import CUTOFF, first_screen, kept_rows
-from .leverage import far_rows
+from .leverage import far_rows, lost_far_rows
 from .taking_back import needs_hearing, rows_that_return
 from .trimming import tail_weights
 
@@ -52,17 +53,14 @@ def fit_reweighted(
             break
         keep = keep | back
     record = replace(solution.convergence if initial.convergence.converged else initial.convergence, iterations=steps)
-    # Far rows are worth a warning if they are lost as a class, and not if one of them happens to be an outlier.
-    lost = int((far & ~keep).sum())
-    return replace(solution, convergence=record, n_leverage=lost if 2 * lost > far.sum() else 0)
+    return replace(solution, convergence=record, n_leverage=lost_far_rows(far, keep))
 
 
 def _refit(design: Design, space: Space, last: Solution, keep: Bools, options: Options, tick: Tick) -> Solution:
     """Trimmed REML on these rows, from the last fit."""
     if keep.sum() <= len(last.beta) + len(last.gamma) + 1:
         raise DataError(f"Only {keep.sum()} rows fit the model, too few to reweight. Use 'composite-tau'.")
-    # REML is not defined once a factor level has lost all its rows.
-    restricted = bool(np.linalg.eigvalsh((design.x.T * keep) @ design.x)[0] > 1e-8 * keep.sum())
+    restricted = has_full_rank(design.x, keep)
     trimming = tail_weights(design, keep, last.gamma, CUTOFF)
     likelihood = Likelihood(Gaussian(design, keep), restricted, trimming, CUTOFF)
     return maximise(likelihood, space, Start(last.beta, last.gamma), options, tick)

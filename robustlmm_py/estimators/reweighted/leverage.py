@@ -34,6 +34,12 @@ def far_rows(design: Design) -> Bools:
     return far
 
 
+def lost_far_rows(far: Bools, keep: Bools) -> int:
+    """Far rows are worth a warning if they are lost as a class, and not if one of them happens to be an outlier."""
+    lost = int((far & ~keep).sum())
+    return lost if 2 * lost > far.sum() else 0
+
+
 def _count_below_gap(ascending: Floats) -> int:
     """The number of values below the lowest wide gap in the upper tail; all, if there is none."""
     count = len(ascending)

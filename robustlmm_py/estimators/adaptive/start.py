@@ -1,0 +1,52 @@
+"""The first state, from the rows that fit composite tau. It gives the estimator its breakdown point."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._arrays import Bools
+from ...design.core import Design
+from ..base import Solution
+from ..reweighted.first_screen import CUTOFF
+from ..reweighted.screening import eliminate
+from .state import State, factors_of
+
+# A level further out than this many standard deviations stays out altogether. Freed, it would keep some pull.
+_FARTHEST_LEVEL = 100.0
+# A variance ratio that leaves a level's effects free.
+_FREE_RATIO = 1e4
+
+
+def first_state(design: Design, composite: Solution, usable: Bools, keep: Bools) -> State:
+    """Cells that were dropped start as strays. A level that was dropped whole starts as a stray with its cells in.
+
+    Without its cells it would look ordinary, and its cells would return one by one and drag G along.
+    """
+    factors = factors_of(design)
+    structure = design.structure
+    levels = [np.ones(factor.count) for factor in factors]
+    lost = [factor.grouping.totals(keep) == 0 for factor in factors]
+    in_lost_level = np.zeros(len(keep), dtype=bool)
+    for factor, is_lost in zip(factors, lost, strict=True):
+        if factor.terms:
+            in_lost_level |= (is_lost & (factor.grouping.sizes > 1))[factor.codes]
+    cells = keep.copy()
+    if in_lost_level.any():
+        residuals = (design.y - design.x @ composite.beta) / np.sqrt(composite.eta)
+        near = residuals**2 < _FARTHEST_LEVEL**2 * structure.row_variances(composite.gamma)
+        candidates = in_lost_level & usable & near
+        free = composite.gamma.copy()
+        ratios = slice(structure.n_ratios)
+        free[ratios] = structure.with_ratios(_FREE_RATIO + np.abs(free[ratios]).max())[ratios]
+        limits = np.where(keep, np.inf, CUTOFF)
+        agreeing = candidates & eliminate(design, residuals, keep | candidates, free, limits)[0]
+        # From the outermost factor in, so that the pupils of a stray school are not strays as well.
+        for factor, is_lost, probabilities in zip(factors, lost, levels, strict=True):
+            if factor.terms:
+                is_stray = is_lost & (2 * factor.grouping.totals(agreeing) > factor.grouping.sizes)
+                probabilities[is_stray] = 0
+                cells |= agreeing & is_stray[factor.codes]
+                if not design.crossed:
+                    agreeing &= ~is_stray[factor.codes]
+    log_precisions = tuple(np.zeros(factor.count) for factor in factors)
+    return State(cells.astype(float), tuple(levels), log_precisions, 1.0, composite.gamma, composite.eta)

@@ -1,0 +1,148 @@
+"""What the iteration carries from step to step, and the weighted Gaussian model that it stands for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..._arrays import Bools, Floats, Ints, semidefinite_root
+from ...design.core import Design
+from ...design.groupings import Grouping, groupings_of, series_of
+from ...gaussian import Gaussian, Weighting
+from ...gaussian.layout import Loadings
+
+# A cell below this probability is left out. Its variance given the rest would be lost in rounding.
+LEAST_CELL = 1e-9
+# A level's probability counts as at least this when its effects are freed, for the same reason.
+LEAST_LEVEL = 1e-5
+# Fewer levels than this say nothing about a law of spreads.
+_LEVELS_FOR_SPREADS = 3
+
+
+class Factor:
+    """One grouping of the rows, with the columns of its levels' effects."""
+
+    def __init__(self, design: Design, grouping: Grouping) -> None:
+        self.grouping = grouping
+        self.codes = grouping.codes
+        self.count = grouping.count
+        self.terms = [design.structure.terms[index] for index in grouping.terms]
+        self.spans = [design.structure.spans[index] for index in grouping.terms]
+        series = series_of(design)
+        # A spread scales whole series, so a factor that cuts through them has none.
+        holds_series = series is None or Grouping(series).is_inside(grouping)
+        self.has_spreads = holds_series and _LEVELS_FOR_SPREADS <= self.count < len(self.codes)
+
+    @cached_property
+    def first_rows(self) -> Ints:
+        """Of each level. They increase, since levels are numbered by their first rows."""
+        return np.flatnonzero(np.diff(np.maximum.accumulate(self.codes), prepend=-1))
+
+    @cached_property
+    def loadings(self) -> Loadings:
+        return Loadings(self.codes, self.count, np.hstack([term.columns for term in self.terms]))
+
+    @cached_property
+    def basis(self) -> Floats:
+        """(J, w, w) the G_j of its terms, for a level's effects side by side."""
+        out = np.zeros((len(self.params), self.loadings.width, self.loadings.width))
+        row = 0
+        column = 0
+        for term in self.terms:
+            block = slice(column, column + term.width)
+            out[row : row + term.n_params, block, block] = term.basis
+            row += term.n_params
+            column += term.width
+        return out
+
+    @cached_property
+    def params(self) -> Ints:
+        """Where its terms' parameters are in gamma."""
+        return np.concatenate([np.arange(span.start, span.stop) for span in self.spans])
+
+    def freeing_covariances(self, gamma: Floats) -> list[Floats]:
+        """For each term, M = G + I / (rows of a mean level): about the covariance of a level's own estimate.
+
+        A level of probability b gets G + (1 / b - 1) M, so it keeps the share b of its weight even where G is singular.
+        """
+        found = []
+        for term, span in zip(self.terms, self.spans, strict=True):
+            covariance = term.covariance(gamma[span])
+            if term.width == 1:
+                covariance = np.maximum(covariance, 0)
+            else:
+                root = semidefinite_root(covariance)
+                covariance = root @ root.T
+            found.append(covariance + np.eye(term.width) * self.count / len(self.codes))
+        return found
+
+
+def factors_of(design: Design) -> list[Factor]:
+    return design.cached("adaptive factors", lambda: [Factor(design, each) for each in groupings_of(design)])
+
+
+@dataclass(frozen=True)
+class State:
+    cells: Floats  # (N,) a, each cell's probability of not being a stray
+    levels: tuple[Floats, ...]  # for each factor, b likewise
+    log_precisions: tuple[Floats, ...]  # for each factor, log h of its levels
+    consistency: float  # by which the cells' squares are divided
+    gamma: Floats
+    eta: float
+
+    def as_vector(self) -> Floats:
+        scalars = [self.consistency, np.log(self.eta)]
+        return np.concatenate([self.cells, *self.levels, *self.log_precisions, scalars, self.gamma])
+
+    def from_vector(self, vector: Floats) -> State:
+        """A state of this one's shape, with the probabilities put back in their range."""
+        pieces = []
+        first = 0
+        for part in (self.cells, *self.levels, *self.log_precisions):
+            pieces.append(vector[first : first + len(part)])
+            first += len(part)
+        count = len(self.levels)
+        cells, *levels = (np.minimum(np.maximum(piece, 0), 1) for piece in pieces[: 1 + count])
+        consistency = min(max(vector[first], 0.3), 1.0)
+        eta = float(np.exp(vector[first + 1]))
+        return State(cells, tuple(levels), tuple(pieces[1 + count :]), consistency, vector[first + 2 :], eta)
+
+
+class WeightedModel:
+    """The Gaussian model of a state. Cell i has the precision a_i h_i, where h_i multiplies those of its levels.
+
+    Correlated residuals cannot be weighted one by one, so there a is 0 or 1.
+    """
+
+    def __init__(self, design: Design, state: State) -> None:
+        self.design = design
+        self.state = state
+        self.factors = factors_of(design)
+        self.keep: Bools = state.cells > LEAST_CELL
+        log_precisions = np.zeros(len(self.keep))
+        for factor, values in zip(self.factors, state.log_precisions, strict=True):
+            log_precisions += values[factor.codes]
+        self.cell_weights = np.where(self.keep, state.cells, 1)
+        self.odds = [1 / np.maximum(levels, LEAST_LEVEL) - 1 for levels in state.levels]
+        self._extra = [factor.freeing_covariances(state.gamma) for factor in self.factors]
+        odds_by_term = {}
+        extra_by_term = {}
+        for factor, odds, extra in zip(self.factors, self.odds, self._extra, strict=True):
+            for index, matrix in zip(factor.grouping.terms, extra, strict=True):
+                odds_by_term[index] = odds[factor.codes]
+                extra_by_term[index] = matrix
+        terms = range(len(design.structure.terms))
+        self.weighting = Weighting(
+            self.cell_weights * np.exp(log_precisions),
+            tuple(odds_by_term[index] for index in terms),
+            tuple(extra_by_term[index] for index in terms),
+        )
+        self.sigma = Gaussian(design, self.keep, self.weighting).at(state.gamma)
+
+    def extra_covariances(self, number: int) -> Floats:
+        """(B, w, w) what frees the effects of each level of that factor."""
+        extra = self._extra[number]
+        return self.odds[number][:, None, None] * (extra[0] if len(extra) == 1 else block_diag(*extra))

@@ -1,0 +1,99 @@
+"""Bayes' rule between a value that belongs to the model and a stray.
+
+A value has q dimensions and the squared standardised distance d2. If it belongs it is Student's t, since the variances
+behind d2 are estimates. A stray is Cauchy.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, gammaln
+
+from ..._arrays import Floats
+
+# Of the strays' law, in standard deviations.
+STRAY_SCALE = 5.0
+# With tails heavier than this, a far value would keep its pull on the variances however far it went.
+LEAST_DF = 4.0
+LARGEST_SHARE = 0.4
+# Standard deviations at which expectations under the normal law are taken, as offsets from the root of q.
+_OFFSETS = np.linspace(-7, 7, 141)
+
+
+def log_likelihood_ratio(d2: Floats, q: Floats | float, df: Floats | float) -> Floats:
+    """log(Cauchy density of scale 5 / t density), both in q dimensions."""
+    stray = gammaln((1 + q) / 2) - np.log(np.pi) / 2 - q * np.log(STRAY_SCALE)
+    stray = stray - (1 + q) / 2 * np.log1p(d2 / STRAY_SCALE**2)
+    return stray - _log_t_constant(q, df) + (df + q) / 2 * np.log1p(d2 / df)
+
+
+def _log_t_constant(q: Floats | float, df: Floats | float) -> Floats:
+    """log Gamma((df + q) / 2) - log Gamma(df / 2) - (q / 2) log df. In one dimension, by Stirling's series."""
+    if np.ndim(q) == 0 and q == 1:
+        return np.asarray(-np.log(2) / 2 - (1 / 4 - 1 / (24 * df * df)) / df)
+    return gammaln((df + q) / 2) - gammaln(df / 2) - q / 2 * np.log(df)
+
+
+def ratio_slope(d2: Floats, q: Floats | float, df: Floats | float) -> Floats:
+    """The derivative of `log_likelihood_ratio` in d2."""
+    return ((df + q) / (df + d2) - (1 + q) / (STRAY_SCALE**2 + d2)) / 2
+
+
+def share_of_strays(log_ratios: Floats, least: float, start: float) -> float:
+    """The share p that equals the mean probability of being a stray. It maximises sum log(1 - p + p L).
+
+    Newton's method on p = mean(p L / (1 - p + p L)), kept inside a bracket.
+    """
+    ratios = np.exp(np.minimum(log_ratios, 200))
+    share = min(max(start, least), LARGEST_SHARE)
+    low = 0.0
+    high = 1.0
+    for _ in range(50):
+        strays = share * ratios / (1 - share + share * ratios)
+        excess = strays.sum() / len(strays) - share
+        if excess > 0:
+            low = share
+        else:
+            high = share
+        if low >= LARGEST_SHARE or high <= least:
+            break
+        slope = 1 - (strays @ (1 - strays)) / len(strays) / (share * (1 - share))
+        proposal = share + excess / slope if slope > 0 else np.inf
+        if not low <= proposal <= high:
+            proposal = 2 * share if high == 1 else (low + high) / 2
+        proposal = min(max(proposal, least), LARGEST_SHARE)
+        settled = abs(proposal - share) < 1e-5 * share
+        share = proposal
+        if settled:
+            break
+    return float(share)
+
+
+def belonging(log_ratios: Floats, share: float) -> Floats:
+    """The probability of not being a stray."""
+    return expit(np.log((1 - share) / share) - log_ratios)
+
+
+@dataclass(frozen=True)
+class Trimming:
+    """What the weights w(d2) do to values that are exactly Gaussian."""
+
+    consistency: float  # E[w d2] / (q E[w]), by which squares are divided
+    slope: float  # the share of its information on a variance that a weighted square keeps
+
+    @classmethod
+    def of(cls, share: float, q: float, df: float) -> Trimming:
+        """By the midpoint rule over the distance, whose square is chi-square on q degrees of freedom."""
+        distance = np.abs(np.sqrt(max(q - 1, 0)) + _OFFSETS) + 1e-12
+        d2 = distance**2
+        log_density = (q - 1) * np.log(distance) - d2 / 2
+        density = np.exp(log_density - log_density.max())
+        weighted = density * belonging(log_likelihood_ratio(d2, q, df), share)
+        # Each is divided by its value without weights, which cancels the error of the rule.
+        consistency = (weighted @ d2 / weighted.sum()) / (density @ d2 / density.sum())
+        centred = d2 - density @ d2 / density.sum()
+        trimmed = d2 - weighted @ d2 / weighted.sum()
+        slope = (weighted @ trimmed**2 / weighted.sum()) / (density @ centred**2 / density.sum()) / consistency
+        return cls(float(consistency), float(slope))
