@@ -56,9 +56,9 @@ def compare(
 
 
 def lr_test(smaller: RobustMixedLMResults, larger: RobustMixedLMResults) -> likelihood_ratio.LikelihoodRatio:
-    """The likelihood-ratio test of nested models, both fitted by "ml", "reml" or "reweighted".
+    """The likelihood-ratio test of nested models, both fitted by "adaptive", "ml", "reml" or "reweighted".
 
-    It allows for a variance on its boundary. Reweighted fits are compared on the rows that either kept.
+    It allows for a variance on its boundary. Robust fits are compared on the rows that either kept.
 
     Examples
     --------

@@ -18,7 +18,7 @@ from .estimators.options import number
 from .exceptions import NotAvailableError, OptionError
 from .reading.names import COMPONENT
 from .reading.new_rows import Extras, Need, NewRows, new_rows
-from .results import anova, hypotheses, prediction, random_effects, tables
+from .results import anova, hypotheses, noise, prediction, random_effects, tables
 from .results.bootstrap import Bootstrap
 from .results.effects import Effects, effects_of
 from .results.fit import Fit
@@ -280,12 +280,28 @@ class RobustMixedLMResults:
 
     @property
     def weights(self) -> pd.Series:
-        """Each observation's robustness weight, from 0 to 1."""
+        """Each observation's robustness weight, from 0 to 1. Under "adaptive", its probability of not being a stray."""
         weights = self._fit.record.weights
         # A row with no couple had no weight in the fit; it gets 1 or 0 as it fits or not.
         return self._per_row(
             np.where(np.isnan(weights), self._effects.used, weights) if np.isnan(weights).any() else weights
         )
+
+    @property
+    def spreads(self) -> dict[str, pd.Series]:
+        """For each grouping factor, each level's residual standard deviation over the typical one, `sqrt(scale)`.
+
+        Only "adaptive" estimates these. Outlier flags and prediction intervals use them.
+        """
+        return noise.spreads_by_grouping(self._fit)
+
+    @property
+    def noise(self) -> pd.Series:
+        """What "adaptive" found: each grouping's kappa, and the shares of strays among cells and among levels.
+
+        Kappa is infinite if all levels are equally noisy; below 10 they differ strongly.
+        """
+        return noise.noise_parameters(self._fit)
 
     @cached_property
     def random_effects(self) -> dict[Any, pd.Series]:
@@ -389,7 +405,7 @@ class RobustMixedLMResults:
         return plot_groups(self._fit, self.outliers(level), groups, x, max_groups)
 
     def plot_diagnostics(self, level: float = 0.999) -> Figure:
-        """Residuals, QQ plots of cells and of groups, and weights."""
+        """Residuals, QQ plots of cells and of groups, and weights; under "adaptive", also the levels' spreads."""
         from .report.plots import plot_diagnostics
 
         return plot_diagnostics(self._fit, self.outliers(level), self.weights.to_numpy())

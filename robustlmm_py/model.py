@@ -215,7 +215,8 @@ class RobustMixedLM:
         Parameters
         ----------
         estimator
-            "composite-tau", "composite-s", "composite-mm", "tau", "s", "mm", "reweighted", "smdm", "ml" or "reml".
+            "adaptive", which we recommend; "composite-tau"; or "reml". Also "composite-s", "composite-mm", "tau", "s",
+            "mm", "reweighted", "smdm" and "ml".
         rho, tuning
             "optimal", "bisquare", "rocke" or an instance, with (c1, c2), or alpha for Rocke. For "smdm",
             `tuning` is "DAStau" or "DASvar".

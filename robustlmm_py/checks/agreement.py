@@ -41,5 +41,5 @@ def agreement(baseline: Baseline) -> Finding | None:
         f"The composite and reweighted fits disagree on {listing(names[j] for j in np.flatnonzero(pvalues < ALPHA))} "
         f"({names[worst]}: {first[worst]:.3g} against {second[worst]:.3g}), so the model misses something. Mend any "
         "other finding first, and look for a curved effect (try ns(x, df=3)). If rows are missing by dropout, "
-        "use fit('reweighted').",
+        "use fit('adaptive').",
     )

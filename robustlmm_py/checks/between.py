@@ -44,7 +44,7 @@ def between(baseline: Baseline) -> Finding | None:
         first,
         f"The slope of {codes} between groups differs from that within them, and a fit mixes the two. "
         f"Make a column of {' and of '.join(changes)}, and add it to the formula. If those means differ only "
-        "because rows are missing by dropout, use fit('reweighted') instead.",
+        "because rows are missing by dropout, use fit('adaptive') instead.",
     )
 
 

@@ -24,10 +24,9 @@ def summary_notes(fit: Fit, outliers: Outliers) -> list[str]:
         found = None
     if found is not None and found.pvalue < ALPHA:
         notes.append(f"{found.advice.partition(', so the model')[0]}, so the model misses something. See check().")
-    share = max(
-        len(outliers.cells) / len(fit.problem.y),
-        (fit.record.weights == 0).mean() * (fit.options.estimator == "reweighted"),
-    )
+    share = len(outliers.cells) / len(fit.problem.y)
+    if fit.method.reweights:
+        share = max(share, (fit.record.weights < 0.5).mean())
     if share > _MANY_FLAGGED:
         notes.append(
             f"{share:.0%} of the rows are flagged as outliers. So many suggest a fault of the model. See check()."

@@ -49,7 +49,7 @@ def check_effects(per_group: int, entries: int) -> None:
         raise SizeLimitError(
             f"One group has {per_group:,} random effects that must be taken together, and rows times effects come to "
             f"{entries:,}; the limits are {MAX_EFFECTS_PER_GROUP:,} and {MAX_ENTRIES:,}. Nested levels have no such "
-            "limit under the composite estimators, 'reweighted', 'ml' and 'reml'."
+            "limit under the composite estimators, 'adaptive', 'reweighted', 'ml' and 'reml'."
         )
 
 

@@ -32,6 +32,7 @@ class Estimator:
     default_rho: str = "optimal"
     on_couples: bool = False
     gaussian: bool = False
+    reweights: bool = False  # a weighted REML, for which composite tau is only the start
     any_model: bool = True  # takes crossed factors and residual structures
 
 
@@ -47,8 +48,8 @@ ESTIMATORS = {
     "tau": _classical("classical tau", partial(fit_rows, "tau"), n_rhos=2),
     "s": _classical("classical S", partial(fit_rows, "s"), n_rhos=1, default_rho="rocke"),
     "mm": _classical("classical MM", partial(fit_rows, "mm"), n_rhos=2),
-    "reweighted": Estimator("reweighted", fit_reweighted, _PLAIN_COVS, n_rhos=2),
-    "adaptive": Estimator("adaptive", fit_adaptive, _PLAIN_COVS, n_rhos=2),
+    "reweighted": Estimator("reweighted", fit_reweighted, _PLAIN_COVS, n_rhos=2, reweights=True),
+    "adaptive": Estimator("adaptive", fit_adaptive, _PLAIN_COVS, n_rhos=2, reweights=True),
     "smdm": Estimator("SMDM", fit_smdm, ("model",), "model", any_model=False),
     "ml": Estimator("ML", partial(fit_gaussian, False), _PLAIN_COVS, "model", gaussian=True),
     "reml": Estimator("REML", partial(fit_gaussian, True), _PLAIN_COVS, "model", gaussian=True),
@@ -76,7 +77,7 @@ def _require_applicable(design: Design, options: Options) -> None:
     if beyond and not ESTIMATORS[options.estimator].any_model:
         raise OptionError(
             f"estimator={options.estimator!r} does not apply to a model with {beyond}. "
-            "Use 'composite-tau' or 'reweighted'."
+            "Use 'adaptive', 'composite-tau' or 'reweighted'."
         )
     if design.crossed and options.cov_type not in (None, "model"):
         raise OptionError(

@@ -28,6 +28,7 @@ class Resampler:
     options: Options
     start: Start  # the estimate
     eta: float  # for the working columns
+    precisions: Floats | None = None  # (N,) of the residuals, where levels have their own spreads
 
     def refit(self, design: Design) -> Floats | str:
         """The user's beta and gamma, then eta; or why there is no fit."""
@@ -57,7 +58,8 @@ def _cluster(source: Resampler, rng: np.random.Generator) -> Design:
 
 def _parametric(source: Resampler, rng: np.random.Generator) -> Design:
     design = source.design
-    errors = correlate(design, source.start.gamma, rng.standard_normal(len(design.y)), rng)
+    drawn = design if source.precisions is None else design.with_precisions(source.precisions)
+    errors = correlate(drawn, source.start.gamma, rng.standard_normal(len(design.y)), rng)
     return design.with_response(design.x @ source.start.beta + np.sqrt(source.eta) * errors)
 
 

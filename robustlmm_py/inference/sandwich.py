@@ -131,7 +131,9 @@ def _representatives(traces: Floats, width: int) -> tuple[Ints, Floats]:
     return np.concatenate([order[:half], sample]), np.repeat([1, (count - half) / half], half)
 
 
-def _group_matrices(design: Design, groups: Ints, x: Floats, weighted: Floats, solution: Solution) -> tuple[Floats, Floats]:
+def _group_matrices(
+    design: Design, groups: Ints, x: Floats, weighted: Floats, solution: Solution
+) -> tuple[Floats, Floats]:
     """(n, k, k) L_i and Omega_i / eta for these groups."""
     part = design if len(groups) == design.n_groups else design.take_groups(groups)
     rows = design.rows_of(groups)

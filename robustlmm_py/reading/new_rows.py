@@ -38,6 +38,7 @@ class NewRows:
     offset: Floats | float
     structure: Structure | None  # not needed for the mean
     groups: Ints | None  # codes as in the fit; new groups follow the fitted ones
+    series: Ints | None = None  # likewise for the `series_columns`, if the new rows have them
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,18 @@ def new_rows(problem: Problem, data: Any, need: Need, transform: bool, extras: E
             for term, own in zip(terms, problem.names.random, strict=False)
             if own.grouping == problem.names.groups
         )
-    return NewRows(table.index, complete, exog, total + (0 if offset is None else offset), structure, groups)
+    series = _series_codes(problem, table, complete) if need in _WITH_LEVELS else None
+    return NewRows(table.index, complete, exog, total + (0 if offset is None else offset), structure, groups, series)
+
+
+def _series_codes(problem: Problem, table: Table, complete: Bools) -> Ints | None:
+    names = problem.series_columns
+    if not names or not all(name in table for name in names):
+        return None
+    parts = [table.column(name)[complete] for name in names]
+    if any(is_missing(part).any() for part in parts):
+        return None
+    return codes_among(problem.all_groupings[":".join(names)][1], *combine([plain(part) for part in parts]))
 
 
 def _table(data: Any) -> Table:

@@ -22,6 +22,7 @@ from .names import COMPONENT, Names, TermNames
 from .recipe import Recipe
 from .residuals import correlation_class, positions_in_time
 from .rows import Arguments, Rows
+from .values import combine
 from .varcov import read_varcov
 
 
@@ -114,6 +115,22 @@ class Problem:
                 found[names.grouping] = self._levels(term, names)
         has_groups = any(names.levels is None for names in self.names.random) or self.crossed
         return found if has_groups else {self.names.groups: (self.groups, self.group_labels)} | found
+
+    @cached_property
+    def all_groupings(self) -> dict[str, tuple[Ints, pd.Index]]:
+        """`groupings`, and the series of a correlation where groups= names them beside lme4's terms."""
+        columns = self.series_columns
+        if self.recipe is None or not columns or ":".join(columns) in self.groupings:
+            return self.groupings
+        return self.groupings | {":".join(columns): combine([self.recipe.table[name] for name in columns])}
+
+    @property
+    def series_columns(self) -> tuple[str, ...]:
+        """The columns that groups= names beside lme4's terms, in a model with a correlation."""
+        named = None if self.recipe is None else self.recipe.arguments.get("groups")
+        if named is None or self.structure.residual.correlation is None:
+            return ()
+        return (named,) if isinstance(named, str) else tuple(named)
 
     def _levels(self, term: Term, names: TermNames) -> tuple[Ints, pd.Index]:
         if names.levels is None:

@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -14,15 +15,18 @@ from scipy.special import chdtri, ndtri
 
 from .._arrays import Bools, Floats, Ints
 from ..display.labels import figure_text, figure_texts
+from ..estimators.base import FactorNoise
 from ..estimators.options import choice, whole_number
 from ..exceptions import OptionError, listing
 from ..reading.values import lookup
 from ..results.fit import Fit
+from ..results.noise import spreads_by_grouping
 from ..results.outliers import Outliers
 
 _BLUE, _RED, _GREY = "#2166ac", "#b2182b", "#8c8c8c"
 _MOST_COLUMNS = 60
 _MOST_POINTS = 5000
+_MOST_LEVELS = 400
 
 
 def _flagged(cells: pd.DataFrame) -> Bools:
@@ -243,14 +247,19 @@ def _points(ax: Any, x: Floats, y: Floats, flagged: Bools, window: tuple[float, 
 
 
 def plot_diagnostics(fit: Fit, outliers: Outliers, weights: Floats) -> Figure:
-    """Four panels: residuals against fitted values, QQ plots of cells and of groups, and the weights."""
+    """Residuals against fitted values, QQ plots of cells and of groups, the weights, and any spreads."""
     cells, groups = outliers.all_cells, outliers.all_rows
     z, flagged, limit = (
         cells["conditional_resid"].to_numpy(),
         _flagged(cells),
         np.sqrt(chdtri(1, 1 - outliers.level)),
     )
-    figure, ((spread, normal), (whole, weight)) = plt.subplots(2, 2, figsize=(9, 7), layout="constrained")
+    spreads = spreads_by_grouping(fit) if fit.record.factor_noise else {}
+    figure = plt.figure(figsize=(9, 7 + 2.6 * len(spreads)), layout="constrained")
+    grid = figure.add_gridspec(2 + len(spreads), 2, height_ratios=[3.5, 3.5] + [2.6] * len(spreads))
+    spread, normal, whole, weight = (figure.add_subplot(grid[row, column]) for row in (0, 1) for column in (0, 1))
+    for row, (name, values) in enumerate(spreads.items(), 2):
+        _plot_spreads(figure.add_subplot(grid[row, :]), name, values, fit.record.factor_noise[name])
     fitted = cells["fitted"].to_numpy()
     low, high = np.quantile(fitted[~flagged] if not flagged.all() else fitted, [0, 1])
     _points(spread, fitted.clip(2 * low - high, 2 * high - low), z, flagged, (-12, 12))
@@ -289,3 +298,27 @@ def plot_diagnostics(fit: Fit, outliers: Outliers, weights: Floats) -> Figure:
     weight.yaxis.set_major_locator(MaxNLocator(integer=True))
     weight.legend(frameon=False, loc="upper center")
     return figure
+
+
+def _plot_spreads(ax: Axes, name: str, spreads: pd.Series, noise: FactorNoise) -> None:
+    """The levels from quiet to noisy, each with the central 80% of its spread's posterior law."""
+    order = np.argsort(spreads.to_numpy(), kind="stable")
+    places = np.unique(np.linspace(0, len(order) - 1, min(len(order), _MOST_LEVELS)).astype(int))
+    shown = order[places]
+    values = spreads.to_numpy()[shown]
+    if np.isfinite(noise.kappa):
+        df = noise.kappa + noise.dof[shown]
+        lower = values * np.sqrt(df / chdtri(df, 0.1))
+        upper = values * np.sqrt(df / chdtri(df, 0.9))
+        ax.vlines(places + 1, lower, upper, color="#c8c8c8", linewidth=1)
+    ax.plot(places + 1, values, "o", color=_BLUE, markersize=4 if len(shown) < 80 else 2)
+    ax.axhline(1, color=_GREY, linewidth=1, linestyle="--")
+    ax.set_yscale("log")
+    ticks = [tick for tick in (0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5, 10, 20, 50) if tick < 2 * values.max()]
+    limits = (min(ax.get_ylim()[0], 0.7), max(ax.get_ylim()[1], 1.5))
+    ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.minorticks_off()
+    ax.set(ylim=limits, title=f"Spreads by {figure_text(name)}, with 80% intervals", ylabel="SD over the typical one")
+    if len(order) <= _MOST_COLUMNS:
+        ax.set_xticks(places + 1, figure_texts(spreads.index[shown]), rotation=90, fontsize=8)
+    ax.set_xlabel(f"{figure_text(name)}, from quiet to noisy")

@@ -20,10 +20,11 @@ from ..results.tables import has_icc, icc_table, parameter_table, variance_table
 
 
 def _title(fit: Fit) -> str:
+    """The estimator, with its rho or its method where that defines it."""
     options = fit.options
-    detail = method_used(fit.problem.structure, options.method) or (
-        options.first and type(options.first).__name__.lower()
-    )
+    detail = method_used(fit.problem.structure, options.method)
+    if options.first is not None and not fit.method.reweights:
+        detail = type(options.first).__name__.lower()
     return fit.method.title + (f" ({detail})" if detail else "")
 
 
@@ -48,7 +49,7 @@ def _facts(fit: Fit, response: str | None) -> dict[str, str]:
         facts["Df for t"] = f"{record.df:,}"
     if fit.method.gaussian:
         facts["Log-likelihood"] = shown(-record.objective / 2)
-    elif fit.options.estimator != "smdm":
+    elif fit.options.estimator != "smdm" and not fit.method.reweights:
         facts["Objective"] = shown(record.objective)
     facts["Converged"] = "yes" if record.convergence.converged else "NO"
     if has_icc(fit) and len(record.gamma) == 1:

@@ -44,7 +44,8 @@ class Bootstrap:
         # Four digits of a standard deviation are plenty for a draw.
         options = replace(fit.options, tol=max(fit.options.tol, 1e-4))
         beta, gamma, eta = fit.working
-        self._source = Resampler(fit.design, options, Start(beta, gamma, given=True), eta)
+        precisions = None if fit.precisions is None else fit.precisions[fit.design.order]
+        self._source = Resampler(fit.design, options, Start(beta, gamma, given=True), eta, precisions)
         self._fit, self._n_jobs, self._progress = fit, n_jobs, progress
         draws, reasons = resample(self._source, kind, n_boot, whole_number("seed", seed, 0), n_jobs, progress)
         self.n_failed, self.failures = len(reasons), dict(Counter(reasons))

@@ -31,7 +31,7 @@ class Effects:
 
 def effects_of(fit: Fit) -> Effects:
     """Screen the cells, and predict from the rest. A level far out as a whole keeps the cells that agree."""
-    design, problem, (_, gamma, eta) = fit.design, fit.problem, fit.working
+    design, problem, (_, gamma, eta) = fit.design_with_spreads, fit.problem, fit.working
     factor = residual_variance_inflation(design, fit.standardised, gamma) if fit.method.on_couples else 1.0
     eta, gamma, residuals = (
         eta * factor,

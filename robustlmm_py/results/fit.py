@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 
 from .._arrays import Floats, dots
 from ..design.core import Design
+from ..design.structure import Structure
 from ..estimators import ESTIMATORS, Estimator
 from ..estimators.base import Options
 from ..estimators.options import number
@@ -36,6 +37,30 @@ class Fit:
     @cached_property
     def design(self) -> Design:
         return self.problem.design.detached()
+
+    @cached_property
+    def precisions(self) -> Floats | None:
+        """(N,) in the user's order: the product of the h of each row's levels. None if no spreads were estimated."""
+        if not self.record.factor_noise:
+            return None
+        product = np.ones(len(self.problem.y))
+        for name, noise in self.record.factor_noise.items():
+            product *= noise.precisions[self.problem.all_groupings[name][0]]
+        return product
+
+    @cached_property
+    def design_with_spreads(self) -> Design:
+        """The design by which rows are judged and predicted: each level has its own residual variance, if estimated."""
+        if self.precisions is None:
+            return self.design
+        return self.design.with_precisions(self.precisions[self.design.order])
+
+    @cached_property
+    def structure_with_spreads(self) -> Structure:
+        """Likewise, in the user's order and units."""
+        if self.precisions is None:
+            return self.problem.structure
+        return self.problem.structure.with_precisions(self.precisions)
 
     @cached_property
     def working(self) -> tuple[Floats, Floats, float]:

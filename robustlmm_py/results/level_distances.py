@@ -18,7 +18,7 @@ from .random_effects import terms_of
 
 def _apart(fit: Fit, effects: Effects, name: str, residuals: Floats) -> tuple[Design, Ints, Floats, Floats]:
     """A crossed factor's levels, given the other factors' effects: their design, rows, residuals and gamma."""
-    design, terms = fit.design, terms_of(fit.problem, name)
+    design, terms = fit.design_with_spreads, terms_of(fit.problem, name)
     grouping = Grouping(fit.problem.groupings[name][0][design.order], tuple(terms))
     working = np.linalg.solve(design.scaling.effect_map, effects.per_row[design.order].T).T / np.sqrt(effects.eta)
     part, rows, own = level_by_level(design, grouping, np.arange(len(residuals)), residuals, working)
@@ -31,7 +31,7 @@ def _residuals(fit: Fit, effects: Effects) -> Floats:
 
 def group_distances(fit: Fit, effects: Effects) -> Floats:
     """r' Sigma^-1 r of all cells of each group, in the order of the labels."""
-    design, residuals, gamma = fit.design, fit.standardised, fit.working[1]
+    design, residuals, gamma = fit.design_with_spreads, fit.standardised, fit.working[1]
     if design.crossed:
         groupings = fit.problem.groupings.items()
         name = next(name for name, (codes, _) in groupings if np.array_equal(codes, fit.problem.groups))
@@ -67,7 +67,12 @@ def level_tables(fit: Fit, effects: Effects, alpha: float) -> pd.DataFrame:
 
 def _level_scores(fit: Fit, effects: Effects, name: str, fits: Bools) -> Floats:
     """(2, levels) s' K^-1 s from the cells that fit, and its degrees of freedom."""
-    design, residuals, gamma, terms = fit.design, _residuals(fit, effects), effects.gamma, terms_of(fit.problem, name)
+    design, residuals, gamma, terms = (
+        fit.design_with_spreads,
+        _residuals(fit, effects),
+        effects.gamma,
+        terms_of(fit.problem, name),
+    )
     keep = effects.used
     if design.crossed:
         design, _, residuals, gamma = _apart(fit, effects, name, residuals)

@@ -18,6 +18,7 @@ from ..exceptions import ConvergenceWarning, OptionError, warn
 from ..gaussian import Gaussian
 from ..solver.space import Space
 from .fit import Fit
+from .noise import rows_that_belong
 
 # Pairs of rows, from each grouping, on which one covariance model must reproduce the other.
 _PAIRS = 3000
@@ -60,10 +61,13 @@ def deviance_on(
 
 
 def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
-    """Reweighted fits are both refitted, untrimmed, to the rows that either kept. One's rows alone would favour it."""
+    """Robust fits are both refitted as Gaussian, to the rows that either kept and with the same spreads.
+
+    One fit's rows or spreads alone would favour it.
+    """
     estimator, same_fixed = smaller.options.estimator, smaller.record.beta.shape == larger.record.beta.shape
-    if estimator != larger.options.estimator or estimator not in ("ml", "reml", "reweighted"):
-        raise OptionError("lr_test needs two fits by the same estimator: 'ml', 'reml' or 'reweighted'.")
+    if estimator != larger.options.estimator or estimator not in ("ml", "reml", "reweighted", "adaptive"):
+        raise OptionError("lr_test needs two fits by the same estimator: 'adaptive', 'ml', 'reml' or 'reweighted'.")
     positions = _same_rows(smaller, larger)
     df = len(larger.params) - len(smaller.params)
     if df < 1:
@@ -71,12 +75,16 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     _require_nested_means(smaller, larger, positions)
     if estimator == "reml" and not same_fixed:
         raise OptionError("REML likelihoods compare only with the same fixed effects. Use 'ml', or a Wald test.")
-    boundary, keep = _on_boundary(smaller, larger, positions), larger.record.weights > 0
-    keep[positions] |= smaller.record.weights > 0
+    boundary = _on_boundary(smaller, larger, positions)
+    keep = rows_that_belong(larger)
+    keep[positions] |= rows_that_belong(smaller)
+    precisions = _shared_precisions(smaller, larger, positions)
     restricted, deviances = estimator != "ml" and same_fixed, []
     for fit, rows in ((smaller, positions), (larger, np.arange(len(keep)))):
         # With the larger model's columns for both, REML's constant does not depend on the coding.
         design = fit.design.with_response(fit.standardised * np.sqrt(fit.working[2] / larger.record.eta))
+        if precisions is not None:
+            design = design.with_precisions(precisions[rows][design.order])
         if same_fixed:
             x = larger.design.to_user_order(larger.design.x)[rows][design.order]
             design = replace(design, x=x, beta_map=larger.design.beta_map)
@@ -88,6 +96,15 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
         deviances.append(deviance)
     statistic = max(deviances[0] - deviances[1], 0.0)
     return LikelihoodRatio(statistic, df, chi_square_tail(statistic, df, boundary), boundary, int(keep.sum()))
+
+
+def _shared_precisions(smaller: Fit, larger: Fit, positions: Ints) -> Floats | None:
+    """The geometric mean of the two fits' h, in the larger one's row order."""
+    if smaller.precisions is None or larger.precisions is None:
+        return None
+    product = larger.precisions.copy()
+    product[positions] *= smaller.precisions
+    return np.sqrt(product)
 
 
 def _same_rows(smaller: Fit, larger: Fit) -> Ints:

@@ -17,6 +17,7 @@ from ..estimators.smdm import method_used
 from ..exceptions import listing
 from ..inference.covariance import ENOUGH_GROUPS
 from .fit import Fit
+from .noise import noise_in_words
 
 # Beyond this share of tied pairs, robust fits lean towards the ties.
 _MANY_TIES = 0.2
@@ -68,7 +69,7 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
     if alone := _seen_only_in_single_rows(fit):
         yield Note(
             f"{listing(alone)} is seen only in single-row groups, which form no couple. Its estimate is that of a "
-            "robust regression, and may have no standard error. estimator='reweighted' uses those rows.",
+            "robust regression, and may have no standard error. estimator='adaptive' uses those rows.",
             exceptions.SingularInformationWarning,
         )
     elif record.blind.any():
@@ -166,6 +167,8 @@ def _on_the_method(fit: Fit) -> Iterator[Note]:
     yield from map(Note, fit.record.remarks)
     if options.estimator == "reweighted":
         yield Note(f"{int((fit.record.weights == 0).sum()):,} of {sizes.sum():,} rows were set aside.")
+    if options.estimator == "adaptive":
+        yield Note(noise_in_words(fit))
     if options.estimator == "smdm":
         if method_used(fit.problem.structure, options.method) != options.method:
             yield Note("DASvar was used, because DAStau is limited to blocks of two random effects.")

@@ -40,7 +40,9 @@ class Outliers:
     def all_cells(self) -> pd.DataFrame:
         """Every observation, by itself (`distance`) and given the rest of its group (`conditional_resid`)."""
         fit, problem, given = self._fit, self._fit.problem, self._effects.conditional
-        distance = fit.design.to_user_order(fit.standardised**2 / fit.design.structure.row_variances(fit.working[1]))
+        distance = fit.design.to_user_order(
+            fit.standardised**2 / fit.design_with_spreads.structure.row_variances(fit.working[1])
+        )
         limit = chdtri(1, 1 - self.level)
         columns = {
             "group": self._groups(problem.groups),
@@ -63,7 +65,7 @@ class Outliers:
 
     @cached_property
     def _far_couples(self) -> tuple[Ints, Ints, Floats]:
-        fit, design = self._fit, self._fit.design
+        fit, design = self._fit, self._fit.design_with_spreads
         couples = couples_of(design, fit.options.max_partners, fit.options.seed)
         units = CoupleDistances(design.with_response(fit.standardised), couples)
         distance = units.distances(np.zeros(design.x.shape[1]), fit.working[1])[0]

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, stdtrit
 
 from .._arrays import Floats, Ints, dots, stable_order
 from ..design.structure import Structure
@@ -16,6 +17,7 @@ from ..reading.new_rows import NewRows
 from ..reading.problem import Problem
 from .effects import Effects
 from .fit import Fit, t_quantile
+from .random_effects import terms_of
 
 
 class Prediction:
@@ -91,7 +93,8 @@ def spread_over(rows: NewRows, values: Floats) -> pd.Series:
 
 def fitted_rows(problem: Problem) -> NewRows:
     everything, offset = np.ones(len(problem.y), dtype=bool), 0.0 if problem.offset is None else problem.offset
-    return NewRows(problem.index, everything, problem.exog, offset, problem.structure, problem.groups)
+    series = problem.all_groupings[":".join(problem.series_columns)][0] if problem.series_columns else None
+    return NewRows(problem.index, everything, problem.exog, offset, problem.structure, problem.groups, series)
 
 
 def fixed_part(fit: Fit, rows: NewRows) -> Floats:
@@ -100,22 +103,70 @@ def fixed_part(fit: Fit, rows: NewRows) -> Floats:
 
 def for_population(fit: Fit, rows: NewRows) -> Prediction:
     assert rows.structure is not None
-    noise = fit.working[2] * fit.design.scaling.apply(rows.structure).row_variances(fit.working[1])
+    structure = _with_spreads(fit, rows, by_level=False)
+    noise = fit.working[2] * fit.design.scaling.apply(structure).row_variances(fit.working[1])
     if (noise <= 0).any():
         raise NotAvailableError("The fitted covariance is not semi-definite, and gives some of these rows no variance.")
     return Prediction(fit, rows, fixed_part(fit, rows), rows.exog, np.zeros(len(noise)), noise)
 
 
+def _with_spreads(fit: Fit, rows: NewRows, by_level: bool) -> Structure:
+    """The new rows' structure, with the residual variances that the adaptive estimator expects of them.
+
+    Given its level, a residual is t on kappa + m degrees of freedom with the scale h^(-1/2); in a new level, on kappa
+    with the scale 1. It is replaced by the normal law of the same 95% range.
+    """
+    assert rows.structure is not None
+    if not fit.record.factor_noise:
+        return rows.structure
+    precisions = np.ones(len(rows.exog))
+    for name, noise in fit.record.factor_noise.items():
+        if np.isinf(noise.kappa):
+            continue
+        examples = fitted_examples(fit.problem, rows, name) if by_level else np.full(len(precisions), -1)
+        levels = fit.problem.all_groupings[name][0][examples]
+        known = noise.precisions * (ndtri(0.975) / stdtrit(noise.kappa + noise.dof, 0.975)) ** 2
+        new = (ndtri(0.975) / stdtrit(noise.kappa, 0.975)) ** 2
+        precisions *= np.where(examples >= 0, known[levels], new)
+    return rows.structure.with_precisions(precisions)
+
+
+def _matching_rows(fitted_keys: Ints, new_keys: Ints) -> Ints:
+    """For each new key, one fitted row that has it, or -1."""
+    known, examples = np.unique(fitted_keys, return_index=True)
+    places = pd.Index(known).get_indexer(new_keys)
+    return np.where(places >= 0, examples[places], -1)
+
+
+def _term_examples(problem: Problem, rows: NewRows, index: int) -> Ints:
+    """For each new row, a fitted row that shares its effects of this term, or -1."""
+    assert rows.structure is not None and rows.groups is not None
+    fitted = problem.structure.terms[index].levels
+    new = rows.structure.terms[index].levels
+    count = 0 if problem.crossed else max(fitted.max(), new.max()) + 1
+    return _matching_rows(problem.groups * count + fitted, rows.groups * count + new)
+
+
+def fitted_examples(problem: Problem, rows: NewRows, grouping: str) -> Ints:
+    """For each new row, a fitted row in its level of this grouping, or -1."""
+    assert rows.groups is not None
+    if terms := terms_of(problem, grouping):
+        return _term_examples(problem, rows, terms[0])
+    if grouping in problem.groupings:
+        return _matching_rows(problem.groups, rows.groups)
+    if rows.series is None:
+        return np.full(len(rows.groups), -1)
+    return _matching_rows(problem.all_groupings[grouping][0], rows.series)
+
+
 def conditional_mean(fit: Fit, rows: NewRows, effects: Effects) -> Floats:
     """The fixed part plus the effects of each row's levels, which are zero for a new level."""
-    assert rows.structure is not None and rows.groups is not None
-    problem, mean = fit.problem, fixed_part(fit, rows)
-    for index, (old, new) in enumerate(zip(problem.structure.terms, rows.structure.terms, strict=True)):
-        count = 0 if problem.crossed else max(old.levels.max(), new.levels.max()) + 1
-        known, examples = np.unique(problem.groups * count + old.levels, return_index=True)
-        places = pd.Index(known).get_indexer(rows.groups * count + new.levels)
-        own = effects.per_row[examples[places]][:, problem.structure.places_of([index])]
-        mean += dots(new.columns, own) * (places >= 0)
+    assert rows.structure is not None
+    mean = fixed_part(fit, rows)
+    for index, term in enumerate(rows.structure.terms):
+        examples = _term_examples(fit.problem, rows, index)
+        values = effects.per_row[examples][:, fit.problem.structure.places_of([index])]
+        mean += dots(term.columns, values) * (examples >= 0)
     return mean
 
 
@@ -126,9 +177,8 @@ def for_groups(fit: Fit, rows: NewRows, effects: Effects) -> Prediction:
     old = np.flatnonzero(np.isin(problem.groups, rows.groups) | problem.crossed)
     groups: Ints = np.concatenate([problem.groups[old], rows.groups]) * (not problem.crossed)
     order, sizes = stable_order(groups), np.bincount(groups)
-    structure = design.scaling.apply(problem.structure.take(old).followed_by(_apart(rows.structure, problem))).take(
-        order
-    )
+    new_structure = _apart(_with_spreads(fit, rows, by_level=True), problem)
+    structure = design.scaling.apply(fit.structure_with_spreads.take(old).followed_by(new_structure)).take(order)
     x, keep = (
         np.vstack([problem.exog[old], rows.exog])[order],
         np.append(effects.used[old], np.zeros(count, dtype=bool)),

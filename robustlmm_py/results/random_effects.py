@@ -86,7 +86,10 @@ def by_group(problem: Problem, per_row: Floats) -> dict[Any, pd.Series]:
 
 def covariances_by_group(fit: Fit, effects: Effects) -> dict[Any, pd.DataFrame]:
     """Each group's effects given the cells used, with the parameters taken as known."""
-    problem, design = fit.problem, fit.design if fit.design.crossed else fit.design.by_whole_groups()
+    problem = fit.problem
+    design = fit.design_with_spreads
+    if not design.crossed:
+        design = design.by_whole_groups()
     (ids, listed, names), labels = _effect_ids(problem), list(problem.group_labels)
     found = {label: pd.DataFrame(dtype=float) for label in labels}
     terms = [index for index, own in enumerate(problem.names.random) if own.effects]
@@ -119,4 +122,4 @@ def rows_of_group(problem: Problem, group: Any) -> Ints:
 def marginal_covariance(fit: Fit, group: Any) -> pd.DataFrame:
     rows = rows_of_group(fit.problem, group)
     labels = fit.problem.index[rows]
-    return pd.DataFrame(fit.record.eta * fit.problem.structure.matrices(rows, fit.record.gamma)[0], labels, labels)
+    return pd.DataFrame(fit.record.eta * fit.structure_with_spreads.matrices(rows, fit.record.gamma)[0], labels, labels)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._arrays import Bools, Floats
-from ..estimators.base import Estimate
+from ..design.groupings import Grouping, groupings_of
+from ..estimators.base import Estimate, FactorNoise
 from ..inference.covariance import Covariance
 from ..inference.freedom import Freedom
 from ..reading.problem import Problem
@@ -35,6 +36,9 @@ class Record:
     effect_weights: Floats | None
     remarks: tuple[str, ...]
     n_leverage: int  # rows not used because they are far out in the predictors
+    # What the adaptive estimator found: the share of stray cells, and by grouping its levels in the labels' order.
+    stray_share: float | None = None
+    factor_noise: dict[str, FactorNoise] = field(default_factory=dict)
 
 
 def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> Record:
@@ -78,7 +82,29 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
         effect_weights=effect_weights,
         remarks=solution.remarks + covariance.remarks,
         n_leverage=solution.n_leverage,
+        stray_share=None if solution.noise is None else solution.noise.stray_share,
+        factor_noise=_factor_noise(problem, estimate),
     )
+
+
+def _factor_noise(problem: Problem, estimate: Estimate) -> dict[str, FactorNoise]:
+    """The noise of each of the design's groupings, under the name of the user's grouping that has the same levels."""
+    if estimate.solution.noise is None:
+        return {}
+    found = {}
+    for grouping, noise in zip(groupings_of(estimate.design), estimate.solution.noise.factors, strict=True):
+        for name, (codes, labels) in problem.all_groupings.items():
+            named = Grouping(codes[estimate.design.order])
+            if len(labels) == grouping.count and named.is_inside(grouping):
+                levels = named.parents(grouping.codes)
+                found[name] = replace(
+                    noise,
+                    precisions=noise.precisions[levels],
+                    dof=noise.dof[levels],
+                    probabilities=noise.probabilities[levels],
+                )
+                break
+    return found
 
 
 def _moves_along(rows: Floats, directions: Floats) -> Bools:

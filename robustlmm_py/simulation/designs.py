@@ -77,7 +77,8 @@ def growth(
 def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Population:
     """The rows of a fitted formula model, with its estimates as the truth.
 
-    A transformed response is drawn on the transformed scale, as the column `response`.
+    A transformed response is drawn on the transformed scale, as the column `response`. After an adaptive fit, each
+    draw gives the levels new spreads from the fitted law; it has no strays.
     """
     problem, recipe = fit._fit.problem, fit._fit.problem.recipe
     if recipe is None:
@@ -109,4 +110,5 @@ def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Pop
             add(argument, f"the {argument}", values)
     for term in (term for term in structure.terms if isinstance(term, Given)):
         model["varcov"] = dict(zip(fit.vcomp.index[-len(term.matrices) :], term.matrices, strict=True))
-    return Population(layout, model, tuple(fit.fe_params), tuple(fit._fit.variances), predictors)
+    kappa = {name: noise.kappa for name, noise in fit._fit.record.factor_noise.items() if np.isfinite(noise.kappa)}
+    return Population(layout, model, tuple(fit.fe_params), tuple(fit._fit.variances), predictors, kappa=kappa or None)

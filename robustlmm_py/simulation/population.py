@@ -16,7 +16,7 @@ from ..design.core import Design
 from ..design.groupings import groupings_of
 from ..design.limits import MAX_EFFECTS_PER_GROUP, MAX_ENTRIES
 from ..design.structure import Structure, all_pairs
-from ..estimators.options import number
+from ..estimators.options import choice, number
 from ..exceptions import OptionError, RobustLMMWarning, listing
 from ..gaussian import Gaussian
 from ..gaussian.layout import effects_per_group
@@ -50,7 +50,9 @@ class Population:
     `model` holds the arguments of `mixedlm`; its formula has a plain name on the left, and `groups` is a column.
     `variances` are in data units, in the order of `to_frame()`, with the residual variance last.
     `predictors` are the columns that leverage moves. With `dropout`, after each row with a positive error a group
-    leaves with that probability. `metric` replaces X' Sigma^-1 X per group in the SMD.
+    leaves with that probability. `metric` replaces X' Sigma^-1 X per group in the SMD. `kappa` maps
+    grouping factors to the degrees of freedom of their levels' residual precisions, as in an adaptive fit's `noise`:
+    {"subject": 4} makes subjects differ strongly in how noisy they are.
     """
 
     layout: pd.DataFrame | Callable[[np.random.Generator], pd.DataFrame]
@@ -60,6 +62,7 @@ class Population:
     predictors: Sequence[str] = ()
     dropout: float = 0.0
     metric: Floats | None = None
+    kappa: Mapping[str, float] | None = None
 
     @property
     def response(self) -> str:
@@ -104,8 +107,8 @@ class Population:
         rng = np.random.default_rng(seed)
         frame = self._frame(rng)
         noise, leaves = rng.standard_normal((2, len(frame))), rng.random(len(frame)) < self.dropout
-        blank = None if contamination is not None and contamination.leverage is not None else self._blank(frame)
-        groups = units = (blank or self._blank(frame))[0].groups
+        blank = self._blank(frame) if callable(self.layout) else self._reference[:3]
+        groups = units = blank[0].groups
         if contamination is not None and contamination.factor is not None:
             units = combine(Table.of(frame).labels(contamination.factor, "factor"))[0]
         planted = np.zeros(len(frame), dtype=bool) if contamination is None else contamination.choose(units, rng)
@@ -117,9 +120,11 @@ class Population:
                 for name in self.predictors
             }
             frame = frame.assign(**moved)
-        problem, gamma, eta = blank or self._blank(frame)
+            blank = self._blank(frame)
+        problem, gamma, eta = blank
         # A stream of their own for the effects, which the contamination's draws do not shift.
-        design, effects = _for_drawing(problem.design), np.random.default_rng(noise[0, :2].view(np.uint64))
+        effects = np.random.default_rng(noise[0, :2].view(np.uint64))
+        design = _for_drawing(self._with_spreads(problem, effects))
         clean, fresh = (
             eta**0.5 * design.to_user_order(correlate(design, gamma, own[design.order], effects)) for own in noise
         )
@@ -130,6 +135,17 @@ class Population:
         leaves &= clean > 0
         stays = pd.Series(leaves).groupby(groups).cumsum().to_numpy() == leaves
         return Sample(frame[stays].reset_index(drop=True), self)
+
+    def _with_spreads(self, problem: Problem, rng: np.random.Generator) -> Design:
+        """The design, with a residual precision for each level drawn from the gamma law of mean 1."""
+        if not self.kappa:
+            return problem.design
+        precisions = np.ones(len(problem.y))
+        for name, kappa in self.kappa.items():
+            codes, labels = problem.all_groupings[choice("kappa's grouping", name, problem.all_groupings)]
+            if kappa != np.inf:
+                precisions *= (rng.chisquare(number("kappa", kappa), len(labels)) / kappa)[codes]
+        return problem.design.with_precisions(precisions[problem.design.order])
 
     @cached_property
     def _reference(self) -> tuple[Problem, Floats, float, Structure]:

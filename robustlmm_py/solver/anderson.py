@@ -8,6 +8,8 @@ from .._arrays import Floats
 
 # Past steps that are combined. More seldom help, and each holds two copies of x.
 _MEMORY = 4
+# Beyond this, in the norm of the residuals, F is not linear enough for a leap.
+_LONGEST_LEAP = 0.05
 
 
 class Anderson:
@@ -24,10 +26,10 @@ class Anderson:
         self._image_changes.clear()
         self._residual_changes.clear()
 
-    def next_point(self, image: Floats, residual: Floats) -> Floats:
+    def next_point(self, image: Floats, residual: Floats, importance: Floats) -> Floats:
         """F(x) - sum_j c_j dF_j, where c minimises |residual - sum_j c_j dR_j| over the past changes dF and dR.
 
-        `residual` is F(x) - x, with each entry weighted by how much it matters.
+        `residual` is F(x) - x times `importance`, which says how much each entry matters.
         """
         if self._last is not None:
             self._image_changes = [*self._image_changes, image - self._last[0]][-_MEMORY:]
@@ -35,11 +37,16 @@ class Anderson:
         self._last = (image, residual)
         if not self._image_changes:
             return image
-        changes = np.array(self._residual_changes)
-        gram = changes @ changes.T
+        gram = np.array([[left @ right for left in self._residual_changes] for right in self._residual_changes])
         gram += np.diag(1e-8 * np.diag(gram) + 1e-300)
-        weights = np.linalg.solve(gram, changes @ residual)
-        point = image.copy()
+        weights = np.linalg.solve(gram, [change @ residual for change in self._residual_changes])
+        leap = np.zeros(len(image))
         for weight, change in zip(weights, self._image_changes, strict=True):
-            point -= weight * change
-        return point
+            leap -= weight * change
+        weighted_leap = leap * importance
+        length = float(np.sqrt(weighted_leap @ weighted_leap))
+        if (weighted_leap + residual) @ residual < 0:
+            # The leap leads back to a point that the iteration is leaving, which is no stable solution. Leap away.
+            self.forget()
+            leap = -leap
+        return image + leap * min(1.0, _LONGEST_LEAP / max(length, 1e-300))

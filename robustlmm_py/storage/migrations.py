@@ -79,5 +79,10 @@ def _recipe(old: State, structure: State, names: State) -> State:
     }
 
 
+def from_version_2(old: State) -> State:
+    """Version 2 had no adaptive estimator."""
+    return old | {"record": old["record"] | {"stray_share": None, "factor_noise": {}}}
+
+
 # By the version that each step reads.
-MIGRATIONS = {1: from_version_1}
+MIGRATIONS = {1: from_version_1, 2: from_version_2}

@@ -1,4 +1,4 @@
-"""Format version 2, field by field: a fit as plain dicts, and back.
+"""Format version 3, field by field: a fit as plain dicts, and back.
 
 The keys written here are the file format, and the working records are free to change. To change a key, raise
 VERSION and add a step to `migrations`.
@@ -17,7 +17,7 @@ from ..design.correlations import Autoregressive, Correlation, Unstructured
 from ..design.residual import Residual
 from ..design.structure import Structure
 from ..design.terms import Correlated, Given, Pooled, Term
-from ..estimators.base import Options
+from ..estimators.base import FactorNoise, Options
 from ..estimators.rho import FAMILIES, Rho
 from ..exceptions import StorageError
 from ..inference.freedom import BellMcCaffrey, Constant, Satterthwaite
@@ -29,7 +29,7 @@ from ..results.record import Record
 from ..solver.newton import Convergence
 from .codec import Writer, imported, reference_to
 
-VERSION = 2
+VERSION = 3
 State = dict[str, Any]
 
 # The keys of each record that hold plain values. Each is also the name of an attribute, today.
@@ -41,8 +41,9 @@ _PART = "side correlated column grouping by_level"
 _OPTIONS = "estimator method cov_type min_ratio init max_partners maxiter tol seed"
 _RECORD = (
     "beta gamma eta cov_params cov_variances held noiseless blind cov_type df objective weights effects "
-    "effect_weights remarks n_leverage"
+    "effect_weights remarks n_leverage stray_share"
 )
+_FACTOR_NOISE = "kappa stray_share precisions dof probabilities"
 _CONVERGENCE = "converged iterations step message"
 # Records of which there are several kinds, by the tag that is saved.
 _KINDS: dict[str, tuple[type, str]] = {
@@ -94,7 +95,8 @@ def state_of(fit: Fit) -> State:
         "options": _written(options, _OPTIONS)
         | {"first": _rho_state(options.first), "second": _rho_state(options.second)},
         "record": _written(record, _RECORD)
-        | {"convergence": _written(record.convergence, _CONVERGENCE), "freedom": _tagged(record.freedom)},
+        | {"convergence": _written(record.convergence, _CONVERGENCE), "freedom": _tagged(record.freedom)}
+        | {"factor_noise": {name: _written(noise, _FACTOR_NOISE) for name, noise in record.factor_noise.items()}},
     }
 
 
@@ -108,10 +110,13 @@ def fit_of(state: State) -> Fit:
         recipe=state["recipe"] and _recipe(state["recipe"], state["problem"]["index"]),
     )
     convergence = Convergence(**_read(record["convergence"], _CONVERGENCE))
+    noise = {name: FactorNoise(**_read(saved, _FACTOR_NOISE)) for name, saved in record["factor_noise"].items()}
     return Fit(
         problem,
         Options(**_read(options, _OPTIONS), first=_rho(options["first"]), second=_rho(options["second"])),
-        Record(**_read(record, _RECORD), convergence=convergence, freedom=_untagged(record["freedom"])),
+        Record(
+            **_read(record, _RECORD), convergence=convergence, freedom=_untagged(record["freedom"]), factor_noise=noise
+        ),
     )
 
 

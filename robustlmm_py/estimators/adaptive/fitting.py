@@ -27,13 +27,11 @@ from .update import Update
 from .variances import tilted_deviance
 
 # Two cells that disagree would leave and return together for ever, if their probabilities moved all the way.
-_DAMPING = 0.7
+_DAMPING = 0.8
 # Steps are combined once the last one was shorter than this, where the iteration is nearly linear.
 _NEARLY_LINEAR = 0.03
 # After so many passes a cell of a correlated series may return but not leave, which ends any cycle.
 _PASSES_WITH_DROPS = 12
-import os
-_DAMPING=float(os.environ.get("DAMP",_DAMPING)); _NEARLY_LINEAR=float(os.environ.get("LIN",_NEARLY_LINEAR))
 
 
 def fit_adaptive(design: Design, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
@@ -66,7 +64,8 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
             raise exact_fit("The fixed and random effects fit the responses")
         image = _next_state(update, cells, moved)
         vector = image.as_vector()
-        residual = (vector - state.as_vector()) * _importance(update, point)
+        importance = _importance(update)
+        residual = (vector - state.as_vector()) * importance
         step = float(np.hypot(np.linalg.norm(residual[: -len(state.gamma)]), descent.convergence.step))
         if step < options.tol:
             message = "converged"
@@ -75,7 +74,7 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
         if jumped or step > _NEARLY_LINEAR or step > 2 * last_step or descent.noiseless:
             accelerator.forget()
         last_step = step
-        state = image.from_vector(accelerator.next_point(vector, residual))
+        state = image.from_vector(accelerator.next_point(vector, residual, importance))
         if not np.array_equal(state.gamma, image.gamma):
             state = replace(state, gamma=space.project(state.gamma))
     assert update is not None
@@ -126,7 +125,7 @@ def _next_state(update: Update, cells: Floats, moved: Deviance) -> State:
     return State(cells, tuple(levels), log_precisions, update.cells.trimming.consistency, moved.gamma, moved.eta)
 
 
-def _importance(update: Update, point: Deviance) -> Floats:
+def _importance(update: Update) -> Floats:
     """Weights for the entries of a state, under which a change has about the size that it gives a row's residual."""
     state = update.model.state
     count = len(state.cells)

@@ -134,7 +134,9 @@ def _judge_cells(
     judged = log_ratios if usable.all() else log_ratios[usable]
     share = share_of_strays(judged, _LEAST_STRAY_CELLS / len(judged), start)
     trimming = Trimming.of(share, 1, len(doubt) / doubt.sum())
-    return Verdict(belonging(log_ratios, share) * usable, distance, ratio_slope(distance, 1, 1 / doubt), share, trimming)
+    return Verdict(
+        belonging(log_ratios, share) * usable, distance, ratio_slope(distance, 1, 1 / doubt), share, trimming
+    )
 
 
 def _judge_levels(predictions: LevelPredictions, df: float, start: float) -> Verdict:

@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import cast
 
-import numpy as np
-
 from ..._arrays import Bools
 from ...design.core import Design
 from ...exceptions import DataError

@@ -1,0 +1,89 @@
+"""The noise that the adaptive estimator found, as tables and in words."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Bools
+from ..exceptions import NotAvailableError, listing
+from .fit import Fit
+from .random_effects import ByGrouping
+
+# Spreads that all lie within this factor of each other are not worth a reader's attention.
+_SAME_SPREAD = 1.25
+
+
+def _require_noise(fit: Fit) -> float:
+    if fit.record.stray_share is None:
+        raise NotAvailableError(
+            f"estimator={fit.options.estimator!r} gives all levels one spread, and no share of strays. "
+            "Fit with estimator='adaptive'."
+        )
+    return fit.record.stray_share
+
+
+def spreads_by_grouping(fit: Fit) -> ByGrouping:
+    """h^(-1/2): each level's residual standard deviation over the typical one."""
+    _require_noise(fit)
+    found = ByGrouping()
+    for name, noise in fit.record.factor_noise.items():
+        found[name] = pd.Series(noise.precisions**-0.5, fit.problem.all_groupings[name][1], name="spread")
+    return found
+
+
+def noise_parameters(fit: Fit) -> pd.Series:
+    """Each grouping's kappa, then the shares of strays among the cells and among each grouping's levels."""
+    shares = {"stray share: cells": _require_noise(fit)}
+    kappas = {}
+    for name, noise in fit.record.factor_noise.items():
+        kappas[f"kappa: {name}"] = noise.kappa
+        if not np.isnan(noise.stray_share):
+            shares[f"stray share: {name}"] = noise.stray_share
+    return pd.Series(kappas | shares)
+
+
+def stray_levels(fit: Fit) -> dict[str, pd.Index]:
+    """By grouping, the labels of the levels that are more likely strays than not."""
+    found = {}
+    for name, noise in fit.record.factor_noise.items():
+        if (noise.probabilities < 0.5).any():
+            found[name] = fit.problem.all_groupings[name][1][noise.probabilities < 0.5]
+    return found
+
+
+def rows_that_belong(fit: Fit) -> Bools:
+    """(N,) the rows with over half their weight, outside any level that is more likely a stray than not."""
+    belongs = ~(fit.record.weights <= 0.5)
+    for name, noise in fit.record.factor_noise.items():
+        belongs &= (noise.probabilities >= 0.5)[fit.problem.all_groupings[name][0]]
+    return belongs
+
+
+def noise_in_words(fit: Fit) -> str:
+    """What the summary says of the spreads and the strays."""
+    sentences = []
+    for name, spreads in spreads_by_grouping(fit).items():
+        if spreads.max() > _SAME_SPREAD * spreads.min():
+            sentences.append(
+                f"Residual standard deviations differ by {name}, from {spreads.min():.2g} to {spreads.max():.2g} "
+                "times the typical one."
+            )
+    if not sentences:
+        sentences.append("All groups are about equally noisy.")
+    count = round(float((1 - fit.record.weights).sum()))
+    if count == 0:
+        sentences.append("No value looks like a stray.")
+    elif count == 1:
+        sentences.append("About 1 value is a stray.")
+    else:
+        sentences.append(f"About {count:,} values are strays.")
+    for name, labels in stray_levels(fit).items():
+        if len(labels) == 1:
+            sentences.append(f"{name} {listing(labels)} is a stray as a whole: only what varies within it counts.")
+        else:
+            sentences.append(
+                f"{len(labels):,} levels of {name} are strays as a whole ({listing(labels, 4)}): only what varies "
+                "within them counts."
+            )
+    return " ".join(sentences)
