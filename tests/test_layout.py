@@ -15,6 +15,7 @@ ROOT = Path(robustlmm_py.__file__).parent
 STAGES = [
     "exceptions",
     "_arrays",
+    "_caching",
     "_threads",
     "_progress",
     "_parallel",

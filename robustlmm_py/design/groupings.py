@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Floats, Ints, pair_codes
+from .._caching import cached_property
 from .core import Design
 
 # No level may hold more of the weight than this, or than twice an equal share.

@@ -45,6 +45,8 @@ class Residual:
 
     def deviations(self, params: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """sd for these rows."""
+        if self.weights is not None and not self.scale.shape[1]:
+            return 1 / np.sqrt(self.weights[rows])
         log_variance = self.scale[rows] @ params[self.n_correlation :]
         deviations = np.exp(log_variance.clip(-_LARGEST_LOG_VARIANCE, _LARGEST_LOG_VARIANCE) / 2)
         return deviations if self.weights is None else deviations / np.sqrt(self.weights[rows])

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag, eigh
 
 from .._arrays import Floats, Ints, pair_codes
+from .._caching import cached_property
 from ..exceptions import IdentifiabilityError
 from .columns import orthonormaliser
 from .structure import Structure

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Bools, Floats, Ints
+from .._caching import cached_property
 from .residual import Residual
 from .terms import Term
 

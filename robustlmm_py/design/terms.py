@@ -5,11 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Bools, Floats, Ints, dots, is_semidefinite, symmetric_units, triangle
+from .._caching import cached_property
 from .columns import orthonormaliser, typical_size
 
 

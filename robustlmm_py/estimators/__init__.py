@@ -33,6 +33,7 @@ class Estimator:
     on_couples: bool = False
     gaussian: bool = False
     reweights: bool = False  # a weighted REML, for which composite tau is only the start
+    tries_other_starts: bool = True  # on small data, where its objective has several minima
     any_model: bool = True  # takes crossed factors and residual structures
 
 
@@ -49,7 +50,7 @@ ESTIMATORS = {
     "s": _classical("classical S", partial(fit_rows, "s"), n_rhos=1, default_rho="rocke"),
     "mm": _classical("classical MM", partial(fit_rows, "mm"), n_rhos=2),
     "reweighted": Estimator("reweighted", fit_reweighted, _PLAIN_COVS, n_rhos=2, reweights=True),
-    "adaptive": Estimator("adaptive", fit_adaptive, _PLAIN_COVS, n_rhos=2, reweights=True),
+    "adaptive": Estimator("adaptive", fit_adaptive, _PLAIN_COVS, n_rhos=2, reweights=True, tries_other_starts=False),
     "smdm": Estimator("SMDM", fit_smdm, ("model",), "model", any_model=False),
     "ml": Estimator("ML", partial(fit_gaussian, False), _PLAIN_COVS, "model", gaussian=True),
     "reml": Estimator("REML", partial(fit_gaussian, True), _PLAIN_COVS, "model", gaussian=True),
@@ -95,8 +96,10 @@ def estimate(design: Design, options: Options, start: Start | None = None, tick:
     if not space.contains(space.origin):
         raise OptionError(f"min_ratio={options.min_ratio} gives a covariance that is not positive definite.")
     tick("start")
-    if start is None:
-        start = (robust_start if method.n_rhos else plain_start)(design, space, options)
+    if start is None and method.n_rhos:
+        start = robust_start(design, space, options, method.tries_other_starts)
+    elif start is None:
+        start = plain_start(design, space, options)
     else:
         start = replace(start, gamma=space.project(start.gamma))
     centre, residuals = start.beta, design.y - design.x @ start.beta

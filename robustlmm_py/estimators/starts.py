@@ -26,10 +26,10 @@ _SMALL_ROWS_PER_COLUMN, _SMALL_ROWS = 15, 600
 _SAME_START = 0.05
 
 
-def robust_start(design: Design, space: Space, options: Options) -> Start:
-    """A high-breakdown start, with others on small data. None of them comes from least squares."""
+def robust_start(design: Design, space: Space, options: Options, several: bool = True) -> Start:
+    """A high-breakdown start; with `several`, also others on small data. None of them comes from least squares."""
     length, width = design.x.shape
-    small = length <= min(_SMALL_ROWS_PER_COLUMN * width, _SMALL_ROWS)
+    small = several and length <= min(_SMALL_ROWS_PER_COLUMN * width, _SMALL_ROWS)
     first, *others = robust_regressions(design.x, design.y, row_weights(design), options.seed, small)
     unit = residual_unit(design, design.y - design.x @ first, robust=True)
 

@@ -7,7 +7,6 @@ rows is C = L (I + L'K L)^-1 L'. Then S^-1 = S0^-1 - S0^-1 Z C Z' S0^-1, and |S|
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dpotrf, dpotri
 
 from .._arrays import Floats, dots, semidefinite_root, slices, stable_order, transposed
+from .._caching import cached_property
 from .._threads import each
 from .factor import Factor
 from .layer import Layer, Projection, changed_diagonal, term_products

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Bools, Floats
+from .._caching import cached_property
 from .layout import LayerLayout, Section
 
 
@@ -114,11 +114,16 @@ class ResidualFactor(Factor):
         """What takes a solved row back to its own units: a precision shrinks with sd, and an error grows."""
         return np.where(self._kept, 1 / self._sd, self._sd)
 
+    @cached_property
+    def _gain(self) -> Floats:
+        return self._outward / self._sd
+
     def solve(self, columns: Floats) -> Floats:
         if self._plain:
             return columns
-        scaled = columns / self._sd[:, None]
-        return (scaled if self.correlation is None else self.correlation.solve(scaled)) * self._outward[:, None]
+        if self.correlation is None:
+            return columns * self._gain[:, None]
+        return self.correlation.solve(columns / self._sd[:, None]) * self._outward[:, None]
 
     def multiply(self, columns: Floats) -> Floats:
         scaled = columns * self._sd[:, None]

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from .._arrays import Bools, Floats, Ints, stable_order
+from .._caching import cached_property
 from .._threads import each
 from ..design.core import Design
 from .crossing import Crossing, CrossProducts
@@ -121,6 +121,19 @@ class Sigma:
     def innovations(self, columns: Floats) -> Floats:
         """Sigma^-1 times (N, ...) on the rows kept; on the others, the error of predicting them from those."""
         return self._on_columns("solve", columns).reshape(columns.shape)
+
+    def data_innovations(self, beta: Floats) -> Floats:
+        """(N, k + 1) the `innovations` of X and of y - X beta."""
+        design = self.gaussian.design
+
+        def work(factor: Factor) -> Floats:
+            x = design.x[factor.section.rows]
+            columns = np.empty((len(x), len(beta) + 1))
+            columns[:, :-1] = x
+            columns[:, -1] = design.y[factor.section.rows] - x @ beta
+            return factor.solve(columns)
+
+        return self._stacked(work)
 
     def solve(self, columns: Floats) -> Floats:
         """Sigma^-1 times (N, ...), zero on the rows not kept."""

@@ -6,11 +6,10 @@ S = S0 + Z G Z'. With W = S0^-1 Z, A = Z'W and H = G (I + A G)^-1 in each level,
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from .._arrays import Floats, dots, invert, products, semidefinite_root, stack_times, times, transposed
+from .._caching import cached_property
 from .factor import Factor, totals_by
 from .layout import LayerLayout
 

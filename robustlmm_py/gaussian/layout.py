@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._arrays import Floats, Ints, pair_codes
+from .._caching import cached_property
 from .._threads import each
 from ..design.core import Design
 from ..design.groupings import Grouping, groupings_of, series_of
@@ -22,6 +22,8 @@ from ..design.structure import Structure
 _ONE_LAYER_WIDTH = 8
 # Numbers in a section's largest arrays, which should stay in the processor's cache.
 _SECTION_ENTRIES = 1 << 17
+# Up to so many entries, a dense product costs less than the call of a sparse one.
+_DENSE_ENTRIES = 12_000
 
 
 class Loadings:
@@ -42,16 +44,24 @@ class Loadings:
         return sparse.csr_matrix((self.columns.ravel(), *self._pattern), (len(self.codes), self.count * self.width))
 
     @cached_property
-    def _transposed(self) -> Any:
-        return sparse.csc_matrix((self.columns.ravel(), *self._pattern), (self.count * self.width, len(self.codes)))
+    def _operators(self) -> tuple[Any, Any]:
+        """Z and Z', dense if they are small."""
+        shape = (len(self.codes), self.count * self.width)
+        if shape[0] * shape[1] > _DENSE_ENTRIES:
+            return self.matrix, self.matrix.T
+        dense = np.zeros(shape)
+        dense[np.arange(shape[0])[:, None], self._pattern[0].reshape(-1, self.width)] = self.columns
+        return dense, dense.T
 
     def cross(self, right: Floats) -> Floats:
         """Z' times (N, ...), as (B, q, ...)."""
-        return (self._transposed @ right.reshape(len(right), -1)).reshape(self.count, self.width, *right.shape[1:])
+        return (self._operators[1] @ right.reshape(len(right), -1)).reshape(self.count, self.width, *right.shape[1:])
 
     def spread(self, stack: Floats) -> Floats:
         """Z times (B, q, ...), as (N, ...)."""
-        return (self.matrix @ stack.reshape(self.count * self.width, -1)).reshape(len(self.codes), *stack.shape[2:])
+        return (self._operators[0] @ stack.reshape(self.count * self.width, -1)).reshape(
+            len(self.codes), *stack.shape[2:]
+        )
 
     def parents(self, codes: Ints) -> Ints:
         """For each level, the given code of one of its rows."""

@@ -289,7 +289,7 @@ def plot_diagnostics(fit: Fit, outliers: Outliers, weights: Floats) -> Figure:
         ax.set(title=title, xlabel="normal quantile", ylabel=label)
     weight.hist(
         [weights[~flagged], weights[flagged]],
-        np.linspace(0, 1, 21),
+        np.linspace(0, 1, 21).tolist(),
         stacked=True,
         color=[_GREY, _RED],
         label=["not flagged", "flagged"],

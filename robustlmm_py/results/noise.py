@@ -71,7 +71,7 @@ def noise_in_words(fit: Fit) -> str:
             )
     if not sentences:
         sentences.append("All groups are about equally noisy.")
-    count = round(float((1 - fit.record.weights).sum()))
+    count = int((fit.record.weights < 0.5).sum())
     if count == 0:
         sentences.append("No value looks like a stray.")
     elif count == 1:

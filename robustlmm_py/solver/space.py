@@ -7,11 +7,11 @@ The coordinates are laid afresh around each iterate, which keeps them well condi
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Bools, Floats, symmetric, triangle
+from .._caching import cached_property
 from ..design.core import Design
 from ..design.terms import Correlated, Given
 from ..gaussian import Gaussian

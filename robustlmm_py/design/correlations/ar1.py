@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from ..._arrays import Bools, Floats, Ints, pair_codes
+from ..._caching import cached_property
 from .base import Correlation, Inverse
 
 # Off a grid phi cannot be negative, and phi^lag has no derivative at zero. So this stands for no correlation.

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh
 
 from ..._arrays import Floats
+from ..._caching import cached_property
 from ...gaussian.factor import totals_by
 from ..base import Evidence, ModelFit
 from ..equations import Equations
@@ -72,7 +72,7 @@ class AdaptiveEvidence(Evidence):
         return lost
 
     def _lost_to_spreads(self) -> Floats:
-        """sum 2 p p' / (eta (kappa + m)), where p = X' Sigma^-1 R_l Sigma^-1 e is the equations' derivative in log h."""
+        """sum 2 p p' / (eta (kappa + m)), where p = X' Sigma^-1 R_l Sigma^-1 e is their derivative in log h."""
         model = self.update.model
         solved = self.update.regression.solved
         lost = np.zeros_like(self.point.sigma.precision)

@@ -26,10 +26,15 @@ from .state import State, WeightedModel
 from .update import Update
 from .variances import tilted_deviance
 
+# Composite tau has only to tell the far rows from the others, since every row is judged again.
+_START_TOL = 0.02
+_START_STEPS = 15
 # Two cells that disagree would leave and return together for ever, if their probabilities moved all the way.
 _DAMPING = 0.8
 # Steps are combined once the last one was shorter than this, where the iteration is nearly linear.
 _NEARLY_LINEAR = 0.03
+# Single weights may settle long after the parameters have. Their change counts by this share towards `tol`.
+_WEIGHTS_SHARE = 0.02
 # After so many passes a cell of a correlated series may return but not leave, which ends any cycle.
 _PASSES_WITH_DROPS = 12
 
@@ -37,15 +42,13 @@ _PASSES_WITH_DROPS = 12
 def fit_adaptive(design: Design, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
     """Screen the rows by composite tau, and iterate from there."""
     far = far_rows(design)
-    composite, usable, keep = first_screen(design, far, space, start, options, tick, None)
+    rough = replace(options, tol=max(options.tol, _START_TOL), maxiter=min(options.newton_steps, _START_STEPS))
+    composite, usable, keep = first_screen(design, far, space, start, rough, tick, None)
     if keep.sum() <= len(composite.beta) + len(composite.gamma) + 1:
         raise DataError(f"Only {keep.sum()} rows fit the model, too few to estimate their noise. Use 'composite-tau'.")
     tick("weighting")
     solution = iterate(design, space, first_state(design, composite, usable, keep), usable, options, tick)
-    steps = composite.convergence.iterations + solution.convergence.iterations
-    record = solution.convergence if composite.convergence.converged else composite.convergence
-    n_leverage = lost_far_rows(far, solution.weights() > 0.5)
-    return replace(solution, convergence=replace(record, iterations=steps), n_leverage=n_leverage)
+    return replace(solution, n_leverage=lost_far_rows(far, solution.weights() > 0.5))
 
 
 def iterate(design: Design, space: Space, state: State, usable: Bools, options: Options, tick: Tick) -> Solution:
@@ -53,6 +56,7 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
     accelerator = Anderson()
     update = None
     last_step = np.inf
+    last_beta = np.zeros(design.x.shape[1])
     message = f"the limit of {options.newton_steps} iterations was reached"
     for iteration in range(1, options.newton_steps + 1):
         update = Update(WeightedModel(design, state), usable, update)
@@ -67,7 +71,9 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
         importance = _importance(update)
         residual = (vector - state.as_vector()) * importance
         step = float(np.hypot(np.linalg.norm(residual[: -len(state.gamma)]), descent.convergence.step))
-        if step < options.tol:
+        distance = max(_parameter_step(last_beta, point, moved, descent.convergence.step), _WEIGHTS_SHARE * step)
+        last_beta = point.beta
+        if distance < options.tol:
             message = "converged"
             break
         jumped = design.structure.residual.correlation is not None and (cells != state.cells).any()
@@ -78,7 +84,7 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
         if not np.array_equal(state.gamma, image.gamma):
             state = replace(state, gamma=space.project(state.gamma))
     assert update is not None
-    convergence = Convergence(message == "converged", iteration, step, message)
+    convergence = Convergence(message == "converged", iteration, distance, message)
     evidence = AdaptiveEvidence(update, point)
     probabilities = update.cells.probabilities
     return Solution(
@@ -91,6 +97,13 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
         descent.noiseless,
         noise=noise_of(update),
     )
+
+
+def _parameter_step(last_beta: Floats, point: Deviance, moved: Deviance, of_gamma: float) -> float:
+    """How far this pass moved beta, gamma and eta, in standard deviations of one row."""
+    change = point.beta - last_beta
+    of_beta = change @ point.sigma.precision @ change / (point.eta * len(point.sigma.keep))
+    return float(np.sqrt(max(of_beta, 0) + of_gamma**2 + np.log(moved.eta / point.eta) ** 2 / 4))
 
 
 def _cells_in_equations(update: Update) -> Floats:

@@ -20,16 +20,17 @@ class Regression:
     """Generalised least squares in a weighted model."""
 
     def __init__(self, model: WeightedModel) -> None:
-        design = model.design
         sigma = model.sigma
         self.covariance = np.linalg.inv(sigma.precision)
         self.beta = self.covariance @ sigma.gram[:-1, -1]
-        columns = np.empty((len(design.y), len(self.beta) + 1))
-        columns[:, :-1] = design.x
-        columns[:, -1] = design.y - design.x @ self.beta
         # (N, k + 1) Sigma^-1 [X e] on the rows kept, and on the others the errors of predicting those columns.
-        self.innovations = sigma.innovations(columns)
-        self.solved = self.innovations if model.keep.all() else self.innovations * model.keep[:, None]
+        self.innovations = sigma.data_innovations(self.beta)
+        self._keep = model.keep
+
+    @property
+    def solved(self) -> Floats:
+        """(N, k + 1) Sigma^-1 [X e]."""
+        return self.innovations if self._keep.all() else self.innovations * self._keep[:, None]
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,14 @@ def predict_cells(model: WeightedModel, regression: Regression) -> CellPredictio
     uncertainty = np.maximum(total - weighted_noise, 0)
     noise = weighted_noise * model.cell_weights
     if model.design.structure.residual.correlation is None:
-        dof = noise / (noise + uncertainty)
-        square = dof * squared_error / (noise + uncertainty)
+        variance = noise + uncertainty
+        dof = noise / variance
+        square = dof * squared_error / variance
     else:
-        residuals = sigma.residual_products(regression.solved)
+        solved = regression.solved
+        residuals = sigma.residual_products(solved)
         dof = (sigma.residual_shares - dots(residuals[:, :-1], through_beta)) * keep
-        square = residuals[:, -1] * regression.solved[:, -1] / eta
+        square = residuals[:, -1] * solved[:, -1] / eta
     return CellPredictions(squared_error, noise, uncertainty, dof, square)
 
 

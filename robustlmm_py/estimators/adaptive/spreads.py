@@ -15,6 +15,9 @@ from ..._arrays import Floats
 LEAST_KAPPA = 2.5
 # Beyond this kappa is infinite. The spreads then differ by under 1%, and the score is lost in rounding.
 _LARGEST_KAPPA = 1e4
+# 1 / kappa has an exponential prior of this rate. Without it a few levels often seem to differ by chance, which costs
+# up to 8% of the efficiency on small Gaussian designs.
+_PRIOR_RATE = 10.0
 
 
 def kappa_score(kappa: float, dof: Floats, squares: Floats) -> float:
@@ -24,10 +27,10 @@ def kappa_score(kappa: float, dof: Floats, squares: Floats) -> float:
 
 
 def inverse_kappa(dof: Floats, squares: Floats) -> float:
-    """The 1 / kappa that maximises the levels' marginal likelihood."""
+    """The 1 / kappa that maximises the levels' marginal likelihood, times its prior."""
 
     def score(inverse: float) -> float:
-        return -kappa_score(1 / inverse, dof, squares) / inverse**2
+        return -kappa_score(1 / inverse, dof, squares) / inverse**2 - _PRIOR_RATE
 
     if not score(1 / _LARGEST_KAPPA) > 0:
         return 0.0

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ..._arrays import Bools, Floats, Ints, semidefinite_root
+from ..._caching import cached_property
 from ...design.core import Design
 from ...design.groupings import Grouping, groupings_of, series_of
 from ...gaussian import Gaussian, Weighting

@@ -55,7 +55,7 @@ class Update:
         self.spreads, noise, noise_doubt = _update_spreads(model, self.cell_predictions)
         effects_doubt = max((1 / self._level_df(number) for number in self.levels), default=0.0)
         start = before.cells.share if before else 0.0
-        self.cells = _judge_cells(self.cell_predictions, noise, noise_doubt, effects_doubt, usable, start)
+        self.cells: Verdict = _judge_cells(self.cell_predictions, noise, noise_doubt, effects_doubt, usable, start)
 
     def _level_df(self, number: int) -> float:
         """Of a new level's t law: the levels that belong, less one for their mean and one for each effect."""
@@ -111,6 +111,8 @@ def _update_spreads(model: WeightedModel, predictions: CellPredictions) -> tuple
         new = posterior_precision(inverse, level_dof, level_squares)
         mean = new.sum() / len(new)
         found.append(Spreads(inverse, level_dof, np.log(new / mean)))
+        if inverse == 0 and not log_precisions.any():
+            continue
         old_by_row = old[factor.codes]
         other_dof = np.maximum(level_dof[factor.codes] - cell_dof, 0)
         other_squares = np.maximum(level_squares[factor.codes] - cell_squares / old_by_row, 0)

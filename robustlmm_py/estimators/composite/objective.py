@@ -10,12 +10,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from ..._arrays import Floats, Ints, row_products
+from ..._caching import cached_property
 from ..._threads import each
 from ...design.core import Design
 from ...design.strata import Chunk, Strata

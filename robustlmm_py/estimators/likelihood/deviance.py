@@ -8,11 +8,11 @@ each cell, which makes up for the tails that were cut.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ..._arrays import Floats, semidefinite_root
+from ..._caching import cached_property
 from ...gaussian import Gaussian, Sigma
 from ...solver.newton import Derivatives
 
