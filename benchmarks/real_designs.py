@@ -22,16 +22,21 @@ PLAIN = "oats petrol gun wheat oxide machines bodyweight pbg ratpups phosphate r
 WITH_RESIDUAL_MODELS = "weighted ovary exercise pups_spread dialyzer depression autism_spread"
 
 
+def far_cells_of(fit):
+    """5% of the cells, 15 standard deviations of the row whose residual varies most."""
+    structure = fit._fit.problem.structure
+    rows = np.arange(fit.nobs)
+    largest = structure.residual.entries(rows, rows, fit._fit.record.gamma[structure.n_ratios :]).max()
+    far = far_cells(simulation.from_fit(fit))
+    return replace(far, shift=round(far.shift * largest**0.5, 6))
+
+
 def textbook(names, title):
     tables = []
     for name in names.split():
         fit = textbook_model(name).fit("reml")
         population = simulation.from_fit(fit)
-        # Fifteen standard deviations of the row whose residual varies most.
-        residual = fit._fit.problem.structure.residual
-        rows = np.arange(fit.nobs)
-        largest = residual.entries(rows, rows, fit._fit.record.gamma[fit._fit.problem.structure.n_ratios :]).max()
-        far = replace(far := far_cells(population), shift=round(far.shift * largest**0.5, 6))
+        far = far_cells_of(fit)
         clean = study(f"{name} clean", population, [*ROBUST, "reml"], [None], 400, measure=intervals)
         dirty = study(f"{name} far", population, ROBUST, [far], 400, measure=intervals)
         tables.append(labelled(judged(pd.concat([clean, dirty])), case=name, rows=fit.nobs, groups=fit.n_groups))

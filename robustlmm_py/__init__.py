@@ -1,7 +1,7 @@
 """Linear mixed models that outliers cannot break."""
 
 from . import ctau, datasets, exceptions, simulation, transforms
-from .ctau import MixedLM, RobustMixedLM, RobustMixedLMResults, compare, load, lr_test, mixedlm
+from .ctau import MixedLM, RobustMixedLM, RobustMixedLMResults, compare, fit_many, load, lr_test, mixedlm
 from .estimators.rho import Bisquare, Optimal, Rho, Rocke
 
 __version__ = "0.2.0"
@@ -18,6 +18,7 @@ __all__ = [
     "ctau",
     "datasets",
     "exceptions",
+    "fit_many",
     "load",
     "lr_test",
     "mixedlm",

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -11,8 +12,8 @@ from .exceptions import OptionError
 T = TypeVar("T")
 
 
-def in_parallel(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None) -> Iterator[T]:
-    """Results in the order of the tasks."""
+def in_parallel(function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], n_jobs: int | None) -> Iterator[T]:
+    """Results in the order of the tasks, which are made only as they are needed."""
     from joblib import Parallel, delayed, effective_n_jobs
 
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
@@ -21,5 +22,6 @@ def in_parallel(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_
         # In waves, because not every back end can stream its results.
         workers = effective_n_jobs(n_jobs)
         wave = 1 if workers == 1 else 4 * workers
-        for first in range(0, len(tasks), wave):
-            yield from parallel(delayed(function)(*task) for task in tasks[first : first + wave])
+        pending = iter(tasks)
+        while batch := list(islice(pending, wave)):
+            yield from parallel(delayed(function)(*task) for task in batch)

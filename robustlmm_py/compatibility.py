@@ -66,10 +66,14 @@ def read_start(given: Any, problem: Problem, options: Options) -> Start | None:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
         values = np.array([])
+    if values.shape == (len(names),):
+        # A column that was dropped has NaN in `params`.
+        dropped = np.pad(problem.design.is_dropped, (0, problem.structure.n_params))
+        values = np.where(dropped & np.isnan(values), 0, values)
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise OptionError(
             f"start_params needs {len(names)} finite numbers, in the order of params: {listing(names, 20)}."
         )
     beta, gamma = np.split(values, [len(problem.names.fixed)])
     gamma = problem.design.scaling.to_working(problem.from_reported(gamma), 1.0)[0]
-    return Start(np.linalg.solve(problem.design.beta_map, beta), gamma, given=True)
+    return Start(problem.design.working_beta(beta), gamma, given=True)

@@ -1,4 +1,4 @@
-"""The entry points: `mixedlm`, `compare`, `lr_test` and `load`."""
+"""The entry points: `mixedlm`, `fit_many`, `compare`, `lr_test` and `load`."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from .estimators.options import choice
 from .estimators.rho import Bisquare, Optimal, Rho, Rocke
 from .exceptions import OptionError
 from .fitted import RobustMixedLMResults
+from .many import fit_many
 from .model import RobustMixedLM
 from .results import likelihood_ratio
 from .storage import archive as storage
@@ -27,6 +28,7 @@ __all__ = [
     "RobustMixedLMResults",
     "Rocke",
     "compare",
+    "fit_many",
     "load",
     "lr_test",
     "mixedlm",

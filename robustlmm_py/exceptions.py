@@ -66,6 +66,10 @@ class SingularInformationWarning(RobustLMMWarning):
     """The observations that kept weight say nothing about some parameter."""
 
 
+class CollinearityWarning(RobustLMMWarning):
+    """Columns of the fixed part depend on others, and were dropped."""
+
+
 class FewGroupsWarning(RobustLMMWarning):
     """There are too few groups for these standard errors, and another kind would do better."""
 

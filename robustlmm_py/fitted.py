@@ -175,7 +175,7 @@ class RobustMixedLMResults:
         return self._criterion(np.log(self.nobs))
 
     def _criterion(self, penalty: float) -> float:
-        return np.nan if self.estimator == "reml" else -2 * self.llf + penalty * (len(self._table) + 1)
+        return np.nan if self.estimator == "reml" else -2 * self.llf + penalty * self._fit.n_free_params
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Limits for `params`. Those of variances are built on the log scale."""

@@ -15,12 +15,10 @@ from ._arrays import Floats
 from ._progress import progress_bar
 from ._threads import threads
 from .compatibility import read_start, translate_arguments
-from .estimators import estimate, guarded
 from .estimators.options import DEFAULT_MAX_PARTNERS, check_options
 from .estimators.rho import Rho
 from .exceptions import OptionError, warn
 from .fitted import RobustMixedLMResults
-from .inference.covariance import covariance_of
 from .reading.formulas import caller_namespace
 from .reading.from_arrays import problem_from_arrays
 from .reading.from_formula import Formulas, problem_from_formula
@@ -28,10 +26,9 @@ from .reading.names import COMPONENT
 from .reading.new_rows import Extras, new_rows
 from .reading.problem import Problem
 from .reading.rows import Arguments
-from .results.fit import Fit
+from .results.fit import Fit, fit_problem
 from .results.notes import notes_on
 from .results.random_effects import rows_of_group
-from .results.record import record_of
 from .storage import archive as storage
 
 # Below so many rows, threads cost more than they gain.
@@ -252,10 +249,8 @@ class RobustMixedLM:
             raise OptionError(f"n_jobs must be a number of threads, or -1 for all cores, not {n_jobs!r}.")
         problem, n_jobs = self._problem, 1 if n_jobs is None and self.nobs < _THREADED_ROWS else n_jobs
         start = read_start(start_params, problem, options)
-        with progress_bar(progress, "fitting") as tick, threads(n_jobs), guarded():
-            found = estimate(problem.design.detached(), options, start, tick)
-            covariance = covariance_of(found, options, problem.names.terms, bool(problem.rare_levels), tick)
-            fit = Fit(problem, options, record_of(problem, found, covariance))
+        with progress_bar(progress, "fitting") as tick, threads(n_jobs):
+            fit = fit_problem(problem, options, start, tick)
         for note in notes_on(fit):
             if note.category:
                 warn(note.text, note.category)

@@ -35,6 +35,7 @@ STAGES = [
     "fitted",
     "compatibility",
     "model",
+    "many",
     "ctau",
     "simulation",
     "__init__",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 from scipy.special import stdtr
 
@@ -29,13 +31,15 @@ def agreement(baseline: Baseline) -> Finding | None:
     gains = weighted @ np.linalg.pinv(design.x.T @ weighted, 1e-12)
     efficient = np.linalg.inv(model.sigma.precision)
     excess = model.eta * (_INEFFICIENCY * gains.T @ model.sigma.multiply(gains) - efficient)
-    to_user = design.beta_map
+    kept = ~design.is_dropped
+    to_user = design.beta_map[kept]
     least = (_INEFFICIENCY - 1) * model.eta * dots(to_user @ efficient, to_user)
     t = to_user @ (composite.beta - reweighted.beta) / np.sqrt(np.maximum(dots(to_user @ excess, to_user), least))
-    df = Satterthwaite.of(model.sigma).each(np.eye(len(t)))
+    df = Satterthwaite.of(model.sigma).each(np.eye(len(kept))[kept])
     pvalues = np.minimum(2 * stdtr(np.maximum(df, design.n_groups), -np.abs(t)) * len(t), 1)
     first, second = (to_user @ own.beta for own in (baseline.composite, baseline.reweighted))
-    names, worst = baseline.problem.names.fixed, int(pvalues.argmin())
+    names = list(compress(baseline.problem.names.fixed, kept))
+    worst = int(pvalues.argmin())
     return Finding(
         float(pvalues[worst]),
         f"The composite and reweighted fits disagree on {listing(names[j] for j in np.flatnonzero(pvalues < ALPHA))} "

@@ -68,7 +68,7 @@ def _level_means(baseline: Baseline) -> dict[tuple[str, str], Floats]:
 def _last_pvalue(baseline: Baseline, x: Floats) -> float:
     """Of the last column's t, in REML on the rows kept."""
     identity, start = np.eye(x.shape[1]), baseline.plain_fit[1]
-    design = replace(baseline.design, x=np.asfortranarray(x), beta_map=identity, cache={})
+    design = replace(baseline.design, x=np.asfortranarray(x), beta_map=identity, aliases=identity[:, :0], cache={})
     start = Start(np.append(start.beta, np.zeros(x.shape[1] - len(start.beta))), start.gamma)
     found = deviance_on(design, baseline.keep, start, True, baseline.options)[1]
     sigma, combination = Gaussian(design, baseline.keep).at(found.gamma), np.append(-found.beta, 1)

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._arrays import Floats, Ints, content_ranks, scramble
-from .columns import orthonormaliser
+from .._arrays import Bools, Floats, Ints, content_ranks, scramble
+from .columns import independent_basis
 from .scaling import Scaling
 from .structure import Structure
 from .terms import Correlated, Pooled, Term
@@ -39,7 +39,8 @@ class Design:
     structure: Structure  # scaled likewise
     offsets: Ints  # (n + 1,) first row of each group
     order: Ints  # (N,) the user's position of each row
-    beta_map: Floats  # (k, k) from working to the user's coefficients
+    beta_map: Floats  # (K, k) from working to the user's K coefficients; zero for a column that depends on others
+    aliases: Floats  # (K, K - k) changes of the user's coefficients that move no row
     scaling: Scaling
     names: ColumnNames
     predictors: Callable[[], list[Floats]]  # the user's numeric variables, in the user's order; NaN where unused
@@ -59,6 +60,25 @@ class Design:
     def group(self) -> Ints:
         """(N,) the group of each row."""
         return self.cached("group", lambda: np.repeat(np.arange(self.n_groups), self.sizes))
+
+    @property
+    def is_dropped(self) -> Bools:
+        """(K,) the user's columns that depend on earlier ones, and have no coefficient."""
+        return np.count_nonzero(self.beta_map, axis=1) == 0
+
+    @property
+    def beta_inverse(self) -> Floats:
+        """(k, K) from the user's coefficients to the working ones of the same fitted values."""
+        dropped = self.is_dropped
+        inverse = np.empty(self.beta_map.T.shape)
+        inverse[:, ~dropped] = np.linalg.inv(self.beta_map[~dropped])
+        inverse[:, dropped] = -inverse[:, ~dropped] @ self.aliases[~dropped]
+        return inverse
+
+    def working_beta(self, beta: Floats) -> Floats:
+        """The same for one vector, without the rounding of an inverse."""
+        dropped = self.is_dropped
+        return np.linalg.solve(self.beta_map[~dropped], (beta - self.aliases @ beta[dropped])[~dropped])
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """Keep something that depends on neither y nor x, so that refits share it."""
@@ -135,11 +155,11 @@ def build_design(
     """Sort and scale. `groups` holds codes 0..n-1, all of them used; None if the factors are crossed."""
     order, sizes = _canonical_order(y, exog, structure, groups)
     x, structure = exog.take(order, axis=0), structure.take(order)
-    beta_map = orthonormaliser(x, names.fixed)
+    beta_map, aliases = independent_basis(x)
     scaling = Scaling.of(structure, np.repeat(np.arange(len(sizes)), sizes), names.effects, names.scale)
     offsets = np.concatenate([[0], np.cumsum(sizes)])
     x, working = (beta_map.T @ x.T).T, scaling.apply(structure)
-    return Design(y[order], x, working, offsets, order, beta_map, scaling, names, predictors, groups is None)
+    return Design(y[order], x, working, offsets, order, beta_map, aliases, scaling, names, predictors, groups is None)
 
 
 def _canonical_order(y: Floats, exog: Floats, structure: Structure, groups: Ints | None) -> tuple[Ints, Ints]:

@@ -70,7 +70,7 @@ def guarded() -> Iterator[None]:
         ) from error
 
 
-def _require_applicable(design: Design, options: Options) -> None:
+def require_applicable(design: Design, options: Options) -> None:
     """Refuse, with the alternative, what needs independent groups or plain residuals."""
     beyond = "crossed factors" if design.crossed else None
     if not design.structure.residual.is_plain:
@@ -91,7 +91,7 @@ def _require_applicable(design: Design, options: Options) -> None:
 
 def estimate(design: Design, options: Options, start: Start | None = None, tick: Tick = silent) -> Estimate:
     """Find a start if none is given, and solve for the start's residuals in units of their typical size."""
-    _require_applicable(design, options)
+    require_applicable(design, options)
     method, space = ESTIMATORS[options.estimator], Space(design, options.min_ratio)
     if not space.contains(space.origin):
         raise OptionError(f"min_ratio={options.min_ratio} gives a covariance that is not positive definite.")

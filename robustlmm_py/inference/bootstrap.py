@@ -96,7 +96,7 @@ def resample(
             outcomes += part
             tick(steps=len(part))
     draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
-    width = len(source.start.beta) + len(source.start.gamma) + 1
+    width = len(source.design.beta_map) + len(source.start.gamma) + 1
     return draws.reshape(-1, width), [outcome for outcome in outcomes if isinstance(outcome, str)]
 
 

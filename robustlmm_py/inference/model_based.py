@@ -85,9 +85,15 @@ def doubted_terms(efficient: Estimate, model: ModelFit, terms: dict[str, tuple[i
     A term's working columns are orthogonal to those of the terms before it, so each is judged apart.
     """
     (sandwich, _, freedom), (covariance, lost), doubted = adjusted_sandwich(efficient), _without_lost(model), []
-    to_user, k = np.linalg.inv(efficient.design.beta_map), len(covariance)
-    for name, span in terms.items() if not lost.size else ():
-        rows = np.eye(k)[slice(*span)]
+    to_user, k = efficient.design.beta_inverse, len(covariance)
+    if lost.size:
+        return []
+    # How many working columns come before each of the user's.
+    before = np.append(0, np.cumsum(~efficient.design.is_dropped))
+    for name, (first, stop) in terms.items():
+        rows = np.eye(k)[before[first] : before[stop]]
+        if not len(rows):
+            continue
         sizes, axes = np.linalg.eigh(rows @ covariance @ rows.T)
         rows = (axes / np.sqrt(sizes)).T @ rows
         df = freedom.each(rows @ to_user).sum()

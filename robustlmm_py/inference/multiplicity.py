@@ -97,3 +97,12 @@ def holm(pvalues: Floats) -> Floats:
     order, out = np.argsort(pvalues), np.empty(len(pvalues))
     out[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1))
     return out.clip(0, 1)
+
+
+def benjamini_hochberg(pvalues: Floats) -> Floats:
+    """q_(i) = min over j >= i of m p_(j) / j, among the m p-values that are not NaN."""
+    known = np.flatnonzero(~np.isnan(pvalues))
+    falling = known[np.argsort(-pvalues[known])]
+    out = np.full(len(pvalues), np.nan)
+    out[falling] = np.minimum.accumulate(pvalues[falling] * len(known) / np.arange(len(known), 0, -1))
+    return out

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -114,6 +115,19 @@ class Factor:
     def at_fitted(self, rows: Ints) -> Levels | Floats:
         assert self.fitted is not None
         return self.fitted.take(rows) if isinstance(self.fitted, Levels) else self.fitted[rows]
+
+    @property
+    def is_plain_column(self) -> bool:
+        """Whether the code is a column's name, alone or in C()."""
+        return len(self.columns) == 1 and self.code in (self.columns[0], f"C({self.columns[0]})")
+
+    def on_rows(self, rows: Ints, table: pd.DataFrame, index: pd.Index) -> Factor:
+        """A plain column, as if only these fitted rows had been read."""
+        other = copy.copy(self)
+        other.fitted = self.at_fitted(rows)
+        other._table = table
+        other._index = index
+        return other
 
     @cached_property
     def is_row_wise(self) -> bool:

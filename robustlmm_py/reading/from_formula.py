@@ -99,7 +99,7 @@ def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Any) ->
     terms = [term for _, term, _ in built]
     problem = assemble(y, fixed.matrix(), terms, names, rows, given, scale.matrix()[:, 1:], series, crossed)
     offsets = [own for own in (rows.offset, formula_offset(recipe.encoder("offset").values)) if own is not None]
-    rare = _rare_levels(fixed, np.arange(len(y)) if crossed else rows.groups.codes)
+    rare = rare_levels(fixed, np.arange(len(y)) if crossed else rows.groups.codes)
     return replace(problem, recipe=recipe, rare_levels=rare, offset=np.sum(offsets, axis=0) if offsets else None)
 
 
@@ -296,7 +296,7 @@ def _check_factors(recipe: Recipe, components: list[str]) -> None:
             )
 
 
-def _rare_levels(fixed: Encoder, groups: Ints) -> tuple[str, ...]:
+def rare_levels(fixed: Encoder, groups: Ints) -> tuple[str, ...]:
     """The levels, and cells of interactions, that at most two groups have."""
     found: list[str] = []
     seen: set[str] = set()

@@ -162,7 +162,7 @@ class Problem:
                     f"Every group in {name!r} has a single row, so nothing separates the random effects from "
                     "the residual. Check the groups column, or use a robust regression such as statsmodels' RLM."
                 )
-        if len(self.y) <= self.exog.shape[1] + 1:
+        if len(self.y) <= self.exog.shape[1] + 1 and len(self.y) <= np.linalg.matrix_rank(self.exog) + 1:
             raise DataError(f"{len(self.y)} rows are too few for {self.exog.shape[1]} fixed effects. Remove terms.")
         try:
             if self.crossed:

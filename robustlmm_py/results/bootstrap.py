@@ -62,7 +62,8 @@ class Bootstrap:
 
     def _frames(self, draws: Floats) -> tuple[pd.DataFrame, pd.DataFrame]:
         problem, k = self._fit.problem, len(self._fit.record.beta)
-        params = [np.concatenate([draw[:k], problem.reported(draw[k:-1])[0]]) for draw in draws]
+        dropped = np.where(self._fit.design.is_dropped, np.nan, 0)
+        params = [np.concatenate([draw[:k] + dropped, problem.reported(draw[k:-1])[0]]) for draw in draws]
         variances = [problem.in_data_units(draw[k:-1], draw[-1]) for draw in draws]
         names = problem.names
         return pd.DataFrame(params, columns=list(names.params)), pd.DataFrame(variances, columns=list(names.variances))
@@ -101,7 +102,10 @@ class Bootstrap:
             tails = _corrected(
                 tails, draws.to_numpy(), self._estimates[side].to_numpy(), self._jackknife[side].to_numpy()
             )
-        limits = [np.quantile(draws[name], own, method="weibull") for name, own in zip(draws, tails, strict=True)]
+        limits = np.full(tails.shape, np.nan)
+        for place, name in enumerate(draws):
+            if draws[name].notna().all():
+                limits[place] = np.quantile(draws[name], tails[place], method="weibull")
         return self._valid(pd.DataFrame(limits, index=draws.columns))
 
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:

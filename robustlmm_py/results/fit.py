@@ -8,15 +8,21 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
-from .._arrays import Floats, dots
+from .._arrays import Bools, Floats, dots
+from .._progress import Tick, silent
+from ..design.columns import typical_size
 from ..design.core import Design
 from ..design.structure import Structure
-from ..estimators import ESTIMATORS, Estimator
-from ..estimators.base import Options
+from ..estimators import ESTIMATORS, Estimator, estimate, guarded
+from ..estimators.base import Options, Start
 from ..estimators.options import number
+from ..inference.covariance import covariance_of
 from ..inference.freedom import Constant
 from ..reading.problem import Problem
-from .record import Record
+from .record import Record, record_of
+
+# A contrast is estimable if its cosine with every alias is below this.
+_ESTIMABLE = 1e-9
 
 
 def t_quantile(alpha: float, df: Floats | float) -> Floats:
@@ -65,7 +71,7 @@ class Fit:
     @cached_property
     def working(self) -> tuple[Floats, Floats, float]:
         """beta, gamma and eta for the design's columns."""
-        beta = np.linalg.solve(self.design.beta_map, self.record.beta)
+        beta = self.design.working_beta(self.record.beta)
         return beta, *self.design.scaling.to_working(self.record.gamma, self.record.eta)
 
     @cached_property
@@ -76,8 +82,14 @@ class Fit:
 
     @property
     def params(self) -> Floats:
-        """(k + J,) as reported."""
-        return np.concatenate([self.record.beta, self.problem.reported(self.record.gamma)[0]])
+        """(k + J,) as reported; NaN for a column that was dropped."""
+        beta = np.where(self.design.is_dropped, np.nan, self.record.beta)
+        return np.concatenate([beta, self.problem.reported(self.record.gamma)[0]])
+
+    @property
+    def n_free_params(self) -> int:
+        """The coefficients and variance parameters that were estimated, the residual variance included."""
+        return int(self.design.x.shape[1]) + len(self.record.gamma) + 1
 
     @property
     def variances(self) -> Floats:
@@ -86,19 +98,42 @@ class Fit:
 
     @cached_property
     def df_fe(self) -> Floats:
-        return self.record.freedom.each(np.eye(len(self.record.beta)))
+        return np.where(self.design.is_dropped, np.nan, self.record.freedom.each(np.eye(len(self.record.beta))))
 
-    def variance_df(self, estimate: Floats, error: Floats) -> Floats:
+    def variance_df(self, value: Floats, error: Floats) -> Floats:
         """For variance parameters: the groups less one, or under the model that of a chi-square as precise."""
-        least = np.full(len(estimate), float(self.record.df))
+        least = np.full(len(value), float(self.record.df))
         if self.record.cov_type != "model" or isinstance(self.record.freedom, Constant):
             return least
-        return np.fmax(least, 2 * (estimate / error) ** 2)
+        return np.fmax(least, 2 * (value / error) ** 2)
+
+    def is_estimable(self, contrasts: Floats) -> Bools:
+        """(m,) whether each contrast of beta is the same whichever of the dependent columns had been dropped."""
+        aliases = self.design.aliases
+        if not aliases.size:
+            return np.ones(len(contrasts), dtype=bool)
+        units = np.array([typical_size(column) for column in self.problem.exog.T])
+        sizes = np.outer(np.linalg.norm(contrasts / units, axis=1), np.linalg.norm(aliases * units[:, None], axis=0))
+        return (np.abs(contrasts @ aliases) <= _ESTIMABLE * sizes).all(axis=1)
+
+    def fixed_values(self, contrasts: Floats) -> Floats:
+        """(m,) of these contrasts of beta; NaN for one that is not estimable."""
+        return np.where(self.is_estimable(contrasts), contrasts @ self.record.beta, np.nan)
 
     def fixed_variances(self, contrasts: Floats) -> Floats:
-        """(m,) of these contrasts of beta; NaN for one that needs a coefficient with no standard error."""
+        """(m,) likewise; NaN also for one that needs a coefficient with no standard error."""
         k = len(self.record.beta)
         covariance = self.record.cov_params[:k, :k]
         sizes = np.abs(contrasts)
-        unknown = (sizes[:, np.isnan(np.diag(covariance))] > 1e-10 * sizes.max(axis=1, keepdims=True)).any(axis=1)
+        has_no_error = np.isnan(np.diag(covariance)) & ~self.design.is_dropped
+        unknown = (sizes[:, has_no_error] > 1e-10 * sizes.max(axis=1, keepdims=True)).any(axis=1)
+        unknown |= ~self.is_estimable(contrasts)
         return np.where(unknown, np.nan, dots(contrasts @ np.nan_to_num(covariance), contrasts))
+
+
+def fit_problem(problem: Problem, options: Options, start: Start | None = None, tick: Tick = silent) -> Fit:
+    """The stages of every fit: the estimate, its covariance, and both in the user's units."""
+    with guarded():
+        found = estimate(problem.design.detached(), options, start, tick)
+        covariance = covariance_of(found, options, problem.names.terms, bool(problem.rare_levels), tick)
+        return Fit(problem, options, record_of(problem, found, covariance))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from .._arrays import Floats, dots
+from .._arrays import Bools, Floats, dots
 from ..design.limits import check_entries
 from ..estimators.options import choice
 from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
@@ -31,6 +31,13 @@ class JointTest:
         return float(fdtrc(self.count, self.df, self.f))
 
 
+@dataclass(frozen=True)
+class FixedContrasts:
+    """A hypothesis of our own making, which needs no parsing."""
+
+    rows: Floats  # (m, k)
+
+
 def _restrictions(fit: Fit, hypothesis: Any) -> tuple[Floats, Floats]:
     """The matrix R, as wide as `params`, and the values that R params is tested against."""
     names = fit.problem.names
@@ -44,12 +51,24 @@ def _restrictions(fit: Fit, hypothesis: Any) -> tuple[Floats, Floats]:
         raise FormulaError(
             f"The hypothesis cannot be read: {error}\nThe parameters are {listing(names.params, 40)}."
         ) from None
-    if (unknown := rows.any(axis=0) & np.isnan(np.diag(fit.record.cov_params))).any():
-        raise NotAvailableError(
-            f"{listing(compress(names.params, unknown))} has no standard error (the summary's notes say why), "
-            "so there is no Wald test."
-        )
+    _require_errors(fit, rows)
     return rows, values
+
+
+def _require_errors(fit: Fit, rows: Floats) -> None:
+    unknown = rows.any(axis=0) & np.isnan(np.diag(fit.record.cov_params)) & ~np.isnan(fit.params)
+    if unknown.any():
+        raise NotAvailableError(
+            f"{listing(compress(fit.problem.names.params, unknown))} has no standard error (the summary's notes say "
+            "why), so there is no Wald test."
+        )
+
+
+def _is_testable(fit: Fit, rows: Floats) -> Bools:
+    """Whether each restriction is estimable, or is on a single coefficient that the summary shows."""
+    fixed = rows[:, : len(fit.record.beta)]
+    is_shown = ((fixed != 0).sum(axis=1) == 1) & ~fixed[:, fit.design.is_dropped].any(axis=1)
+    return is_shown | fit.is_estimable(fixed)
 
 
 def _widened(fit: Fit, matrix: Any) -> Floats:
@@ -72,7 +91,9 @@ def t_test(fit: Fit, hypothesis: Any, use_t: bool | None = None) -> Any:
     from .contrast_results import ContrastResults, TResults
 
     (rows, null), k = _restrictions(fit, hypothesis), len(fit.record.beta)
-    effect, error = rows @ fit.params, np.sqrt(dots(rows @ np.nan_to_num(fit.record.cov_params), rows))
+    testable = _is_testable(fit, rows)
+    effect = np.where(testable, rows @ np.nan_to_num(fit.params), np.nan)
+    error = np.where(testable, np.sqrt(dots(rows @ np.nan_to_num(fit.record.cov_params), rows)), np.nan)
     df = np.where(rows[:, k:].any(axis=1), fit.variance_df(effect, error), fit.record.freedom.each(rows[:, :k]))
     shared = {"effect": effect, "sd": error, "df_denom": _plain(df[0]) if (df == df[0]).all() else df}
     if use_t is False:
@@ -86,11 +107,29 @@ def _plain(df: float) -> float:
 
 def joint_test(fit: Fit, hypothesis: Any) -> JointTest:
     """Wald's statistic on the independent restrictions, as an F with the degrees of freedom of the fit's errors."""
-    (rows, null), record, k = _restrictions(fit, hypothesis), fit.record, len(fit.record.beta)
+    return test_restrictions(fit, *_restrictions(fit, hypothesis))
+
+
+def test_fixed_contrasts(fit: Fit, contrasts: Floats) -> JointTest:
+    """The same, that these contrasts of beta are all zero."""
+    if not len(contrasts):
+        raise NotAvailableError("Other terms already hold all its columns.")
+    rows = np.zeros((len(contrasts), len(fit.record.cov_params)))
+    rows[:, : contrasts.shape[1]] = contrasts
+    _require_errors(fit, rows)
+    return test_restrictions(fit, rows, np.zeros(len(rows)))
+
+
+def test_restrictions(fit: Fit, rows: Floats, null: Floats) -> JointTest:
+    """Of rows @ params = null. All is NaN if some row is not estimable."""
+    record = fit.record
+    k = len(record.beta)
+    if not _is_testable(fit, rows).all():
+        return JointTest(np.nan, np.nan, len(rows), np.nan)
     covariance = rows @ np.nan_to_num(record.cov_params) @ rows.T
     error = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / error / error[:, None])
-    seen, scores = values > 1e-13 * values[-1], (rows @ fit.params - null) / error @ vectors
+    seen, scores = values > 1e-13 * values[-1], (rows @ np.nan_to_num(fit.params) - null) / error @ vectors
     statistic, count = float(scores[seen] ** 2 @ (1 / values[seen])), int(seen.sum())
     freedom = Constant(record.df, record.cov_type != "model") if rows[:, k:].any() else record.freedom
     df, factor = freedom.joint((vectors[:, seen].T / error) @ rows[:, :k])
@@ -117,19 +156,27 @@ def wald_test(fit: Fit, hypothesis: Any, use_f: bool | None = None, scalar: bool
 
 def joint_tests(fit: Fit, hypotheses: list[tuple[str, Any]]) -> tuple[pd.DataFrame, list[str]]:
     """F, its degrees of freedom and its p-value by name; and a note on each that cannot be tested and gets NaN."""
+    rows, notes = joint_test_rows(fit, hypotheses)
+    return pd.DataFrame(rows, [name for name, _ in hypotheses], ["F", "df_num", "df_denom", "pvalue"]), notes
+
+
+def joint_test_rows(fit: Fit, hypotheses: list[tuple[str, Any]]) -> tuple[list[tuple[float, ...]], list[str]]:
     rows: list[tuple[float, ...]] = []
     notes = []
     for name, hypothesis in hypotheses:
         try:
-            test = joint_test(fit, hypothesis)
+            is_fixed = isinstance(hypothesis, FixedContrasts)
+            test = test_fixed_contrasts(fit, hypothesis.rows) if is_fixed else joint_test(fit, hypothesis)
             rows.append((test.f, test.count, test.df, test.pvalue))
         except (NotAvailableError, OptionError) as error:
             rows.append((np.nan, _count_restrictions(hypothesis), np.nan, np.nan))
             notes.append(f"{name!r} cannot be tested. {error}")
-    return pd.DataFrame(rows, [name for name, _ in hypotheses], ["F", "df_num", "df_denom", "pvalue"]), notes
+    return rows, notes
 
 
 def _count_restrictions(hypothesis: Any) -> float:
+    if isinstance(hypothesis, FixedContrasts):
+        return len(hypothesis.rows)
     return len(hypothesis) if isinstance(hypothesis, np.ndarray) and hypothesis.ndim == 2 else np.nan
 
 
@@ -138,11 +185,12 @@ def wald_test_terms(fit: Fit, skip_single: bool, extra_constraints: Any, combine
 
     identity = np.eye(len(fit.record.beta))
     terms = {name: identity[slice(*span)] for name, span in fit.problem.names.terms.items()}
-    tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
+    terms = {name: rows[~rows[:, fit.design.is_dropped].any(axis=1)] for name, rows in terms.items()}
+    tests = [(name, FixedContrasts(rows)) for name, rows in terms.items() if len(rows) != 1 or not skip_single]
     for part in combine_terms or ():
         if not (found := [rows for name, rows in terms.items() if part in name]):
             raise OptionError(f"No term contains {part!r}. The terms are {listing(terms, 20)}.")
-        tests.append((part, np.vstack(found)))
+        tests.append((part, FixedContrasts(np.vstack(found))))
     table, notes = joint_tests(fit, [*tests, *(extra_constraints or ())])
     table = table.rename(columns={"F": "statistic", "df_num": "df_constraint"})
     return TermTests(table[["statistic", "pvalue", "df_constraint", "df_denom"]], notes)
@@ -168,9 +216,13 @@ def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_
     contrasts[:, slice(*names.terms[term_name])] = [coding[b] - coding[a] for a, b in pairs]
     titles, effects = [f"{labels[b]}-{labels[a]}" for a, b in pairs], t_test(fit, contrasts)
     frame = effects.summary_frame(xname=titles, alpha=alpha)
+    pvalues = np.atleast_1d(effects.pvalue)
+    known = ~np.isnan(pvalues)
     for name in [method] if isinstance(method, str) else method:
+        reject = np.zeros(len(pvalues), dtype=bool)
+        adjusted = np.full(len(pvalues), np.nan)
         try:
-            reject, adjusted = multipletests(np.atleast_1d(effects.pvalue), alpha, name)[:2]
+            reject[known], adjusted[known] = multipletests(pvalues[known], alpha, name)[:2]
         except ValueError:
             raise OptionError(f"method={name!r} is unknown. Use 'hs', 'holm', 'bonferroni' or 'fdr_bh'.") from None
         frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject

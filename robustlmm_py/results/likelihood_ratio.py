@@ -65,11 +65,11 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
 
     One fit's rows or spreads alone would favour it.
     """
-    estimator, same_fixed = smaller.options.estimator, smaller.record.beta.shape == larger.record.beta.shape
+    estimator, same_fixed = smaller.options.estimator, smaller.design.x.shape[1] == larger.design.x.shape[1]
     if estimator != larger.options.estimator or estimator not in ("ml", "reml", "reweighted", "adaptive"):
         raise OptionError("lr_test needs two fits by the same estimator: 'adaptive', 'ml', 'reml' or 'reweighted'.")
     positions = _same_rows(smaller, larger)
-    df = len(larger.params) - len(smaller.params)
+    df = larger.n_free_params - smaller.n_free_params
     if df < 1:
         raise OptionError("The second model must have more parameters than the first. Give the smaller one first.")
     _require_nested_means(smaller, larger, positions)
@@ -87,7 +87,7 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
             design = design.with_precisions(precisions[rows][design.order])
         if same_fixed:
             x = larger.design.to_user_order(larger.design.x)[rows][design.order]
-            design = replace(design, x=x, beta_map=larger.design.beta_map)
+            design = replace(design, x=x, beta_map=larger.design.beta_map, aliases=larger.design.aliases)
         with guarded():
             start = Start(np.zeros(design.x.shape[1]), fit.working[1])
             deviance, _, converged = deviance_on(design, keep[rows][design.order], start, restricted, fit.options)

@@ -60,7 +60,7 @@ class MarginalMeans:
 
     def _estimates(self, contrasts: Floats, offsets: Floats) -> pd.DataFrame:
         error = np.sqrt(self._fit.fixed_variances(contrasts))
-        columns = {"estimate": contrasts @ self._fit.record.beta + offsets, "std_err": error}
+        columns = {"estimate": self._fit.fixed_values(contrasts) + offsets, "std_err": error}
         return pd.DataFrame(columns | {"df": self._fit.record.freedom.each(contrasts)}).mask(
             pd.Series(np.isnan(error)), axis=0
         )

@@ -99,6 +99,8 @@ def _seen_only_in_single_rows(fit: Fit) -> list[str]:
 def _on_the_model(fit: Fit) -> Iterator[Note]:
     """What a reader of the call might not expect."""
     problem, recipe = fit.problem, fit.problem.recipe
+    if fit.design.aliases.size:
+        yield Note(_dropped_columns(fit), exceptions.CollinearityWarning)
     if recipe is not None and not problem.names.block and len(problem.groupings) and not problem.crossed:
         cause = (
             "vc_formula" if recipe.arguments["vc_formula"] else "correlation" if problem.names.correlation else "varcov"
@@ -108,6 +110,33 @@ def _on_the_model(fit: Fit) -> Iterator[Note]:
             yield Note(f"With {cause}= the groups get no random intercept by default. re_formula='1' adds one.")
     if problem.crossed:
         yield Note("The grouping factors are crossed. If one's labels are only reused within another, write (1 | a/b).")
+
+
+def _dropped_columns(fit: Fit) -> str:
+    """Which columns have no coefficient, and why."""
+    names = fit.problem.names.fixed
+    empty = []
+    collinear = {}
+    for alias in fit.design.aliases.T:
+        *others, column = compress(names, alias != 0)
+        if others:
+            collinear[column] = others
+        else:
+            empty.append(column)
+    causes = []
+    if empty:
+        causes.append(f"{listing(empty, 12)} (zero in every row, as for an empty cell)")
+    if len(collinear) > 3:
+        causes.append(f"{listing(collinear, 12)} (collinear with earlier columns)")
+    else:
+        causes += [f"{column!r} (collinear with {listing(others, 4)})" for column, others in collinear.items()]
+    text = (
+        f"The fixed part is rank deficient. Dropped: {'; '.join(causes)}. The other coefficients are those of the "
+        "model without them. Means, tests and predictions that cannot be estimated are NaN."
+    )
+    if fit.problem.rare_levels:
+        text += f" Note that {listing(fit.problem.rare_levels)} occurs in at most two groups: is it a typing error?"
+    return text
 
 
 def _on_the_data(fit: Fit) -> Iterator[Note]:

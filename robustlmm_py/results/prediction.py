@@ -98,7 +98,7 @@ def fitted_rows(problem: Problem) -> NewRows:
 
 
 def fixed_part(fit: Fit, rows: NewRows) -> Floats:
-    return rows.exog @ fit.record.beta + rows.offset
+    return fit.fixed_values(rows.exog) + rows.offset
 
 
 def for_population(fit: Fit, rows: NewRows) -> Prediction:

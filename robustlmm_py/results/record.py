@@ -18,7 +18,7 @@ from ..solver.newton import Convergence
 
 @dataclass(frozen=True)
 class Record:
-    beta: Floats  # (k,)
+    beta: Floats  # (k,) zero for a column that was dropped
     gamma: Floats  # (J,)
     eta: float
     cov_params: Floats  # of beta and gamma as reported; NaN where a parameter has no standard error
@@ -43,7 +43,10 @@ class Record:
 
 def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> Record:
     """Take the estimate and its covariance from the working columns to the user's, by the delta method."""
-    design, solution, space, k = estimate.design, estimate.solution, estimate.space, len(estimate.centre)
+    design = estimate.design
+    solution = estimate.solution
+    space = estimate.space
+    k = len(design.beta_map)
     held = space.held(solution.gamma)
     gamma, eta = design.scaling.to_user(space.project(solution.gamma) if held.any() else solution.gamma, estimate.eta)
     gamma[held & design.structure.is_variance] = space.lower[held & design.structure.is_variance]
@@ -57,7 +60,7 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
     no_error = blind | np.concatenate([np.zeros(k, dtype=bool), held | solution.noiseless])
     no_variance_error = _moves_along(to_variances, covariance.blind) | np.append(held, solution.noiseless)
     cov_params = _mapped(to_user[:-1], covariance.matrix, no_error)
-    blind[:k] = np.isnan(np.diag(cov_params)[:k])
+    blind[:k] = np.isnan(np.diag(cov_params)[:k]) & ~design.is_dropped
     effects = effect_weights = None
     if solution.effects is not None and solution.effect_weights is not None:
         effects = design.to_user_order(estimate.unit * solution.effects @ design.scaling.effect_map.T)

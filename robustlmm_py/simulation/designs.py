@@ -111,4 +111,6 @@ def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Pop
     for term in (term for term in structure.terms if isinstance(term, Given)):
         model["varcov"] = dict(zip(fit.vcomp.index[-len(term.matrices) :], term.matrices, strict=True))
     kappa = {name: noise.kappa for name, noise in fit._fit.record.factor_noise.items() if np.isfinite(noise.kappa)}
-    return Population(layout, model, tuple(fit.fe_params), tuple(fit._fit.variances), predictors, kappa=kappa or None)
+    return Population(
+        layout, model, tuple(fit._fit.record.beta), tuple(fit._fit.variances), predictors, kappa=kappa or None
+    )

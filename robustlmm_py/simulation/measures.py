@@ -36,7 +36,7 @@ def default_measure(fit: RobustMixedLMResults, sample: Sample) -> dict[str, floa
     sigmas = (population.covariance(values[fit.k_fe :]) for values in (estimates, truth))
     lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
     covers = np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
-    out = {"smd": smd(estimates[: fit.k_fe], population.fe_params, metric), "kld": kld(*sigmas)}
+    out = {"smd": smd(fit._fit.record.beta, population.fe_params, metric), "kld": kld(*sigmas)}
     out |= {f"estimate {name}": value for name, value in zip(table.index, estimates, strict=True)}
     return out | {f"covers {name}": value for name, value in zip(table.index, covers, strict=True)}
 

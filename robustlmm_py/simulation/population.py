@@ -159,7 +159,7 @@ class Population:
         """The matrix of the SMD, and the V_j and I of the group that `covariance` describes."""
         (problem, gamma, eta, structure), metric = self._reference, self.metric
         if metric is None:
-            to_working = np.linalg.inv(problem.design.beta_map)
+            to_working = problem.design.beta_inverse
             metric = (
                 to_working.T
                 @ Gaussian(problem.design).at(gamma).precision

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import json
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,8 +14,9 @@ from .._parallel import in_parallel
 from .._progress import progress_bar
 from .._threads import serial
 from ..estimators.options import whole_number
-from ..exceptions import FailedDrawsWarning, OptionError, RobustLMMError, RobustLMMWarning, StorageError, warn
+from ..exceptions import FailedDrawsWarning, OptionError, RobustLMMError, RobustLMMWarning, warn
 from ..fitted import RobustMixedLMResults
+from ..storage.log import Log
 from .contamination import Contamination
 from .measures import SCENARIO, default_measure
 from .population import Population, Sample
@@ -49,12 +48,10 @@ def run_study(
     names = [estimators] if isinstance(estimators, str) else estimators
     fits = dict(names) if isinstance(names, Mapping) else {name: {"estimator": name} for name in names}
     keys = [(_scenario(case), draw) for case in contaminations for draw in range(whole_number("n_draws", n_draws, 1))]
-    log = (
-        None
-        if path is None
-        else _Log(Path(path), _fingerprint(population, fits, whole_number("seed", seed, 0), measure))
-    )
-    done = log.read() if log else {}
+    log = None
+    if path is not None:
+        log = Log(path, "study", _fingerprint(population, fits, whole_number("seed", seed, 0), measure), _LOG_VERSION)
+    done = log.read(_key) if log else {}
     tasks = []
     for case in dict.fromkeys(contaminations):
         todo = [draw for draw in range(n_draws) if (_scenario(case), draw) not in done]
@@ -139,6 +136,8 @@ def _fingerprint(population: Population, fits: Mapping[str, Any], seed: int, mea
     responses = population.draw(None, [seed, 0]).data[population.response].to_numpy()
     model = {name: population.model.get(name) for name in ("formula", "re_formula", "vc_formula", "time")}
     model |= {name: own for name in ("correlation", "scale_formula") if (own := population.model.get(name))}
+    if population.kappa:
+        model["kappa"] = dict(population.kappa)
     first_draw = f"{len(responses)} {np.abs(responses).sum():.8g}"
     return {
         "model": repr(model),
@@ -147,39 +146,3 @@ def _fingerprint(population: Population, fits: Mapping[str, Any], seed: int, mea
         "first draw": first_draw,
         "measure": getattr(measure, "__name__", ""),
     }
-
-
-class _Log:
-    """JSON lines: what the study is, then one line for each draw."""
-
-    def __init__(self, path: Path, fingerprint: Row) -> None:
-        self.path, self.fingerprint, self.version = path, fingerprint, _LOG_VERSION
-
-    def read(self) -> dict[tuple[Any, ...], list[Row]]:
-        """The finished draws. A last line that a crash cut short is removed."""
-        content, header = (
-            self.path.read_bytes() if self.path.exists() else b"",
-            json.dumps(self.fingerprint | {"version": _LOG_VERSION}).encode() + b"\n",
-        )
-        if header.startswith(content):
-            self.path.write_bytes(header)
-            return {}
-        *lines, unfinished = content.split(b"\n")
-        try:
-            first, *draws = (json.loads(line) for line in lines if line.strip())
-            differing = [name for name, value in self.fingerprint.items() if first[name] != value]
-            done, self.version = {_key(rows): rows for rows in draws}, first.get("version", 1)
-        except (ValueError, LookupError, TypeError) as error:
-            raise StorageError(
-                f"{str(self.path)!r} is damaged, or is not the log of a study. Give another path."
-            ) from error
-        if differing:
-            raise StorageError(
-                f"{str(self.path)!r} holds another study (it differs in: {', '.join(differing)}). Give another path."
-            )
-        os.truncate(self.path, len(content) - len(unfinished))
-        return done
-
-    def append(self, draws: list[list[Row]]) -> None:
-        with open(self.path, "ab") as stream:
-            stream.writelines(json.dumps(rows).encode() + b"\n" for rows in draws)

@@ -25,7 +25,8 @@ class LikelihoodEvidence(Evidence):
 
     def objective(self, unit: float) -> float:
         likelihood = self.point.likelihood
-        rescaled_columns = np.log(np.abs(np.diag(likelihood.gaussian.design.beta_map))).sum() * likelihood.restricted
+        design = likelihood.gaussian.design
+        rescaled_columns = np.log(np.abs(np.diag(design.beta_map[~design.is_dropped]))).sum() * likelihood.restricted
         return float(self.point.total + 2 * likelihood.dof * np.log(unit) - 2 * rescaled_columns)
 
     def weighted_columns(self) -> Floats:

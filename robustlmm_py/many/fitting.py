@@ -1,0 +1,138 @@
+"""`fit_many`: the same model for every response, in parallel, with a log to resume from."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._parallel import in_parallel
+from .._progress import progress_bar
+from ..estimators import require_applicable
+from ..estimators.base import Options
+from ..estimators.options import check_options
+from ..exceptions import DataError
+from ..reading.containers import Table
+from ..reading.formulas import caller_namespace
+from ..storage.log import Log
+from .outcomes import Outcome, fit_columns
+from .responses import Responses, fingerprint
+from .results import ManyResults
+from .template import Template
+
+_LOG_VERSION = 1
+# A task holds about this many rows of responses, so that it lasts a second or so, and at most so many responses.
+_ROWS_PER_TASK = 20_000
+_RESPONSES_PER_TASK = 50
+
+
+def fit_many(
+    formula: str,
+    data: Any,
+    responses: Any,
+    *,
+    estimator: str = "adaptive",
+    n_jobs: int | None = -1,
+    progress: bool | None = None,
+    path: str | os.PathLike[str] | None = None,
+    **model_arguments: Any,
+) -> ManyResults:
+    """Fit one model to each of many responses, such as proteins, metabolites or voxels.
+
+    Parameters
+    ----------
+    formula
+        As for `mixedlm`, with nothing to the left of ~.
+    data
+        The predictors and groups.
+    responses
+        A frame that lines up with `data`, with one column for each response; or a list of columns of `data`. Each may
+        have its own missing values.
+    estimator
+        As for `fit`.
+    n_jobs
+        Processes, through joblib; -1 uses all cores. The numbers do not depend on it.
+    progress
+        Show a progress bar. By default one appears after two seconds.
+    path
+        A file to which finished fits are appended. A later call fits only the responses that it lacks.
+    **model_arguments
+        The other arguments of `mixedlm`.
+
+    Returns
+    -------
+    ManyResults
+        The tables. A response that cannot be fitted is listed in `failures`, and the rest go on.
+
+    Examples
+    --------
+    >>> from robustlmm_py import ctau, datasets
+    >>> data = datasets.load("sleepstudy").assign(speed=lambda d: 1000 / d["Reaction"])
+    >>> many = ctau.fit_many("~ Days + (Days | Subject)", data, ["Reaction", "speed"], estimator="reml", n_jobs=1)
+    >>> many.table.xs("Days", level="term")["estimate"].round(2).to_dict()
+    {'Reaction': 10.47, 'speed': -0.11}
+    """
+    options = check_options(estimator)
+    table = Table.of(data)
+    namespace = caller_namespace(model_arguments.pop("eval_env", 0))
+    template = Template(formula, table, model_arguments, namespace)
+    require_applicable(template.problem.design, options)
+    columns = Responses(responses, table)
+    log = None if path is None else Log(path, "run of fit_many", _description(template, options), _LOG_VERSION)
+    done: dict[str, Outcome] = log.read(lambda outcome: outcome["key"]) if log else {}
+
+    keys = []
+    to_fit: dict[str, int] = {}
+    for position in range(len(columns.names)):
+        try:
+            key = fingerprint(columns.values(position))
+        except DataError as error:
+            key = f"unreadable {position}"
+            done[key] = {"key": key, "failure": str(error)}
+        keys.append(key)
+        if key not in done:
+            to_fit.setdefault(key, position)
+
+    with progress_bar(progress, "fitting responses", len(to_fit)) as tick:
+        tasks = _tasks(template, options, columns, to_fit)
+        # A single task is done before other processes have started.
+        few = len(to_fit) <= _task_size(template) and n_jobs == -1
+        for outcomes in in_parallel(fit_columns, tasks, 1 if few else n_jobs):
+            if log:
+                log.append(outcomes)
+            done |= {outcome["key"]: outcome for outcome in outcomes}
+            tick(steps=len(outcomes))
+    return ManyResults(template, options, columns, [done[key] for key in keys])
+
+
+def _task_size(template: Template) -> int:
+    return int(np.clip(_ROWS_PER_TASK // len(template.rows), 1, _RESPONSES_PER_TASK))
+
+
+def _tasks(
+    template: Template, options: Options, columns: Responses, to_fit: dict[str, int]
+) -> Iterator[tuple[Any, ...]]:
+    keys = list(to_fit)
+    size = _task_size(template)
+    for first in range(0, len(keys), size):
+        chosen = keys[first : first + size]
+        yield template, options, chosen, np.array([columns.values(to_fit[key]) for key in chosen])
+
+
+def _description(template: Template, options: Options) -> dict[str, Any]:
+    """What must be the same for a log to be resumed. Responses are recognised by their values."""
+    problem = template.problem
+    structure = problem.structure
+    residual = structure.residual
+    arrays = [template.rows, problem.exog, problem.groups, structure.loadings(), residual.scale]
+    arrays += [term.levels for term in structure.terms] + [term.basis for term in structure.terms]
+    arrays += [array for array in (problem.offset, residual.weights) if array is not None]
+    if residual.correlation is not None:
+        arrays += [residual.correlation.series, residual.correlation.times]
+    return {
+        "estimator": options.estimator,
+        "model": [*problem.names.params, residual.correlation and residual.correlation.name],
+        "predictors": fingerprint(*arrays),
+    }
