@@ -102,7 +102,7 @@ def held_out_cases():
 
 
 def main():
-    run(stored_cases(), "placebo", ["reml", "adaptive", "composite-tau"])
+    run(stored_cases(), "placebo", ["reml", "adaptive"])
 
 
 def held_out():

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dsyevd
 
 Floats = NDArray[Any]
 Ints = NDArray[Any]
@@ -16,6 +17,35 @@ Bools = NDArray[Any]
 
 # One over the normal law's 75% quantile.
 MAD_TO_SD = 1.482602218505602
+
+
+def eigen(matrix: Floats) -> tuple[Floats, Floats]:
+    """numpy's `eigh` for one symmetric matrix. On the tiny ones of a small fit its wrapper takes most of the time."""
+    if len(matrix) == 1:
+        return matrix[0].astype(float), np.ones((1, 1))
+    if not len(matrix):
+        return np.zeros(0), np.zeros((0, 0))
+    values, vectors, failed = dsyevd(matrix, lower=1)
+    if failed:
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return values, vectors
+
+
+def contract(vector: Floats, stack: Floats) -> Floats:
+    """The sum over j of vector[j] stack[j]."""
+    return (vector @ stack.reshape(len(stack), -1)).reshape(stack.shape[1:])
+
+
+def block_diagonal(*blocks: Floats) -> Floats:
+    """The matrix with these two-dimensional blocks along its diagonal."""
+    out = np.zeros((sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks)))
+    row = 0
+    column = 0
+    for block in blocks:
+        out[row : row + len(block), column : column + block.shape[1]] = block
+        row += len(block)
+        column += block.shape[1]
+    return out
 
 
 def transposed(stack: Floats) -> Floats:
@@ -73,8 +103,12 @@ def invert(stack: Floats) -> tuple[Floats, Floats]:
         return np.linalg.inv(stack), np.linalg.slogdet(stack)[1]
     a, b, c, d = stack.reshape(-1, 4).T
     det = a * d - b * c
-    inverse = np.stack([d / det, -b / det, -c / det, a / det], axis=1)
-    return inverse.reshape(stack.shape), np.log(np.abs(det))
+    inverse = np.empty(stack.shape)
+    inverse[:, 0, 0] = d / det
+    inverse[:, 0, 1] = -b / det
+    inverse[:, 1, 0] = -c / det
+    inverse[:, 1, 1] = a / det
+    return inverse, np.log(np.abs(det))
 
 
 @cache
@@ -104,7 +138,7 @@ def is_semidefinite(matrix: Floats) -> bool:
 
 def semidefinite_root(matrices: Floats) -> Floats:
     """R with R R' equal to the matrix, or to each of a stack. Negative eigenvalues count as zero."""
-    values, vectors = np.linalg.eigh(matrices)
+    values, vectors = eigen(matrices) if matrices.ndim == 2 else np.linalg.eigh(matrices)
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
 
 

@@ -22,8 +22,8 @@ _SERIAL: ContextVar[bool] = ContextVar("serial", default=False)
 
 def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """[function(item) for item in items], on the fit's threads if it has any."""
-    items, pool = list(items), _POOL.get()
-    if pool is None or len(items) < 2:
+    pool = _POOL.get()
+    if pool is None or len(items := list(items)) < 2:
         return [function(item) for item in items]
 
     def quietly(item: T) -> R:

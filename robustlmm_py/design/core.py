@@ -64,7 +64,7 @@ class Design:
     @property
     def is_dropped(self) -> Bools:
         """(K,) the user's columns that depend on earlier ones, and have no coefficient."""
-        return np.count_nonzero(self.beta_map, axis=1) == 0
+        return np.asarray(~self.beta_map.any(axis=1))
 
     @property
     def beta_inverse(self) -> Floats:

@@ -51,7 +51,7 @@ class Term(ABC):
 
     def covariance(self, gamma: Floats) -> Floats:
         """G, from this term's own parameters."""
-        return (gamma @ self.basis.reshape(len(gamma), -1)).reshape(self.width, self.width)
+        return (gamma @ self.basis.reshape(len(gamma), self.width**2)).reshape(self.width, self.width)
 
     def entries(self, a: Ints, b: Ints) -> Floats:
         """V_j[a, b] for rows of one group, as (J, len(a))."""
@@ -152,3 +152,19 @@ class Given(Term):
 
     def rescaled(self, by: Rescaling) -> Term:
         return replace(self, matrices=self.matrices * np.diag(by.params)[:, None, None])
+
+
+@dataclass(frozen=True)
+class Shift(Pooled):
+    """An intercept for each group whose variance is zero, and no parameter. Weights can free it in a stray group."""
+
+    @cached_property
+    def basis(self) -> Floats:
+        return np.zeros((0, 1, 1))
+
+    @cached_property
+    def is_variance(self) -> Bools:
+        return np.zeros(0, dtype=bool)
+
+    def _products(self, a: Ints, b: Ints) -> Floats:
+        return np.zeros((0, len(a)))

@@ -58,6 +58,8 @@ class ModelFit:
     beta_covariance: Floats
     # The derivative of -2 log L's gradient, for the errors of variances; None if the estimator has none.
     equations: Callable[[], Equations] | None
+    # The information on (gamma, log eta) that weights cost, beside that of `sigma`.
+    lost_information: Floats | float = 0.0
 
 
 class Evidence(ABC):

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import statistics
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Floats, Ints
+from .._arrays import Floats, Ints, contract
 from ..solver.space import Coordinates
 
 
@@ -27,9 +28,9 @@ class Equations:
         if noiseless and local.noise_axis is not None:
             free[k + local.noise_axis] = False
         bread = lift.T @ self.bread @ lift
-        bread[k:-1, k:-1] += np.tensordot(self.gradient, local.second, 1)
+        bread[k:-1, k:-1] += contract(self.gradient, local.second)
         sizes = np.abs(np.diag(bread))
-        scale = 1 / np.sqrt(np.maximum(sizes, 1e-14 * np.median(sizes[free])) + 1e-300)
+        scale = 1 / np.sqrt(np.maximum(sizes, 1e-14 * statistics.median(sizes[free].tolist())) + 1e-300)
         lift = (lift * scale)[:, free]
         left, values, right = np.linalg.svd((bread * scale * scale[:, None])[np.ix_(free, free)])
         seen = values > 1e-12 * values[0]

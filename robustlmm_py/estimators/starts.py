@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._arrays import MAD_TO_SD, Bools, Floats, slices, weighted_median
@@ -65,7 +67,8 @@ def residual_unit(design: Design, residuals: Floats, robust: bool) -> float:
     else:
         unit = float(weighted_median(sizes, weights) * MAD_TO_SD)
     level = weighted_median(np.abs(design.y[::step]), None if weights is None else weights[::step])
-    if unit <= 1e-13 * level or (weights is None and unit <= 1e-14 * np.quantile(sizes[:5000], 0.55)):
+    first = np.sort(sizes[:5000])
+    if unit <= 1e-13 * level or (weights is None and unit <= 1e-14 * first[math.ceil(0.55 * (len(first) - 1))]):
         raise exact_fit("The fixed effects fit " + ("over half of" if robust else "all") + " the responses", robust)
     return unit
 

@@ -77,7 +77,7 @@ class LevelForms:
         return (g @ self._by_effect.reshape(len(g), -1)).reshape(self._by_effect.shape)
 
     def slopes(self) -> Floats:
-        return np.stack([stack_inner(self._by_effect, self._moved(g)) for g in self._layer.layout.basis])
+        return np.array([stack_inner(self._by_effect, self._moved(g)) for g in self._layer.layout.basis])
 
     def bends(self, combinations: Floats) -> Floats:
         combined = stack_times(self._t, combinations)

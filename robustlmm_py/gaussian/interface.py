@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._arrays import Bools, Floats, Ints, stable_order
+from .._arrays import Bools, Floats, Ints, semidefinite_root, stable_order, transposed
 from .._caching import cached_property
 from .._threads import each
 from ..design.core import Design
@@ -206,14 +206,42 @@ class Sigma:
     @cached_property
     def gram(self) -> Floats:
         """(k + 1, k + 1) M' Sigma^-1 M."""
-        total = np.sum([forms.gram for forms in self._forms], axis=0)
+        first, *others = (forms.gram for forms in self._forms)
+        total = sum(others, first)
         return (total + total.T) / 2
 
     @cached_property
     def precision(self) -> Floats:
         """X' Sigma^-1 X, kept invertible where a column has lost all its rows."""
-        sizes = np.abs(np.diag(self.gram))[:-1]
-        return self.gram[:-1, :-1] + np.diag(1e-13 * (sizes + sizes.min()) + 1e-30)
+        precision = self.gram[:-1, :-1].copy()
+        diagonal = precision.reshape(-1)[:: len(precision) + 1]
+        sizes = np.abs(diagonal)
+        diagonal += 1e-13 * (sizes + sizes.min()) + 1e-30
+        return precision
+
+    @cached_property
+    def beta_covariance(self) -> Floats:
+        """The inverse of that."""
+        return np.linalg.inv(self.precision)
+
+    @cached_property
+    def precision_changes(self) -> Floats:
+        """(J, k, k) (X' Sigma^-1 X)^-1 X' Sigma^-1 V_j Sigma^-1 X."""
+        return self.beta_covariance @ self.gram_slopes[:, :-1, :-1]
+
+    @cached_property
+    def restricted_traces(self) -> Floats:
+        """(J,) trace(P V_j), where P = Sigma^-1 - Sigma^-1 X (X' Sigma^-1 X)^-1 X' Sigma^-1."""
+        return self.traces - self.precision_changes.trace(axis1=1, axis2=2)
+
+    @cached_property
+    def restricted_information(self) -> Floats:
+        """(J, J) trace(P V_j P V_l)."""
+        root = np.zeros((len(self.gram), len(self.precision)))
+        root[:-1] = semidefinite_root(self.beta_covariance)
+        changes = self.precision_changes
+        paired = changes.reshape(len(changes), -1) @ transposed(changes).reshape(len(changes), -1).T
+        return self.information - 2 * self.gram_bends(root) + paired
 
     @cached_property
     def gram_slopes(self) -> Floats:

@@ -73,6 +73,8 @@ class Layer(Factor):
         return self.base.multiply(columns) + self.z.spread(self.g @ self.z.cross(columns))
 
     def derivative_products(self, columns: Floats) -> Floats:
+        if not self.layout.params.size:
+            return self.base.derivative_products(columns)
         own = term_products(self.layout, columns)
         return np.concatenate([self.base.derivative_products(columns), own], axis=1) if self._n_base else own
 
@@ -93,7 +95,9 @@ class Layer(Factor):
     @cached_property
     def diagonal_slopes(self) -> Floats:
         solved = self.projection.w.spread(transposed(self.shrinkage))
-        own = -np.column_stack([dots(solved @ g, solved) for g in self.layout.basis])
+        own = np.empty((len(solved), len(self.layout.basis)))
+        for j, g in enumerate(self.layout.basis):
+            own[:, j] = -dots(solved @ g, solved)
         if not self._n_base:
             return own
         gain, falls = self._gain, self.projection.a_falls.swapaxes(1, 2)
@@ -104,7 +108,7 @@ class Layer(Factor):
     @cached_property
     def level_traces(self) -> Floats:
         """(B, J) what this layer adds to the traces."""
-        own = self.k.reshape(len(self.k), -1) @ self.layout.basis.reshape(len(self.layout.basis), -1).T
+        own = self.k.reshape(len(self.k), -1) @ self.layout.basis.reshape(-1, self.z.width**2).T
         if not self._n_base:
             return own
         return np.hstack([-np.einsum("bqr,bjqr->bj", self.h, self.projection.a_falls), own])

@@ -90,7 +90,7 @@ class LayerLayout:
     extra: Floats | None = None  # (B, q, q) what a `Weighting` adds to each level's G
 
     def covariance(self, gamma: Floats) -> Floats:
-        return (gamma[self.params] @ self.basis.reshape(len(self.basis), -1)).reshape(self.basis.shape[1:])
+        return (gamma[self.params] @ self.basis.reshape(len(self.basis), self.z.width**2)).reshape(self.basis.shape[1:])
 
     def level_covariances(self, gamma: Floats) -> Floats:
         """(q, q) G; or (B, q, q), where levels have extra covariances."""

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Floats, dots, semidefinite_root, slices, transposed
+from .._arrays import Floats, content_ranks, dots, eigen, semidefinite_root, slices, transposed
 from ..estimators.likelihood.deviance import parameter_covariance
 from ..gaussian import Sigma
 
-# Multiplications spent on one call for many contrasts. Past that, the rest get the least df of a sample.
-_WORK = 500_000_000
+# Numbers in the largest array of one step, when many contrasts are worked on.
+_AT_ONCE = 2_500_000
 
 
 class Freedom(ABC):
@@ -60,15 +60,20 @@ class Satterthwaite(Freedom):
     @classmethod
     def of(cls, sigma: Sigma, uncertainty: Floats | None = None) -> Satterthwaite:
         """`uncertainty` is W, if it is already known."""
-        covariance = np.linalg.inv(sigma.precision)
+        covariance = sigma.beta_covariance
         slopes = np.concatenate([covariance @ sigma.gram_slopes[:, :-1, :-1] @ covariance, covariance[None]])
         uncertainty = parameter_covariance(sigma) if uncertainty is None else uncertainty
         sizes = np.sqrt(np.diag(uncertainty)) + 1e-150
         root = semidefinite_root(uncertainty / sizes / sizes[:, None]) * sizes[:, None]
-        return cls(sigma.gaussian.design.beta_map, covariance, np.tensordot(root.T, slopes, 1))
+        return cls(
+            sigma.gaussian.design.beta_map, covariance, (root.T @ slopes.reshape(len(slopes), -1)).reshape(slopes.shape)
+        )
 
     def _of_working(self, rows: Floats) -> Floats:
-        spread = sum(dots(rows @ change, rows) ** 2 for change in self.changes)
+        if len(rows) * self.changes[:, 0].size <= _AT_ONCE:
+            spread = (dots(rows @ self.changes, rows) ** 2).sum(axis=0)
+        else:
+            spread = sum(dots(rows @ change, rows) ** 2 for change in self.changes)
         return ((2 * dots(rows @ self.covariance, rows) ** 2 + 1e-300) / (spread + 1e-300)).clip(1, 1e9)
 
     def each(self, contrasts: Floats) -> Floats:
@@ -79,8 +84,10 @@ class Satterthwaite(Freedom):
 
         Those are also orthogonal under X'X, so that the result does not depend on how the hypothesis is written.
         """
+        if len(contrasts) == 1:
+            return float(self.each(contrasts)[0]), 1.0
         basis = np.linalg.qr(_unit_rows(contrasts @ self.to_working).T)[0]
-        df = self._of_working((basis @ np.linalg.eigh(basis.T @ self.covariance @ basis)[1]).T)
+        df = self._of_working((basis @ eigen(basis.T @ self.covariance @ basis)[1]).T)
         if df.min() <= 2 + 1e-6:
             return float(df.min()), 1.0
         return float(2 + 1 / np.mean(1 / (df - 2))), 1.0
@@ -107,11 +114,15 @@ class BellMcCaffrey(Freedom):
         return np.block([[0 * identity, -identity], [-identity, self.total]])
 
     def each(self, contrasts: Floats) -> Floats:
-        rows, cost = _unit_rows(contrasts @ self.to_working), 8 * self.factors.size
-        step = max(len(rows) * cost // _WORK, 1) if len(rows) > len(self.total) else 1
-        sample = rows[::step]
-        df = np.concatenate([self._of_working(sample[own]) for own in slices(len(sample), 1 + 20_000_000 // cost)])
-        return df if step == 1 else np.full(len(rows), df.min())
+        rows = _unit_rows(contrasts @ self.to_working)
+        # Rows of a prediction repeat often, and each distinct one costs a pass over the groups.
+        places = content_ranks(rows.T, len(rows)) if len(rows) > len(self.total) else np.arange(len(rows))
+        distinct = np.empty((places.max(initial=-1) + 1, rows.shape[1]))
+        distinct[places] = rows
+        df = np.empty(len(distinct))
+        for batch in slices(len(distinct), 1 + _AT_ONCE // self.factors[:, :, 0].size):
+            df[batch] = self._of_working(distinct[batch])
+        return df[places]
 
     def _of_working(self, rows: Floats) -> Floats:
         """(tr Gamma)^2 / tr Gamma^2, without forming Gamma."""
@@ -131,7 +142,7 @@ class BellMcCaffrey(Freedom):
             return float(self.each(contrasts)[0]), 1.0
         f = transposed(self.factors @ rows)
         mean = np.tensordot(self.counts, rows.T @ self.own @ rows + f @ self._middle @ transposed(f), 1)
-        sizes, axes = np.linalg.eigh(mean)
+        sizes, axes = eigen(mean)
         seen = sizes > 1e-10 * max(sizes[-1], 1e-10)
         rows = rows @ axes[:, seen] / np.sqrt(sizes[seen])
         f, variance = transposed(self.factors @ rows), 1e-300

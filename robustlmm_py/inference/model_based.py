@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtrc
 
-from .._arrays import Floats
+from .._arrays import Floats, eigen
 from ..estimators.base import Estimate, ModelFit
-from ..estimators.likelihood.deviance import parameter_covariance
+from ..estimators.likelihood.deviance import expected_information, inverse_information, parameter_covariance
 from ..gaussian import Sigma
 from .freedom import Satterthwaite
 from .sandwich import adjusted_sandwich
@@ -30,7 +30,8 @@ def own_covariance(estimate: Estimate, model: ModelFit) -> tuple[Floats, Floats,
         inverse, blind = equations.inverse(estimate.space.coordinates(solution.gamma), solution.noiseless)
         matrix = 2 * inverse
     matrix[:k, :k] = _without_lost(model)[0]
-    return matrix, blind, Satterthwaite.of(model.sigma)
+    uncertainty = inverse_information(expected_information(model.sigma) - model.lost_information)
+    return matrix, blind, Satterthwaite.of(model.sigma, uncertainty)
 
 
 def borrowed_covariance(
@@ -65,7 +66,7 @@ def lost_directions(sigma: Sigma) -> Floats:
     if sigma.gaussian.count == len(sigma.keep):
         return np.zeros((len(sigma.precision), 0))
     x = sigma.gaussian.design.x
-    sizes, axes = np.linalg.eigh((x.T * (sigma.keep / np.maximum(np.einsum("nk,nk->n", x, x), x.shape[1]))) @ x)
+    sizes, axes = eigen((x.T * (sigma.keep / np.maximum(np.einsum("nk,nk->n", x, x), x.shape[1]))) @ x)
     return axes[:, sizes < 1e-12 * sizes[-1]]
 
 
@@ -94,7 +95,7 @@ def doubted_terms(efficient: Estimate, model: ModelFit, terms: dict[str, tuple[i
         rows = np.eye(k)[before[first] : before[stop]]
         if not len(rows):
             continue
-        sizes, axes = np.linalg.eigh(rows @ covariance @ rows.T)
+        sizes, axes = eigen(rows @ covariance @ rows.T)
         rows = (axes / np.sqrt(sizes)).T @ rows
         df = freedom.each(rows @ to_user).sum()
         if chdtrc(df, df * np.trace(rows @ sandwich[:k, :k] @ rows.T) / len(rows)) < _DOUBT_ALPHA:

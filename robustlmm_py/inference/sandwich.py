@@ -43,7 +43,7 @@ def plain_sandwich(estimate: Estimate, cov_type: str, rare_levels: bool) -> tupl
     if cov_type == "steady" or estimate.solution.evidence.allows_for_leverage:
         # A group pulls the fit towards itself. This is the effect of leaving it out, to second order.
         sigma = _sigma(estimate)
-        solved = sigma.solve(design.x) @ np.linalg.inv(sigma.precision)
+        solved = sigma.solve(design.x) @ sigma.beta_covariance
         influence[:, :k] = _series(design, design.x, solved, influence[:, :k], groups, [1, 1])
     matrix = influence.T @ influence * count / max(count - 1, 1)
     if rare_levels:

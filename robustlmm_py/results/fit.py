@@ -80,7 +80,7 @@ class Fit:
         beta, _, eta = self.working
         return ((self.design.y - self.design.x @ beta) / np.sqrt(eta)).clip(-1e100, 1e100)
 
-    @property
+    @cached_property
     def params(self) -> Floats:
         """(k + J,) as reported; NaN for a column that was dropped."""
         beta = np.where(self.design.is_dropped, np.nan, self.record.beta)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from .._arrays import Bools, Floats, dots
+from .._arrays import Bools, Floats, dots, eigen
 from ..design.limits import check_entries
 from ..estimators.options import choice
 from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
@@ -66,6 +66,8 @@ def _require_errors(fit: Fit, rows: Floats) -> None:
 
 def _is_testable(fit: Fit, rows: Floats) -> Bools:
     """Whether each restriction is estimable, or is on a single coefficient that the summary shows."""
+    if not fit.design.aliases.size:
+        return np.ones(len(rows), dtype=bool)
     fixed = rows[:, : len(fit.record.beta)]
     is_shown = ((fixed != 0).sum(axis=1) == 1) & ~fixed[:, fit.design.is_dropped].any(axis=1)
     return is_shown | fit.is_estimable(fixed)
@@ -117,6 +119,11 @@ def test_fixed_contrasts(fit: Fit, contrasts: Floats) -> JointTest:
     rows = np.zeros((len(contrasts), len(fit.record.cov_params)))
     rows[:, : contrasts.shape[1]] = contrasts
     _require_errors(fit, rows)
+    if len(rows) == 1 and not fit.design.aliases.size:
+        k = contrasts.shape[1]
+        variance = contrasts[0] @ np.nan_to_num(fit.record.cov_params[:k, :k]) @ contrasts[0]
+        f = float((contrasts[0] @ fit.record.beta) ** 2 / variance)
+        return JointTest(f, f, 1, _plain(fit.record.freedom.each(contrasts)[0]))
     return test_restrictions(fit, rows, np.zeros(len(rows)))
 
 
@@ -128,7 +135,7 @@ def test_restrictions(fit: Fit, rows: Floats, null: Floats) -> JointTest:
         return JointTest(np.nan, np.nan, len(rows), np.nan)
     covariance = rows @ np.nan_to_num(record.cov_params) @ rows.T
     error = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / error / error[:, None])
+    values, vectors = eigen(covariance / error / error[:, None])
     seen, scores = values > 1e-13 * values[-1], (rows @ np.nan_to_num(fit.params) - null) / error @ vectors
     statistic, count = float(scores[seen] ** 2 @ (1 / values[seen])), int(seen.sum())
     freedom = Constant(record.df, record.cov_type != "model") if rows[:, k:].any() else record.freedom

@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from .._arrays import Bools, Floats
+from .._arrays import Bools, Floats, block_diagonal
 from ..design.groupings import Grouping, groupings_of
 from ..estimators.base import Estimate, FactorNoise
 from ..inference.covariance import Covariance
@@ -50,7 +49,7 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
     held = space.held(solution.gamma)
     gamma, eta = design.scaling.to_user(space.project(solution.gamma) if held.any() else solution.gamma, estimate.eta)
     gamma[held & design.structure.is_variance] = space.lower[held & design.structure.is_variance]
-    to_user = block_diag(design.beta_map, design.scaling.jacobian(solution.gamma))
+    to_user = block_diagonal(design.beta_map, design.scaling.jacobian(solution.gamma))
     to_user[k:-1] *= problem.reported(gamma)[1][:, None]
     over_eta = np.append(design.structure.is_over_eta, False)
     to_variances = to_user[k:] * np.where(over_eta, eta, 1)[:, None]

@@ -48,7 +48,7 @@ def _scales(fit: Fit, before: int, with_eta: bool) -> tuple[Bools, Bools]:
 
 def parameter_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     """The fixed effects, the variance ratios, and the residual model's parameters."""
-    k, estimate, error = len(fit.record.beta), fit.params, np.sqrt(np.diag(fit.record.cov_params))
+    k, estimate, error = len(fit.record.beta), fit.params.copy(), np.sqrt(np.diag(fit.record.cov_params))
     df = np.concatenate([fit.df_fe, fit.variance_df(estimate[k:], error[k:])])
     return _table(fit.problem.names.params, estimate, error, df, _scales(fit, k, False), alpha)
 

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, contract, eigen
 from .space import Coordinates, Space
 
 # Past this a variance ratio is taken to be running away.
@@ -74,21 +74,23 @@ class _Model:
         lift[k:, k:] = local.jacobian
         gradient = derivatives.gradient @ lift
         hessian, metric = lift.T @ derivatives.hessian @ lift, lift.T @ derivatives.metric @ lift
-        hessian[k:, k:] += np.tensordot(derivatives.gradient[k:], local.second, 1)
+        hessian[k:, k:] += contract(derivatives.gradient[k:], local.second)
         # At a boundary the Jacobian vanishes, and it is the second-order term that limits a step.
         information, bends = derivatives.metric[k:, k:], np.einsum("jaa->ja", local.second)
         extra = np.sqrt(np.abs(np.einsum("ja,ja->a", information @ bends, bends))) / 2
-        usual = np.sort(np.diag(metric)[:k][np.diag(metric)[:k] > 0])
-        ridge = 1e-10 * usual[(len(usual) - 1) // 2] if len(usual) else 1
-        metric += np.diag(np.concatenate([np.full(k, ridge), extra]))
-        free = np.concatenate([np.ones(k, dtype=bool), ~local.fixed])
+        diagonal = metric.reshape(-1)[:: len(metric) + 1]
+        usual = sorted(size for size in diagonal[:k].tolist() if size > 0)
+        diagonal[:k] += 1e-10 * usual[(len(usual) - 1) // 2] if usual else 1
+        diagonal[k:] += extra
+        free = np.ones(len(metric), dtype=bool)
+        free[k:] = ~local.fixed
         self.noiseless = False
         if local.noise_axis is not None and local.noiseless(information) and gradient[k + local.noise_axis] > 0:
             free[k + local.noise_axis], self.noiseless = False, True
-        scale = np.diag(1 / np.sqrt(np.abs(np.diag(metric)) + 1e-300))[:, free]
-        sizes, axes = np.linalg.eigh(scale.T @ metric @ scale)
+        scale = np.diag(1 / np.sqrt(np.abs(diagonal) + 1e-300))[:, free]
+        sizes, axes = eigen(scale.T @ metric @ scale)
         whiten = scale @ axes / np.sqrt(np.maximum(sizes, 1e-13))
-        self.curvatures, rotation = np.linalg.eigh(whiten.T @ hessian @ whiten)
+        self.curvatures, rotation = eigen(whiten.T @ hessian @ whiten)
         self.axes = whiten @ rotation
         self.slopes = gradient @ self.axes
         self.convex = bool(self.curvatures[0] > -1e-6)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Bools, Floats, symmetric, triangle
+from .._arrays import Bools, Floats, eigen, symmetric, triangle
 from .._caching import cached_property
 from ..design.core import Design
 from ..design.terms import Correlated, Given
@@ -108,7 +108,7 @@ class Space:
 
     def _spectrum(self, gamma: Floats, span: slice, size: int) -> tuple[Floats, Floats]:
         """A block's eigenvalues, falling, and their vectors."""
-        values, vectors = np.linalg.eigh(symmetric(gamma[span], size))
+        values, vectors = eigen(symmetric(gamma[span], size))
         return np.where(values < self._zero(gamma), 0, values)[::-1], vectors[:, ::-1]
 
     def _above_bounds(self, gamma: Floats) -> Floats:

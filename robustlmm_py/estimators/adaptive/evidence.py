@@ -85,7 +85,19 @@ class AdaptiveEvidence(Evidence):
         return lost
 
     def model(self) -> ModelFit:
-        return ModelFit(self.point.sigma, self.point.eta, self.point.eta * np.linalg.inv(self.slope), self._observed)
+        covariance = self.point.eta * np.linalg.inv(self.slope)
+        lost = (self._absorbed_by_spreads + self._lost_with_strays()) / 2
+        return ModelFit(self.point.sigma, self.point.eta, covariance, self._observed, lost)
+
+    def _lost_with_strays(self) -> Floats:
+        """The weighted model takes a stray for a whole, if very noisy, observation of delta and log eta."""
+        model = self.update.model
+        structure = model.design.structure
+        columns = np.column_stack([structure.residual.scale, np.ones(structure.n_rows)])
+        counted = (1 - model.cell_weights) * model.sigma.residual_shares**2
+        out = np.zeros((structure.n_params + 1,) * 2)
+        out[-columns.shape[1] :, -columns.shape[1] :] = (columns.T * counted) @ columns
+        return out
 
     def _observed(self) -> Equations:
         """The derivative of the equations in (beta, gamma, log eta). The two blocks are uncorrelated."""
@@ -94,9 +106,10 @@ class AdaptiveEvidence(Evidence):
         bread = np.zeros_like(equations.bread)
         bread[:k, :k] = 2 * self.slope / self.point.eta
         kept = min(verdict.trimming.slope for verdict in (self.update.cells, *self.update.levels.values()))
-        bread[k:, k:] = kept * (equations.bread[k:, k:] - self._absorbed_by_spreads())
+        bread[k:, k:] = kept * (equations.bread[k:, k:] - self._absorbed_by_spreads)
         return replace(equations, bread=bread, gradient=kept * equations.gradient)
 
+    @cached_property
     def _absorbed_by_spreads(self) -> Floats:
         """sum u u' / (kappa + m + 2): a level's h takes up so much of what its rows say on delta and log eta.
 
@@ -114,6 +127,8 @@ class AdaptiveEvidence(Evidence):
         to_params[:, structure.n_params - scale.shape[1] :] = np.eye(scale.shape[1] + 1)
         largest = np.zeros((scale.shape[1] + 1,) * 2)
         for factor, spreads in zip(model.factors, self.update.spreads, strict=True):
+            if not spreads.inverse_kappa:
+                continue
             totals = totals_by(factor.codes, factor.count, columns)
             share = spreads.inverse_kappa / (1 + spreads.inverse_kappa * (spreads.dof + 2))
             absorbed = (totals.T * share) @ totals

@@ -22,7 +22,7 @@ from ..starts import exact_fit
 from .evidence import AdaptiveEvidence
 from .noise import noise_of
 from .start import first_state
-from .state import State, WeightedModel
+from .state import State, WeightedModel, with_group_shifts
 from .update import Update
 from .variances import tilted_deviance
 
@@ -47,6 +47,7 @@ def fit_adaptive(design: Design, space: Space, start: Start, options: Options, t
     if keep.sum() <= len(composite.beta) + len(composite.gamma) + 1:
         raise DataError(f"Only {keep.sum()} rows fit the model, too few to estimate their noise. Use 'composite-tau'.")
     tick("weighting")
+    design = with_group_shifts(design)
     solution = iterate(design, space, first_state(design, composite, usable, keep), usable, options, tick)
     return replace(solution, n_leverage=lost_far_rows(far, solution.weights() > 0.5))
 

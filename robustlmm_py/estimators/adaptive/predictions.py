@@ -21,7 +21,7 @@ class Regression:
 
     def __init__(self, model: WeightedModel) -> None:
         sigma = model.sigma
-        self.covariance = np.linalg.inv(sigma.precision)
+        self.covariance = sigma.beta_covariance
         self.beta = self.covariance @ sigma.gram[:-1, -1]
         # (N, k + 1) Sigma^-1 [X e] on the rows kept, and on the others the errors of predicting those columns.
         self.innovations = sigma.data_innovations(self.beta)
@@ -84,6 +84,7 @@ class LevelPredictions:
     covariance: Floats  # (B, w, w) K = Z' P Z
     distance: Floats  # (B,) s' K^- s
     dimensions: Floats  # (B,) the rank of K
+    freed: Floats  # (B,) trace(K M): the part of those dimensions' variance that a stray's weight divides
     # (B, k) The derivative of X' Sigma^-1 e in the log odds of a stray, and that of the distance in beta.
     pull: Floats
     distance_slope: Floats
@@ -111,6 +112,7 @@ def predict_levels(model: WeightedModel, regression: Regression, number: int) ->
         covariance,
         distance=np.maximum(dots(scores, direction), 0),
         dimensions=np.einsum("bqr,brq->b", inverse, covariance).clip(0, len(identity)),
+        freed=covariance.reshape(len(covariance), -1) @ model.freeing_covariance(number).ravel(),
         pull=-np.einsum("bqk,bq->bk", of_columns, times(extra, totals[:, :, -1])),
         distance_slope=-2 * np.einsum("bqk,bq->bk", restored[:, :, :-1], direction),
     )

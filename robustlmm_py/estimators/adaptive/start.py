@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
-from ..._arrays import Bools
+from ..._arrays import Bools, Floats, Ints
 from ...design.core import Design
 from ..base import Solution
 from ..reweighted.first_screen import CUTOFF
@@ -35,9 +36,11 @@ def first_state(design: Design, composite: Solution, usable: Bools, keep: Bools)
         residuals = (design.y - design.x @ composite.beta) / np.sqrt(composite.eta)
         near = residuals**2 < _FARTHEST_LEVEL**2 * structure.row_variances(composite.gamma)
         candidates = in_lost_level & usable & near
+        if not design.crossed:
+            residuals = _centred(residuals, design.group, candidates & lost[0][design.group])
         free = composite.gamma.copy()
         ratios = slice(structure.n_ratios)
-        free[ratios] = structure.with_ratios(_FREE_RATIO + np.abs(free[ratios]).max())[ratios]
+        free[ratios] = structure.with_ratios(_FREE_RATIO + np.abs(free[ratios]).max(initial=0))[ratios]
         limits = np.where(keep, np.inf, CUTOFF)
         agreeing = candidates & eliminate(design, residuals, keep | candidates, free, limits)[0]
         # From the outermost factor in, so that the pupils of a stray school are not strays as well.
@@ -50,3 +53,10 @@ def first_state(design: Design, composite: Solution, usable: Bools, keep: Bools)
                     agreeing &= ~is_stray[factor.codes]
     log_precisions = tuple(np.zeros(factor.count) for factor in factors)
     return State(cells.astype(float), tuple(levels), log_precisions, 1.0, composite.gamma, composite.eta)
+
+
+def _centred(residuals: Floats, groups: Ints, chosen: Bools) -> Floats:
+    """The chosen residuals less their groups' medians. That frees a shift which no random effect could take."""
+    out = residuals.copy()
+    out[chosen] -= pd.Series(residuals[chosen]).groupby(groups[chosen]).transform("median").to_numpy()
+    return out

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -11,7 +11,8 @@ from ..._arrays import Bools, Floats, Ints, semidefinite_root
 from ..._caching import cached_property
 from ...design.core import Design
 from ...design.groupings import Grouping, groupings_of, series_of
-from ...gaussian import Gaussian, Weighting
+from ...design.terms import Shift
+from ...gaussian import Gaussian, Sigma, Weighting
 from ...gaussian.layout import Loadings
 
 # A cell below this probability is left out. Its variance given the rest would be lost in rounding.
@@ -80,6 +81,15 @@ class Factor:
         return found
 
 
+def with_group_shifts(design: Design) -> Design:
+    """The design, with a `Shift` if its groups have no effects of their own, so that a group can be a stray."""
+    if design.crossed or groupings_of(design)[0].terms or design.n_groups < _LEVELS_FOR_SPREADS:
+        return design
+    shift = Shift(np.zeros(len(design.y), dtype=np.int64), np.ones((len(design.y), 1)))
+    structure = replace(design.structure, terms=(*design.structure.terms, shift))
+    return replace(design, structure=structure, cache=design.cached("cache with shifts", dict))
+
+
 def factors_of(design: Design) -> list[Factor]:
     return design.cached("adaptive factors", lambda: [Factor(design, each) for each in groupings_of(design)])
 
@@ -128,21 +138,35 @@ class WeightedModel:
         self.cell_weights = np.where(self.keep, state.cells, 1)
         self.odds = [1 / np.maximum(levels, LEAST_LEVEL) - 1 for levels in state.levels]
         self._extra = [factor.freeing_covariances(state.gamma) for factor in self.factors]
+        self._precisions = self.cell_weights * np.exp(log_precisions)
+        self.weighting = self._weighting(self.odds)
+        self.sigma = Gaussian(design, self.keep, self.weighting).at(state.gamma)
+
+    def _weighting(self, odds: list[Floats]) -> Weighting:
         odds_by_term = {}
         extra_by_term = {}
-        for factor, odds, extra in zip(self.factors, self.odds, self._extra, strict=True):
+        for factor, level_odds, extra in zip(self.factors, odds, self._extra, strict=True):
             for index, matrix in zip(factor.grouping.terms, extra, strict=True):
-                odds_by_term[index] = odds[factor.codes]
+                odds_by_term[index] = level_odds[factor.codes]
                 extra_by_term[index] = matrix
-        terms = range(len(design.structure.terms))
-        self.weighting = Weighting(
-            self.cell_weights * np.exp(log_precisions),
+        terms = range(len(self.design.structure.terms))
+        return Weighting(
+            self._precisions,
             tuple(odds_by_term[index] for index in terms),
             tuple(extra_by_term[index] for index in terms),
         )
-        self.sigma = Gaussian(design, self.keep, self.weighting).at(state.gamma)
+
+    def with_higher_odds(self, number: int, rise: Floats) -> Sigma:
+        """Sigma, if the levels of that factor were a little more likely strays."""
+        odds = list(self.odds)
+        odds[number] = odds[number] + rise
+        return Gaussian(self.design, self.keep, self._weighting(odds)).at(self.state.gamma)
+
+    def freeing_covariance(self, number: int) -> Floats:
+        """(w, w) M for all the terms of that factor."""
+        extra = self._extra[number]
+        return extra[0] if len(extra) == 1 else block_diag(*extra)
 
     def extra_covariances(self, number: int) -> Floats:
         """(B, w, w) what frees the effects of each level of that factor."""
-        extra = self._extra[number]
-        return self.odds[number][:, None, None] * (extra[0] if len(extra) == 1 else block_diag(*extra))
+        return self.odds[number][:, None, None] * self.freeing_covariance(number)

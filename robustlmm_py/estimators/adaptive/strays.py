@@ -6,6 +6,7 @@ behind d2 are estimates. A stray is Cauchy.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,20 +20,20 @@ STRAY_SCALE = 5.0
 LEAST_DF = 4.0
 LARGEST_SHARE = 0.4
 # Standard deviations at which expectations under the normal law are taken, as offsets from the root of q.
-_OFFSETS = np.linspace(-7, 7, 141)
+_OFFSETS = np.linspace(-6, 6, 61)
 
 
 def log_likelihood_ratio(d2: Floats, q: Floats | float, df: Floats | float) -> Floats:
     """log(Cauchy density of scale 5 / t density), both in q dimensions."""
-    stray = gammaln((1 + q) / 2) - np.log(np.pi) / 2 - q * np.log(STRAY_SCALE)
+    stray = gammaln((1 + q) / 2) - math.log(math.pi) / 2 - q * math.log(STRAY_SCALE)
     stray = stray - (1 + q) / 2 * np.log1p(d2 / STRAY_SCALE**2)
     return stray - _log_t_constant(q, df) + (df + q) / 2 * np.log1p(d2 / df)
 
 
 def _log_t_constant(q: Floats | float, df: Floats | float) -> Floats:
     """log Gamma((df + q) / 2) - log Gamma(df / 2) - (q / 2) log df. In one dimension, by Stirling's series."""
-    if np.ndim(q) == 0 and q == 1:
-        return np.asarray(-np.log(2) / 2 - (1 / 4 - 1 / (24 * df * df)) / df)
+    if not isinstance(q, np.ndarray) and q == 1:
+        return np.asarray(-math.log(2) / 2 - (1 / 4 - 1 / (24 * df * df)) / df)
     return gammaln((df + q) / 2) - gammaln(df / 2) - q / 2 * np.log(df)
 
 
@@ -73,7 +74,7 @@ def share_of_strays(log_ratios: Floats, least: float, start: float) -> float:
 
 def belonging(log_ratios: Floats, share: float) -> Floats:
     """The probability of not being a stray."""
-    return expit(np.log((1 - share) / share) - log_ratios)
+    return expit(math.log((1 - share) / share) - log_ratios)
 
 
 @dataclass(frozen=True)
@@ -82,18 +83,27 @@ class Trimming:
 
     consistency: float  # E[w d2] / (q E[w]), by which squares are divided
     slope: float  # the share of its information on a variance that a weighted square keeps
+    shortfall: float  # 1 - E[o^2 d2] / (q E[o]): by how much the squares fall short in the weighted Gaussian model
 
     @classmethod
-    def of(cls, share: float, q: float, df: float) -> Trimming:
-        """By the midpoint rule over the distance, whose square is chi-square on q degrees of freedom."""
-        distance = np.abs(np.sqrt(max(q - 1, 0)) + _OFFSETS) + 1e-12
+    def of(cls, share: float, q: float, df: float, noise_share: float = 1.0) -> Trimming:
+        """By the midpoint rule over the distance, whose square is chi-square on q degrees of freedom.
+
+        w divides only the share s of a value's variance, so that the value keeps o = w / (s + w (1 - s)) of its weight.
+        """
+        distance = np.abs(math.sqrt(max(q - 1, 0)) + _OFFSETS) + 1e-12
         d2 = distance**2
         log_density = (q - 1) * np.log(distance) - d2 / 2
         density = np.exp(log_density - log_density.max())
-        weighted = density * belonging(log_likelihood_ratio(d2, q, df), share)
+        density /= density.sum()
+        weights = belonging(log_likelihood_ratio(d2, q, df), share)
+        weighted = density * weights
         # Each is divided by its value without weights, which cancels the error of the rule.
-        consistency = (weighted @ d2 / weighted.sum()) / (density @ d2 / density.sum())
-        centred = d2 - density @ d2 / density.sum()
-        trimmed = d2 - weighted @ d2 / weighted.sum()
-        slope = (weighted @ trimmed**2 / weighted.sum()) / (density @ centred**2 / density.sum()) / consistency
-        return cls(float(consistency), float(slope))
+        mean = density @ d2
+        weighted /= weighted.sum()
+        weighted_mean = weighted @ d2
+        consistency = weighted_mean / mean
+        slope = weighted @ (d2 - weighted_mean) ** 2 / (density @ (d2 - mean) ** 2) / consistency
+        kept = weights / (noise_share + weights * (1 - noise_share))
+        shortfall = 1 - (density @ (kept**2 * d2) / (density @ kept)) / mean
+        return cls(float(consistency), float(slope), float(shortfall))

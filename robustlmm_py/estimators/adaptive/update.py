@@ -35,7 +35,13 @@ class Verdict:
     distance: Floats  # squared and standardised
     odds_slope: Floats  # the derivative of a stray's log odds in the distance
     share: float  # of strays
+    least_share: float
     trimming: Trimming
+
+    @property
+    def excess(self) -> float:
+        """From 0 where the share is at its least, as on clean data, towards 1 as strays are found."""
+        return 1 - self.least_share / self.share
 
 
 class Update:
@@ -53,7 +59,9 @@ class Update:
                 start = before.levels[number].share if before else 0.0
                 self.levels[number] = _judge_levels(self.level_predictions[number], self._level_df(number), start)
         self.spreads, noise, noise_doubt = _update_spreads(model, self.cell_predictions)
-        effects_doubt = max((1 / self._level_df(number) for number in self.levels), default=0.0)
+        effects_doubt = max(
+            (1 / self._level_df(number) for number in self.levels if model.factors[number].params.size), default=0.0
+        )
         start = before.cells.share if before else 0.0
         self.cells: Verdict = _judge_cells(self.cell_predictions, noise, noise_doubt, effects_doubt, usable, start)
 
@@ -74,7 +82,9 @@ class Update:
         basis = self.model.factors[number].basis
         squares = predictions.scores[:, :, None] * predictions.scores[:, None, :]
         misfit = predictions.covariance - squares / verdict.trimming.consistency
-        return verdict.probabilities[:, None] * (misfit.reshape(len(misfit), -1) @ basis.reshape(len(basis), -1).T)
+        return verdict.probabilities[:, None] * (
+            misfit.reshape(len(misfit), -1) @ basis.reshape(-1, basis.shape[1] ** 2).T
+        )
 
 
 def _update_spreads(model: WeightedModel, predictions: CellPredictions) -> tuple[list[Spreads], Floats, Floats]:
@@ -134,10 +144,11 @@ def _judge_cells(
     doubt = np.minimum(noise_share**2 * noise_doubt + (1 - noise_share) ** 2 * effects_doubt + 1e-8, 1 / LEAST_DF)
     log_ratios = log_likelihood_ratio(distance, 1, 1 / doubt)
     judged = log_ratios if usable.all() else log_ratios[usable]
-    share = share_of_strays(judged, _LEAST_STRAY_CELLS / len(judged), start)
-    trimming = Trimming.of(share, 1, len(doubt) / doubt.sum())
+    least = _LEAST_STRAY_CELLS / len(judged)
+    share = share_of_strays(judged, least, start)
+    trimming = Trimming.of(share, 1, len(doubt) / doubt.sum(), float(noise_share.sum()) / len(noise_share))
     return Verdict(
-        belonging(log_ratios, share) * usable, distance, ratio_slope(distance, 1, 1 / doubt), share, trimming
+        belonging(log_ratios, share) * usable, distance, ratio_slope(distance, 1, 1 / doubt), share, least, trimming
     )
 
 
@@ -145,6 +156,10 @@ def _judge_levels(predictions: LevelPredictions, df: float, start: float) -> Ver
     distance = predictions.distance
     dimensions = predictions.dimensions
     log_ratios = log_likelihood_ratio(distance, dimensions, df)
-    share = share_of_strays(log_ratios, _LEAST_STRAY_LEVELS / len(distance), start)
-    trimming = Trimming.of(share, max(dimensions.sum() / len(distance), 1.0), df)
-    return Verdict(belonging(log_ratios, share), distance, ratio_slope(distance, dimensions, df), share, trimming)
+    least = _LEAST_STRAY_LEVELS / len(distance)
+    share = share_of_strays(log_ratios, least, start)
+    freed_share = min(predictions.freed.sum() / max(dimensions.sum(), 1e-12), 1.0)
+    trimming = Trimming.of(share, max(dimensions.sum() / len(distance), 1.0), df, max(freed_share, 1e-3))
+    return Verdict(
+        belonging(log_ratios, share), distance, ratio_slope(distance, dimensions, df), share, least, trimming
+    )

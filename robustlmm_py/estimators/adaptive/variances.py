@@ -5,13 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arrays import Floats
+from ...gaussian import Sigma
+from ...solver.newton import Derivatives
 from ..likelihood import Deviance, Likelihood
-from ..likelihood.deviance import restricted_traces
 from ..starts import has_full_rank
 from .update import Update
 
 # However many strays a step admits, eta rests on at least this share of the residual degrees of freedom.
 _LEAST_DOF_SHARE = 0.3
+# Of a finite difference, as a share of each level's variance.
+_STEP = 1e-4
 
 
 def tilted_deviance(update: Update, cells: Floats) -> Deviance:
@@ -24,21 +27,88 @@ def tilted_deviance(update: Update, cells: Floats) -> Deviance:
     structure = model.design.structure
     gamma = model.state.gamma
     eta = model.state.eta
-    to_residual = np.append(-update.regression.beta, 1)
+    to_residual = np.concatenate([-update.regression.beta, [1.0]])
     distance = to_residual @ sigma.gram @ to_residual / eta
     squares = sigma.gram_slopes @ to_residual @ to_residual / eta
     restricted = bool(model.keep.all() or has_full_rank(model.design.x, model.keep))
-    traces = restricted_traces(sigma) if restricted else sigma.traces
+    traces = sigma.restricted_traces if restricted else sigma.traces
 
     cell_scores = update.cell_scores(cells)
-    wanted = traces - squares / update.cells.trimming.consistency
+    wanted = traces - squares
     for number in update.levels:
         wanted[model.factors[number].params] = update.level_scores(number).sum(axis=0)
-    if count := structure.residual.scale.shape[1]:
-        wanted[-count:] = cell_scores @ structure.residual.scale
     ratios = slice(structure.n_ratios)
     of_eta = cell_scores.sum() + gamma[ratios] @ wanted[ratios]
+    if count := structure.residual.scale.shape[1]:
+        wanted[-count:] = cell_scores @ structure.residual.scale
+    allowance = _allowance_for_cells(update)
+    for number in update.levels:
+        allowance += _allowance_for_levels(update, number)
+    wanted += allowance[:-1]
+    of_eta += allowance[-1]
 
     dof = max(of_eta + distance, _LEAST_DOF_SHARE * (cells @ update.cell_predictions.dof), 0.5)
     likelihood = Likelihood(sigma.gaussian, restricted, tilt=wanted - (traces - squares), given_dof=float(dof))
-    return Deviance(likelihood, update.regression.beta, sigma)
+    shortfall = max(verdict.trimming.shortfall for verdict in (update.cells, *update.levels.values()))
+    return _Stiffened(likelihood, update.regression.beta, sigma, shortfall)
+
+
+def _allowance_for_cells(update: Update) -> Floats:
+    """(J + 1,) -d sum_i d log(v_i + sigma_i^2 / a_i) / d(gamma, log eta), as far as the parameters act through v.
+
+    The weights take the share d from each cell's square given the rest. Dividing by c makes up for that in the cell's
+    own variance; this does in all that predicts the cell.
+    """
+    model = update.model
+    residual = model.design.structure.residual
+    trimming = update.cells.trimming
+    out = np.zeros(len(model.state.gamma) + 1)
+    shortfall = (trimming.shortfall if residual.correlation is None else 1 - trimming.consistency) * update.cells.excess
+    if shortfall <= 0:
+        return out
+    shares = model.sigma.residual_shares
+    out[:-1] = model.keep @ model.sigma.log_precision_slopes()
+    if count := residual.scale.shape[1]:
+        out[-1 - count : -1] += shares @ residual.scale
+    out[-1] = shares.sum() - model.keep.sum()
+    return shortfall * out
+
+
+def _allowance_for_levels(update: Update, number: int) -> Floats:
+    """(J + 1,) the same for one factor's levels: -d sum_l d log |K_l^-1|, as far as that is not their own G.
+
+    In gamma_j this is d times the change of trace(Sigma^-1 V_j) when each level's covariance gains K_l^-1.
+    """
+    model = update.model
+    factor = model.factors[number]
+    verdict = update.levels[number]
+    predictions = update.level_predictions[number]
+    gamma = model.state.gamma
+    out = np.zeros(len(gamma) + 1)
+    shortfall = verdict.trimming.shortfall * verdict.excess
+    if shortfall <= 0:
+        return out
+    entries = factor.loadings.width**2
+    information = predictions.covariance.reshape(-1, entries)
+    explained = information @ (gamma[factor.params] @ factor.basis.reshape(-1, entries))
+    out[-1] = -verdict.probabilities @ (predictions.dimensions - explained)
+    # A crossed factor's effects rest on too many rows to add much to another level's variance.
+    if len(factor.params) < len(gamma) and not model.design.crossed:
+        weighted_variance = predictions.dimensions / np.maximum(predictions.freed, 1e-12) + model.odds[number]
+        out[:-1] = (model.with_higher_odds(number, _STEP * weighted_variance).traces - model.sigma.traces) / _STEP
+        out[factor.params] = 0
+    return shortfall * out
+
+
+class _Stiffened(Deviance):
+    """Squares that fall short also make the observed Hessian too flat, and Newton's steps would swing."""
+
+    def __init__(self, likelihood: Likelihood, beta: Floats, sigma: Sigma, shortfall: float) -> None:
+        super().__init__(likelihood, beta, sigma)
+        self._shortfall = shortfall
+
+    def derivatives(self) -> Derivatives:
+        derivatives = super().derivatives()
+        k = len(self.beta)
+        derivatives.hessian[k:, k:] += 2 * self._shortfall * derivatives.metric[k:, k:]
+        return derivatives

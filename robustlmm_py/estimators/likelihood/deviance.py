@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import Floats, semidefinite_root
+from ..._arrays import Floats, eigen
 from ..._caching import cached_property
 from ...gaussian import Gaussian, Sigma
 from ...solver.newton import Derivatives
@@ -41,25 +41,28 @@ class Likelihood:
         return max(self.gaussian.count - lost - (0 if self.trimming is None else 2 * float(self.trimming.sum())), 0.5)
 
 
-def restricted_traces(sigma: Sigma) -> Floats:
-    """(J,) trace(P V_j), where P = Sigma^-1 - Sigma^-1 X (X' Sigma^-1 X)^-1 X' Sigma^-1."""
-    return sigma.traces - np.tensordot(sigma.gram_slopes[:, :-1, :-1], np.linalg.inv(sigma.precision), 2)
-
-
-def restricted_information(sigma: Sigma) -> Floats:
-    """(J, J) trace(P V_j P V_l)."""
-    inverse = np.linalg.inv(sigma.precision)
-    changes = inverse @ sigma.gram_slopes[:, :-1, :-1]
-    bends = sigma.gram_bends(np.pad(semidefinite_root(inverse), ((0, 1), (0, 0))))
-    return sigma.information - 2 * bends + np.einsum("jab,lba->jl", changes, changes)
+def expected_information(sigma: Sigma) -> Floats:
+    """(J + 1, J + 1) of (gamma, log eta), under REML."""
+    traces = sigma.restricted_traces
+    information = np.empty((len(traces) + 1,) * 2)
+    information[:-1, :-1] = sigma.restricted_information
+    information[-1, :-1] = information[:-1, -1] = traces
+    information[-1, -1] = max(sigma.gaussian.count - len(sigma.precision), 1)
+    return information / 2
 
 
 def parameter_covariance(sigma: Sigma) -> Floats:
-    """(J + 1, J + 1) the inverse of the expected REML information of (gamma, log eta), boundaries ignored."""
-    traces, dof = restricted_traces(sigma), max(sigma.gaussian.count - len(sigma.precision), 1)
-    information = np.block([[restricted_information(sigma), traces[:, None]], [traces, np.array([dof])]]) / 2
+    """The inverse of that, boundaries ignored."""
+    return inverse_information(expected_information(sigma))
+
+
+def inverse_information(information: Floats) -> Floats:
+    """A pseudo-inverse that does not depend on the parameters' units."""
     scale = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-300)
-    return np.linalg.pinv(information * scale * scale[:, None], 1e-12, hermitian=True) * scale * scale[:, None]
+    sizes, axes = eigen(information * scale * scale[:, None])
+    seen = np.abs(sizes) > 1e-12 * np.abs(sizes).max()
+    axes = axes[:, seen] * scale[:, None]
+    return axes / sizes[seen] @ axes.T
 
 
 class Deviance:
@@ -67,7 +70,7 @@ class Deviance:
 
     def __init__(self, likelihood: Likelihood, beta: Floats, sigma: Sigma) -> None:
         self.likelihood, self.beta, self.gamma, self.sigma = likelihood, beta, sigma.gamma, sigma
-        self._to_residual = np.append(-beta, 1)
+        self._to_residual = np.concatenate([-beta, [1.0]])
         self.distance = max(float(self._to_residual @ sigma.gram @ self._to_residual), 0) + 1e-200
         self.eta = self.distance / likelihood.dof
         logdet = sigma.logdet + (np.linalg.slogdet(sigma.precision)[1] if likelihood.restricted else 0)
@@ -75,14 +78,14 @@ class Deviance:
             logdet += 2 * likelihood.trimming @ sigma.log_precisions
         self.total = float(logdet + likelihood.dof * (1 + np.log(2 * np.pi * self.eta)))
         tilted = 0.0 if likelihood.tilt is None else float(likelihood.tilt @ self.gamma)
-        self.value = (self.total + tilted + np.sum(self._barrier)) / likelihood.gaussian.count
+        self.value = (self.total + tilted + self._barrier.sum()) / likelihood.gaussian.count
 
     @cached_property
     def _barrier(self) -> Floats:
         """(N,) each row's part of it; empty if there is no need."""
         gaussian = self.likelihood.gaussian
         structure, scale = gaussian.design.structure, gaussian.design.structure.residual.scale
-        if not (structure.terms and scale.shape[1]):
+        if not (structure.n_ratios and scale.shape[1]):
             return np.zeros(0)
         return (
             np.exp(np.minimum(-scale @ self.gamma[-scale.shape[1] :], 100)) * gaussian.keep * _BARRIER / gaussian.count
@@ -101,10 +104,14 @@ class Deviance:
         sigma, c = self.sigma, self._to_residual
         moved = sigma.gram_slopes @ c
         gradient = -np.concatenate([2 * (sigma.gram @ c)[:-1], moved @ c])
-        half = np.block([[sigma.gram[:-1, :-1], moved[:, :-1].T], [moved[:, :-1], sigma.gram_bends(c[:, None])]])
-        metric, k = np.zeros_like(half), len(self.beta)
-        metric[:k, :k] = half[:k, :k]
-        return Derivatives(gradient, 2 * half, 2 * metric).divided(self.eta)
+        k = len(self.beta)
+        metric = np.zeros((len(gradient),) * 2)
+        metric[:k, :k] = sigma.gram[:-1, :-1]
+        half = metric.copy()
+        half[k:, :k] = moved[:, :-1]
+        half[:k, k:] = moved[:, :-1].T
+        half[k:, k:] = sigma.gram_bends(c[:, None])
+        return Derivatives(gradient / self.eta, half * (2 / self.eta), metric * (2 / self.eta))
 
     def logdet_derivatives(self, exact: bool) -> Derivatives:
         """Of all that depends on gamma alone. The metric is the information left once eta is profiled out.
@@ -112,12 +119,12 @@ class Deviance:
         Unless `exact`, the average information stands in for the expected one.
         """
         sigma, likelihood, k = self.sigma, self.likelihood, len(self.beta)
-        gradient = restricted_traces(sigma) if likelihood.restricted else sigma.traces
+        gradient = sigma.restricted_traces if likelihood.restricted else sigma.traces
         if likelihood.tilt is not None:
             gradient = gradient + likelihood.tilt
         if exact:
             information, with_eta = sigma.information, sigma.traces
-            hessian = -(restricted_information(sigma) if likelihood.restricted else information)
+            hessian = -(sigma.restricted_information if likelihood.restricted else information)
         else:
             half, with_eta = self.distance_derivatives.hessian / 2, -self.distance_derivatives.gradient[k:]
             information = half[k:, k:]

@@ -40,7 +40,7 @@ class LikelihoodEvidence(Evidence):
             own = self.observed()
             return replace(own, bread=own.bread / variance_cost, gradient=own.gradient / variance_cost)
 
-        return ModelFit(point.sigma, point.eta, cost * point.eta * np.linalg.inv(point.sigma.precision), equations)
+        return ModelFit(point.sigma, point.eta, cost * point.eta * point.sigma.beta_covariance, equations)
 
     def observed(self) -> Equations:
         """The Hessian of -2 log L in (beta, gamma, log eta), with no scores."""

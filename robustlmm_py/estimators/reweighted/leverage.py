@@ -25,10 +25,13 @@ def far_rows(design: Design) -> Bools:
     for variable in design.predictors():
         values = variable[design.order]
         rest = np.sort(values[np.isfinite(values)])
+        count = len(rest)
         # Twice, since far values on one side widen the range by which the other side is judged.
         for _ in range(2):
             rest = rest[: _count_below_gap(rest)]
             rest = rest[len(rest) - _count_below_gap(-rest[::-1]) :]
+            if len(rest) == count:
+                break
         if rest.size and (more := far | (values < rest[0]) | (values > rest[-1])).mean() <= _LARGEST_SHARE:
             far = more
     return far
