@@ -47,30 +47,70 @@ def _blas() -> Any:
     import scipy.linalg  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-class _OneBlasThread:
-    """Holds BLAS to one thread while any fit runs. The setting is the whole process's, hence the count."""
+class _BlasLimit:
+    """Holds BLAS to one thread while any fit runs.
+
+    Some libraries have one setting for the whole process, which the last fit to end restores. Others, such as those
+    on OpenMP, have one for each thread.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._fits = threading.Lock(), 0
-        self._limit: Any = None
+        self._lock = threading.Lock()
+        self._fits = 0
+        self._is_per_thread: dict[str, bool] = {}
+        self._shared: list[tuple[Any, int]] = []
 
-    def __enter__(self) -> None:
+    @contextmanager
+    def held(self) -> Iterator[None]:
         with self._lock:
-            if not self._fits:
-                self._limit = _blas().limit(limits=1, user_api="blas")
             self._fits += 1
+            of_this_thread = self._lower()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._fits -= 1
+                _set_counts(of_this_thread)
+                if not self._fits:
+                    _set_counts(self._shared)
+                    self._shared = []
 
-    def __exit__(self, *error: object) -> None:
+    def _lower(self) -> list[tuple[Any, int]]:
+        """Set every library to one thread. Returns the earlier counts of those that this thread must restore."""
+        earlier = [(library, count) for library in _blas().lib_controllers if (count := library.num_threads or 1) > 1]
+        _set_counts([(library, 1) for library, _ in earlier])
+        of_this_thread = []
+        for library, count in earlier:
+            if library.num_threads != 1:
+                # Another thread's own limit is in force, and is that thread's to undo.
+                continue
+            if library.filepath not in self._is_per_thread:
+                with ThreadPoolExecutor(1) as other:
+                    self._is_per_thread[library.filepath] = other.submit(library.get_num_threads).result() != 1
+            if self._is_per_thread[library.filepath]:
+                of_this_thread.append((library, count))
+            else:
+                self._shared.append((library, count))
+        return of_this_thread
+
+    def lower_in_worker(self) -> None:
+        """A worker ends with its fit, so it has nothing to restore."""
         with self._lock:
-            self._fits -= 1
-            if not self._fits:
-                self._limit.restore_original_limits()
+            self._lower()
 
 
-ONE_BLAS_THREAD = _OneBlasThread()
+def _set_counts(counts: list[tuple[Any, int]]) -> None:
+    # From version 3.8, threadpoolctl reserves OpenBLAS for the thread that set it, until a `with` block ends there.
+    if counts:
+        with _blas().select(filepath=[]).limit():
+            for library, count in counts:
+                library.set_num_threads(count)
+
+
+_BLAS_LIMIT = _BlasLimit()
 
 
 @cache
@@ -91,10 +131,10 @@ def threads(count: int | None) -> Iterator[None]:
     elif count < 0:
         count = available_cores() + 1 + count
     _keep_scratch_memory()
-    pool = ThreadPoolExecutor(count) if count > 1 else None
+    pool = ThreadPoolExecutor(count, initializer=_BLAS_LIMIT.lower_in_worker) if count > 1 else None
     token = _POOL.set(pool)
     try:
-        with ONE_BLAS_THREAD:
+        with _BLAS_LIMIT.held():
             yield
     finally:
         _POOL.reset(token)

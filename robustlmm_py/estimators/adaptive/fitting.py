@@ -21,7 +21,7 @@ from ..reweighted.screening import worst_cells
 from ..starts import exact_fit
 from .evidence import AdaptiveEvidence
 from .noise import noise_of
-from .start import first_state
+from .start import by_majority, first_state
 from .state import State, WeightedModel, with_group_shifts
 from .update import Update
 from .variances import tilted_deviance
@@ -44,6 +44,7 @@ def fit_adaptive(design: Design, space: Space, start: Start, options: Options, t
     far = far_rows(design)
     rough = replace(options, tol=max(options.tol, _START_TOL), maxiter=min(options.newton_steps, _START_STEPS))
     composite, usable, keep = first_screen(design, far, space, start, rough, tick, None)
+    composite, keep = by_majority(design, composite, usable, keep)
     if keep.sum() <= len(composite.beta) + len(composite.gamma) + 1:
         raise DataError(f"Only {keep.sum()} rows fit the model, too few to estimate their noise. Use 'composite-tau'.")
     tick("weighting")

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+from scipy.linalg import eigh
 
-from ..._arrays import Bools, Floats, Ints
+from ..._arrays import Bools, Floats, Ints, weighted_median
 from ...design.core import Design
 from ..base import Solution
-from ..reweighted.first_screen import CUTOFF
+from ..reweighted.first_screen import CUTOFF, kept_rows
 from ..reweighted.screening import eliminate
 from .state import State, factors_of
 
@@ -16,6 +19,31 @@ from .state import State, factors_of
 _FARTHEST_LEVEL = 100.0
 # A variance ratio that leaves a level's effects free.
 _FREE_RATIO = 1e4
+# Each costs a screen of all rows.
+_MOST_DIRECTIONS = 5
+
+
+def by_majority(design: Design, composite: Solution, usable: Bools, keep: Bools) -> tuple[Solution, Bools]:
+    """The composite fit and its rows, mended where a minority has captured a coefficient.
+
+    Two outliers that agree can outvote four noisy values in a cell of the design. So along each direction of beta in
+    which the rows kept hold under half of the information, the median is tried, and taken if more rows then fit.
+    """
+    x = design.x
+    whole = (x.T * usable) @ x
+    shares, directions = eigh((x.T * keep) @ x, whole + 1e-10 * np.diag(np.diag(whole) + 1))
+    for direction in directions.T[shares < 0.5][:_MOST_DIRECTIONS]:
+        along = (x @ direction) * usable
+        rows = np.flatnonzero(np.abs(along) > 1e-6 * np.abs(along).max())
+        if rows.size:
+            residuals = design.y[rows] - x[rows] @ composite.beta
+            shift = weighted_median(residuals / along[rows], np.abs(along[rows]))
+            other = replace(composite, beta=composite.beta + shift * direction)
+            other_keep = kept_rows(design, other, usable)
+            if other_keep.sum() > keep.sum():
+                composite = other
+                keep = other_keep
+    return composite, keep
 
 
 def first_state(design: Design, composite: Solution, usable: Bools, keep: Bools) -> State:
