@@ -212,6 +212,14 @@ def stable_order(codes: Ints) -> Ints:
     return np.argsort(codes.astype(np.uint16) if codes.max() < 2**16 else codes, kind="stable")
 
 
+def places_within(codes: Ints) -> Ints:
+    """How many earlier rows have each row's code."""
+    order = stable_order(codes)
+    places = np.empty(len(codes), dtype=np.int64)
+    places[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
+    return places
+
+
 def slices(end: int, size: int, start: int = 0) -> list[slice]:
     """The range from start to end, cut into pieces of at most this size."""
     return [slice(first, min(first + size, end)) for first in range(start, end, size)]

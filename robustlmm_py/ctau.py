@@ -57,7 +57,7 @@ def compare(
     )
 
 
-def lr_test(smaller: RobustMixedLMResults, larger: RobustMixedLMResults) -> likelihood_ratio.LikelihoodRatio:
+def lr_test(smaller: RobustMixedLMResults | None, larger: RobustMixedLMResults) -> likelihood_ratio.LikelihoodRatio:
     """The likelihood-ratio test of nested models, both fitted by "adaptive", "ml", "reml" or "reweighted".
 
     It allows for a variance on its boundary. Robust fits are compared on the rows that either kept.
@@ -70,6 +70,9 @@ def lr_test(smaller: RobustMixedLMResults, larger: RobustMixedLMResults) -> like
     >>> round(ctau.lr_test(*fits).statistic, 1)
     42.8
     """
+    if smaller is None and isinstance(larger, RobustMixedLMResults):
+        with threads(None):
+            return likelihood_ratio.test_random_part(larger._fit)
     if not isinstance(smaller, RobustMixedLMResults) or not isinstance(larger, RobustMixedLMResults):
         raise OptionError("lr_test takes two of this package's results.")
     with threads(None):

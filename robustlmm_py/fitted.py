@@ -331,6 +331,14 @@ class RobustMixedLMResults:
             raise OptionError("groups, time, exog_re, weights and offset describe new rows, so give exog too.")
         return prediction.fitted_rows(self._fit.problem)
 
+    def _forecasts(self, forecast: bool, conditional: bool, exog: Any) -> bool:
+        """Whether a forecast is asked for, and differs from the conditional prediction."""
+        if forecast and not conditional:
+            raise OptionError("A forecast continues a row's own series, so give conditional=True too.")
+        if forecast and exog is None:
+            raise OptionError("A forecast is for new rows, so give exog.")
+        return forecast and self._fit.problem.structure.residual.correlation is not None
+
     def predict(
         self,
         exog: Any = None,
@@ -339,13 +347,18 @@ class RobustMixedLMResults:
         groups: Any = None,
         time: Any = None,
         exog_re: Any = None,
+        weights: Any = None,
         offset: Any = None,
         transform: bool = True,
+        forecast: bool = False,
     ) -> pd.Series:
         """The fixed part and offset; with conditional=True, plus the effects of each row's levels, zero for new ones.
 
         `groups`, `time`, `exog_re` and `offset` describe the new rows, where their columns do not.
         """
+        if self._forecasts(forecast, conditional, exog):
+            rows = self._rows(exog, "forecast", transform, Extras(groups, time, exog_re, weights, offset))
+            return prediction.forecast(self._fit, rows, self._effects).predicted_mean
         rows = self._rows(
             exog, "levels" if conditional else "mean", transform, Extras(groups, time, exog_re, None, offset)
         )
@@ -364,8 +377,12 @@ class RobustMixedLMResults:
         weights: Any = None,
         offset: Any = None,
         transform: bool = True,
+        forecast: bool = False,
     ) -> prediction.Prediction:
         """As `predict`, with confidence and prediction intervals in `summary_frame()`."""
+        if self._forecasts(forecast, conditional, exog):
+            rows = self._rows(exog, "forecast", transform, Extras(groups, time, exog_re, weights, offset))
+            return prediction.forecast(self._fit, rows, self._effects)
         rows = self._rows(
             exog, "effects" if conditional else "variance", transform, Extras(groups, time, exog_re, weights, offset)
         )

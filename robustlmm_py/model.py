@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -92,6 +92,9 @@ class RobustMixedLM:
         time: Any = None,
         varcov: Mapping[str, Any] | None = None,
         correlation: str | None = None,
+        correlation_by: str | None = None,
+        coordinates: Sequence[str] | None = None,
+        nugget: bool = False,
         scale_formula: str | None = None,
         weights: Any = None,
         offset: Any = None,
@@ -121,7 +124,13 @@ class RobustMixedLM:
         varcov
             {name: p x p matrix}: the V_j themselves, indexed by sorted `time`.
         correlation
-            "ar1" or "unstructured", over `time`, within `groups` or within the innermost of lme4's terms.
+            Of the residuals within `groups`, or within the innermost of lme4's terms: "exchangeable"; over `time`,
+            "ar1", "toeplitz", "antedependence" or "unstructured"; over `coordinates`, "exponential" or "gaussian".
+        correlation_by
+            A column, such as the arm, whose levels each get their own correlation parameters and residual variances.
+        coordinates, nugget
+            The columns that place each row in space, and whether part of its variance is shared with no other.
+            Without groups, all rows lie in one field.
         scale_formula
             A formula for the log of the residual variance, such as "~arm".
         weights, offset
@@ -139,7 +148,9 @@ class RobustMixedLM:
         """
         translate_arguments(others, cls.from_formula)
         formulas, namespace = Formulas(formula, re_formula, vc_formula, scale_formula), caller_namespace(eval_env)
-        given = Arguments(groups, time, varcov, correlation, weights, offset, subset, missing)
+        given = Arguments(
+            groups, time, varcov, correlation, weights, offset, subset, missing, correlation_by, coordinates, nugget
+        )
         with threads(1):
             return cls._of(problem_from_formula(formulas, data, given, namespace))
 
@@ -219,8 +230,9 @@ class RobustMixedLM:
             `tuning` is "DAStau" or "DASvar".
         cov_type
             "adjusted" (a sandwich corrected for leverage) or "model". Robust estimators default to the first with 20
-            or more independent groups, and otherwise to the second, as "ml", "reml" and "smdm" always do. Also the
-            plain "sandwich", "steady", and "unitwise" (the paper's table).
+            or more independent groups, and otherwise to the second, as "ml", "reml" and "smdm" always do.
+            "kenward-roger" suits "reml", "adaptive" and "reweighted". Also the plain "sandwich", "steady", and
+            "unitwise" (the paper's table).
         min_ratio
             Use the paper's parameter space, with this lower bound on each variance over the residual variance.
         init, start_params

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from .._arrays import Floats, Ints, pair_codes, symmetric, triangle
+from .._arrays import Floats, Ints, pair_codes, places_within, symmetric, triangle
 from ..design.correlations import Autoregressive
 from ..design.groupings import Grouping, groupings_of
 from ..design.limits import MAX_BLOCK
 from ..design.terms import Correlated, Given
+from ..exceptions import listing
+from ..reading.times import Clock
 from ..results.likelihood_ratio import chi_square_tail
 from .baseline import ALPHA, MOST_CANDIDATES, Baseline, Finding, Variable, new_directions, standardised
 
@@ -19,6 +22,7 @@ from .baseline import ALPHA, MOST_CANDIDATES, Baseline, Finding, Variable, new_d
 _FEW_VALUES = 12
 # Rows that a variance of their own needs.
 _ROWS_PER_VARIANCE = 5
+_FITTED = "the fitted value"
 
 
 def spread(baseline: Baseline) -> Finding | None:
@@ -34,8 +38,11 @@ def spread(baseline: Baseline) -> Finding | None:
                 trials.append((chi_square_tail(deviance - own, count, False), own, variable.code, larger))
         if not trials:
             break
-        pvalue, deviance, code, structure = min(trials, key=lambda trial: trial[:2])
-        first = min(pvalue * len(trials), 1) if first is None else first
+        if first is None:
+            first = min(min(trial[0] for trial in trials) * len(trials), 1)
+        # A formula cannot name the fitted value, so any variable that explains the spread comes before it.
+        named = [trial for trial in trials if trial[2] != _FITTED and trial[0] * len(trials) < ALPHA]
+        pvalue, deviance, code, structure = min(named or trials, key=lambda trial: trial[:2])
         # The advice goes a little further than the flag, so that following it leaves nothing to flag.
         if first >= ALPHA or pvalue * len(trials) >= 5 * ALPHA:
             break
@@ -44,10 +51,11 @@ def spread(baseline: Baseline) -> Finding | None:
         return None
     recipe = baseline.problem.recipe
     written = [] if recipe is None else [":".join(term) for term in recipe.sides["scale"] if term]
-    fixed = [name for name in baseline.problem.names.terms if name != "Intercept"]
-    terms = [own for code in chosen for own in (fixed if code == "the fitted value" else [code])]
+    terms = [code for code in chosen if code != _FITTED]
+    if not terms:
+        terms = [name for name in baseline.problem.names.terms if name != "Intercept"]
     formula = "~" + " + ".join(dict.fromkeys(written + terms))
-    transform = " Or transform the response, by its logarithm say." * ("the fitted value" in chosen)
+    transform = " Or transform the response, by its logarithm say." if _FITTED in chosen else ""
     return Finding(first, f"The spread changes with {' and '.join(chosen)}. Add scale_formula={formula!r}.{transform}")
 
 
@@ -76,7 +84,7 @@ def _spread_candidates(baseline: Baseline) -> list[Variable]:
 
     useful = [own for own in found.values() if is_useful(own)][:MOST_CANDIDATES]
     fitted = baseline.problem.mean(design.beta_map @ baseline.reweighted.beta)[design.order]
-    return useful + [Variable("the fitted value", fitted, False)] * (design.x.shape[1] > 2)
+    return useful + [Variable(_FITTED, fitted, False)] * (design.x.shape[1] > 2)
 
 
 def serial(baseline: Baseline) -> Finding | None:
@@ -90,10 +98,11 @@ def serial(baseline: Baseline) -> Finding | None:
     ):
         return None
     for argument, times in _possible_times(baseline, series) if np.median(series.sizes[series.codes]) > 2 else ():
-        positions, occasions = np.unique(times, return_inverse=True)
-        correlation = Autoregressive.on(series.codes, design.group, occasions, positions.astype(float))
+        correlation = cast(Autoregressive, Autoregressive.on(series.codes, design.group, times.astype(float)))
         larger = replace(structure, residual=replace(structure.residual, correlation=correlation))
-        own = baseline.deviance(larger, np.insert(start.gamma, structure.n_ratios, correlation.start / 2))
+        own = baseline.deviance(
+            larger, np.insert(start.gamma, structure.n_ratios, correlation.start * 0.5 ** (1 / correlation.usual_lag))
+        )
         trials.append((chi_square_tail(deviance - own, 1, bool(np.isfinite(correlation.lower[0]))), argument))
     if not trials:
         return None
@@ -111,7 +120,7 @@ def _possible_times(baseline: Baseline, series: Grouping) -> Iterator[tuple[str,
         return bool(pair_codes(series.codes, np.unique(values, return_inverse=True)[1]).max() + 1 == len(values))
 
     if baseline.time is not None and can_be(baseline.time.values):
-        yield "", baseline.time.values
+        yield _given_times(baseline)
         return
     columns = (
         {}
@@ -127,6 +136,23 @@ def _possible_times(baseline: Baseline, series: Grouping) -> Iterator[tuple[str,
     same_series = np.diff(series.codes[order]) == 0
     if not any((np.diff(numbers[name][order])[same_series] > 0).all() for name in usable):
         yield ", time=<each row's position in its group, from groupby(...).cumcount()>", position
+
+
+def _given_times(baseline: Baseline) -> tuple[str, Floats]:
+    """The model's own `time`. Labels have no order, so they are tried in that of the rows, and must be given one."""
+    design = baseline.design
+    labels = baseline.problem.time_labels
+    occasions = design.structure.occasions
+    assert labels is not None and occasions is not None
+    clock = Clock.of(labels, None, groupings_of(design)[-1].codes, occasions)
+    if clock is not None:
+        return "", clock.positions(labels, labels)[occasions]
+    places = design.to_user_order(groupings_of(design)[-1].codes)
+    usual_place = np.bincount(occasions, places_within(places)[design.order]) / np.maximum(np.bincount(occasions), 1)
+    order = np.argsort(usual_place, kind="stable")
+    title = baseline.problem.names.time
+    categories = listing(labels[order], 40)
+    return f", time=pd.Categorical(data[{title!r}], [{categories}], ordered=True)", np.argsort(order)[occasions]
 
 
 def slopes(baseline: Baseline) -> Finding | None:

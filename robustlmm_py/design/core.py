@@ -53,6 +53,11 @@ class Design:
         return len(self.offsets) - 1
 
     @property
+    def has_independent_groups(self) -> bool:
+        """Crossed factors and a single spatial field leave none."""
+        return self.n_groups > 1
+
+    @property
     def sizes(self) -> Ints:
         return np.diff(self.offsets)
 
@@ -193,7 +198,11 @@ def _content(y: Floats, exog: Floats, structure: Structure, crossed: bool) -> li
     columns += [*(z for term in after for z in term.columns.T), y, *residual.scale.T]
     columns += [] if residual.weights is None else [residual.weights]
     columns += [term.levels for term in terms]
-    return columns + ([] if residual.correlation is None else [residual.correlation.series])
+    if residual.correlation is None:
+        return columns
+    if residual.correlation.needs == "coordinates":
+        columns = [*residual.correlation.times.T, *columns]
+    return [*columns, residual.correlation.series]
 
 
 def _signature(term: Term) -> tuple[int, int, bytes]:

@@ -11,6 +11,7 @@ from .._arrays import Floats, Ints, scramble, slices, stable_order
 from .._threads import each
 from ..exceptions import SizeLimitError
 from .core import Design
+from .correlations import ByLevel
 from .groupings import groupings_of
 from .limits import MAX_COUPLES
 from .pairing import ROW, count_couples, joined, weighted_pairs
@@ -141,7 +142,10 @@ class _BlockHasher:
     def __init__(self, structure: Structure) -> None:
         self._structure, rows = structure, np.arange(structure.n_rows)
         # Any point will do at which unequal rows have unequal residual entries.
-        self._params = structure.residual.start + 1e-3 * np.sqrt(np.arange(2, 2 + structure.residual.n_params))
+        residual = structure.residual
+        self._params = residual.start + 1e-3 * np.sqrt(np.arange(2, 2 + residual.n_params))
+        if residual.correlation is not None:
+            self._params[: residual.n_correlation] = residual.correlation.generic
         self._own = np.concatenate(each(lambda p: self._hash(rows[p], rows[p]), slices(len(rows), _CHUNK)))
 
     def _hash(self, a: Ints, b: Ints) -> Ints:
@@ -174,7 +178,7 @@ class _BlockHasher:
 def _by_occasions(design: Design) -> bool:
     """Whether a stratum is a pair of occasions. In long series and crossed designs few couples would share one."""
     correlation = design.structure.residual.correlation
-    serial = correlation is not None and correlation.is_serial
+    serial = correlation is not None and correlation.is_local
     return design.structure.occasions is not None and not design.crossed and not serial
 
 
@@ -182,6 +186,8 @@ def _occasion_pairs(design: Design, first: Ints, second: Ints) -> Ints:
     """A code for the couple's two occasions; where inner levels repeat the occasions, also for the levels it shares."""
     occasions = design.structure.occasions
     assert occasions is not None
+    if isinstance(correlation := design.structure.residual.correlation, ByLevel):
+        occasions = occasions + correlation.levels * (occasions.max() + 1)
     a, b, count = occasions[first], occasions[second], occasions.max() + 1
     keys = np.minimum(a, b) * count + np.maximum(a, b)
     if len(pd.unique(design.group * count + occasions)) < len(occasions):

@@ -41,10 +41,11 @@ def check_identified(design: Design) -> None:
         "Remove a random term. A random slope needs three distinct values within groups, or values that differ between "
         "groups; a grouping needs levels that hold more than one row, and must differ from the other groupings."
     )
-    if design.structure.residual.n_params:
-        advice += (
-            " An unstructured covariance needs every pair of occasions in some group, and already holds the random "
-            "effects of that grouping and the variances by occasion. AR(1) beside a random intercept needs two lags."
+    if (correlation := design.structure.residual.correlation) is not None:
+        advice = (
+            f"correlation={correlation.name!r} needs enough pairs of rows for each of its parameters, and must not "
+            "repeat a random term: an unstructured or exchangeable one already holds the intercepts of its series, "
+            f"and an unstructured one the variances by occasion. Try {correlation.simpler}. {advice}"
         )
     raise IdentifiabilityError(
         f"The random structure is not identified: the data cannot separate {listing(lost)}. {advice}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .._arrays import Ints
 from ..exceptions import SizeLimitError
 
 # Each keeps one array, or one step's work, within what an ordinary computer holds or does in seconds.
@@ -12,6 +13,8 @@ MAX_EFFECTS_PER_GROUP = 2_000
 MAX_DENSE_EFFECTS = 6_000
 MAX_ENTRIES = 300_000_000
 MAX_COUPLES = 100_000_000
+MAX_OCCASIONS = 300
+MAX_FIELD = 4_000
 
 
 def check_columns(count: int, rows: int, what: str = "The fixed part") -> None:
@@ -41,6 +44,30 @@ def check_variance_parameters(count: int) -> None:
         raise SizeLimitError(
             f"The model has {count:,} variance parameters; the limit is {MAX_VARIANCE_PARAMETERS}. Use fewer "
             "components, or fewer occasions in an unstructured covariance."
+        )
+
+
+def check_occasions(correlation: str, count: int, n_params: int) -> None:
+    if n_params > MAX_VARIANCE_PARAMETERS:
+        raise SizeLimitError(
+            f"time has {count:,} distinct values, and correlation={correlation!r} would have {n_params:,} parameters "
+            f"for them; the limit is {MAX_VARIANCE_PARAMETERS}. Give time= the planned visit, not the exact time, "
+            "or use correlation='ar1'."
+        )
+    if count > MAX_OCCASIONS:
+        raise SizeLimitError(
+            f"A series has {count:,} rows; the limit for correlation={correlation!r} is {MAX_OCCASIONS}. "
+            "A random intercept has no such limit."
+        )
+
+
+def check_fields(sizes: Ints) -> None:
+    """Of a spatial correlation, given the number of points in each group."""
+    if sizes.max() > MAX_FIELD or sizes @ sizes > 2 * MAX_FIELD**2:
+        raise SizeLimitError(
+            f"A spatial correlation takes up to {MAX_FIELD:,} points in one field, and as many pairs as two such "
+            f"fields have. Here the largest has {sizes.max():,}, and there are {sizes @ sizes // 2:,} pairs. "
+            "Give groups=, such as blocks, within which the points correlate."
         )
 
 

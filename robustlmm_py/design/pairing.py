@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from .groupings import Grouping, groupings_of, row_weights, series_of
 
 # The type of the couples' row numbers. The limits on size keep rows and couples below 2**31.
 ROW = np.int32
-# Under serial correlation, sampled couples also join each row to this many of the next in time.
-_SERIAL_LAGS = 4
+# About so many couples hold each row, where rows are coupled with their neighbours.
+_PARTNERS_OF_NEIGHBOURS = 8
 # A group of over so many rows gets fewer partners. With m of them a coefficient loses up to 0.55 / m of its precision,
 # and in shorter groups the residual variance loses more. These keep every loss under 2%.
 _LONG_GROUP, _PARTNERS_IN_LONG_GROUP = 500, 32
@@ -32,7 +33,7 @@ class Source:
 
     grouping: Grouping
     max_partners: int | None
-    times: Floats | None = None  # given if rows are coupled with their neighbours in time
+    neighbours: tuple[Ints, Ints] | None = None  # given if rows are coupled with those near them in time or space
     thinned: bool = True  # long levels get fewer partners
 
     @property
@@ -48,20 +49,15 @@ class Source:
     @property
     def count(self) -> int:
         sizes = self.grouping.sizes
-        if self.times is not None:
-            return int(np.maximum(sizes[:, None] - np.arange(1, _SERIAL_LAGS + 1), 0).sum())
+        if self.neighbours is not None:
+            return len(self.neighbours[0])
         return int(sizes @ self.partners // 2)
 
     def pairs(self, seed: int) -> tuple[Ints, Ints]:
         """The two rows of each couple. A level's couples are adjacent."""
         codes = self.grouping.codes
-        if self.times is not None:
-            order = np.lexsort((self.times, codes))
-            a = np.arange(len(codes)).repeat(_SERIAL_LAGS)
-            b = a + np.tile(np.arange(1, _SERIAL_LAGS + 1), len(codes))
-            a, b = order[a[b < len(codes)]], order[b[b < len(codes)]]
-            together = codes[a] == codes[b]
-            return a[together].astype(ROW), b[together].astype(ROW)
+        if self.neighbours is not None:
+            return self.neighbours[0].astype(ROW), self.neighbours[1].astype(ROW)
         a, b = _within_levels(self.grouping.sizes, self.partners, seed)
         if (codes[1:] >= codes[:-1]).all():
             return a, b
@@ -79,10 +75,20 @@ def sources_of(design: Design, max_partners: int | None) -> list[Source]:
     if not design.crossed and (design.whole_groups or not sampled):
         return [Source(groupings_of(design)[0], max_partners, thinned=not design.whole_groups)]
     share = None if max_partners is None else max(max_partners // len(groupings), 2)
-    sources, correlation = [Source(each, share) for each in groupings], design.structure.residual.correlation
-    if correlation is not None and correlation.is_serial and (series := series_of(design)) is not None:
-        sources.append(Source(Grouping(series), 2 * _SERIAL_LAGS, correlation.times))
+    sources = [Source(each, share) for each in groupings]
+    correlation = design.structure.residual.correlation
+    if correlation is not None and correlation.is_local:
+        near = Source(Grouping(cast(Ints, series_of(design))), _PARTNERS_OF_NEIGHBOURS, neighbours_of(design))
+        # One field has no other groups, whose far pairs would tell the sill from a level's effect.
+        return [near] if design.n_groups == 1 and not design.structure.terms else [*sources, near]
     return sources
+
+
+def neighbours_of(design: Design) -> tuple[Ints, Ints]:
+    """The couples that are near each other, under a correlation that `is_local`."""
+    correlation = design.structure.residual.correlation
+    assert correlation is not None
+    return design.cached("neighbours", lambda: correlation.neighbours(cast(Ints, series_of(design))))
 
 
 def count_couples(design: Design, max_partners: int | None) -> int:

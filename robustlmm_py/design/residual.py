@@ -39,6 +39,16 @@ class Residual:
         return self.weights is None and not self.n_params
 
     @property
+    def is_curved(self) -> bool:
+        """Whether R's second derivatives matter so much that a Hessian without them may not be positive definite.
+
+        They hardly do for AR(1) or scale_formula, and a linear structure alone has none.
+        """
+        if self.correlation is None or self.correlation.needs == "times":
+            return False
+        return not self.correlation.is_linear or bool(self.scale.shape[1])
+
+    @property
     def start(self) -> Floats:
         own = np.zeros(0) if self.correlation is None else self.correlation.start
         return np.append(own, np.zeros(self.scale.shape[1]))

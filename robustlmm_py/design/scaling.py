@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,13 +11,15 @@ from scipy.linalg import eigh
 
 from .._arrays import Floats, Ints, block_diagonal, pair_codes
 from .._caching import cached_property
-from ..exceptions import IdentifiabilityError
+from ..exceptions import DataError, IdentifiabilityError
 from .columns import orthonormaliser
 from .structure import Structure
 from .terms import Rescaling
 
 # Couples hardly see a scale column that has less than this share of its variance within levels.
 _WITHIN_SHARE = 0.1
+# The variances of the reported variances hold the square of e to this.
+_LARGEST_EXPONENT = 250
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,13 @@ class Scaling:
 
     def _unit(self, user_gamma: Floats) -> float:
         delta = user_gamma[self._n_ratios + self.n_correlation :]
-        return self.usual_weight * float(np.exp(-self.scale_centre @ delta))
+        exponent = float(-self.scale_centre @ delta)
+        if abs(exponent) > _LARGEST_EXPONENT:
+            raise DataError(
+                "The residual variance where the columns of scale_formula are zero is too large or too small to be "
+                "held in a number. Centre those columns."
+            )
+        return self.usual_weight * math.exp(exponent)
 
     def to_user(self, gamma: Floats, eta: float) -> tuple[Floats, float]:
         out = self.gamma_map @ gamma

@@ -38,6 +38,9 @@ class Estimator:
 
 
 _PLAIN_COVS = ("adjusted", "model", "sandwich")
+# The kinds of covariance that trust the random part of the model.
+MODEL_BASED = ("model", "kenward-roger")
+_REML_COVS = (*_PLAIN_COVS, "kenward-roger")
 _ALL_COVS = (*_PLAIN_COVS, "steady", "unitwise")
 _composite = partial(Estimator, cov_types=_ALL_COVS, on_couples=True)
 _classical = partial(Estimator, cov_types=_ALL_COVS, any_model=False)
@@ -49,11 +52,11 @@ ESTIMATORS = {
     "tau": _classical("classical tau", partial(fit_rows, "tau"), n_rhos=2),
     "s": _classical("classical S", partial(fit_rows, "s"), n_rhos=1, default_rho="rocke"),
     "mm": _classical("classical MM", partial(fit_rows, "mm"), n_rhos=2),
-    "reweighted": Estimator("reweighted", fit_reweighted, _PLAIN_COVS, n_rhos=2, reweights=True),
-    "adaptive": Estimator("adaptive", fit_adaptive, _PLAIN_COVS, n_rhos=2, reweights=True, tries_other_starts=False),
+    "reweighted": Estimator("reweighted", fit_reweighted, _REML_COVS, n_rhos=2, reweights=True),
+    "adaptive": Estimator("adaptive", fit_adaptive, _REML_COVS, n_rhos=2, reweights=True, tries_other_starts=False),
     "smdm": Estimator("SMDM", fit_smdm, ("model",), "model", any_model=False),
     "ml": Estimator("ML", partial(fit_gaussian, False), _PLAIN_COVS, "model", gaussian=True),
-    "reml": Estimator("REML", partial(fit_gaussian, True), _PLAIN_COVS, "model", gaussian=True),
+    "reml": Estimator("REML", partial(fit_gaussian, True), _REML_COVS, "model", gaussian=True),
 }
 
 
@@ -80,9 +83,10 @@ def require_applicable(design: Design, options: Options) -> None:
             f"estimator={options.estimator!r} does not apply to a model with {beyond}. "
             "Use 'adaptive', 'composite-tau' or 'reweighted'."
         )
-    if design.crossed and options.cov_type not in (None, "model"):
+    if not design.has_independent_groups and options.cov_type not in (None, *MODEL_BASED):
+        cause = "crossed factors leave" if design.crossed else "a single field leaves"
         raise OptionError(
-            f"cov_type={options.cov_type!r} needs independent groups, and crossed factors leave none. "
+            f"cov_type={options.cov_type!r} needs independent groups, and {cause} none. "
             "Use cov_type='model', or bootstrap(kind='parametric')."
         )
     if options.min_ratio is not None and (design.crossed or design.structure.residual.n_params):

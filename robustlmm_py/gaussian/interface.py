@@ -163,6 +163,10 @@ class Sigma:
         """(N,) the diagonal of R Sigma^-1; zero on the rows not kept."""
         return self._stacked(lambda factor: factor.residual_shares)
 
+    def residual_innovations(self, columns: Floats) -> Floats:
+        """The `innovations` of (N, m) under R alone."""
+        return self._stacked(lambda factor: factor.residuals.solve(columns[factor.section.rows]))
+
     def residual_products(self, columns: Floats) -> Floats:
         """R times (N, m), on all rows."""
         return self._stacked(lambda factor: factor.residuals.multiply(columns[factor.section.rows]))

@@ -80,8 +80,9 @@ def _refits(source: Resampler, kind: str, seed: int, numbers: range) -> list[Flo
 
 
 def _folds(design: Design) -> Ints:
-    """(N,) each row's fold of the jackknife: by group, or by the crossed factor of fewest levels."""
-    return groupings_of(design)[0].codes % _JACKKNIFE_FOLDS
+    """(N,) each row's fold of the jackknife: by group, by the crossed factor of fewest levels, or else by row."""
+    grouping = groupings_of(design)[0]
+    return (grouping.codes if grouping.count > 1 else np.arange(len(design.y))) % _JACKKNIFE_FOLDS
 
 
 def resample(

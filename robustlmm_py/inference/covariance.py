@@ -13,6 +13,7 @@ from ..estimators import ESTIMATORS, reweighted_beside
 from ..estimators.base import Estimate, Options
 from ..exceptions import DataError, ExactFitError, IdentifiabilityError, listing
 from .freedom import Constant, Freedom
+from .kenward_roger import kenward_roger
 from .model_based import borrowed_covariance, doubted_terms, own_covariance
 from .sandwich import adjusted_sandwich, plain_sandwich
 
@@ -44,9 +45,14 @@ def covariance_of(
     count = groupings_of(design)[0].count
     if ESTIMATORS[options.estimator].on_couples and not design.crossed:
         count = int((design.sizes > 1).sum())
+    if count == 1:
+        # In a single field, every point counts.
+        count = len(design.y) - design.x.shape[1] + 1
     tick("standard errors")
-    if kind == "model" or (kind is None and (design.crossed or count < ENOUGH_GROUPS)):
-        may_give_way = kind is None and not design.crossed
+    if kind == "kenward-roger":
+        return _in_units(estimate, kind, *kenward_roger(estimate), count)
+    if kind == "model" or (kind is None and (not design.has_independent_groups or count < ENOUGH_GROUPS)):
+        may_give_way = kind is None and design.has_independent_groups
         try:
             parts, doubted = _model_based(estimate, options, terms if may_give_way else {}, tick)
         except (DataError, ExactFitError, IdentifiabilityError) as error:

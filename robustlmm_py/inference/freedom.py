@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from ..gaussian import Sigma
 
 # Numbers in the largest array of one step, when many contrasts are worked on.
 _AT_ONCE = 2_500_000
+
+S = TypeVar("S", bound="Satterthwaite")
 
 
 class Freedom(ABC):
@@ -58,12 +61,12 @@ class Satterthwaite(Freedom):
     changes: Floats  # (J + 1, k, k) its change along each column of a root of W
 
     @classmethod
-    def of(cls, sigma: Sigma, uncertainty: Floats | None = None) -> Satterthwaite:
+    def of(cls: type[S], sigma: Sigma, uncertainty: Floats | None = None) -> S:
         """`uncertainty` is W, if it is already known."""
         covariance = sigma.beta_covariance
         slopes = np.concatenate([covariance @ sigma.gram_slopes[:, :-1, :-1] @ covariance, covariance[None]])
         uncertainty = parameter_covariance(sigma) if uncertainty is None else uncertainty
-        sizes = np.sqrt(np.diag(uncertainty)) + 1e-150
+        sizes = np.sqrt(np.abs(np.diag(uncertainty))) + 1e-150
         root = semidefinite_root(uncertainty / sizes / sizes[:, None]) * sizes[:, None]
         return cls(
             sigma.gaussian.design.beta_map, covariance, (root.T @ slopes.reshape(len(slopes), -1)).reshape(slopes.shape)
@@ -91,6 +94,36 @@ class Satterthwaite(Freedom):
         if df.min() <= 2 + 1e-6:
             return float(df.min()), 1.0
         return float(2 + 1 / np.mean(1 / (df - 2))), 1.0
+
+
+@dataclass(frozen=True)
+class KenwardRoger(Satterthwaite):
+    """The same for one contrast. For several, their scaled F."""
+
+    def joint(self, contrasts: Floats) -> tuple[float, float]:
+        """Kenward and Roger (1997), equations 4 to 8: the df m and the factor lambda that match F's first two moments.
+
+        They rest on A1 = sum trace(Theta D_r)^2 and A2 = sum trace(Theta D_r Theta D_r), over the `changes` D_r.
+        """
+        q = len(contrasts)
+        if q == 1:
+            return float(self.each(contrasts)[0]), 1.0
+        basis = np.linalg.qr(_unit_rows(contrasts @ self.to_working).T)[0]
+        changes = np.linalg.solve(basis.T @ self.covariance @ basis, basis.T @ self.changes @ basis)
+        a1 = float((changes.trace(axis1=1, axis2=2) ** 2).sum())
+        a2 = float(np.einsum("rab,rba->", changes, changes))
+        b = (a1 + 6 * a2) / (2 * q)
+        g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+        c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+        with np.errstate(all="ignore"):
+            inverse_mean = 1 - a2 / q
+            rho = inverse_mean**2 * (1 + c1 * b) / (q * (1 - c2 * b) ** 2 * (1 - c3 * b))
+            df = 4 + (q + 2) / (q * rho - 1)
+            factor = df * inverse_mean / (df - 2)
+        if not (np.isfinite(factor) and df >= 1 and factor > 0):
+            # With next to no degrees of freedom, F has no moments to match.
+            return super().joint(contrasts)
+        return float(df), float(factor)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from .formulas import (
     is_offset,
     names_in,
     parse_terms,
+    quoted,
     response_code,
     sides_of,
     suggest_quoting,
@@ -31,6 +32,7 @@ from .names import Names
 from .problem import Problem, assemble
 from .random_terms import Built, from_bars, from_statsmodels
 from .recipe import Recipe
+from .residuals import coordinate_names, correlation_class, correlation_columns
 from .rows import Arguments, Labelling, Rows, check_labels, select_rows, warn_if_similar
 from .values import combine, factorise, is_missing, plain
 
@@ -71,10 +73,12 @@ def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Any) ->
     fixed_text, sides, bars = _parse(formulas, given)
     grouped = _group(bars, formulas, given, table)
     written = {"groups": given.groups if bars else None, "has_bars": bool(bars)}
+    written |= {"correlation_by": given.correlation_by, "coordinates": coordinate_names(given.coordinates)}
     if bars:
         given = replace(given, groups=grouped.first[0] if len(grouped.first) == 1 else list(grouped.first))
     identifiers = [*(name for bar in bars for name in bar.grouping), *grouped.series]
-    rows, recipe = _used_rows(fixed_text, sides, formulas, identifiers, table, given, namespace)
+    columns = [*identifiers, *correlation_columns(given)]
+    rows, recipe = _used_rows(fixed_text, sides, formulas, columns, table, given, namespace)
     response, y = _response(recipe)
     fixed, title = recipe.encoder("fixed"), rows.groups.title
     check_columns(fixed.count_columns(), fixed.length)
@@ -97,9 +101,11 @@ def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Any) ->
     )
     series = combine([recipe.table[name] for name in grouped.series])[0] if grouped.series else None
     terms = [term for _, term, _ in built]
-    problem = assemble(y, fixed.matrix(), terms, names, rows, given, scale.matrix()[:, 1:], series, crossed)
+    problem = assemble(
+        y, fixed.matrix(), terms, names, rows, given, scale.matrix()[:, 1:], series, crossed, recipe.table
+    )
     offsets = [own for own in (rows.offset, formula_offset(recipe.encoder("offset").values)) if own is not None]
-    rare = rare_levels(fixed, np.arange(len(y)) if crossed else rows.groups.codes)
+    rare = rare_levels(fixed, np.arange(len(y)) if crossed or problem.is_one_field else rows.groups.codes)
     return replace(problem, recipe=recipe, rare_levels=rare, offset=np.sum(offsets, axis=0) if offsets else None)
 
 
@@ -126,11 +132,24 @@ def _parse(formulas: Formulas, given: Arguments) -> tuple[str, dict[str, tuple[F
         sides[f"vc:{name}"] = _one_sided(text, "vc_formula")
     scale = () if formulas.scale_formula is None else _one_sided(formulas.scale_formula, "scale_formula")
     # The residual variance is the intercept of the scale, whether or not the formula has one.
-    sides["scale"] = ((), *filter(None, scale))
+    sides["scale"] = _with_variances_by_level(((), *filter(None, scale)), given)
     for term in (term for side, own in sides.items() if side not in ("offset", "response") for term in own):
         if is_offset(term):
             raise FormulaError(f"{term[0]!r} belongs in the fixed part of the formula.")
     return f"{formulas.formula.partition(left)[0]}{left} ~{right}".strip() if bars else formulas.formula, sides, bars
+
+
+def _with_variances_by_level(terms: tuple[Factors, ...], given: Arguments) -> tuple[Factors, ...]:
+    """Each term of the scale also by the levels of correlation_by, unless the correlation holds the variances."""
+    kind = correlation_class(given)
+    if kind is None or kind.is_linear or given.correlation_by is None:
+        return terms
+    name = quoted(correlation_columns(given)[-1])
+    code = name if any(name in term for term in terms) else f"C({name})"
+    found = {frozenset(term): term for term in terms}
+    for term in terms:
+        found.setdefault(frozenset((*term, code)), (*term, code))
+    return tuple(found.values())
 
 
 def _one_sided(text: Any, what: str) -> tuple[Factors, ...]:
@@ -163,7 +182,8 @@ def _group(bars: list[Bar], formulas: Formulas, given: Arguments, table: Table) 
         )
     if formulas.re_formula is not None or formulas.vc_formula is not None or not same:
         raise OptionError("The formula has random terms, so leave out groups, re_formula and vc_formula.")
-    series = tuple(name for name in innermost if name not in first) if nested and given.time is not None else ()
+    has_series = given.time is not None or given.correlation is not None
+    series = tuple(name for name in innermost if name not in first) if nested and has_series else ()
     return _Grouped(bars, first, not nested, series)
 
 

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Bools, Floats, Ints
+from ..design.correlations import ByLevel, Correlation
 from ..design.residual import Residual
 from ..design.structure import Structure
 from ..design.terms import Given, Term
-from ..exceptions import DataError, FormulaError, OptionError, listing
+from ..exceptions import DataError, FormulaError, NotAvailableError, OptionError, listing
 from .containers import Table
 from .encoder import Values
 from .factors import same_values
@@ -22,12 +23,15 @@ from .names import BLOCK
 from .problem import Problem
 from .random_terms import part_columns, part_levels
 from .recipe import Recipe
-from .residuals import read_weights
-from .values import as_numbers, codes_among, combine, is_missing, plain
+from .residuals import read_coordinates, read_weights
+from .values import as_numbers, codes_among, combine, factorise, is_missing, plain
 
-# The fixed effects' columns; also the offset; also each row's levels; or its variance; or both of those.
-Need = Literal["columns", "mean", "levels", "variance", "effects"]
-_FIXED_ONLY, _WITH_LEVELS, _WITH_VARIANCE = ("columns", "mean"), ("levels", "effects"), ("variance", "effects")
+# The fixed effects' columns; also the offset; also each row's levels; or its variance; or both of those;
+# or also its series, and its place in that.
+Need = Literal["columns", "mean", "levels", "variance", "effects", "forecast"]
+_FIXED_ONLY = ("columns", "mean")
+_WITH_LEVELS = ("levels", "effects", "forecast")
+_WITH_VARIANCE = ("variance", "effects", "forecast")
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ def new_rows(problem: Problem, data: Any, need: Need, transform: bool, extras: E
         table, codes = _table(data), _needed_codes(problem, recipe, need)
         names = [name for code in codes for name in recipe.factor(code).columns]
         names += [name for part in recipe.parts for name in part.grouping] if need in _WITH_LEVELS else []
-        columns = {name: table.column(name) for name in names}
+        columns = {name: table.column(name) for name in (*names, *_correlation_columns(problem, need))}
     vectors = _vectors(problem, table, need, extras, transform)
     complete = np.ones(len(table), dtype=bool)
     for values in (*columns.values(), *(part for parts in vectors.values() for part in parts)):
@@ -84,13 +88,18 @@ def new_rows(problem: Problem, data: Any, need: Need, transform: bool, extras: E
         scale = (
             exog[:, :0]
             if need not in _WITH_VARIANCE or not problem.names.scale
-            else recipe.encoder("scale").matrix(values, count)[:, 1:]
+            else recipe.encoder("scale").matrix(values, count)[:, 1:] - problem.scale_origin
         )
     vectors = {what: [plain(part[complete]) for part in parts] for what, parts in vectors.items()}
     index = table.index[complete]
     total = sum((as_numbers(part, "offset", index, "Give numbers.") for part in vectors.get("offset", ())), 0.0)
-    structure = None if need in _FIXED_ONLY else _structure(problem, terms, scale, vectors, index)
+    structure = None
+    if need not in _FIXED_ONLY:
+        correlation = _correlation(problem, need, used_rows(columns, complete), vectors, index)
+        structure = _structure(problem, terms, scale, correlation, vectors, index, need)
     groups = codes_among(problem.group_labels, *combine(vectors["groups"])) if "groups" in vectors else None
+    if groups is None and problem.is_one_field:
+        groups = np.zeros(len(index), dtype=np.int64)
     if groups is None and need in _WITH_LEVELS:
         groups = next(
             term.levels
@@ -131,8 +140,8 @@ def _vectors(problem: Problem, table: Table, need: Need, extras: Extras, transfo
     )
     has_offset = "offset" in sources or (problem.offset is not None and (recipe is None or not transform))
     wanted = {
-        "groups": need in _WITH_LEVELS and not by_components,
-        "time": need not in _FIXED_ONLY and _is_by_occasion(structure, need),
+        "groups": need in _WITH_LEVELS and not by_components and not problem.is_one_field,
+        "time": need not in _FIXED_ONLY and (_is_by_occasion(structure, need) or _is_timed(structure, need)),
         "weights": need in _WITH_VARIANCE and structure.residual.weights is not None,
         "offset": has_offset and need != "columns",
     }
@@ -153,10 +162,76 @@ def _vectors(problem: Problem, table: Table, need: Need, extras: Extras, transfo
 
 def _is_by_occasion(structure: Structure, need: Need) -> bool:
     """Whether a row's effects or variance depend on its occasion."""
-    correlation = structure.residual.correlation if need in _WITH_VARIANCE else None
-    return any(isinstance(term, Given) for term in structure.terms) or bool(
-        correlation and correlation.is_variance.any()
-    )
+    if any(isinstance(term, Given) for term in structure.terms):
+        return True
+    correlation = structure.residual.correlation
+    if correlation is None or need not in _WITH_VARIANCE:
+        return False
+    return correlation.is_linear or (need == "forecast" and "occasions" in correlation.needs)
+
+
+def _is_timed(structure: Structure, need: Need) -> bool:
+    correlation = structure.residual.correlation
+    return need == "forecast" and correlation is not None and correlation.needs == "times"
+
+
+def _correlation_columns(problem: Problem, need: Need) -> list[str]:
+    """The columns of the new rows that the correlation needs."""
+    correlation = problem.structure.residual.correlation
+    if problem.recipe is None or correlation is None or need not in _WITH_VARIANCE:
+        return []
+    arguments = problem.recipe.arguments
+    names = [*problem.series_columns, *arguments.get("coordinates", ())] if need == "forecast" else []
+    if isinstance(correlation, ByLevel) and (correlation.is_linear or need == "forecast"):
+        names.append(arguments["correlation_by"])
+    return names
+
+
+def _correlation(
+    problem: Problem, need: Need, table: pd.DataFrame, vectors: dict[str, list[pd.Series]], index: pd.Index
+) -> Correlation | None:
+    """The fitted correlation on the new rows. Each is a series of its own, until a forecast gives it a fitted one."""
+    fitted = problem.structure.residual.correlation
+    if fitted is None:
+        return None
+    arguments = {} if problem.recipe is None else problem.recipe.arguments
+    times = None
+    if _is_timed(problem.structure, need):
+        times = _times(problem, fitted, *combine(vectors["time"]))
+    elif "time" in vectors and "occasions" in fitted.needs:
+        times = _occasions(problem, vectors)
+    elif need == "forecast" and fitted.needs == "coordinates":
+        times = read_coordinates(table, arguments["coordinates"], index)
+    levels = None
+    if problem.recipe is not None and (name := arguments.get("correlation_by")) in table:
+        known = factorise(problem.recipe.table[name])[1]
+        levels = codes_among(known, *factorise(table[name]))
+        if levels.max() >= len(known):
+            raise DataError(
+                f"The covariance covers only the levels {listing(known)} of {name!r}; the new data have others."
+            )
+    return fitted.on_other_rows(np.arange(len(index)), times, levels)
+
+
+def _times(problem: Problem, fitted: Correlation, codes: Ints, labels: pd.Index) -> Floats:
+    """New times on the fit's clock, from the same origin."""
+    known = problem.time_labels
+    assert known is not None and problem.structure.occasions is not None
+    if problem.clock is None:
+        raise NotAvailableError(
+            "This result was saved without the order of its times. Fit the model again to forecast."
+        )
+    first = problem.clock.positions(known[problem.structure.occasions[:1]], known)[0]
+    return (problem.clock.positions(labels, known) - first + fitted.times[0])[codes]
+
+
+def _occasions(problem: Problem, vectors: dict[str, list[pd.Series]]) -> Ints:
+    known = problem.time_labels
+    assert known is not None
+    occasions = codes_among(known, *combine(vectors["time"]))
+    if occasions.max() >= len(known):
+        raise DataError(f"The covariance covers only the occasions {listing(known)}; the new data have others.")
+    return occasions
 
 
 def _needed_codes(problem: Problem, recipe: Recipe, need: Need) -> list[str]:
@@ -182,7 +257,7 @@ def require_fitted_columns(problem: Problem, sides: list[str]) -> None:
     for side in (side for side in sides if side not in checked and recipe.codes(side)):
         encoder = recipe.encoder(side)
         pairs = [(encoder.matrix(), problem.exog)] if side == "fixed" else []
-        pairs += [(encoder.matrix()[:, 1:], structure.residual.scale)] if side == "scale" else []
+        pairs += [(encoder.matrix()[:, 1:] - problem.scale_origin, structure.residual.scale)] if side == "scale" else []
         if side == "offset" and "offset" not in recipe.sources:
             pairs.append((formula_offset(encoder.values), problem.offset))  # type: ignore[arg-type]
         for part, term in zip(recipe.parts, structure.terms, strict=False):
@@ -243,19 +318,20 @@ def _terms(problem: Problem, recipe: Recipe, values: Values, table: pd.DataFrame
 
 
 def _structure(
-    problem: Problem, terms: list[Term], scale: Floats, vectors: dict[str, list[pd.Series]], index: pd.Index
+    problem: Problem,
+    terms: list[Term],
+    scale: Floats,
+    correlation: Correlation | None,
+    vectors: dict[str, list[pd.Series]],
+    index: pd.Index,
+    need: Need,
 ) -> Structure:
-    """The new rows' random terms, with varcov's term and the residual model. Each row is a series of its own."""
-    fitted, occasions, known = problem.structure, np.zeros(len(index), dtype=np.int64), problem.time_labels
-    if "time" in vectors and known is not None:
-        occasions = codes_among(known, *combine(vectors["time"]))
-        if occasions.max() >= len(known):
-            raise DataError(f"The covariance covers only the occasions {listing(known)}; the new data have others.")
+    """The new rows' random terms, with varcov's term and the residual model."""
+    fitted = problem.structure
+    occasions = np.zeros(len(index), dtype=np.int64)
+    if _is_by_occasion(fitted, need):
+        occasions = _occasions(problem, vectors)
     terms = terms + [Given.at(occasions, term.matrices) for term in fitted.terms if isinstance(term, Given)]
-    if (correlation := fitted.residual.correlation) is not None:
-        correlation = replace(
-            correlation, series=np.arange(len(index)), times=occasions.astype(correlation.times.dtype)
-        )
     weights = read_weights(vectors["weights"][0], index) if "weights" in vectors else None
     return Structure(tuple(terms), Residual(scale, weights, correlation), occasions)
 

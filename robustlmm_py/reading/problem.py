@@ -12,7 +12,7 @@ import pandas as pd
 from .._arrays import Floats, Ints, pair_codes
 from ..design.core import ColumnNames, Design, build_design
 from ..design.identifiability import check_identified
-from ..design.limits import check_variance_parameters
+from ..design.limits import MAX_OCCASIONS, check_variance_parameters
 from ..design.residual import Residual
 from ..design.structure import Structure
 from ..design.terms import Given, Term
@@ -20,8 +20,9 @@ from ..exceptions import DataError, IdentifiabilityError, OptionError, listing
 from ..gaussian.layout import plan_of
 from .names import COMPONENT, Names, TermNames
 from .recipe import Recipe
-from .residuals import correlation_class, positions_in_time
+from .residuals import read_correlation, scale_origin
 from .rows import Arguments, Rows
+from .times import Clock
 from .values import combine
 from .varcov import read_varcov
 
@@ -42,6 +43,8 @@ class Problem:
     offset: Floats | None = None  # (N,) the sum of offset= and the formula's offsets
     crossed: bool = False
     whole_groups: bool = False  # see `Design`
+    clock: Clock | None = None  # of a correlation that needs times
+    scale_origin: Floats | float = 0.0  # (m,) what was taken from the columns of scale_formula
 
     @cached_property
     def design(self) -> Design:
@@ -143,6 +146,13 @@ class Problem:
             [part.get_level_values(i) for part in parts for i in range(part.nlevels)]
         )
 
+    @property
+    def is_one_field(self) -> bool:
+        """Whether all rows are points of a single spatial field, and there is no random term."""
+        correlation = self.structure.residual.correlation
+        is_spatial = correlation is not None and correlation.needs == "coordinates"
+        return is_spatial and len(self.group_labels) == 1 and not self.structure.terms
+
     def check(self) -> Problem:
         """Refuse what cannot be fitted, with the reason."""
         structure, names = self.structure, self.names
@@ -153,7 +163,7 @@ class Problem:
             raise DataError(f"Two parameters have the same name, among {listing(names.params, 30)}. Rename one.")
         levels = {name: len(labels) for name, (_, labels) in self.groupings.items()} if self.crossed else {}
         for name, count in (levels or {names.groups: len(self.group_labels)}).items():
-            if count < 2:
+            if count < 2 and not self.is_one_field:
                 raise DataError(
                     f"{name!r} has only one group, and a mixed model needs several. Check the groups column."
                 )
@@ -208,6 +218,7 @@ def assemble(
     scale: Floats,
     series: Ints | None = None,
     crossed: bool = False,
+    table: pd.DataFrame | None = None,
 ) -> Problem:
     """Add varcov's term and the residual model to the columns. `series` are the innermost levels within groups."""
     groups, time, random = rows.groups, rows.time, names.random
@@ -228,18 +239,24 @@ def assemble(
         _check_occasions(
             rows, groups.codes if series is None or given.varcov is not None else pair_codes(groups.codes, inner)
         )
-    correlation = None
-    own: tuple[str, ...] = ()
-    if (kind := correlation_class(given.correlation, time is not None)) is not None and time is not None:
-        positions = positions_in_time(kind, time.labels, rows.time_order, time.title)
-        correlation = kind.on(inner, groups.codes, time.codes, positions)
-        own = correlation.names([f"{time.title}[{label}]" for label in time.labels[:100]])
+    correlation, clock = read_correlation(given, rows, inner, table)
+    occasions = [] if time is None else [f"{time.title}[{label}]" for label in time.labels[:MAX_OCCASIONS]]
+    correlation_names = () if correlation is None else correlation.names(occasions)
+    origin = scale_origin(scale)
+    if origin.any():
+        scale = scale - origin
     return Problem(
         y=y,
         exog=exog,
         structure=Structure(tuple(terms), Residual(scale, rows.weights, correlation), time.codes if time else None),
         groups=groups.codes,
-        names=replace(names, random=random, correlation=own, groups=groups.title, time=time.title if time else "time"),
+        names=replace(
+            names,
+            random=random,
+            correlation=correlation_names,
+            groups=groups.title,
+            time=time.title if time else "time",
+        ),
         index=rows.index,
         group_labels=groups.labels,
         time_labels=time.labels if time else None,
@@ -248,6 +265,8 @@ def assemble(
         recipe=None,
         offset=rows.offset,
         crossed=crossed,
+        clock=clock,
+        scale_origin=origin,
     )
 
 

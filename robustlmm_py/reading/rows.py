@@ -13,8 +13,12 @@ import pandas as pd
 from .._arrays import Bools, Floats, Ints
 from ..exceptions import DataError, OptionError, SimilarLabelsWarning, listing, warn
 from .containers import Table
-from .residuals import correlation_class, order_of, read_weights
+from .residuals import correlation_class, read_weights
+from .times import order_of
 from .values import EXACT_INTEGERS, as_numbers, combine, is_missing, plain, refuse_numeric_text
+
+# The name of the single group that a spatial model without groups= has.
+ONE_FIELD = "one field"
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,9 @@ class Arguments:
     offset: Any = None
     subset: Any = None
     missing: Any = "drop"
+    correlation_by: Any = None
+    coordinates: Any = None
+    nugget: Any = False
 
 
 @dataclass(frozen=True)
@@ -57,9 +64,11 @@ def select_rows(table: Table, gaps: Mapping[str, Bools], given: Arguments) -> Ro
     """One mask for the whole model. `gaps` says where each of its columns is missing."""
     if given.missing not in ("drop", "raise", "none"):
         raise OptionError(f"missing must be 'drop' or 'raise', not {given.missing!r}.")
+    correlation_class(given)
+    if given.groups is None and given.coordinates is not None:
+        given = replace(given, groups=pd.Index(np.zeros(len(table), dtype=np.int64), name=ONE_FIELD))
     if given.groups is None:
         raise OptionError("Say which rows belong together: give groups=, or a term such as (1 | subject).")
-    correlation_class(given.correlation, given.time is not None)
     parts = {what: table.labels(own, what) for what in ("groups", "time") if (own := getattr(given, what)) is not None}
     parts |= {
         what: [table.vector(own, what)] for what in ("weights", "offset") if (own := getattr(given, what)) is not None
@@ -71,10 +80,25 @@ def select_rows(table: Table, gaps: Mapping[str, Bools], given: Arguments) -> Ro
     offset = as_numbers(parts["offset"][0][used], "offset", index, "Give numbers.") if "offset" in parts else None
     time = _occasions(parts["time"], used, given) if "time" in parts else None
     order = order_of(parts["time"][0]) if len(parts.get("time", ())) == 1 else None
-    sources = {what: tuple(part.name for part in own) for what, own in parts.items()}
-    sources = {what: () if any(name is None for name in names) else names for what, names in sources.items()}
+    sources = {what: _source_names(vectors, table) for what, vectors in parts.items()}
     groups = labelling(parts["groups"], used, "Group")
     return Rows(used, index, int(chosen.sum() - used.sum()), groups, time, order, weights, offset, sources)
+
+
+def _source_names(parts: list[pd.Series], table: Table) -> tuple[Any, ...]:
+    """The columns of new data that will stand for these. np.log(data.base) is named "base", and is not that column."""
+    for part in parts:
+        if part.name is None or part.name == ONE_FIELD:
+            return ()
+        if part.name in table and not _same_values(table.column(part.name), part):
+            return ()
+    return tuple(part.name for part in parts)
+
+
+def _same_values(one: pd.Series, other: pd.Series) -> bool:
+    if one.equals(other):
+        return True
+    return bool(one.astype(object).equals(other.astype(object)))
 
 
 def _complete_rows(chosen: Bools, gaps: dict[str, Bools], parts: dict[str, list[pd.Series]], missing: str) -> Bools:

@@ -28,6 +28,20 @@ def _title(fit: Fit) -> str:
     return fit.method.title + (f" ({detail})" if detail else "")
 
 
+def _correlation_title(fit: Fit) -> str:
+    correlation = fit.problem.structure.residual.correlation
+    assert correlation is not None
+    arguments = {} if fit.problem.recipe is None else fit.problem.recipe.arguments
+    title = correlation.name
+    if correlation.needs == "coordinates":
+        title += f" over {', '.join(arguments['coordinates'])}"
+    elif correlation.needs != "nothing":
+        title += f" over {fit.problem.names.time}"
+    if arguments.get("correlation_by"):
+        title += f", by {arguments['correlation_by']}"
+    return title
+
+
 def _facts(fit: Fit, response: str | None) -> dict[str, str]:
     """The head of the summary."""
     record, problem, sizes = fit.record, fit.problem, np.bincount(fit.problem.groups)
@@ -40,8 +54,8 @@ def _facts(fit: Fit, response: str | None) -> dict[str, str]:
     for name, (_, labels) in problem.groupings.items():
         if problem.crossed or len(labels) > len(sizes):
             facts[f"Levels of {name}"] = f"{len(labels):,}"
-    if (correlation := problem.structure.residual.correlation) is not None:
-        facts["Correlation"] = f"{correlation.name} over {problem.names.time}"
+    if problem.structure.residual.correlation is not None:
+        facts["Correlation"] = _correlation_title(fit)
     if fit.method.on_couples:
         facts["Couples"] = f"{count_couples(fit.design, fit.options.max_partners):,}"
     facts |= {"Estimator": _title(fit), "Std. errors": record.cov_type}

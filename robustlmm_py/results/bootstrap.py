@@ -31,12 +31,11 @@ class Bootstrap:
         self, fit: Fit, n_boot: int, kind: str | None, n_jobs: int | None, seed: int, progress: bool | None
     ) -> None:
         if kind is None:
-            kind = "parametric" if fit.record.cov_type == "model" else "cluster"
+            kind = "parametric" if fit.is_model_based else "cluster"
         self.kind, self.n_boot = choice("kind", kind, KINDS), whole_number("n_boot", n_boot, 2)
-        if fit.problem.crossed and kind != "parametric":
-            raise OptionError(
-                f"kind={kind!r} needs independent groups, and crossed factors leave none. Use 'parametric'."
-            )
+        if not fit.design.has_independent_groups and kind != "parametric":
+            cause = "crossed factors leave" if fit.problem.crossed else "a single field leaves"
+            raise OptionError(f"kind={kind!r} needs independent groups, and {cause} none. Use 'parametric'.")
         if fit.method.n_rhos and fit.options.first is None:
             raise NotAvailableError("This result was saved with a rho class that cannot be imported here.")
         if kind == "wild" and (count := fit.record.df + 1) < ENOUGH_GROUPS:

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Ints, symmetric
+from ..design.correlations import Autoregressive, ByLevel
 from ..design.terms import Correlated
 from ..display.labels import spelled
 from ..reading.formulas import names_in
+from ..reading.problem import Problem
 from .fit import Fit, t_quantile
+from .tables import tested_correlations
 
 # With more distinct residual variances than this, the coefficients of scale_formula must do.
-_MOST_SPREADS = 12
+_MOST_SPREADS = 24
 
 # A name, whether it is a correlation, its value, and its derivatives in the variances.
 Quantity = tuple[str, bool, float, Floats]
@@ -39,7 +42,18 @@ def deviation_table(fit: Fit, alpha: float) -> pd.DataFrame | None:
                 value * np.exp((t_quantile(alpha, df) * error / value * np.array([-1, 1])).clip(-200, 200))
             )
         rows[name] = [value if is_correlation else np.sqrt(value) if value >= 0 else np.nan, *limits]
+    if (tested := tested_correlations(fit, alpha)) is not None:
+        for name, row in tested.iterrows():
+            rows[f"{name} at a gap of {usual_gap(fit.problem)}"] = row[["estimate", "lower", "upper"]].tolist()
     return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"]) if rows else None
+
+
+def usual_gap(problem: Problem) -> str:
+    """In words, the gap in time at which an AR(1) correlation is tested."""
+    correlation = problem.structure.residual.correlation
+    shared = correlation.shared if isinstance(correlation, ByLevel) else correlation
+    assert isinstance(shared, Autoregressive) and problem.clock is not None
+    return problem.clock.spelled(shared.tested_gap)
 
 
 def _of_matrix(variances: Floats, places: Ints, names: list[str]) -> Iterator[Quantity]:
@@ -74,10 +88,13 @@ def _of_residuals(fit: Fit) -> Iterator[Quantity]:
     problem, structure, count = fit.problem, fit.problem.structure, fit.problem.structure.n_params
     correlation, span = structure.residual.correlation, structure.correlation_span
     if correlation is not None and correlation.is_linear and problem.time_labels is not None:
-        places = symmetric(np.append(count, np.arange(span.start, span.stop)), len(problem.time_labels)).astype(int)
-        yield from _of_matrix(
-            fit.variances, places, [f"{problem.names.time}[{label}]" for label in problem.time_labels]
-        )
+        size = len(problem.time_labels)
+        places = np.append(count, np.arange(span.start, span.stop))
+        prefixes = [f"{label}: " for label in correlation.labels] if isinstance(correlation, ByLevel) else [""]
+        for prefix, triangle_places in zip(prefixes, np.split(places, len(prefixes)), strict=True):
+            titles = [f"{problem.names.time}[{label}]" for label in problem.time_labels]
+            for name, *quantity in _of_matrix(fit.variances, symmetric(triangle_places, size).astype(int), titles):
+                yield (prefix + name, *quantity)  # type: ignore[misc]
     elif not problem.names.scale:
         yield from _of_matrix(fit.variances, np.array([[count]]), ["Residual"])
     elif problem.recipe is not None:

@@ -13,7 +13,7 @@ from .._progress import Tick, silent
 from ..design.columns import typical_size
 from ..design.core import Design
 from ..design.structure import Structure
-from ..estimators import ESTIMATORS, Estimator, estimate, guarded
+from ..estimators import ESTIMATORS, MODEL_BASED, Estimator, estimate, guarded
 from ..estimators.base import Options, Start
 from ..estimators.options import number
 from ..inference.covariance import covariance_of
@@ -39,6 +39,11 @@ class Fit:
     @property
     def method(self) -> Estimator:
         return ESTIMATORS[self.options.estimator]
+
+    @property
+    def is_model_based(self) -> bool:
+        """Whether the errors trust the random part of the model, and are no sandwich."""
+        return self.record.cov_type in MODEL_BASED
 
     @cached_property
     def design(self) -> Design:
@@ -103,7 +108,7 @@ class Fit:
     def variance_df(self, value: Floats, error: Floats) -> Floats:
         """For variance parameters: the groups less one, or under the model that of a chi-square as precise."""
         least = np.full(len(value), float(self.record.df))
-        if self.record.cov_type != "model" or isinstance(self.record.freedom, Constant):
+        if not self.is_model_based or isinstance(self.record.freedom, Constant):
             return least
         return np.fmax(least, 2 * (value / error) ** 2)
 

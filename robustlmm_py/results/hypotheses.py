@@ -17,6 +17,7 @@ from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
 from ..inference.freedom import Constant
 from ..reading.formulas import read_constraint
 from .fit import Fit
+from .tables import tested_correlations
 
 
 @dataclass(frozen=True)
@@ -97,10 +98,24 @@ def t_test(fit: Fit, hypothesis: Any, use_t: bool | None = None) -> Any:
     effect = np.where(testable, rows @ np.nan_to_num(fit.params), np.nan)
     error = np.where(testable, np.sqrt(dots(rows @ np.nan_to_num(fit.record.cov_params), rows)), np.nan)
     df = np.where(rows[:, k:].any(axis=1), fit.variance_df(effect, error), fit.record.freedom.each(rows[:, :k]))
+    statistic = (effect - null) / error
+    _test_at_usual_gap(fit, rows, null, statistic, df)
     shared = {"effect": effect, "sd": error, "df_denom": _plain(df[0]) if (df == df[0]).all() else df}
     if use_t is False:
-        return ContrastResults(statistic=(effect - null) / error, distribution="norm", **shared)
-    return TResults(t=(effect - null) / error, **shared)
+        return ContrastResults(statistic=statistic, distribution="norm", **shared)
+    return TResults(t=statistic, **shared)
+
+
+def _test_at_usual_gap(fit: Fit, rows: Floats, null: Floats, statistic: Floats, df: Floats) -> None:
+    """In place: a test that an AR(1) correlation is zero is that of the summary, whatever the unit of time."""
+    tested = tested_correlations(fit) if rows[:, len(fit.record.beta) :].any() else None
+    if tested is None:
+        return
+    for number, row in enumerate(rows):
+        name, *others = compress(fit.problem.names.params, row)
+        if not others and name in tested.index and null[number] == 0:
+            statistic[number] = np.sign(row.sum()) * tested.loc[name, "t"]
+            df[number] = tested.loc[name, "df"]
 
 
 def _plain(df: float) -> float:
@@ -133,15 +148,19 @@ def test_restrictions(fit: Fit, rows: Floats, null: Floats) -> JointTest:
     k = len(record.beta)
     if not _is_testable(fit, rows).all():
         return JointTest(np.nan, np.nan, len(rows), np.nan)
+    at_gap = np.full((2, len(rows)), np.nan)
+    _test_at_usual_gap(fit, rows, null, *at_gap)
+    if len(rows) == 1 and not np.isnan(t := at_gap[0, 0]):
+        return JointTest(t**2, t**2, 1, _plain(at_gap[1, 0]))
     covariance = rows @ np.nan_to_num(record.cov_params) @ rows.T
     error = np.sqrt(np.diag(covariance))
     values, vectors = eigen(covariance / error / error[:, None])
     seen, scores = values > 1e-13 * values[-1], (rows @ np.nan_to_num(fit.params) - null) / error @ vectors
     statistic, count = float(scores[seen] ** 2 @ (1 / values[seen])), int(seen.sum())
-    freedom = Constant(record.df, record.cov_type != "model") if rows[:, k:].any() else record.freedom
+    freedom = Constant(record.df, not fit.is_model_based) if rows[:, k:].any() else record.freedom
     df, factor = freedom.joint((vectors[:, seen].T / error) @ rows[:, :k])
     if df < 1 or np.abs(scores[~seen]).max(initial=0) > 1e-5 * (1 + np.abs(scores).max()):
-        remedy = "" if record.cov_type == "model" else ", or fit with cov_type='model'"
+        remedy = "" if fit.is_model_based else ", or fit with cov_type='model'"
         raise OptionError(
             f"These {len(rows)} restrictions contradict each other, or are more than {record.df + 1} groups "
             f"can test at once. Test fewer{remedy}."

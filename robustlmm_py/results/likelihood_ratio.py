@@ -11,9 +11,10 @@ from .._arrays import Bools, Floats, Ints
 from .._progress import silent
 from ..design.core import Design
 from ..design.pairing import sources_of
+from ..design.structure import Structure
 from ..estimators import guarded
 from ..estimators.base import Options, Start
-from ..estimators.likelihood import Likelihood, maximise
+from ..estimators.likelihood import Deviance, Likelihood, LikelihoodEvidence, maximise
 from ..exceptions import ConvergenceWarning, OptionError, warn
 from ..gaussian import Gaussian
 from ..solver.space import Space
@@ -22,6 +23,7 @@ from .noise import rows_that_belong
 
 # Pairs of rows, from each grouping, on which one covariance model must reproduce the other.
 _PAIRS = 3000
+_WITH_A_LIKELIHOOD = ("ml", "reml", "reweighted", "adaptive")
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,10 @@ def deviance_on(
     design: Design, keep: Bools, start: Start, restricted: bool, options: Options
 ) -> tuple[float, Start, bool]:
     """The least -2 log L on these rows, where it is, and whether it converged."""
+    if not design.structure.n_params:
+        sigma = Gaussian(design, keep).at(start.gamma)
+        point = Deviance(Likelihood(sigma.gaussian, restricted), sigma.beta_covariance @ sigma.gram[:-1, -1], sigma)
+        return LikelihoodEvidence(point).objective(1.0), Start(point.beta, point.gamma), True
     space, own = Space(design), replace(options, maxiter=None, tol=1e-4)
     start = replace(start, gamma=space.project(start.gamma, 1e-3))
     found = maximise(Likelihood(Gaussian(design, keep), restricted), space, start, own, silent)
@@ -66,7 +72,7 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     One fit's rows or spreads alone would favour it.
     """
     estimator, same_fixed = smaller.options.estimator, smaller.design.x.shape[1] == larger.design.x.shape[1]
-    if estimator != larger.options.estimator or estimator not in ("ml", "reml", "reweighted", "adaptive"):
+    if estimator != larger.options.estimator or estimator not in _WITH_A_LIKELIHOOD:
         raise OptionError("lr_test needs two fits by the same estimator: 'adaptive', 'ml', 'reml' or 'reweighted'.")
     positions = _same_rows(smaller, larger)
     df = larger.n_free_params - smaller.n_free_params
@@ -94,6 +100,34 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
         if not converged:
             warn("A fit in this test did not converge. Do not rely on it.", ConvergenceWarning)
         deviances.append(deviance)
+    statistic = max(deviances[0] - deviances[1], 0.0)
+    return LikelihoodRatio(statistic, df, chi_square_tail(statistic, df, boundary), boundary, int(keep.sum()))
+
+
+def test_random_part(fit: Fit) -> LikelihoodRatio:
+    """Against independent errors with the same fixed effects, weights and scale_formula."""
+    estimator = fit.options.estimator
+    if estimator not in _WITH_A_LIKELIHOOD:
+        raise OptionError("lr_test needs a fit by 'adaptive', 'ml', 'reml' or 'reweighted'.")
+    beta, gamma, _ = fit.working
+    design = fit.design_with_spreads.with_response(fit.standardised)
+    structure = design.structure
+    keep = rows_that_belong(fit)[design.order]
+    plain = Structure((), replace(structure.residual, correlation=None), structure.occasions)
+    # Without random terms crossed rows are independent, and stay one group only in name.
+    independent = replace(design, structure=plain, crossed=False, cache={})
+    deviances = []
+    for model, start in ((independent, np.zeros(plain.n_params)), (design, gamma)):
+        with guarded():
+            deviance, _, converged = deviance_on(model, keep, Start(0 * beta, start), estimator != "ml", fit.options)
+        if not converged:
+            warn("A fit in this test did not converge. Do not rely on it.", ConvergenceWarning)
+        deviances.append(deviance)
+    correlation = structure.residual.correlation
+    boundary = bool(structure.terms)
+    if correlation is not None:
+        boundary |= correlation.needs == "coordinates" or bool(np.isfinite(correlation.lower).any())
+    df = structure.n_params - plain.n_params
     statistic = max(deviances[0] - deviances[1], 0.0)
     return LikelihoodRatio(statistic, df, chi_square_tail(statistic, df, boundary), boundary, int(keep.sum()))
 
@@ -164,7 +198,8 @@ def _on_boundary(smaller: Fit, larger: Fit, positions: Ints) -> bool:
         gamma[linear] = variances[1:] / max(variances[0], 1e-12)
         return variances @ columns - target / sizes, gamma
 
-    starts = [np.zeros((~linear).sum()), structure.with_ratios(0)[~linear]]
+    lower = Space(large).lower[~linear]
+    starts = [lower, structure.with_ratios(0)[~linear]]
     for start in starts:
         misfit, gamma = best_linear(start)
         if start.size and np.abs(misfit).max() > 1e-6:

@@ -16,8 +16,10 @@ from ..estimators.composite.fitting import uncoupled_directions
 from ..estimators.smdm import method_used
 from ..exceptions import listing
 from ..inference.covariance import ENOUGH_GROUPS
+from .deviations import usual_gap
 from .fit import Fit
 from .noise import noise_in_words
+from .tables import tested_correlations
 
 # Beyond this share of tied pairs, robust fits lean towards the ties.
 _MANY_TIES = 0.2
@@ -39,9 +41,10 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
     """Convergence, boundaries, and coefficients that the fit cannot see."""
     record, names, structure = fit.record, fit.problem.names, fit.problem.structure
     if not record.convergence.converged:
+        simpler = "" if structure.residual.correlation is None else f" Try {structure.residual.correlation.simpler}."
         yield Note(
             f"The fit did not converge: {record.convergence.message}. Do not rely on these numbers. "
-            "Raise maxiter, or simplify the random part.",
+            f"Raise maxiter, or simplify the random part.{simpler}",
             exceptions.ConvergenceWarning,
         )
     variance = structure.is_variance
@@ -52,13 +55,20 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
     causes = [f"{listing(zero)} is estimated as zero"] if zero else []
     if any(record.held[span].any() and not (record.held & variance)[span].any() for span in structure.spans):
         causes.append("the random effects are perfectly correlated (their covariance matrix is singular)")
-    if record.held[structure.correlation_span].any():
-        causes.append("the residuals' correlation is estimated as zero, below which irregular times cannot go")
+    correlation = structure.residual.correlation
+    if correlation is not None and record.held[structure.correlation_span].any():
+        causes.append(correlation.on_boundary)
     if causes:
         yield Note(
             f"The fit is on the boundary: {' and '.join(causes)}. It is valid; the parameters on the boundary are "
             "held fixed and have no standard error. A simpler random part may do as well.",
             exceptions.BoundaryWarning,
+        )
+    if correlation is not None and correlation.is_degenerate(record.gamma[structure.correlation_span]):
+        yield Note(
+            f"The data do not determine correlation={correlation.name!r}: its estimate is at the edge of what it can "
+            f"be. Do not rely on its parameters. Try {correlation.simpler}.",
+            exceptions.SingularInformationWarning,
         )
     if _has_vanishing_scale(fit):
         yield Note(
@@ -106,8 +116,20 @@ def _on_the_model(fit: Fit) -> Iterator[Note]:
             "vc_formula" if recipe.arguments["vc_formula"] else "correlation" if problem.names.correlation else "varcov"
         )
         has_own = any(own.grouping == problem.names.groups and own.levels is not None for own in problem.names.random)
-        if recipe.arguments["re_formula"] is None and not has_own and not problem.structure.residual.n_correlation > 1:
+        correlation = problem.structure.residual.correlation
+        could_have_one = correlation is None or (correlation.is_local and not problem.is_one_field)
+        if recipe.arguments["re_formula"] is None and not has_own and could_have_one:
             yield Note(f"With {cause}= the groups get no random intercept by default. re_formula='1' adds one.")
+    if problem.clock is not None and (problem.clock.kind != "number" or tested_correlations(fit) is not None):
+        text = f"'ar1' is the correlation across one {problem.clock.unit(problem.names.time)}."
+        if tested_correlations(fit) is not None:
+            text += f" Its test and interval are made at the usual gap, {usual_gap(problem)}."
+        yield Note(text)
+    for name, origin in zip(
+        problem.names.scale, np.broadcast_to(problem.scale_origin, len(problem.names.scale)), strict=True
+    ):
+        if origin:
+            yield Note(f"The residual variance, and the ratios to it, are those where {name} is {origin:.10g}.")
     if problem.crossed:
         yield Note("The grouping factors are crossed. If one's labels are only reused within another, write (1 | a/b).")
 
@@ -142,7 +164,9 @@ def _dropped_columns(fit: Fit) -> str:
 def _on_the_data(fit: Fit) -> Iterator[Note]:
     """Rows that were dropped or not used, few groups, rare levels and ties."""
     problem, count = fit.problem, fit.record.df + 1
-    if problem.n_dropped:
+    if problem.n_dropped == 1:
+        yield Note("1 row with missing values was dropped.")
+    elif problem.n_dropped:
         yield Note(f"{problem.n_dropped:,} rows with missing values were dropped.")
     if problem.group_labels.nlevels > 1:
         yield Note(f"Groups are the combinations of {problem.names.groups}.")
@@ -152,7 +176,7 @@ def _on_the_data(fit: Fit) -> Iterator[Note]:
             "Look for codes of missing values, or for a term that the model lacks.",
             exceptions.LeverageWarning,
         )
-    if count < ENOUGH_GROUPS and fit.options.cov_type not in (None, "model"):
+    if count < ENOUGH_GROUPS and fit.options.cov_type is not None and not fit.is_model_based:
         yield Note(
             f"Only {count} groups inform the standard errors, and below {ENOUGH_GROUPS} a sandwich tends to be too "
             "small. Leave cov_type out, and the design decides.",

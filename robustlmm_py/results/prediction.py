@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from .._arrays import Floats, Ints, dots, stable_order
+from .._arrays import Floats, Ints, dots, pair_codes, slices, stable_order
+from ..design.correlations import ByLevel
+from ..design.groupings import Grouping
 from ..design.structure import Structure
-from ..exceptions import NotAvailableError
+from ..exceptions import DataError, NotAvailableError
 from ..gaussian import Gaussian
 from ..inference.freedom import Constant
 from ..reading.new_rows import NewRows
@@ -18,6 +20,9 @@ from ..reading.problem import Problem
 from .effects import Effects
 from .fit import Fit, t_quantile
 from .random_effects import terms_of
+
+# New points of a spatial field that join it at once. The work grows with the cube of the total.
+_POINTS_AT_ONCE = 1000
 
 
 class Prediction:
@@ -31,7 +36,7 @@ class Prediction:
     ) -> None:
         """The mean's error is that of `slopes` times beta, plus one of variance `of_effects`."""
         assert rows.structure is not None
-        of_beta = fit.fixed_variances(slopes)
+        of_beta = np.where(np.isnan(mean), np.nan, fit.fixed_variances(slopes))
         df_beta, df_random = fit.record.freedom.each(slopes), _variance_df(fit, rows.structure)
 
         def error_and_df(of_random: Floats) -> tuple[pd.Series, pd.Series]:
@@ -172,29 +177,110 @@ def conditional_mean(fit: Fit, rows: NewRows, effects: Effects) -> Floats:
 
 def for_groups(fit: Fit, rows: NewRows, effects: Effects) -> Prediction:
     """The new rows join the fitted ones as cells that are not kept, each with a residual of its own."""
+    joined = _Joined(fit, rows, effects, in_series=False)
+    noise = joined.noise()
+    of_effects = effects.eta * (joined.sigma.diagonal[joined.new] - noise)
+    return Prediction(fit, rows, conditional_mean(fit, rows, effects), joined.slopes(), of_effects, effects.eta * noise)
+
+
+def forecast(fit: Fit, rows: NewRows, effects: Effects) -> Prediction:
+    """Likewise, but each new residual correlates with those of its series, which thus say part of it.
+
+    `se_obs` is the error of the whole forecast; `se_mean` leaves out what the series cannot say.
+    """
+    parts = []
+    correlation = fit.problem.structure.residual.correlation
+    assert correlation is not None
+    at_once = _POINTS_AT_ONCE if correlation.needs == "coordinates" else len(rows.exog)
+    for chosen in slices(len(rows.exog), at_once):
+        joined = _Joined(fit, _some(rows, chosen), effects, in_series=True)
+        sigma = joined.sigma
+        unforeseen = sigma.residual_diagonal[joined.new]
+        of_effects = np.maximum(sigma.diagonal[joined.new] - unforeseen, 0)
+        parts.append((joined.expected_residuals(), joined.slopes(), effects.eta * of_effects, effects.eta * unforeseen))
+    residuals, slopes, of_effects, of_noise = map(np.concatenate, zip(*parts, strict=True))
+    return Prediction(fit, rows, conditional_mean(fit, rows, effects) + residuals, slopes, of_effects, of_noise)
+
+
+def _some(rows: NewRows, chosen: slice) -> NewRows:
     assert rows.structure is not None and rows.groups is not None
-    problem, design, count = fit.problem, fit.design, len(rows.exog)
-    old = np.flatnonzero(np.isin(problem.groups, rows.groups) | problem.crossed)
-    groups: Ints = np.concatenate([problem.groups[old], rows.groups]) * (not problem.crossed)
-    order, sizes = stable_order(groups), np.bincount(groups)
-    new_structure = _apart(_with_spreads(fit, rows, by_level=True), problem)
-    structure = design.scaling.apply(fit.structure_with_spreads.take(old).followed_by(new_structure)).take(order)
-    x, keep = (
-        np.vstack([problem.exog[old], rows.exog])[order],
-        np.append(effects.used[old], np.zeros(count, dtype=bool)),
+    series = None if rows.series is None else rows.series[chosen]
+    return replace(
+        rows, exog=rows.exog[chosen], structure=rows.structure.take(chosen), groups=rows.groups[chosen], series=series
     )
-    offsets = np.append(0, np.cumsum(sizes[sizes > 0]))
-    joined = replace(design, y=np.zeros(len(x)), x=x, structure=structure, offsets=offsets, order=order, cache={})
-    sigma, new = Gaussian(joined, keep[order]).at(effects.gamma), np.argsort(order)[len(old) :]
-    noise = structure.residual.entries(new, new, effects.gamma[structure.n_ratios :])
-    variances = effects.eta * (sigma.diagonal[new] - noise), effects.eta * noise
-    return Prediction(fit, rows, conditional_mean(fit, rows, effects), sigma.innovations(x)[new], *variances)
 
 
-def _apart(structure: Structure, problem: Problem) -> Structure:
-    """With each row in a series that no other row is in."""
-    own, fitted = structure.residual.correlation, problem.structure.residual.correlation
-    if own is None or fitted is None:
+class _Joined:
+    """The Gaussian model of the new rows together with the fitted rows of their groups. `new` holds their places."""
+
+    def __init__(self, fit: Fit, rows: NewRows, effects: Effects, in_series: bool) -> None:
+        assert rows.groups is not None
+        problem = fit.problem
+        old = np.flatnonzero(np.isin(problem.groups, rows.groups) | problem.crossed)
+        groups = np.concatenate([problem.groups[old], rows.groups])
+        if problem.crossed:
+            groups = np.zeros_like(groups)
+        order = stable_order(groups)
+        sizes = np.bincount(groups)
+        new_structure = _in_series(_with_spreads(fit, rows, by_level=True), problem, rows, in_series)
+        self._structure = fit.design.scaling.apply(
+            fit.structure_with_spreads.take(old).followed_by(new_structure)
+        ).take(order)
+        self._x = np.vstack([problem.exog[old], rows.exog])[order]
+        self._residuals = np.append((problem.y - effects.fitted)[old] * effects.used[old], np.zeros(len(rows.exog)))[
+            order
+        ]
+        self._residual_params = effects.gamma[self._structure.n_ratios :]
+        keep = np.append(effects.used[old], np.zeros(len(rows.exog), dtype=bool))[order]
+        design = replace(
+            fit.design,
+            y=np.zeros(len(order)),
+            x=self._x,
+            structure=self._structure,
+            offsets=np.append(0, np.cumsum(sizes[sizes > 0])),
+            order=order,
+            cache={},
+        )
+        self.sigma = Gaussian(design, keep).at(effects.gamma)
+        self.new = np.argsort(order)[len(old) :]
+
+    def noise(self) -> Floats:
+        """Each new row's residual variance, over eta."""
+        return self._structure.residual.entries(self.new, self.new, self._residual_params)
+
+    def slopes(self) -> Floats:
+        """The derivatives of the predictions in beta."""
+        return self.sigma.innovations(self._x)[self.new]
+
+    def expected_residuals(self) -> Floats:
+        """R_new,old R_old^-1 times the residuals of the cells used."""
+        return -self.sigma.residual_innovations(self._residuals[:, None])[self.new, 0]
+
+
+def _in_series(structure: Structure, problem: Problem, rows: NewRows, joins: bool) -> Structure:
+    """With each new row in its fitted series if it `joins` one, and otherwise in a series that no other row is in."""
+    new = structure.residual.correlation
+    fitted = problem.structure.residual.correlation
+    if new is None or fitted is None:
         return structure
-    own = replace(own, series=fitted.series.max() + 1 + np.arange(structure.n_rows))
-    return replace(structure, residual=replace(structure.residual, correlation=own))
+    series = fitted.series.max() + 1 + np.arange(structure.n_rows)
+    levels = new.levels if isinstance(new, ByLevel) else None
+    if joins:
+        examples = fitted_examples(problem, rows, _series_grouping(problem))
+        series = np.where(examples >= 0, fitted.series[examples], series)
+        if isinstance(fitted, ByLevel) and ((examples >= 0) & (fitted.levels[examples] != levels)).any():
+            raise DataError("A new row is in another level of correlation_by than the rest of its series.")
+    return replace(
+        structure, residual=replace(structure.residual, correlation=fitted.on_other_rows(series, new.times, levels))
+    )
+
+
+def _series_grouping(problem: Problem) -> str:
+    """The name of the grouping whose levels are the series: the innermost, unless all rows of a group are one."""
+    correlation = problem.structure.residual.correlation
+    assert correlation is not None
+    series = Grouping(pair_codes(problem.groups, correlation.series))
+    for name, (codes, labels) in problem.all_groupings.items():
+        if len(labels) == series.count and series.is_inside(Grouping(codes)):
+            return name
+    raise NotAvailableError("The series of this model's correlation are not the levels of any of its groupings.")

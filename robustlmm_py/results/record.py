@@ -35,6 +35,8 @@ class Record:
     effect_weights: Floats | None
     remarks: tuple[str, ...]
     n_leverage: int  # rows not used because they are far out in the predictors
+    # Of the correlation's parameters as they stand in gamma. Those of the reported ones may be lost in rounding.
+    correlation_errors: Floats | None = None
     # What the adaptive estimator found: the share of stray cells, and by grouping its levels in the labels' order.
     stray_share: float | None = None
     factor_noise: dict[str, FactorNoise] = field(default_factory=dict)
@@ -48,8 +50,12 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
     k = len(design.beta_map)
     held = space.held(solution.gamma)
     gamma, eta = design.scaling.to_user(space.project(solution.gamma) if held.any() else solution.gamma, estimate.eta)
-    gamma[held & design.structure.is_variance] = space.lower[held & design.structure.is_variance]
+    at_bound = held & (design.structure.is_variance | ~design.structure.is_over_eta)
+    gamma[at_bound] = space.lower[at_bound]
     to_user = block_diagonal(design.beta_map, design.scaling.jacobian(solution.gamma))
+    of_correlation = to_user[k:][design.structure.correlation_span]
+    unknown = _moves_along(of_correlation, covariance.blind) | held[design.structure.correlation_span]
+    correlation_errors = np.sqrt(np.diag(_mapped(of_correlation, covariance.matrix, unknown)))
     to_user[k:-1] *= problem.reported(gamma)[1][:, None]
     over_eta = np.append(design.structure.is_over_eta, False)
     to_variances = to_user[k:] * np.where(over_eta, eta, 1)[:, None]
@@ -84,6 +90,7 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
         effect_weights=effect_weights,
         remarks=solution.remarks + covariance.remarks,
         n_leverage=solution.n_leverage,
+        correlation_errors=correlation_errors,
         stray_share=None if solution.noise is None else solution.noise.stray_share,
         factor_noise=_factor_noise(problem, estimate),
     )

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, stdtr
 
-from .._arrays import Bools, Floats
+from .._arrays import Floats
 from ..exceptions import NotAvailableError
 from .fit import Fit, t_quantile
 
@@ -20,46 +21,90 @@ class Vector(pd.Series):
         return self.iloc[key] if isinstance(key, int | np.integer) else super().__getitem__(key)
 
 
+def _limits(estimate: Floats, reach: Floats, kinds: Sequence[str]) -> Floats:
+    """(m, 2) intervals: on the log scale for what is positive, Fisher's for a correlation, and the logit for a share.
+
+    That keeps them in range, and covers better.
+    """
+    centre = estimate[:, None]
+    reach = np.outer(reach, [-1, 1])
+    limits = centre + reach
+    rows = np.isin(kinds, ("variance", "positive")) & (estimate > 0)
+    limits[rows] = centre[rows] * np.exp((reach[rows] / centre[rows]).clip(-200, 200))
+    rows = np.isin(kinds, "correlation") & (np.abs(estimate) < 1)
+    limits[rows] = np.tanh(np.arctanh(centre[rows]) + reach[rows] / (1 - centre[rows] ** 2))
+    rows = np.isin(kinds, "share") & (estimate > 0) & (estimate < 1)
+    limits[rows] = expit(logit(centre[rows]) + reach[rows] / (centre[rows] * (1 - centre[rows])))
+    return limits
+
+
 def _table(
-    names: tuple[str, ...], estimate: Floats, error: Floats, df: Floats, scales: tuple[Bools, Bools], alpha: float
+    names: Sequence[str], estimate: Floats, error: Floats, df: Floats, kinds: Sequence[str], alpha: float
 ) -> pd.DataFrame:
-    """`scales` marks the variances and the correlations. Their intervals are built on the log and Fisher's scale,
-    which keeps them in range and covers better."""
-    reach = np.outer(t_quantile(alpha, df) * error, [-1, 1])
-    limits, positive, bounded = (
-        estimate[:, None] + reach,
-        scales[0] & (estimate > 0),
-        scales[1] & (np.abs(estimate) < 1),
-    )
-    limits[positive] = estimate[positive, None] * np.exp((reach[positive] / estimate[positive, None]).clip(-200, 200))
-    limits[bounded] = np.tanh(np.arctanh(estimate[bounded, None]) + reach[bounded] / (1 - estimate[bounded, None] ** 2))
-    t = estimate / error
+    limits = _limits(estimate, t_quantile(alpha, df) * error, kinds)
+    t = np.where(np.isin(kinds, ("positive", "share")), np.nan, estimate / error)
     columns = {"estimate": estimate, "std_err": error, "t": t, "pvalue": 2 * stdtr(df, -np.abs(t))}
     return pd.DataFrame(columns | {"lower": limits[:, 0], "upper": limits[:, 1], "df": df}, index=list(names))
 
 
-def _scales(fit: Fit, before: int, with_eta: bool) -> tuple[Bools, Bools]:
+def _kinds(fit: Fit) -> list[str]:
+    """What each entry of gamma is."""
     structure = fit.problem.structure
-    is_correlation = np.zeros(structure.n_params, dtype=bool)
-    is_correlation[structure.correlation_span] = ~structure.is_over_eta[structure.correlation_span]
-    padding = (before, int(with_eta))
-    return np.pad(structure.is_variance, padding, constant_values=(False, True)), np.pad(is_correlation, padding)
+    kinds = ["variance" if is_variance else "other" for is_variance in structure.is_variance]
+    if structure.residual.correlation is not None:
+        kinds[structure.correlation_span] = structure.residual.correlation.kinds
+    return kinds
+
+
+def tested_correlations(fit: Fit, alpha: float = 0.05) -> pd.DataFrame | None:
+    """The correlation's parameters on the scale of their tests, if that is not the one on which they are reported."""
+    correlation = fit.problem.structure.residual.correlation
+    errors = fit.record.correlation_errors
+    if correlation is None or errors is None:
+        return None
+    params = fit.record.gamma[fit.problem.structure.correlation_span]
+    values, slopes = correlation.tested(params)
+    if np.allclose(slopes, correlation.reported(params)[1], 1e-9, 0):
+        return None
+    errors = errors * np.abs(slopes)
+    return _table(
+        fit.problem.names.correlation, values, errors, fit.variance_df(values, errors), correlation.kinds, alpha
+    )
+
+
+def _with_tested_correlations(table: pd.DataFrame, fit: Fit, alpha: float) -> pd.DataFrame:
+    """An AR(1) correlation is reported for one unit of time, but has the test and interval of the usual gap's."""
+    tested = tested_correlations(fit, alpha)
+    correlation = fit.problem.structure.residual.correlation
+    if tested is None or correlation is None:
+        return table
+    for limit in ("lower", "upper"):
+        params = np.maximum(correlation.from_tested(tested[limit].to_numpy()), correlation.lower)
+        tested[limit] = correlation.reported(params)[0]
+    columns = ["t", "pvalue", "lower", "upper", "df"]
+    table.loc[tested.index, columns] = tested[columns]
+    return table
 
 
 def parameter_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     """The fixed effects, the variance ratios, and the residual model's parameters."""
-    k, estimate, error = len(fit.record.beta), fit.params.copy(), np.sqrt(np.diag(fit.record.cov_params))
+    k = len(fit.record.beta)
+    estimate = fit.params.copy()
+    error = np.sqrt(np.diag(fit.record.cov_params))
     df = np.concatenate([fit.df_fe, fit.variance_df(estimate[k:], error[k:])])
-    return _table(fit.problem.names.params, estimate, error, df, _scales(fit, k, False), alpha)
+    table = _table(fit.problem.names.params, estimate, error, df, ["other"] * k + _kinds(fit), alpha)
+    return _with_tested_correlations(table, fit, alpha)
 
 
 def variance_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     """The variances in data units. A Wald test of a variance against zero is not valid, so none is shown."""
-    estimate, error, scales = fit.variances, np.sqrt(np.diag(fit.record.cov_variances)), _scales(fit, 0, True)
-    table = _table(fit.problem.names.variances, estimate, error, fit.variance_df(estimate, error), scales, alpha)
-    table.loc[scales[0], ["t", "pvalue"]] = np.nan
+    estimate = fit.variances
+    error = np.sqrt(np.diag(fit.record.cov_variances))
+    kinds = [*_kinds(fit), "variance"]
+    table = _table(fit.problem.names.variances, estimate, error, fit.variance_df(estimate, error), kinds, alpha)
+    table.loc[np.isin(kinds, "variance"), ["t", "pvalue"]] = np.nan
     table.insert(6, "ratio", np.append(np.where(fit.problem.structure.is_over_eta, fit.record.gamma, np.nan), 1))
-    return table
+    return _with_tested_correlations(table, fit, alpha)
 
 
 def has_icc(fit: Fit) -> bool:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..design.correlations import Autoregressive, ByLevel
+from ..design.correlations.spatial import Exponential
 from ..design.terms import Given
 from ..exceptions import OptionError
 from ..fitted import RobustMixedLMResults
@@ -16,6 +18,7 @@ from ..reading.formulas import sides_of
 from .population import Population
 
 _PREDICTORS = ("x1", "x2", "x3", "x4", "x5")
+_LEAST_PER_UNIT = 1e-100
 
 
 def _two_way_layout(n_groups: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -92,25 +95,37 @@ def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Pop
         model[argument] = title
         layout[title] = layout.get(title, values)
 
+    correlation = structure.residual.correlation
+    variances = fit._fit.variances
     if written.get("has_bars"):
         model["groups"] = written["groups"]
     elif any(own.levels is not None and own.grouping == names.groups for own in names.random):
         add("groups", "all rows", 0)
-    else:
+    elif not problem.is_one_field:
         add("groups", names.groups, pd.Categorical.from_codes(problem.groups, problem.group_labels.to_flat_index()))
-    if (correlation := structure.residual.correlation) is not None:
-        model["correlation"] = correlation.name
-    if correlation is not None and correlation.is_serial:
-        add("time", f"{names.time} as a number" if names.time in layout else names.time, correlation.times)
+    shared = correlation.shared if isinstance(correlation, ByLevel) else correlation
+    if shared is not None:
+        model["correlation"] = shared.name
+        model |= {name: written[name] for name in ("correlation_by", "coordinates") if written.get(name)}
+    if isinstance(shared, Exponential):
+        model["nugget"] = shared.has_nugget
+    if isinstance(shared, Autoregressive):
+        times = shared.times
+        span = structure.correlation_span
+        if (np.abs(variances[span]) < _LEAST_PER_UNIT).any():
+            # The correlation across one unit is lost in rounding, so time is counted in steps.
+            times = times / shared.step
+            variances[span] = fit._fit.record.gamma[span]
+        add("time", f"{names.time} as a number" if names.time in layout else names.time, times)
     elif problem.time_labels is not None:
-        # A categorical keeps the order of the occasions, by which varcov is indexed.
-        add("time", names.time, pd.Categorical.from_codes(structure.occasions, problem.time_labels.to_flat_index()))
+        # A categorical keeps the order of the occasions, by which varcov and the correlations are indexed.
+        occasions = pd.Categorical.from_codes(structure.occasions, problem.time_labels.to_flat_index(), ordered=True)
+        is_ordered = shared is not None and shared.needs == "ordered occasions"
+        add("time", f"{names.time} in order" if is_ordered and names.time in layout else names.time, occasions)
     for argument, values in (("weights", structure.residual.weights), ("offset", problem.given_offset())):
         if values is not None:
             add(argument, f"the {argument}", values)
     for term in (term for term in structure.terms if isinstance(term, Given)):
         model["varcov"] = dict(zip(fit.vcomp.index[-len(term.matrices) :], term.matrices, strict=True))
     kappa = {name: noise.kappa for name, noise in fit._fit.record.factor_noise.items() if np.isfinite(noise.kappa)}
-    return Population(
-        layout, model, tuple(fit._fit.record.beta), tuple(fit._fit.variances), predictors, kappa=kappa or None
-    )
+    return Population(layout, model, tuple(fit._fit.record.beta), tuple(variances), predictors, kappa=kappa or None)

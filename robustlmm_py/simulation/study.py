@@ -135,7 +135,11 @@ def _fingerprint(population: Population, fits: Mapping[str, Any], seed: int, mea
     """What tells one study from another."""
     responses = population.draw(None, [seed, 0]).data[population.response].to_numpy()
     model = {name: population.model.get(name) for name in ("formula", "re_formula", "vc_formula", "time")}
-    model |= {name: own for name in ("correlation", "scale_formula") if (own := population.model.get(name))}
+    model |= {
+        name: own
+        for name in ("correlation", "scale_formula", "correlation_by", "coordinates", "nugget")
+        if (own := population.model.get(name))
+    }
     if population.kappa:
         model["kappa"] = dict(population.kappa)
     first_draw = f"{len(responses)} {np.abs(responses).sum():.8g}"

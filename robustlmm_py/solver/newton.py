@@ -127,6 +127,9 @@ def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable
             return Descent(point, Convergence(True, iteration, model.decrement, "converged"), model.noiseless)
         if not settled:
             found, radius, blocked = _search(point, model, local, space, radius)
+            if found is None and (fresh or point.repiloted(1.0) is point) and model.decrement < tol:
+                # An approximate Hessian showed a way down that the objective does not have.
+                return Descent(point, Convergence(True, iteration, model.decrement, "converged"), model.noiseless)
             if found is None:
                 message = "no step lowered the objective"
                 if blocked:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from .._arrays import Floats, Ints
 from ..reading.formulas import EXTRA_NAMES, parse_as_patsy
 from ..reading.names import BLOCK, COMPONENT, block_params
+from ..reading.times import Clock, type_of_times
 from .state import State
 
 
@@ -80,8 +82,29 @@ def _recipe(old: State, structure: State, names: State) -> State:
 
 
 def from_version_2(old: State) -> State:
-    """Version 2 had no adaptive estimator."""
-    return old | {"record": old["record"] | {"stray_share": None, "factor_noise": {}}}
+    """Version 2 had no adaptive estimator. It counted dates in elapsed days, and tested AR(1) for one unit of time."""
+    correlation = old["structure"]["correlation"]
+    clock = None
+    if correlation is not None and correlation["kind"] == "ar1":
+        correlation = correlation | {"tested_gap": 1.0}
+        clock = _clock(old["problem"]["time_labels"], old["structure"]["occasions"], correlation["times"])
+    elif correlation is not None:
+        correlation = correlation | {"first_is_free": False}
+    return old | {
+        "problem": old["problem"] | {"clock": clock, "scale_origin": 0.0},
+        "structure": old["structure"] | {"correlation": correlation},
+        "record": old["record"] | {"stray_share": None, "factor_noise": {}, "correlation_errors": None},
+    }
+
+
+def _clock(labels: pd.Index, occasions: Ints, times: Floats) -> State | None:
+    """The clock that gives the saved times, if there is one. The order of categories was not saved."""
+    kind = type_of_times(labels)
+    if kind is None:
+        return None
+    clock = Clock("elapsed" if kind == "date" else kind)
+    shifts = clock.positions(labels, labels)[occasions] - times
+    return {"kind": clock.kind, "order": None} if np.ptp(shifts) < 1e-6 else None
 
 
 # By the version that each step reads.

@@ -7,23 +7,24 @@ VERSION and add a step to `migrations`.
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict, fields, is_dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..design.correlations import Autoregressive, Correlation, Unstructured
+from ..design.correlations import CORRELATIONS, ByLevel, Correlation
 from ..design.residual import Residual
 from ..design.structure import Structure
 from ..design.terms import Correlated, Given, Pooled, Term
 from ..estimators.base import FactorNoise, Options
 from ..estimators.rho import FAMILIES, Rho
 from ..exceptions import StorageError
-from ..inference.freedom import BellMcCaffrey, Constant, Satterthwaite
+from ..inference.freedom import BellMcCaffrey, Constant, KenwardRoger, Satterthwaite
 from ..reading.names import Names, TermNames
 from ..reading.problem import Problem
 from ..reading.recipe import Part, Recipe
+from ..reading.times import Clock
 from ..results.fit import Fit
 from ..results.record import Record
 from ..solver.newton import Convergence
@@ -33,7 +34,7 @@ VERSION = 3
 State = dict[str, Any]
 
 # The keys of each record that hold plain values. Each is also the name of an attribute, today.
-_PROBLEM = "y exog groups index group_labels time_labels n_dropped rare_levels offset crossed whole_groups"
+_PROBLEM = "y exog groups index group_labels time_labels n_dropped rare_levels offset crossed whole_groups scale_origin"
 _NAMES = "response fixed terms factors correlation scale groups time"
 _TERM_NAMES = "role params grouping columns effects levels within_groups"
 _RECIPE = "formula sides arguments table sources"
@@ -41,18 +42,18 @@ _PART = "side correlated column grouping by_level"
 _OPTIONS = "estimator method cov_type min_ratio init max_partners maxiter tol seed"
 _RECORD = (
     "beta gamma eta cov_params cov_variances held noiseless blind cov_type df objective weights effects "
-    "effect_weights remarks n_leverage stray_share"
+    "effect_weights remarks n_leverage stray_share correlation_errors"
 )
 _FACTOR_NOISE = "kappa stray_share precisions dof probabilities"
+_CLOCK = "kind order"
 _CONVERGENCE = "converged iterations step message"
 # Records of which there are several kinds, by the tag that is saved.
 _KINDS: dict[str, tuple[type, str]] = {
     "correlated": (Correlated, "levels columns"),
     "pooled": (Pooled, "levels columns"),
-    "ar1": (Autoregressive, "series times step on_grid usual_lag"),
-    "unstructured": (Unstructured, "series times n_occasions"),
     "constant df": (Constant, "df is_sandwich"),
     "satterthwaite": (Satterthwaite, "to_working covariance changes"),
+    "kenward-roger": (KenwardRoger, "to_working covariance changes"),
     "bell-mccaffrey": (BellMcCaffrey, "to_working counts own factors total"),
 }
 
@@ -76,12 +77,28 @@ def _untagged(state: State) -> Any:
     return kind(**_read(state, keys))
 
 
+def _correlation_state(correlation: Correlation) -> State:
+    """A structure's fields are its keys, so renaming one changes the format."""
+    if isinstance(correlation, ByLevel):
+        return {"kind": "by level", "shared": _correlation_state(correlation.shared)} | _written(
+            correlation, "levels labels"
+        )
+    return {"kind": correlation.name} | {field.name: getattr(correlation, field.name) for field in fields(correlation)}
+
+
+def _correlation(state: State) -> Correlation:
+    if state["kind"] == "by level":
+        return ByLevel.of(_correlation(state["shared"]), state["levels"], state["labels"])
+    kind = CORRELATIONS[state["kind"]]
+    return kind(**{field.name: state[field.name] for field in fields(kind)})
+
+
 def state_of(fit: Fit) -> State:
     """The fit as plain values under the format's own names."""
     problem, options, record = fit.problem, fit.options, fit.record
     structure, residual = problem.structure, problem.structure.residual
     return {
-        "problem": _written(problem, _PROBLEM),
+        "problem": _written(problem, _PROBLEM) | {"clock": problem.clock and _written(problem.clock, _CLOCK)},
         "names": _written(problem.names, _NAMES)
         | {"random": [_written(own, _TERM_NAMES) for own in problem.names.random]},
         "structure": {
@@ -89,7 +106,7 @@ def state_of(fit: Fit) -> State:
             "occasions": structure.occasions,
             "scale": residual.scale,
             "weights": residual.weights,
-            "correlation": residual.correlation and _tagged(residual.correlation),
+            "correlation": residual.correlation and _correlation_state(residual.correlation),
         },
         "recipe": problem.recipe and _recipe_state(problem.recipe, problem.index),
         "options": _written(options, _OPTIONS)
@@ -105,6 +122,7 @@ def fit_of(state: State) -> Fit:
     random = tuple(TermNames(**_read(own, _TERM_NAMES)) for own in names["random"])
     problem = Problem(
         **_read(state["problem"], _PROBLEM),
+        clock=state["problem"]["clock"] and Clock(**_read(state["problem"]["clock"], _CLOCK)),
         names=Names(**_read(names, _NAMES), random=random),
         structure=_structure(state["structure"]),
         recipe=state["recipe"] and _recipe(state["recipe"], state["problem"]["index"]),
@@ -125,7 +143,7 @@ def _structure(state: State) -> Structure:
         found: Term = Given.at(state["occasions"], own["matrices"]) if own["kind"] == "given" else _untagged(own)
         return found
 
-    correlation: Correlation | None = state["correlation"] and _untagged(state["correlation"])
+    correlation: Correlation | None = state["correlation"] and _correlation(state["correlation"])
     residual = Residual(np.asarray(state["scale"]), state["weights"], correlation)
     return Structure(tuple(map(term, state["terms"])), residual, state["occasions"])
 

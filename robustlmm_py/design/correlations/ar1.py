@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from ..._arrays import Bools, Floats, Ints, pair_codes
 from ..._caching import cached_property
-from .base import Correlation, Inverse
+from ..time_grid import TimeGrid
+from .base import Correlation, Inverse, Needs
 
-# Off a grid phi cannot be negative, and phi^lag has no derivative at zero. So this stands for no correlation.
-_LEAST = 1e-4
+# Off a grid phi cannot be negative, and phi^lag has no second derivative at zero. So this stands for no correlation.
+_LEAST = 1e-9
 # The correlation of typical neighbours at the start.
 _START = 0.3
-# Times form a grid if all gaps are multiples of the smallest, and this share of them is the smallest.
-_ON_GRID_SHARE = 0.2
+# Where the median gap is over this many of the shortest, the likelihood may have a maximum for either.
+_UNEVEN = 2.5
+# Sampled couples also join each row to this many of the next in time.
+_NEIGHBOURS = 4
 
 
 @dataclass(frozen=True)
@@ -27,23 +30,23 @@ class Autoregressive(Correlation):
 
     step: float
     on_grid: bool  # all lags are whole, so phi may be negative
-    usual_lag: float
+    usual_lag: float  # the median
+    tested_gap: float  # the correlation across this gap in time is the one that is tested
 
     name: ClassVar[str] = "ar1"
-    is_serial: ClassVar[bool] = True
+    needs: ClassVar[Needs] = "times"
+    simpler: ClassVar[str] = "'ar1' without a random intercept, or a random intercept alone"
+    is_local: ClassVar[bool] = True
+    on_boundary: ClassVar[str] = (
+        "the residuals' correlation is estimated as zero, below which irregular times cannot go"
+    )
 
     @classmethod
-    def on(cls, series: Ints, groups: Ints, occasions: Ints, positions: Floats) -> Correlation:
-        times, codes = positions[occasions], pair_codes(groups, series)
-        order = np.lexsort((times, codes))
-        gaps = np.diff(times[order])[np.diff(codes[order]) == 0]
-        gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
-        lags = gaps / gaps.min()
-        on_grid = bool(np.abs(lags - np.rint(lags)).max() < 1e-6 and np.mean(lags < 1.5) >= _ON_GRID_SHARE)
-        step = float(gaps.min() if on_grid else np.quantile(gaps, 0.25))
-        return cls(series, times, step, on_grid, float(np.median(gaps) / step))
+    def on(cls, series: Ints, groups: Ints, times: Floats) -> Correlation:
+        grid = TimeGrid.of(pair_codes(groups, series), times)
+        return cls(series, grid.times, grid.step, grid.on_grid, grid.median_gap / grid.step, grid.usual_gap)
 
-    def names(self, occasions: Sequence[Any]) -> tuple[str, ...]:
+    def names(self, occasions: Sequence[str]) -> tuple[str, ...]:
         return ("ar1",)
 
     @property
@@ -51,24 +54,56 @@ class Autoregressive(Correlation):
         return np.array([_START ** (1 / self.usual_lag)])
 
     @property
+    def other_starts(self) -> list[Floats]:
+        """Next to no correlation, except across the shortest gaps that are common."""
+        if self.usual_lag <= _UNEVEN:
+            return []
+        return [np.array([(_START / 3) ** (self.step / max(self.tested_gap, self.step))]), np.array([_START / 3])]
+
+    @property
+    def generic(self) -> Floats:
+        return np.array([_START + 1e-3 * 2**0.5]) ** (1 / self.usual_lag)
+
+    @property
     def lower(self) -> Floats:
         return np.array([-np.inf if self.on_grid else _LEAST])
 
     def admits(self, params: Floats) -> bool:
-        return bool(abs(params[0]) < 1 - 1e-9)
+        return bool(abs(params[0]) < 1 - 1e-9 / self.usual_lag**0.5)
 
     def project(self, params: Floats, margin: float) -> Floats:
-        most = 1 - max(margin / self.usual_lag, 2e-9)
+        most = 1 - max(margin / self.usual_lag, 2e-9 / self.usual_lag**0.5)
         return params.clip(-most if self.on_grid else _LEAST, most)
 
-    def reported(self, params: Floats) -> tuple[Floats, Floats]:
-        """phi for one unit of the user's time. A negative one keeps its sign, which is that of one step."""
+    def _across(self, gap: float, params: Floats) -> tuple[Floats, Floats]:
+        """phi for this gap in time, and its derivative. A negative one keeps its sign, which is that of one step."""
         size = np.maximum(np.abs(params), 1e-300)
-        value = size ** (1 / self.step)
-        return np.copysign(value, params), value / size / self.step
+        value = size ** (gap / self.step)
+        is_none = not self.on_grid and params[0] <= _LEAST
+        return np.zeros(1) if is_none else np.copysign(value, params), value / size * gap / self.step
+
+    def reported(self, params: Floats) -> tuple[Floats, Floats]:
+        """phi for one unit of the user's time."""
+        return self._across(1.0, params)
 
     def from_reported(self, values: Floats) -> Floats:
         return np.copysign(np.abs(values) ** self.step, values)
+
+    def tested(self, params: Floats) -> tuple[Floats, Floats]:
+        return self._across(self.tested_gap, params)
+
+    def from_tested(self, values: Floats) -> Floats:
+        return np.copysign(np.abs(values) ** (self.step / self.tested_gap), values)
+
+    def neighbours(self, series: Ints) -> tuple[Ints, Ints]:
+        order = np.lexsort((self.times, series))
+        earlier = np.arange(len(series)).repeat(_NEIGHBOURS)
+        later = earlier + np.tile(np.arange(1, _NEIGHBOURS + 1), len(series))
+        exists = later < len(series)
+        first = order[earlier[exists]]
+        second = order[later[exists]]
+        together = series[first] == series[second]
+        return first[together], second[together]
 
     def power(self, gaps: Floats, phi: float, order: int = 0) -> Floats:
         """phi^lag across these gaps in time, or its derivative of this order in phi."""

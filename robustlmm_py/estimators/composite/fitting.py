@@ -21,6 +21,7 @@ from ..rho import Optimal, Rho
 from ..starts import exact_fit, leading_groups, spans_all_columns
 from .couple_distances import CoupleDistances
 from .evidence import Minimum
+from .level_sizes import LevelSizes, has_level_sizes
 from .objective import Evaluation, Loss
 from .row_distances import RowDistances
 from .sizes import size_step
@@ -44,6 +45,11 @@ def with_default_rhos(options: Options) -> Options:
 
 def fit_composite(kind: Kind, design: Design, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
     """The minimum on couples. Directions of beta that no couple sees stay at the start's."""
+    if has_level_sizes(design):
+        sizes = LevelSizes(design)
+        return sizes.restored(
+            fit_composite(kind, sizes.design, Space(sizes.design), sizes.start_from(start), options, tick)
+        )
     tick("couples")
     if not start.given:
         start = _warmed_up(kind, design, space, start, options, tick)

@@ -23,23 +23,25 @@ __all__ = ["Deviance", "Likelihood", "LikelihoodEvidence", "fit_gaussian", "maxi
 _SAMPLE_ROWS = 30_000
 # A descent that needs more steps than this is swinging about the maximum, or creeping towards it.
 _PLAIN_STEPS = 25
+# The average information creeps from the start, so it is corrected as soon as the maximum is near.
+_PLAIN_STEPS_IF_CURVED = 5
 # It then ends within so many standard errors of it, since rounding may allow no better.
 _NEAR_ENOUGH = 1e-3
+# Two descents whose -2 log L differ by less have found one maximum.
+_SAME_MAXIMUM = 1e-6
 
 
 def _descend(point: Deviance, space: Space, options: Options, tick: Tick) -> Descent:
     """The Hessian leaves out terms of mean zero. Where a model fits so badly that they matter, they are learnt."""
-    first = descend(point, space, min(options.newton_steps, _PLAIN_STEPS), options.tol, tick)
-    if (
-        first.convergence.converged
-        or first.convergence.iterations < _PLAIN_STEPS
-        or options.newton_steps == _PLAIN_STEPS
-    ):
+    is_curved = point.likelihood.gaussian.design.structure.residual.is_curved
+    plain_steps = _PLAIN_STEPS_IF_CURVED if is_curved else _PLAIN_STEPS
+    first = descend(point, space, min(options.newton_steps, plain_steps), options.tol, tick)
+    if first.convergence.converged or first.convergence.iterations < plain_steps or options.newton_steps <= plain_steps:
         return first
     tol = max(options.tol, _NEAR_ENOUGH / np.sqrt(point.likelihood.gaussian.count))
-    rest = descend(SecantCorrected(first.point), space, options.newton_steps - _PLAIN_STEPS, tol, tick)
-    message = rest.convergence.message.replace(str(options.newton_steps - _PLAIN_STEPS), str(options.newton_steps))
-    record = replace(rest.convergence, iterations=_PLAIN_STEPS + rest.convergence.iterations, message=message)
+    rest = descend(SecantCorrected(first.point), space, options.newton_steps - plain_steps, tol, tick)
+    message = rest.convergence.message.replace(str(options.newton_steps - plain_steps), str(options.newton_steps))
+    record = replace(rest.convergence, iterations=plain_steps + rest.convergence.iterations, message=message)
     return replace(rest, point=cast(SecantCorrected, rest.point).inner, convergence=record)
 
 
@@ -62,11 +64,33 @@ def maximise(likelihood: Likelihood, space: Space, start: Start, options: Option
 def fit_gaussian(
     restricted: bool, design: Design, space: Space, start: Start, options: Options, tick: Tick
 ) -> Solution:
+    """The highest maximum of the likelihood from any start."""
     tick("likelihood")
+    first_start = start
     count = leading_groups(design, design.sizes, _SAMPLE_ROWS)
     if not start.given and 4 * count < design.n_groups:
         sample = Likelihood(Gaussian(design.take_groups(np.arange(count))), False)
         rough = maximise(sample, space, start, replace(options, maxiter=15, tol=1e-2), tick)
         if rough.convergence.converged and not rough.noiseless:
             start = Start(start.beta, space.project(rough.gamma, 1e-3))
-    return maximise(Likelihood(Gaussian(design), restricted), space, start, options, tick)
+    likelihood = Likelihood(Gaussian(design), restricted)
+    best = maximise(likelihood, space, start, options, tick)
+    for other in _other_starts(design, first_start):
+        found = maximise(likelihood, space, other, options, tick)
+        is_lower = found.evidence.objective(1.0) < best.evidence.objective(1.0) - _SAME_MAXIMUM
+        if found.convergence.converged and (is_lower or not best.convergence.converged):
+            best = found
+    return best
+
+
+def _other_starts(design: Design, start: Start) -> list[Start]:
+    """The start with other values for the correlation, where its likelihood may have several maxima."""
+    correlation = design.structure.residual.correlation
+    if correlation is None or start.given:
+        return []
+    starts = []
+    for values in np.unique(correlation.other_starts, axis=0):
+        gamma = start.gamma.copy()
+        gamma[design.structure.correlation_span] = values
+        starts.append(Start(start.beta, gamma))
+    return starts

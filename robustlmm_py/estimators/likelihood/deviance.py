@@ -100,7 +100,7 @@ class Deviance:
     @cached_property
     def distance_derivatives(self) -> Derivatives:
         """Of D / eta in (beta, gamma), with eta fixed. Second derivatives of Sigma itself are left out, here and in
-        `logdet_derivatives`: together they have mean zero, and only AR(1) and scale_formula have any."""
+        `logdet_derivatives`: together they have mean zero."""
         sigma, c = self.sigma, self._to_residual
         moved = sigma.gram_slopes @ c
         gradient = -np.concatenate([2 * (sigma.gram @ c)[:-1], moved @ c])
@@ -116,13 +116,13 @@ class Deviance:
     def logdet_derivatives(self, exact: bool) -> Derivatives:
         """Of all that depends on gamma alone. The metric is the information left once eta is profiled out.
 
-        Unless `exact`, the average information stands in for the expected one.
+        Unless `exact`, and wherever R is curved, the average information stands in for the expected one.
         """
         sigma, likelihood, k = self.sigma, self.likelihood, len(self.beta)
         gradient = sigma.restricted_traces if likelihood.restricted else sigma.traces
         if likelihood.tilt is not None:
             gradient = gradient + likelihood.tilt
-        if exact:
+        if exact and not likelihood.gaussian.design.structure.residual.is_curved:
             information, with_eta = sigma.information, sigma.traces
             hessian = -(sigma.restricted_information if likelihood.restricted else information)
         else:

@@ -7,6 +7,7 @@ import numpy as np
 from ..._arrays import Bools, Floats, Ints
 from ...design.core import Design
 from ...design.groupings import Grouping, series_of
+from ...design.pairing import neighbours_of
 from ...design.structure import Structure
 from ...gaussian import Conditional, Gaussian
 from ...gaussian.layout import plan_of
@@ -109,8 +110,12 @@ def worst_cells(design: Design, excess: Floats, variance: Floats, gamma: Floats,
         np.maximum.at(top, codes[far], sizes)
         return top[codes[far]]
 
-    if correlation is not None and series is not None and correlation.is_serial:
-        chosen, coarser = _local_peaks(series[far], correlation.times[far], sizes), (*plan.layers, Grouping(series))
+    if correlation is not None and series is not None and correlation.is_local:
+        coarser = (*plan.layers, Grouping(series))
+        if correlation.needs == "times":
+            chosen = _local_peaks(series[far], correlation.times[far], sizes)
+        else:
+            chosen = _worse_than_neighbours(excess, *neighbours_of(design))[far]
     else:
         finest = series if series is not None else plan.layers[0].codes if plan.layers else np.arange(len(excess))
         top, coarser = worst_beside(finest), (*plan.layers, *plan.crossed)
@@ -134,6 +139,13 @@ def _local_peaks(series: Ints, times: Floats, sizes: Floats) -> Bools:
     linked, rises = np.diff(series[order]) == 0, np.diff(sizes[order]) > 0
     peaks = np.empty(len(order), dtype=bool)
     peaks[order] = np.append(True, rises | ~linked) & np.append(~rises | ~linked, True)
+    return peaks
+
+
+def _worse_than_neighbours(excess: Floats, first: Ints, second: Ints) -> Bools:
+    """(N,) which cells have a larger excess than all that they are coupled with."""
+    peaks = np.ones(len(excess), dtype=bool)
+    peaks[np.where(excess[first] < excess[second], first, second)] = False
     return peaks
 
 
