@@ -11,9 +11,9 @@ from .estimators.options import choice
 from .estimators.rho import Bisquare, Optimal, Rho, Rocke
 from .exceptions import OptionError
 from .fitted import RobustMixedLMResults
+from .hypotheses import likelihood_ratio
 from .many import fit_many
 from .model import RobustMixedLM
-from .results import likelihood_ratio
 from .storage import archive as storage
 
 if TYPE_CHECKING:

@@ -12,18 +12,22 @@ import pandas as pd
 
 from ._arrays import symmetric
 from ._threads import threads
-from .checks import Check
-from .checks.unasked import summary_notes
+from .diagnostics.checks import Check
+from .diagnostics.checks.summary_notes import summary_notes
+from .diagnostics.outliers import Outliers
 from .estimators.options import number
 from .exceptions import NotAvailableError, OptionError
+from .hypotheses import anova
+from .hypotheses import wald as hypotheses
+from .hypotheses.means import MarginalMeans
+from .prediction import intervals as prediction
+from .prediction import random_effects
+from .prediction.effects import Effects, effects_of
 from .reading.names import COMPONENT
 from .reading.new_rows import Extras, Need, NewRows, new_rows
-from .results import anova, hypotheses, noise, prediction, random_effects, tables
+from .results import noise, tables
 from .results.bootstrap import Bootstrap
-from .results.effects import Effects, effects_of
 from .results.fit import Fit
-from .results.means import MarginalMeans
-from .results.outliers import Outliers
 from .results.tables import Vector
 from .solver.newton import Convergence
 from .storage import archive as storage
@@ -409,7 +413,7 @@ class RobustMixedLMResults:
 
     def plot_outliers(self, level: float = 0.999, max_groups: int = 45) -> Figure:
         """A map of residuals, with the worst groups first: groups by occasions, or one crossed factor by another."""
-        from .report.plots import plot_outliers
+        from .plots.residuals import plot_outliers
 
         return plot_outliers(self._fit, self.outliers(level), max_groups)
 
@@ -417,13 +421,13 @@ class RobustMixedLMResults:
         self, groups: Any = None, x: str | None = None, level: float = 0.999, max_groups: int = 24
     ) -> Figure:
         """Trajectories with fitted lines and flagged cells, for the given groups or the worst."""
-        from .report.plots import plot_groups
+        from .plots.residuals import plot_groups
 
         return plot_groups(self._fit, self.outliers(level), groups, x, max_groups)
 
     def plot_diagnostics(self, level: float = 0.999) -> Figure:
         """Residuals, QQ plots of cells and of groups, and weights; under "adaptive", also the levels' spreads."""
-        from .report.plots import plot_diagnostics
+        from .plots.residuals import plot_diagnostics
 
         return plot_diagnostics(self._fit, self.outliers(level), self.weights.to_numpy())
 

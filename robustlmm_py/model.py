@@ -19,6 +19,7 @@ from .estimators.options import DEFAULT_MAX_PARTNERS, check_options
 from .estimators.rho import Rho
 from .exceptions import OptionError, warn
 from .fitted import RobustMixedLMResults
+from .prediction.random_effects import rows_of_group
 from .reading.formulas import caller_namespace
 from .reading.from_arrays import problem_from_arrays
 from .reading.from_formula import Formulas, problem_from_formula
@@ -28,7 +29,6 @@ from .reading.problem import Problem
 from .reading.rows import Arguments
 from .results.fit import Fit, fit_problem
 from .results.notes import notes_on
-from .results.random_effects import rows_of_group
 from .storage import archive as storage
 
 # Below so many rows, threads cost more than they gain.

@@ -29,7 +29,10 @@ STAGES = [
     "inference",
     "reading",
     "results",
-    "checks",
+    "plots",
+    "prediction",
+    "hypotheses",
+    "diagnostics",
     "report",
     "storage",
     "fitted",
@@ -79,8 +82,11 @@ def test_long_numerical_functions_say_what_they_compute():
 
 
 def test_every_public_member_has_a_docstring():
-    from robustlmm_py.checks import Check
-    from robustlmm_py.results import bootstrap, means, outliers, prediction
+    from robustlmm_py.diagnostics import outliers
+    from robustlmm_py.diagnostics.checks import Check
+    from robustlmm_py.hypotheses import means
+    from robustlmm_py.prediction import intervals as prediction
+    from robustlmm_py.results import bootstrap
 
     modules = (robustlmm_py, robustlmm_py.simulation, robustlmm_py.datasets)
     public = [getattr(module, name) for module in modules for name in module.__all__]

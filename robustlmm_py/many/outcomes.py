@@ -12,9 +12,9 @@ from .._threads import serial
 from ..estimators import ESTIMATORS
 from ..estimators.base import Options
 from ..exceptions import OptionError, RobustLMMError, RobustLMMWarning
-from ..results.anova import term_hypotheses
+from ..hypotheses.anova import term_hypotheses
+from ..hypotheses.wald import joint_test_rows
 from ..results.fit import Fit, fit_problem
-from ..results.hypotheses import joint_test_rows
 from ..results.notes import notes_on
 from .template import Template
 

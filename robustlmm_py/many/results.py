@@ -126,7 +126,7 @@ class ManyResults:
         -------
         Figure
         """
-        from ..report.volcano import volcano_plot
+        from ..plots.volcano import volcano_plot
 
         choice("term", term, list(self.table.index.unique("term")))
         return volcano_plot(self.table.xs(term, level="term"), term, ax)

@@ -14,13 +14,13 @@ import pandas as pd
 from .._arrays import Bools, Floats
 from ..exceptions import DataError, FormulaError
 from ..gaussian.layout import sections_of
+from ..hypotheses.anova import term_hypotheses
+from ..hypotheses.wald import FixedContrasts
 from ..model import RobustMixedLM
 from ..reading.containers import Table
 from ..reading.formulas import sides_of
 from ..reading.problem import Problem
 from ..reading.subsets import without_rows
-from ..results.anova import term_hypotheses
-from ..results.hypotheses import FixedContrasts
 
 # The column that stands for each response in turn.
 RESPONSE = "_response_"

@@ -1,1 +1,1 @@
-"""Summaries, tables and plots."""
+"""Documents about fits: the summary, a comparison, and the HTML report."""

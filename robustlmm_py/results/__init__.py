@@ -1,1 +1,1 @@
-"""What a fit offers, in the user's own names, units and row order."""
+"""The record of a fit, and the tables and notes that follow directly from it."""

@@ -7,8 +7,8 @@ import pandas as pd
 
 from .._arrays import Bools
 from ..exceptions import NotAvailableError, listing
+from .by_grouping import ByGrouping
 from .fit import Fit
-from .random_effects import ByGrouping
 
 # Spreads that all lie within this factor of each other are not worth a reader's attention.
 _SAME_SPREAD = 1.25

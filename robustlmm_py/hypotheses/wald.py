@@ -16,8 +16,8 @@ from ..estimators.options import choice
 from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
 from ..inference.freedom import Constant
 from ..reading.formulas import read_constraint
-from .fit import Fit
-from .tables import tested_correlations
+from ..results.fit import Fit
+from ..results.tables import tested_correlations
 
 
 @dataclass(frozen=True)

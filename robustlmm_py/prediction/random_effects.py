@@ -15,19 +15,9 @@ from ..exceptions import OptionError, listing
 from ..gaussian import Gaussian
 from ..reading.problem import Problem
 from ..reading.values import lookup
+from ..results.by_grouping import ByGrouping
+from ..results.fit import Fit
 from .effects import Effects
-from .fit import Fit
-
-
-class ByGrouping(dict):  # type: ignore[type-arg]
-    """A dict by grouping factor. "school:class" may also be asked for as "class:school" or "class"."""
-
-    def __missing__(self, key: Any) -> Any:
-        for name in (
-            own for own in self if key == own.split(":")[-1] or set(str(key).split(":")) == set(own.split(":"))
-        ):
-            return self[name]
-        raise KeyError(f"There is no grouping {key!r}. The groupings are {listing(self)}.")
 
 
 def terms_of(problem: Problem, grouping: str) -> list[int]:

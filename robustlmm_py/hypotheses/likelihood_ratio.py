@@ -17,9 +17,9 @@ from ..estimators.base import Options, Start
 from ..estimators.likelihood import Deviance, Likelihood, LikelihoodEvidence, maximise
 from ..exceptions import ConvergenceWarning, OptionError, warn
 from ..gaussian import Gaussian
+from ..results.fit import Fit
+from ..results.noise import rows_that_belong
 from ..solver.space import Space
-from .fit import Fit
-from .noise import rows_that_belong
 
 # Pairs of rows, from each grouping, on which one covariance model must reproduce the other.
 _PAIRS = 3000

@@ -8,14 +8,14 @@ from typing import cast
 
 import numpy as np
 
-from .._arrays import Floats, Ints, pair_codes, places_within, symmetric, triangle
-from ..design.correlations import Autoregressive
-from ..design.groupings import Grouping, groupings_of
-from ..design.limits import MAX_BLOCK
-from ..design.terms import Correlated, Given
-from ..exceptions import listing
-from ..reading.times import Clock
-from ..results.likelihood_ratio import chi_square_tail
+from ..._arrays import Floats, Ints, pair_codes, places_within, symmetric, triangle
+from ...design.correlations import Autoregressive
+from ...design.groupings import Grouping, groupings_of
+from ...design.limits import MAX_BLOCK
+from ...design.terms import Correlated, Given
+from ...exceptions import listing
+from ...hypotheses.likelihood_ratio import chi_square_tail
+from ...reading.times import Clock
 from .baseline import ALPHA, MOST_CANDIDATES, Baseline, Finding, Variable, new_directions, standardised
 
 # A number with so few values may also act as a factor.

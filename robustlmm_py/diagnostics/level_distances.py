@@ -11,9 +11,9 @@ from ..design.core import Design
 from ..design.groupings import Grouping
 from ..estimators.reweighted.levels import score_distances
 from ..gaussian import Gaussian
-from .effects import Effects, level_by_level
-from .fit import Fit
-from .random_effects import terms_of
+from ..prediction.effects import Effects, level_by_level
+from ..prediction.random_effects import terms_of
+from ..results.fit import Fit
 
 
 def _apart(fit: Fit, effects: Effects, name: str, residuals: Floats) -> tuple[Design, Ints, Floats, Floats]:

@@ -14,8 +14,8 @@ from ..design.couples import couples_of
 from ..design.pairing import count_couples
 from ..display.document import protected_html
 from ..estimators.composite.couple_distances import CoupleDistances
-from .effects import Effects
-from .fit import Fit
+from ..prediction.effects import Effects
+from ..results.fit import Fit
 from .level_distances import group_distances, level_tables
 
 

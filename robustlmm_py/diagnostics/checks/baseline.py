@@ -7,16 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Bools, Floats
-from ..design.core import Design
-from ..design.structure import Structure
-from ..estimators import estimate, reweighted_beside
-from ..estimators.base import Start
-from ..estimators.options import check_options
-from ..estimators.starts import leading_groups, spans_all_columns
-from ..reading.formulas import quoted
-from ..results.fit import Fit
-from ..results.likelihood_ratio import deviance_on
+from ..._arrays import Bools, Floats
+from ...design.core import Design
+from ...design.structure import Structure
+from ...estimators import estimate, reweighted_beside
+from ...estimators.base import Start
+from ...estimators.options import check_options
+from ...estimators.starts import leading_groups, spans_all_columns
+from ...hypotheses.likelihood_ratio import deviance_on
+from ...reading.formulas import quoted
+from ...results.fit import Fit
 
 # Of each check. There are five, so a true model gets a flag in about one fit of twenty.
 ALPHA = 0.01

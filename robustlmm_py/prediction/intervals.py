@@ -17,8 +17,8 @@ from ..gaussian import Gaussian
 from ..inference.freedom import Constant
 from ..reading.new_rows import NewRows
 from ..reading.problem import Problem
+from ..results.fit import Fit, t_quantile
 from .effects import Effects
-from .fit import Fit, t_quantile
 from .random_effects import terms_of
 
 # New points of a spatial field that join it at once. The work grows with the cube of the total.

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtr
 
-from .._arrays import Floats
-from ..design.groupings import groupings_of
-from ..estimators.base import Start
-from ..gaussian import Gaussian
-from ..inference.freedom import Satterthwaite
-from ..results.likelihood_ratio import deviance_on
+from ..._arrays import Floats
+from ...design.groupings import groupings_of
+from ...estimators.base import Start
+from ...gaussian import Gaussian
+from ...hypotheses.likelihood_ratio import deviance_on
+from ...inference.freedom import Satterthwaite
 from .baseline import ALPHA, MOST_CANDIDATES, Baseline, Finding, new_directions, standardised
 
 # Cutting the tails makes untrimmed REML understate the variance by this factor.

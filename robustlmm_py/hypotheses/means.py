@@ -16,7 +16,7 @@ from ..display.labels import spelled
 from ..estimators.options import choice, number
 from ..exceptions import OptionError, listing
 from ..inference.multiplicity import LargestT, holm
-from .fit import Fit, t_quantile
+from ..results.fit import Fit, t_quantile
 from .reference_grid import ReferenceGrid
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ class MarginalMeans:
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """An interaction plot: the estimates with their intervals, and one line for each level of `by`."""
-        from ..display.interaction_plot import interaction_plot
+        from ..plots.interaction import interaction_plot
 
         if not self._own:
             raise OptionError("A plot needs a factor to run along its axis.")

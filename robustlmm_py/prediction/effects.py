@@ -11,7 +11,7 @@ from ..design.core import Design
 from ..design.groupings import Grouping, groupings_of
 from ..estimators.reweighted.screening import agreeing_cells, residual_variance_inflation, screen, with_ratios_over
 from ..gaussian import Gaussian
-from .fit import Fit
+from ..results.fit import Fit
 
 # The two-sided 0.999 quantile: on clean data, one cell in a thousand is left out.
 _CUTOFF = 3.2905

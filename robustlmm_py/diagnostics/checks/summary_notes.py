@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from .._threads import threads
-from ..estimators import guarded
-from ..exceptions import RobustLMMError
-from ..results.fit import Fit
-from ..results.outliers import Outliers
+from ..._threads import threads
+from ...estimators import guarded
+from ...exceptions import RobustLMMError
+from ...results.fit import Fit
+from ..outliers import Outliers
 from .agreement import agreement
 from .baseline import ALPHA, Baseline
 

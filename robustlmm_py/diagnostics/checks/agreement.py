@@ -7,10 +7,10 @@ from itertools import compress
 import numpy as np
 from scipy.special import stdtr
 
-from .._arrays import dots
-from ..exceptions import listing
-from ..inference.freedom import Satterthwaite
-from ..inference.model_based import lost_directions
+from ..._arrays import dots
+from ...exceptions import listing
+from ...inference.freedom import Satterthwaite
+from ...inference.model_based import lost_directions
 from .baseline import ALPHA, Baseline, Finding
 
 # The variance of composite tau over that of its linearisation: about 1.1 on clean data, more with outliers.

@@ -13,8 +13,8 @@ from ..reading.factors import Levels
 from ..reading.formulas import Factors
 from ..reading.new_rows import require_fitted_columns
 from ..reading.problem import Problem
-from .fit import Fit
-from .hypotheses import FixedContrasts, joint_tests
+from ..results.fit import Fit
+from .wald import FixedContrasts, joint_tests
 
 # Singular values of columns of unit length below this count as zero.
 _RANK = 1e-9

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -21,12 +21,23 @@ from ..exceptions import OptionError, listing
 from ..reading.values import lookup
 from ..results.fit import Fit
 from ..results.noise import spreads_by_grouping
-from ..results.outliers import Outliers
 
 _BLUE, _RED, _GREY = "#2166ac", "#b2182b", "#8c8c8c"
 _MOST_COLUMNS = 60
 _MOST_POINTS = 5000
 _MOST_LEVELS = 400
+
+
+class Outliers(Protocol):
+    """What the figures need of `fit.outliers()`."""
+
+    level: float
+
+    @property
+    def all_cells(self) -> pd.DataFrame: ...
+
+    @property
+    def all_rows(self) -> pd.DataFrame: ...
 
 
 def _flagged(cells: pd.DataFrame) -> Bools:

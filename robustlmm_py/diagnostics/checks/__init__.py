@@ -6,10 +6,10 @@ import textwrap
 
 import pandas as pd
 
-from .._threads import threads
-from ..display.frames import ResultTable
-from ..estimators import guarded
-from ..results.fit import Fit
+from ..._threads import threads
+from ...display.frames import ResultTable
+from ...estimators import guarded
+from ...results.fit import Fit
 from .agreement import agreement
 from .baseline import ALPHA, Baseline
 from .between import between

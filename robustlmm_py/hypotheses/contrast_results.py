@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from .._arrays import Floats
-from .fit import t_quantile
+from ..results.fit import t_quantile
 
 __all__ = ["ContrastResults", "TResults", "TermTests"]
 

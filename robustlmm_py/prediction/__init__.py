@@ -1,0 +1,1 @@
+"""The random effects, and predictions for new rows."""
