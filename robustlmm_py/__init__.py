@@ -1,10 +1,9 @@
 """Linear mixed models that outliers cannot break."""
 
 from . import ctau, datasets, exceptions, simulation, transforms
+from ._version import __version__ as __version__
 from .ctau import MixedLM, RobustMixedLM, RobustMixedLMResults, compare, fit_many, load, lr_test, mixedlm
 from .estimators.rho import Bisquare, Optimal, Rho, Rocke
-
-__version__ = "0.2.0"
 
 __all__ = [
     "Bisquare",

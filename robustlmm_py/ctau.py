@@ -42,7 +42,7 @@ def compare(
     fits: Mapping[Any, RobustMixedLMResults] | Sequence[RobustMixedLMResults], show: str | None = "std_err"
 ) -> Report:
     """Fits side by side, from {name: fit} or a list. `show` puts "std_err", "pvalue" or nothing in brackets."""
-    from .report.summary import side_by_side
+    from .report.comparison import side_by_side
 
     if isinstance(fits, Sequence):
         fits = {f"({number})": fit for number, fit in enumerate(fits, 1)}

@@ -12,9 +12,13 @@ import pandas as pd
 
 from ._arrays import symmetric
 from ._threads import threads
+from ._typing import FilePath
 from .diagnostics.checks import Check
 from .diagnostics.checks.summary_notes import summary_notes
+from .diagnostics.explained_variance import r_squared
+from .diagnostics.influence import Influence
 from .diagnostics.outliers import Outliers
+from .diagnostics.sensitivity import Sensitivity
 from .estimators.options import number
 from .exceptions import NotAvailableError, OptionError
 from .hypotheses import anova
@@ -36,6 +40,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from .display.document import Report
+    from .report.page import HtmlReport
 
 
 class RobustMixedLMResults:
@@ -179,7 +184,7 @@ class RobustMixedLMResults:
         return self._criterion(np.log(self.nobs))
 
     def _criterion(self, penalty: float) -> float:
-        return np.nan if self.estimator == "reml" else -2 * self.llf + penalty * self._fit.n_free_params
+        return -2 * self.llf + penalty * self._fit.n_free_params
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Limits for `params`. Those of variances are built on the log scale."""
@@ -220,18 +225,47 @@ class RobustMixedLMResults:
         return anova.anova(self._fit, type)
 
     def marginal_means(
-        self, factor: Any, by: Any = None, at: Any = None, trend: str | None = None, alpha: float = 0.05
+        self,
+        factor: Any,
+        by: Any = None,
+        at: Any = None,
+        trend: str | None = None,
+        alpha: float = 0.05,
+        *,
+        weights: str = "equal",
+        scale: str = "link",
     ) -> MarginalMeans:
         """Means for the levels of `factor` within those of `by`, averaged over a balanced grid of the other factors.
 
         Each may be a name or a list of names. Covariates are held at their means, or at the values in the dict `at`.
         With `trend`, the slopes in that variable instead. All is on the scale of the formula's left side.
         """
-        return MarginalMeans(self._fit, factor, by, at, trend, alpha)
+        return MarginalMeans(self._fit, factor, by, at, trend, alpha, weights, scale)
 
     def check(self) -> Check:
         """Test the model's own assumptions, in ways that outliers do not set off, and say what to change."""
         return Check(self._fit)
+
+    def sensitivity(self, *, progress: bool | None = None) -> Sensitivity:
+        """Compare with REML."""
+        return Sensitivity(self._fit, progress)
+
+    def influence(self, by: str | None = None, *, progress: bool | None = None) -> Influence:
+        """Leave out each level."""
+        return Influence(self._fit, by, progress)
+
+    def r2(self) -> pd.Series:
+        """R2."""
+        return r_squared(self._fit)
+
+    def report(self, path: FilePath | None = None, *, progress: bool | None = None) -> HtmlReport:
+        """One page."""
+        from .report.whole import whole_report
+
+        page = whole_report(self._fit, self.outliers(), self.weights.to_numpy(), progress)
+        if path is not None:
+            page.save(path)
+        return page
 
     def t_test(self, r_matrix: Any, use_t: bool | None = None) -> Any:
         """Test each restriction: a string such as 'x = 1', or a matrix as wide as `fe_params` or `params`."""

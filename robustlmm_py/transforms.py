@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,11 @@ class _Learning:
         self._arguments, self._options = arguments, options
 
     def memorize_finish(self) -> None:
+        signature = inspect.signature(self._learn)
+        try:
+            signature.bind(None, *self._arguments, **self._options)
+        except TypeError as error:
+            raise ValueError(f"{error}. Its arguments are {', '.join(signature.parameters)}") from None
         self._learn(np.concatenate(self._seen), *self._arguments, **self._options)
         self._seen = []
 

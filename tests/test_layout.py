@@ -14,6 +14,8 @@ ROOT = Path(robustlmm_py.__file__).parent
 # Each may import only those before it. docs/architecture.md describes them.
 STAGES = [
     "exceptions",
+    "_version",
+    "_typing",
     "_arrays",
     "_caching",
     "_threads",

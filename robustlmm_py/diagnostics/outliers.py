@@ -12,14 +12,14 @@ from scipy.special import chdtrc, chdtri, erfc
 from .._arrays import Bools, Floats, Ints
 from ..design.couples import couples_of
 from ..design.pairing import count_couples
-from ..display.document import protected_html
+from ..display.frames import ResultTable, ShownAsTable
 from ..estimators.composite.couple_distances import CoupleDistances
 from ..prediction.effects import Effects
 from ..results.fit import Fit
 from .level_distances import group_distances, level_tables
 
 
-class Outliers:
+class Outliers(ShownAsTable):
     """`cells`, `couples`, `rows` and `levels` hold what is flagged; a distance is a squared Mahalanobis distance."""
 
     def __init__(self, fit: Fit, effects: Effects, level: float) -> None:
@@ -59,9 +59,9 @@ class Outliers:
         return pd.DataFrame(columns, index=problem.index)
 
     @cached_property
-    def cells(self) -> pd.DataFrame:
+    def cells(self) -> ResultTable:
         """The observations that either test flags."""
-        return self.all_cells[self._flagged]
+        return ResultTable.of(self.all_cells[self._flagged], f"Cells flagged at level {self.level:g}")
 
     @cached_property
     def _far_couples(self) -> tuple[Ints, Ints, Floats]:
@@ -75,7 +75,7 @@ class Outliers:
         return first[order], second[order], distance[far][order]
 
     @cached_property
-    def couples(self) -> pd.DataFrame:
+    def couples(self) -> ResultTable:
         """Pairs of observations of one group; `first` and `second` are their row labels."""
         (first, second, distance), problem = self._far_couples, self._fit.problem
         labels = problem.index.to_flat_index()
@@ -85,7 +85,8 @@ class Outliers:
             "second": labels[second].array,
         }
         columns |= self._times(first, "_first") | self._times(second, "_second")
-        return pd.DataFrame(columns | {"distance": distance, "pvalue": np.exp(-distance / 2)})
+        table = pd.DataFrame(columns | {"distance": distance, "pvalue": np.exp(-distance / 2)})
+        return ResultTable.of(table, f"Couples flagged at level {self.level:g}")
 
     @cached_property
     def all_rows(self) -> pd.DataFrame:
@@ -99,20 +100,22 @@ class Outliers:
         )
 
     @cached_property
-    def rows(self) -> pd.DataFrame:
+    def rows(self) -> ResultTable:
         """Whole groups, which the paper calls rows."""
-        return self.all_rows[self.all_rows["pvalue"].to_numpy() < 1 - self.level]
+        flagged = self.all_rows["pvalue"].to_numpy() < 1 - self.level
+        return ResultTable.of(self.all_rows[flagged], f"Groups flagged at level {self.level:g}")
 
     @cached_property
-    def levels(self) -> pd.DataFrame:
+    def levels(self) -> ResultTable:
         """The levels of any grouping `factor` whose random effects are far out, or whose cells mostly do not fit."""
-        return level_tables(self._fit, self._effects, 1 - self.level)
+        table = level_tables(self._fit, self._effects, 1 - self.level)
+        return ResultTable.of(table, f"Levels flagged at level {self.level:g}")
 
     @property
     def _flagged(self) -> Bools:
         return self.all_cells["marginal"].to_numpy() | self.all_cells["conditional"].to_numpy()
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self) -> ResultTable:
         """How many are flagged, of how many, and in how many groups."""
         fit, groups = self._fit, self._fit.problem.groups
         found = {
@@ -131,10 +134,8 @@ class Outliers:
             (len(own), total, 100 * len(own) / max(total, 1), len(np.unique(own))) for own, total in found.values()
         ]
         table = pd.DataFrame(counts, list(found), ["flagged", "total", "percent", "groups"])
-        return table.round(1).rename_axis(columns=f"level {self.level:g}")
+        table = table.round(1).rename_axis(columns=f"level {self.level:g}")
+        return ResultTable.of(table, f"Outliers at level {self.level:g}")
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return protected_html(self.summary())
+    def _shown_table(self) -> ResultTable:
+        return self.summary()

@@ -11,7 +11,6 @@ from ..exceptions import OptionError, listing
 from ..reading.encoder import Encoder
 from ..reading.factors import Levels
 from ..reading.formulas import Factors
-from ..reading.new_rows import require_fitted_columns
 from ..reading.problem import Problem
 from ..results.fit import Fit
 from .wald import FixedContrasts, joint_tests
@@ -29,7 +28,7 @@ def anova(fit: Fit, kind: object) -> ResultTable:
     table, untested = joint_tests(fit, term_hypotheses(problem, third))
     notes = []
     if third and problem.recipe is not None:
-        if held := _covariates_held(problem.recipe.encoder("fixed")):
+        if held := _covariates_held(problem.recipe.fitted_encoder("fixed")):
             notes.append(
                 f"A term within an interaction with {listing(held)} is tested where that is 0. "
                 "Centre it to test elsewhere."
@@ -46,8 +45,7 @@ def term_hypotheses(problem: Problem, third: bool) -> list[tuple[str, FixedContr
         identity = np.eye(len(problem.names.fixed))
         varying = np.flatnonzero((np.ptp(problem.exog, axis=0) > 0) & ~design.is_dropped)
         return [(problem.names.fixed[j], FixedContrasts(identity[[j]])) for j in varying]
-    require_fitted_columns(problem, ["fixed"])
-    written = problem.recipe.encoder("fixed")
+    written = problem.recipe.fitted_encoder("fixed")
     encoder, spelling = _respelled(written)
     # The working columns times this are orthonormal.
     root = np.linalg.cholesky(design.x.T @ design.x).T

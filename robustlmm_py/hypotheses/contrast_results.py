@@ -1,17 +1,45 @@
-"""statsmodels' classes for tests, taught two things: a df for each contrast, and notes. They are slow to import."""
+"""statsmodels' classes for tests, with a df for each contrast, notes, and safe HTML. They are slow to import."""
 
 from __future__ import annotations
 
-from typing import Any
+import copy
+import html
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.stats import contrast
 
 from .._arrays import Floats
+from .._typing import Foreign, Unchecked
+from ..display.frames import ResultTable, ShownAsTable
 from ..results.fit import t_quantile
 
-__all__ = ["ContrastResults", "TResults", "TermTests"]
+
+class _EscapedTable(SimpleTable):
+    """statsmodels writes a table's text into HTML as it stands."""
+
+    def as_html(self, **options: Unchecked) -> str:
+        escaped = copy.copy(self)
+        escaped.title = self.title and html.escape(self.title)
+        for number, row in enumerate(self):
+            escaped[number] = copy.copy(row)
+            for place, cell in enumerate(row):
+                escaped[number][place] = copy.copy(cell)
+                if isinstance(cell.data, str):
+                    escaped[number][place].data = html.escape(cell.data)
+        return str(SimpleTable.as_html(escaped, **options))
+
+
+class ContrastResults(contrast.ContrastResults):
+    """The result of `t_test`, `wald_test` or `f_test`."""
+
+    def summary(self, *arguments: Unchecked, **options: Unchecked) -> Foreign:
+        """statsmodels' table, in which the user's names stay text."""
+        table = super().summary(*arguments, **options)
+        if isinstance(table, SimpleTable):
+            table.__class__ = _EscapedTable
+        return table
 
 
 class TResults(ContrastResults):
@@ -22,12 +50,15 @@ class TResults(ContrastResults):
         return self.effect[:, None] + np.outer(t_quantile(alpha, self.df_denom) * self.sd, [-1, 1])
 
 
-class TermTests(WaldTestResults):
+class TermTests(ShownAsTable, contrast.WaldTestResults):
     """One F test a term in `table`; `notes` says why any is NaN."""
 
     def __init__(self, table: pd.DataFrame, notes: list[str]) -> None:
         super().__init__(None, "F", None, table=table)
         self.notes = notes
 
-    def __str__(self) -> Any:
-        return "\n".join([super().__str__(), *(f"* {note}" for note in self.notes)])
+    def _shown_table(self) -> ResultTable:
+        return ResultTable.of(self.table, "Wald tests of the terms", self.notes)
+
+    def __str__(self) -> str:
+        return repr(self)

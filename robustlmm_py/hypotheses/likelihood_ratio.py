@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 
 from .._arrays import Bools, Floats, Ints
@@ -12,6 +13,8 @@ from .._progress import silent
 from ..design.core import Design
 from ..design.pairing import sources_of
 from ..design.structure import Structure
+from ..display.frames import ResultTable, ShownAsTable
+from ..display.numbers import pvalue_in_words
 from ..estimators import guarded
 from ..estimators.base import Options, Start
 from ..estimators.likelihood import Deviance, Likelihood, LikelihoodEvidence, maximise
@@ -27,7 +30,7 @@ _WITH_A_LIKELIHOOD = ("ml", "reml", "reweighted", "adaptive")
 
 
 @dataclass(frozen=True)
-class LikelihoodRatio:
+class LikelihoodRatio(ShownAsTable):
     """`statistic` is twice the rise in the log-likelihood, and `df` the number of parameters added.
 
     `boundary` says whether the smaller model sets a variance of the larger to zero. `nobs` counts the rows compared.
@@ -39,9 +42,17 @@ class LikelihoodRatio:
     boundary: bool
     nobs: int
 
+    @property
+    def _law(self) -> str:
+        return f"half chi2({self.df - 1}) + half chi2({self.df})" if self.boundary else f"chi2({self.df})"
+
+    def _shown_table(self) -> ResultTable:
+        row = {"statistic": self.statistic, "df": self.df, "pvalue": self.pvalue, "nobs": self.nobs}
+        return ResultTable.of(pd.DataFrame(row, ["test"]), "Likelihood-ratio test", [f"Against {self._law}."])
+
     def __repr__(self) -> str:
-        law = f"half chi2({self.df - 1}) + half chi2({self.df})" if self.boundary else f"chi2({self.df})"
-        return f"<Likelihood ratio {self.statistic:.3f} on {self.nobs:,} rows, against {law}: p = {self.pvalue:.3g}>"
+        found = f"{self.statistic:.3f} on {self.nobs:,} rows"
+        return f"<Likelihood ratio {found}, against {self._law}: {pvalue_in_words(self.pvalue)}>"
 
 
 def chi_square_tail(statistic: float, df: int, boundary: bool) -> float:

@@ -1,134 +1,171 @@
-"""The fixed effects' columns, averaged over a balanced grid of the factors, with covariates at their means."""
+"""The fixed effects' columns, or their slopes, averaged over a grid of the variables."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 from ..design.limits import check_entries
-from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
+from ..display.labels import joined
+from ..exceptions import OptionError
 from ..reading.factors import Levels
-from ..reading.new_rows import require_fitted_columns
+from ..reading.formulas import Factors
 from ..reading.problem import Problem
-from ..reading.values import factorise, lookup, plain
+from .grid_variables import GridVariables
+from .slopes import slope_of
 
-# The step of a slope's central difference, as a share of the variable's usual spread.
-_STEP = 1e-5
+Values = dict[str, Levels | Floats]
 
 
 class ReferenceGrid:
-    """`values` holds what each variable of the fixed part takes: all its levels, its mean, or what `at` says."""
+    """`contrasts` (m, k) and `offsets` (m,) for each combination of the kept variables, the last one fastest.
 
-    def __init__(self, problem: Problem, at: Any) -> None:
-        if problem.recipe is None:
-            raise NotAvailableError("Marginal means need a model made from a formula. With arrays, use t_test.")
-        if not isinstance(at, Mapping | None):
-            raise OptionError("at must be a dict such as {'age': [5, 10]}.")
-        require_fitted_columns(problem, ["fixed", "offset"])
-        self._problem, self._recipe, self._encoder = problem, problem.recipe, problem.recipe.encoder("fixed")
-        self._factors = {code: problem.recipe.factor(code) for code in problem.recipe.codes("fixed", "offset")}
-        for factor in (own for own in self._factors.values() if not own.is_row_wise):
-            raise FormulaError(
-                f"The term {factor.code!r} depends on other rows than its own, so it has no value on a grid. "
-                "Make it a column of the data, and fit again."
-            )
-        names = dict.fromkeys(name for factor in self._factors.values() for name in factor.columns)
-        self.covariates = [name for name in names if not self._is_categorical(name)]
-        self.values = {name: self._usual_values(name) for name in names}
-        for name, given in (at or {}).items():
-            self.values[self.variable(name)] = self._chosen_values(self.variable(name), given)
+    Each term is averaged over its own variables only, so that the whole grid is never built.
+    """
 
-    def variable(self, name: Any) -> str:
-        """The column that is meant by its own name, or by a term such as C(dose)."""
-        if isinstance(name, str) and name in self.values:
-            return name
-        if isinstance(name, str) and name in self._factors and len(self._factors[name].columns) == 1:
-            return self._factors[name].columns[0]
-        raise OptionError(f"{name!r} is not a variable of the fixed part. Choose from {listing(self.values, 20)}.")
-
-    def _is_categorical(self, name: str) -> bool:
-        column = self._recipe.table[name]
-        counts = [
-            len(own.fitted.labels)
-            for own in self._factors.values()
-            if name in own.columns and isinstance(own.fitted, Levels)
-        ]
-        return column.dtype.kind not in "ifmM" or (bool(counts) and column.nunique() <= max(counts))
-
-    def _usual_values(self, name: str) -> pd.Series:
-        column = self._recipe.table[name]
-        if name in self.covariates:
-            return pd.Series([column.mean()])
-        return column.iloc[np.unique(factorise(column)[0], return_index=True)[1]].reset_index(drop=True)
-
-    def _chosen_values(self, name: str, given: Any) -> pd.Series:
-        wanted = pd.Series(list(given) if pd.api.types.is_list_like(given) else [given]).drop_duplicates()
-        if not len(wanted) or wanted.isna().any():
-            raise OptionError(f"at[{name!r}] needs at least one value, and none missing.")
-        if name in self.covariates:
-            return plain(wanted).reset_index(drop=True)
-        levels = self._usual_values(name)
-        if ((places := lookup(pd.Index(levels), pd.Index(wanted))) < 0).any():
-            raise OptionError(f"{name!r} has no level {listing(wanted[places < 0])}. Choose from {listing(levels)}.")
-        return levels.iloc[places].reset_index(drop=True)
-
-    def means(self, kept: list[str], trend: str | None) -> tuple[Floats, Floats]:
-        """(m, k) the contrasts and (m,) the offsets for each combination of the `kept` variables, the last one fastest.
-
-        With `trend`, their derivatives in that variable.
-        """
-        if trend is None:
-            (contrasts, offsets), given = self._averaged(kept, self.values), self._problem.given_offset()
-            return contrasts, offsets + (0 if given is None else given.mean())
-        column = self._recipe.table[trend]
-        if trend not in self.covariates or column.dtype.kind not in "if":
-            raise OptionError(f"trend needs a numeric variable, and {trend!r} is not one.")
-        step, centre = _STEP * float((column - column.median()).abs().mean()), self.values[trend].astype(float)
-        # A spline may not reach beyond the fitted range, so at its ends the difference is one-sided.
-        inside = centre.between(column.min(), column.max())
-        low, high = (
-            (centre + own).mask(inside, (centre + own).clip(column.min(), column.max())) for own in (-step, step)
-        )
-        below, above = (
-            self._averaged(kept, self.values | {trend: own}, (trend, 1 / (high - low))) for own in (low, high)
-        )
-        return above[0] - below[0], above[1] - below[1]
-
-    def _averaged(
-        self, kept: list[str], values: dict[str, pd.Series], factor: tuple[str, pd.Series] | None = None
-    ) -> tuple[Floats, Floats]:
-        """Each term is averaged over its own variables only, so that the whole grid is never built."""
-        count = math.prod(len(values[name]) for name in kept)
-        contrasts, offsets = np.empty((count, len(self._encoder.names))), np.zeros(count)
-        by_variables: dict[tuple[str, ...], list[Any]] = {}
-        for term in (*self._encoder.terms, *self._recipe.sides.get("offset", ())):
-            own = {name for code in term for name in self._factors[code].columns} | ({factor[0]} if factor else set())
-            by_variables.setdefault(
-                tuple(n for n in values if n in own and n not in kept and len(values[n]) > 1), []
-            ).append(term)
+    def __init__(self, problem: Problem, grid: GridVariables, proportional: bool) -> None:
+        assert problem.recipe is not None
+        self._grid = grid
+        self._encoder = problem.recipe.encoder("fixed")
+        self._proportional = proportional
+        self._corners: list[str] = []
+        self._count = math.prod(len(grid.variables[name].values) for name in grid.kept)
+        self._averaged = [name for name, variable in grid.variables.items() if len(variable.values) > 1]
+        self._averaged = [name for name in self._averaged if name not in grid.kept]
+        by_variables = self._terms_by_variables([*self._encoder.terms, *problem.recipe.sides.get("offset", ())])
+        for averaged in by_variables:
+            size = self._count * math.prod(len(grid.variables[name].values) for name in averaged)
+            # The labels of a mean take about as much memory as a hundred numbers.
+            check_entries(4 * size * len(self._encoder.names) + 100 * self._count, "This grid")
+        self.contrasts = np.zeros((self._count, len(self._encoder.names)))
+        self.offsets = np.zeros(self._count)
         for averaged, terms in by_variables.items():
-            shape = [len(values[name]) for name in (*kept, *averaged)]
-            check_entries(4 * math.prod(shape) * contrasts.shape[1], "This grid")
-            places = dict(zip((*kept, *averaged), np.indices(shape).reshape(len(shape), math.prod(shape)), strict=True))
-            first, index = np.zeros(math.prod(shape), dtype=np.intp), pd.RangeIndex(math.prod(shape))
-            table = pd.DataFrame(
-                {name: own.iloc[places.get(name, first)].set_axis(index) for name, own in values.items()}, index
+            self._add_terms(terms, averaged)
+        self._add_given_offset(problem.given_offset())
+
+    def _terms_by_variables(self, terms: Sequence[Factors]) -> dict[tuple[str, ...], list[Factors]]:
+        found: dict[tuple[str, ...], list[Factors]] = {}
+        for term in terms:
+            inputs = {name for code in term for name in self._grid.inputs_of(code)}
+            found.setdefault(tuple(name for name in self._averaged if name in inputs), []).append(term)
+        return found
+
+    def _points(self, averaged: tuple[str, ...]) -> dict[str, Ints]:
+        """Each variable's position among its values, at every combination of the kept and these averaged ones."""
+        moving = (*self._grid.kept, *averaged)
+        shape = [len(self._grid.variables[name].values) for name in moving]
+        places = dict.fromkeys(self._grid.variables, np.zeros(math.prod(shape), dtype=np.intp))
+        return places | dict(zip(moving, np.indices(shape).reshape(len(shape), math.prod(shape)), strict=True))
+
+    def _add_terms(self, terms: list[Factors], averaged: tuple[str, ...]) -> None:
+        weights = self._weights(averaged)
+        size = self._count * len(weights)
+        places = self._points(averaged)
+        index = pd.RangeIndex(size)
+        table = pd.DataFrame(index=index)
+        for name, variable in self._grid.variables.items():
+            table[name] = variable.values.iloc[places[name]].set_axis(index)
+        values = {code: self._factor_at(code, table, places) for code in self._grid.factors}
+        if self._grid.trend is None:
+            self._add(terms, values, weights)
+            return
+        # The product rule: one summand for each factor that moves.
+        for code in dict.fromkeys(code for term in terms for code in term):
+            slopes = self._slopes_of(code, table)
+            if slopes is not None:
+                self._add([term for term in terms if code in term], values | {code: slopes}, weights)
+
+    def _factor_at(self, code: str, table: pd.DataFrame, places: Mapping[str, Ints]) -> Levels | Floats:
+        factor = self._grid.factors[code]
+        if code not in self._grid.direct_terms:
+            return factor.evaluate(table, table.index)
+        values = self._grid.variables[code].values
+        if isinstance(factor.fitted, Levels):
+            return Levels(places[code], pd.Index(values))
+        return values.to_numpy(dtype=float)[places[code], None]
+
+    def _slopes_of(self, code: str, table: pd.DataFrame) -> Floats | None:
+        """The factor's derivative in the trend's variable; None if it is zero, as for any categorical factor."""
+        factor = self._grid.factors[code]
+        trend = self._grid.trend
+        if code == trend:
+            return np.ones((len(table), 1))
+        if isinstance(factor.fitted, Levels) or trend not in self._grid.inputs_of(code):
+            return None
+        slopes, has_corner = slope_of(factor, table, trend, self._grid.columns[trend])
+        if has_corner and code not in self._corners:
+            self._corners.append(code)
+        return slopes
+
+    def _add(self, terms: list[Factors], values: Values, weights: Floats) -> None:
+        matrix = self._encoder.matrix(values, self._count * len(weights))
+        means = weights @ matrix.reshape(self._count, len(weights), -1)
+        spans = self._encoder.spans
+        for term in terms:
+            if term in spans:
+                self.contrasts[:, spans[term]] += means[:, spans[term]]
+            else:
+                self.offsets += np.asarray(values[term[0]]).reshape(self._count, -1) @ weights
+
+    def _add_given_offset(self, given: Floats | None) -> None:
+        name = self._grid.offset_column
+        if self._grid.trend is not None:
+            self.offsets += float(name == self._grid.trend)
+        elif name is not None:
+            averaged = (name,) if name in self._averaged else ()
+            values = self._grid.variables[name].values.to_numpy(dtype=float)[self._points(averaged)[name]]
+            self.offsets += values.reshape(self._count, -1) @ self._weights(averaged)
+        elif given is not None:
+            self.offsets += given.mean()
+
+    def _weights(self, averaged: tuple[str, ...]) -> Floats:
+        """Of each combination of these variables: equal, or as often as the factors' levels occur together."""
+        variables = [self._grid.variables[name] for name in averaged]
+        weights = np.ones([len(variable.values) for variable in variables])
+        observed = [variable.observed for variable in variables if variable.observed is not None]
+        if self._proportional and observed:
+            on_grid = np.ones(len(observed[0]), dtype=bool)
+            for name, variable in self._grid.variables.items():
+                if variable.observed is not None and name not in self._grid.kept:
+                    on_grid &= variable.observed >= 0
+            if not on_grid.any():
+                raise OptionError("No row has the levels that `at` chooses, so they have no proportions.")
+            counts = np.zeros([len(variable.values) for variable in variables if variable.observed is not None])
+            np.add.at(counts, tuple(places[on_grid] for places in observed), 1)
+            weights *= counts.reshape(
+                [1 if variable.observed is None else len(variable.values) for variable in variables]
             )
-            found = {code: own.evaluate(table, index) for code, own in self._factors.items()}
-            weight = (
-                np.ones((len(index), 1)) if factor is None else factor[1].to_numpy()[places.get(factor[0], first), None]
-            )
-            matrix = (
-                (self._encoder.matrix(found, len(index)) * weight).reshape(count, -1, contrasts.shape[1]).mean(axis=1)
-            )
-            for term in terms:
-                if (span := self._encoder.spans.get(term)) is not None:
-                    contrasts[:, span] = matrix[:, span]
-                else:
-                    offsets += (np.asarray(found[term[0]]) * weight).reshape(count, -1).mean(axis=1)
-        return contrasts, offsets
+        return weights.ravel() / weights.sum()
+
+    def notes(self) -> list[str]:
+        """Where the means are taken."""
+        notes = []
+        if self._averaged:
+            how = ", in the observed proportions" if self._proportional else ""
+            notes.append(f"Averaged over {', '.join(self._averaged)}{how}.")
+        held = []
+        two_valued = []
+        for name, variable in self._grid.variables.items():
+            value = variable.values.iloc[0]
+            if len(variable.values) > 1 or name in self._grid.kept:
+                continue
+            held.append(f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}")
+            column = self._grid.columns.get(name)
+            if variable.observed is None and column is not None and column.nunique() == 2 and value == column.mean():
+                two_valued.append(name)
+        if held:
+            notes.append(f"At {', '.join(held)}.")
+        for name in two_valued:
+            notes.append(f"{name} has two values, and is held at its mean. C({name}) in the formula weighs both alike.")
+        for name in self._grid.kept:
+            variable = self._grid.variables[name]
+            column = self._grid.columns.get(name)
+            if variable.observed is None and column is not None and list(variable.values) == [column.mean()]:
+                notes.append(f"{name} is a number, and is held at its mean. Choose its values with at=.")
+        if self._corners:
+            notes.append(f"{joined(self._corners)} has a corner there. The slope is that on the higher side.")
+        return notes

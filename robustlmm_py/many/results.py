@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from .._typing import Label
+from ..display import formats
+from ..display.exports import Exports
 from ..display.frames import ResultTable
 from ..estimators.base import Options
 from ..estimators.options import choice
@@ -33,7 +36,7 @@ if TYPE_CHECKING:
 _QVALUES = "Q-values are Benjamini and Hochberg's, within each term."
 
 
-class ManyResults:
+class ManyResults(Exports):
     """What `fit_many` returns.
 
     Attributes
@@ -92,7 +95,7 @@ class ManyResults:
         """
         return ResultTable.of(self._anova.copy(), self._anova.title, self._anova.notes)
 
-    def fit(self, response: Any) -> RobustMixedLMResults:
+    def fit(self, response: Label) -> RobustMixedLMResults:
         """Fit one response again, to get its full result.
 
         Parameters
@@ -141,6 +144,18 @@ class ManyResults:
         if stuck := int((~self.responses["converged"]).sum()):
             notes.append(f"{stuck:,} did not converge; see `responses`.")
         return ResultTable.of(counts, title, notes)
+
+    def _page(self, most_rows: int | None = None) -> formats.Page:
+        return self.table._page(most_rows)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return `table` as a plain frame.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self.table.to_frame()
 
     def __repr__(self) -> str:
         return repr(self._overview())

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..display.escaping import on_one_line
 from ..display.labels import figure_text, figure_texts
+from .style import axes_or_new, figure_of
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
@@ -17,26 +18,38 @@ _MARKERS = "os^Dv<>P"
 
 def interaction_plot(table: pd.DataFrame, along: str, ylabel: str, ax: Axes | None) -> Figure:
     """`table` has the columns estimate, lower and upper; its index has the level `along`, and those of the lines."""
-    if ax is None:
-        ax = plt.subplots(figsize=(6, 4), layout="constrained")[1]
+    ax = axes_or_new(ax, (6, 4))
     others = [name for name in table.index.names if name != along]
     places, levels = pd.factorize(table.index.get_level_values(along))
-    lines, keys = pd.factorize(table.index.droplevel(along)) if others else (np.zeros(len(table), dtype=int), [""])
-    numeric = levels.dtype.kind in "if"
-    x = np.asarray(levels, dtype=float) if numeric else np.arange(len(levels), dtype=float)
-    dodge = min(0.08, 0.5 / len(keys)) * (np.diff(np.sort(x)).min() if len(x) > 1 else 1)
+    lines = np.zeros(len(table), dtype=int)
+    keys = [""]
+    if others:
+        lines, keys = pd.factorize(table.index.droplevel(along))
+    is_numeric = levels.dtype.kind in "if"
+    x = np.asarray(levels, dtype=float) if is_numeric else np.arange(len(levels), dtype=float)
+    least_gap = np.diff(np.sort(x)).min() if len(x) > 1 else 1
+    dodge = min(0.08, 0.5 / len(keys)) * least_gap
     handles = []
     for number in range(len(keys)):
-        own, at = table[lines == number], x[places[lines == number]] + dodge * (number - (len(keys) - 1) / 2)
-        reach = np.abs(own[["lower", "upper"]].to_numpy().T - own["estimate"].to_numpy())
-        style = {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
-        handles.append(ax.errorbar(at, own["estimate"].to_numpy(), reach, capsize=3, linewidth=1.3, **style))  # type: ignore[arg-type]
-    if len(x) <= 15 or not numeric:
+        line = table[lines == number]
+        estimates = line["estimate"].to_numpy()
+        bars = ax.errorbar(
+            x[places[lines == number]] + dodge * (number - (len(keys) - 1) / 2),
+            estimates,
+            np.abs(line[["lower", "upper"]].to_numpy().T - estimates),
+            capsize=3,
+            linewidth=1.3,
+            color=_COLOURS[number % len(_COLOURS)],
+            marker=_MARKERS[number % len(_MARKERS)],
+        )
+        handles.append(bars)
+    if len(x) <= 15 or not is_numeric:
         ticks = figure_texts(levels)
-        ax.set_xticks(x, ticks, rotation=30 * (sum(map(len, ticks)) > 50))
+        ax.set_xticks(x, ticks, rotation=30 if sum(map(len, ticks)) > 50 else 0)
     if others:
-        ax.legend(handles, figure_texts(keys), title=figure_text(", ".join(map(str, others))), frameon=False)
-    ax.set(xlabel=figure_text(along), ylabel=ylabel.replace("$", r"\$"))
-    ax.spines[["top", "right"]].set_visible(False)
-    figure = ax.figure
-    return figure if isinstance(figure, Figure) else figure.figure  # type: ignore[return-value]
+        # Some versions of matplotlib leave out an entry that is given a label starting with an underscore.
+        legend = ax.legend(handles, ["level"] * len(keys), title=figure_text(", ".join(others)), frameon=False)
+        for entry, text in zip(legend.get_texts(), figure_texts(keys), strict=True):
+            entry.set_text(text)
+    ax.set(xlabel=figure_text(along), ylabel=on_one_line(ylabel).replace("$", r"\$"))
+    return figure_of(ax)

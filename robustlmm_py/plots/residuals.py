@@ -17,7 +17,7 @@ from .._arrays import Bools, Floats, Ints
 from ..display.labels import figure_text, figure_texts
 from ..estimators.base import FactorNoise
 from ..estimators.options import choice, whole_number
-from ..exceptions import OptionError, listing
+from ..exceptions import OptionError, SizeLimitError, listing
 from ..reading.values import lookup
 from ..results.fit import Fit
 from ..results.noise import spreads_by_grouping
@@ -26,6 +26,8 @@ _BLUE, _RED, _GREY = "#2166ac", "#b2182b", "#8c8c8c"
 _MOST_COLUMNS = 60
 _MOST_POINTS = 5000
 _MOST_LEVELS = 400
+_MOST_PANELS = 200
+_MOST_LINES = 1000
 
 
 class Outliers(Protocol):
@@ -111,6 +113,8 @@ def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
     given = cells["conditional_resid"].to_numpy()
     z = np.where(np.abs(given) > np.abs(marginal), given, marginal)
     shown = _worst_first(fit, outliers)[: whole_number("max_groups", max_groups, 1)]
+    if len(shown) > _MOST_LINES:
+        raise SizeLimitError(f"{len(shown):,} groups are too many for one map; the limit is {_MOST_LINES:,}.")
     line = np.full(len(problem.group_labels), -1)
     line[shown] = np.arange(len(shown))
     # Where cells share a square, the most extreme is written last.
@@ -185,6 +189,11 @@ def plot_groups(fit: Fit, outliers: Outliers, groups: Any, x: str | None, max_gr
             raise OptionError(
                 f"The fit has no group {listing(wanted[shown < 0])}. Its groups are {listing(problem.group_labels)}."
             )
+    if len(shown) > _MOST_PANELS:
+        raise SizeLimitError(
+            f"{len(shown):,} groups are too many for one figure; the limit is {_MOST_PANELS}. Choose some with "
+            "groups=, or see more at once with plot_outliers()."
+        )
     across = min(len(shown), 6 if len(shown) > 12 else 4)
     down = -(-len(shown) // across)
     figure, axes = plt.subplots(

@@ -12,6 +12,7 @@ from .._arrays import Floats, Ints, dots, pair_codes, slices, stable_order
 from ..design.correlations import ByLevel
 from ..design.groupings import Grouping
 from ..design.structure import Structure
+from ..display.frames import ResultTable, ShownAsTable
 from ..exceptions import DataError, NotAvailableError
 from ..gaussian import Gaussian
 from ..inference.freedom import Constant
@@ -25,7 +26,7 @@ from .random_effects import terms_of
 _POINTS_AT_ONCE = 1000
 
 
-class Prediction:
+class Prediction(ShownAsTable):
     """Predicted means. `se_mean` is the error of the mean, and `se_obs` that of one new, clean observation.
 
     `df_mean` and `df_obs` are their degrees of freedom.
@@ -65,8 +66,8 @@ class Prediction:
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
         return pd.DataFrame(values, self.predicted_mean.index, names)
 
-    def __repr__(self) -> str:
-        return repr(self.summary_frame())
+    def _shown_table(self) -> ResultTable:
+        return ResultTable.of(self.summary_frame(), "Predictions, with 95% intervals")
 
 
 def _variance_df(fit: Fit, structure: Structure) -> Floats:

@@ -103,15 +103,19 @@ class Encoder:
                 out[term.name()] = tuple(map(str, self.factors[term.name()].labels)), np.asarray(coding, dtype=float)
         return out
 
+    def reduced_codings(self) -> dict[str, Floats]:
+        """The contrast matrices that have too few columns to tell all of a factor's levels apart."""
+        found = {}
+        for subterms in self._info.term_codings.values():
+            for subterm in subterms:
+                for factor, contrast in subterm.contrast_matrices.items():
+                    if contrast.matrix.shape[1] < len(contrast.matrix) - 1:
+                        found[factor.name()] = contrast.matrix
+        return found
+
     def sum_coded(self) -> Encoder:
         """The same columns' span, with effects that sum to zero. A contrast of reduced rank is centred instead."""
-        reduced = {
-            factor.name(): matrix.matrix - matrix.matrix.mean(axis=0)
-            for subterms in self._info.term_codings.values()
-            for subterm in subterms
-            for factor, matrix in subterm.contrast_matrices.items()
-            if matrix.matrix.shape[1] < len(matrix.matrix) - 1
-        }
+        reduced = {code: coding - coding.mean(axis=0) for code, coding in self.reduced_codings().items()}
         recoded = {code: replace(own, contrast=reduced.get(code, patsy.Sum)) for code, own in self.factors.items()}
         return Encoder(self.terms, {**self.values, **recoded}, self.length)
 

@@ -7,7 +7,7 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,12 @@ import patsy
 from pandas.api import types
 
 from .._arrays import Floats, Ints
+from .._typing import Unchecked
 from ..design.limits import check_columns
 from ..exceptions import DataError, FormulaError, RobustLMMError, listing
 from .containers import Table
 from .formulas import EXTRA_NAMES, names_in, syntax_tree
-from .values import factorise, holds_numbers, lookup, plain, refuse_numeric_text, require_finite
+from .values import factorise, holds_numbers, lookup, plain, refuse_numeric_text, require_finite, with_type_of
 
 _BASES = ("bs", "cr", "cc", "ns", "poly")
 # Rows enough to see whether a factor's values depend on the other rows.
@@ -52,13 +53,21 @@ class Factor:
         self.code, self._table, self._index = code, table, index
         self._variables = {**EXTRA_NAMES, **variables}
         self.columns = [name for name in dict.fromkeys(names_in(code, variables)[0]) if name in table]
-        self.fitted: Levels | Floats | None = None
         self._check_width()
         self._learn(code)
-        self.fitted = self.evaluate(table, index)
+        data = self._data(table, index)
+        self.fitted = _classified(self._value_on(data), code, data, index)
 
     def _data(self, table: pd.DataFrame, index: pd.Index) -> dict[str, pd.Series]:
-        return {name: table[name].set_axis(index) for name in self.columns}
+        columns = {name: table[name] for name in self.columns}
+        if table is not self._table:
+            columns = {name: with_type_of(self._table[name], values, name) for name, values in columns.items()}
+        return {name: values.set_axis(index) for name, values in columns.items()}
+
+    def _value_on(self, data: Mapping[str, pd.Series]) -> Unchecked:
+        if self.code in data:
+            return self._guarded(lambda: data[self.code], data)
+        return self._guarded(lambda: self._factor.eval(self._state, data), data)
 
     def _check_width(self) -> None:
         """Refuse a basis with too many columns before it is built."""
@@ -102,18 +111,15 @@ class Factor:
     def evaluate(self, table: pd.DataFrame, index: pd.Index) -> Levels | Floats:
         """On these rows, which have no missing values."""
         data = self._data(table, index)
-        value = self._guarded(
-            lambda: data[self.code] if self.code in data else self._factor.eval(self._state, data), data
-        )
-        value = _classified(
-            patsy.builtins.C(value) if isinstance(self.fitted, Levels) else value, self.code, data, index
-        )
+        value = self._value_on(data)
+        if isinstance(self.fitted, Levels):
+            value = patsy.builtins.C(value)
+        value = _classified(value, self.code, data, index)
         if isinstance(value, Levels) and isinstance(self.fitted, np.ndarray):
             raise DataError(f"{self.code!r} was numeric in the fit, but is not in the new data. Convert it to numbers.")
-        return value
+        return cast(Levels | Floats, value)
 
     def at_fitted(self, rows: Ints) -> Levels | Floats:
-        assert self.fitted is not None
         return self.fitted.take(rows) if isinstance(self.fitted, Levels) else self.fitted[rows]
 
     @property
@@ -129,26 +135,36 @@ class Factor:
         other._index = index
         return other
 
+    @property
+    def reads_other_tables(self) -> bool:
+        """Whether the code names a table or matrix of the user's, as `d.x` does."""
+        names = names_in(self.code, self._variables)[0]
+        return any(getattr(self._variables.get(name), "ndim", 0) == 2 for name in names if name not in self.columns)
+
     @cached_property
     def is_row_wise(self) -> bool:
         """Whether a row's value is its own affair, once summaries such as t.mean() are held at their fitted values."""
         return self.code in self.columns or self._agrees_on_subsets() or (self._freeze() and self._agrees_on_subsets())
 
     def _agrees_on_subsets(self) -> bool:
-        """Evaluate afresh on the lowest and highest third of the fitted rows, and on single ones."""
-        assert self.fitted is not None
+        """Evaluate afresh on the lowest and highest third of the fitted rows, and on single ones.
+
+        They bear other rows' labels, so that a term such as `d.x`, which looks values up by label, disagrees.
+        """
         order = np.argsort(self.fitted.codes if isinstance(self.fitted, Levels) else self.fitted[:, 0], kind="stable")
         third = max(len(order) // 3, 2)
         step = third // _TRIAL_ROWS + 1
+        rng = np.random.default_rng(0)
         for rows in (order[:third:step][::-1], order[-third::step], order[::third], order[:1], order[-1:]):
+            labels = self._index[rng.choice(len(order), len(rows), replace=False)]
             try:
-                found, wanted = self.evaluate(self._table.iloc[rows], self._index[rows]), self.at_fitted(rows)
+                found = self.evaluate(self._table.iloc[rows], labels)
             except RobustLMMError:
                 # Some honest functions cannot take a single row.
                 if len(rows) > 1:
                     return False
                 continue
-            if not same_values(found, wanted):
+            if not same_values(found, self.at_fitted(rows)):
                 return False
         return True
 

@@ -280,11 +280,15 @@ def _factor_values(
     whole, table = [factor for factor in factors if not factor.is_row_wise], used_rows(columns, complete)
     places = _places_in_fit(problem, recipe, table, index[complete]) if whole else np.zeros(0, dtype=np.intp)
     covers_fit = len(np.unique(places[places >= 0])) == len(problem.y)
-    for factor in (each for each in whole if not covers_fit and ((places < 0).any() or not each.columns)):
-        raise FormulaError(
-            f"The term {factor.code!r} depends on other rows than its own, so it has no value for new rows. Make it a "
-            "column of the data; or use center(), standardize(), poly() or ns(), which remember the fitted rows."
-        )
+    for factor in whole:
+        # Only the columns that a factor reads can show that a new row is a fitted one.
+        is_unseen = (places < 0).any() or not factor.columns or factor.reads_other_tables
+        if is_unseen and not covers_fit:
+            raise FormulaError(
+                f"The term {factor.code!r} depends on other rows than its own, or on values outside the data, so it "
+                "has no value for new rows. Make it a column of the data, and name that in the formula; or use "
+                "center(), standardize(), poly() or ns(), which remember the fitted rows."
+            )
     if (places < 0).any():
         complete = complete.copy()
         complete[np.flatnonzero(complete)[places < 0]] = False

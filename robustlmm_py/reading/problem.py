@@ -89,7 +89,7 @@ class Problem:
             return self.offset
         if "offset" not in self.recipe.sources:
             return None
-        in_formula = self.recipe.encoder("offset").values.values()
+        in_formula = self.recipe.fitted_encoder("offset").values.values()
         return self.offset - np.sum([np.asarray(values)[:, 0] for values in in_formula], axis=0)
 
     def reported(self, gamma: Floats) -> tuple[Floats, Floats]:
@@ -197,15 +197,18 @@ def _predictors(exog: Floats, recipe: Recipe | None) -> list[Floats]:
     if recipe is None:
         # The zeros of a factor-by-number interaction are not values of the number.
         return [np.where((own == 0) & (np.mean(own == 0) > 0.25), np.nan, own) for own in exog.T]
-    encoder = recipe.encoder("fixed")
-    numeric = {code: value for code, value in encoder.values.items() if isinstance(value, np.ndarray)}
-    names = dict.fromkeys(name for code in numeric for name in recipe.factor(code).columns)
-    columns = [recipe.table[name].to_numpy(dtype=float) for name in names if recipe.table[name].dtype.kind in "if"]
-    # A term that uses no numeric column, such as a matrix of the caller's, stands for itself.
-    alone = (
-        code for code in numeric if all(recipe.table[n].dtype.kind not in "if" for n in recipe.factor(code).columns)
-    )
-    return columns + [column for code in alone for column in numeric[code].T]
+    names: dict[str, None] = {}
+    alone = []
+    for code in recipe.codes("fixed"):
+        values = recipe.fitted_values(code)
+        if not isinstance(values, np.ndarray):
+            continue
+        numeric = [name for name in recipe.columns_in(code) if recipe.table[name].dtype.kind in "if"]
+        names |= dict.fromkeys(numeric)
+        if not numeric:
+            # A term that uses no numeric column, such as a matrix of the caller's, stands for itself.
+            alone += list(values.T)
+    return [recipe.table[name].to_numpy(dtype=float) for name in names] + alone
 
 
 def assemble(

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import importlib
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from ..exceptions import FormulaError
+from .._arrays import Floats
+from .._typing import Label
+from ..exceptions import FormulaError, NotAvailableError
+from .arithmetic import is_arithmetic
 from .encoder import Encoder
-from .factors import Factor
+from .factors import Factor, Levels
 from .formulas import Factors, caller_namespace, is_built_in, names_in
+from .references import imported
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Part:
 
 @dataclass(frozen=True)
 class Recipe:
+    """`factor` and `encoder` evaluate the formulas. `fitted_values` and `fitted_encoder` run no code of a file's."""
+
     formula: str  # the response and the fixed part, as text
     sides: dict[str, tuple[Factors, ...]]  # "response", "fixed", "offset", "scale", and those of the parts
     parts: tuple[Part, ...]  # one for each random term but varcov's
@@ -36,7 +41,10 @@ class Recipe:
     table: pd.DataFrame  # the columns and rows used, by position
     variables: dict[str, Any]  # the other names that the formulas use
     index: pd.Index  # that the formulas see
-    sources: dict[str, tuple[Any, ...]]  # the columns that hold "groups", "time", "weights" and "offset"
+    sources: dict[str, tuple[Label, ...]]  # the columns that hold "groups", "time", "weights" and "offset"
+    # Of a recipe from a file: the names that are yet to be imported, and the values of the factors that are code.
+    references: dict[str, str] = field(default_factory=dict)
+    saved_values: dict[str, Levels | Floats] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Neither patsy's objects nor modules pickle. The first are rebuilt, the second imported."""
@@ -45,8 +53,8 @@ class Recipe:
         return vars(self) | {"built": {}, "variables": variables, "modules": modules}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state["variables"] |= {name: importlib.import_module(path) for name, path in state.pop("modules").items()}
-        vars(self).update(state)
+        state["variables"] |= {name: imported(f"{path}:") for name, path in state.pop("modules").items()}
+        vars(self).update({"references": {}} | state)
 
     @cached_property
     def built(self) -> dict[Any, Any]:
@@ -56,6 +64,10 @@ class Recipe:
     def codes(self, *sides: str) -> list[str]:
         return list(dict.fromkeys(code for side in sides for term in self.sides.get(side, ()) for code in term))
 
+    def columns_in(self, code: str) -> list[str]:
+        """The columns of the data that a factor reads."""
+        return [name for name in dict.fromkeys(names_in(code, self.variables)[0]) if name in self.table]
+
     def factor(self, code: str) -> Factor:
         if code not in self.built:
             self.built[code] = Factor(code, self.table, self._names(code), self.index)
@@ -64,17 +76,58 @@ class Recipe:
 
     def encoder(self, side: str) -> Encoder:
         if ("side", side) not in self.built:
-            values: dict[str, Any] = {code: self.factor(code).fitted for code in self.codes(side)}
+            values = {code: self.factor(code).fitted for code in self.codes(side)}
             self.built["side", side] = Encoder(self.sides.get(side, ()), values, len(self.table))
         encoder: Encoder = self.built["side", side]
         return encoder
 
+    def is_arithmetic(self, code: str) -> bool:
+        """Whether a factor of a saved recipe can be evaluated without running code of the file's."""
+        is_shadowed = any(name in self.arguments.get("shadowed", ()) for name in names_in(code, self.variables)[1])
+        return not is_shadowed and is_arithmetic(code, {*self.table, *self.variables}, self.references)
+
+    def fitted_values(self, code: str) -> Levels | Floats | None:
+        """A factor on the fitted rows. None if it is code, and an older file did not keep its values."""
+        if self.saved_values is not None and code in self.saved_values:
+            return self.saved_values[code]
+        if self.saved_values is None or code in self.built or self.is_arithmetic(code):
+            return self.factor(code).fitted
+        return None
+
+    def fitted_encoder(self, side: str) -> Encoder:
+        """One with the terms and the span of `encoder`, though a factor that is code may lose its coding."""
+        if self.saved_values is None:
+            return self.encoder(side)
+        values = {}
+        for code in self.codes(side):
+            found = self.fitted_values(code)
+            if found is None:
+                raise NotAvailableError(
+                    f"This needs the term {code!r}, whose values this older file did not keep, and opening a file runs "
+                    "none of its code. If you trust the file, call predict(fit.model.data.frame) first."
+                )
+            values[code] = found
+        return Encoder(self.sides.get(side, ()), values, len(self.table))
+
+    def namespace(self) -> dict[str, Any]:
+        """All the other names that the formulas use, imported if they came from a file."""
+        return self.variables | self._imported(list(self.references))
+
+    def _imported(self, names: list[str]) -> dict[str, Any]:
+        found = {name: imported(self.references[name]) for name in names if name in self.references}
+        return {name: value for name, value in found.items() if value is not None}
+
     def _names(self, code: str) -> dict[str, Any]:
         """A saved result cannot hold the user's own functions, so they are sought where it is used."""
-        names, (values, functions) = dict(self.variables), names_in(code, self.variables)
-        for name in (*functions, *(value for value in values if value not in self.table)):
-            if name not in names and (name in self.arguments.get("shadowed", ()) or not is_built_in(name, code)):
-                if name not in (namespace := caller_namespace(0)):
-                    raise FormulaError(f"The formula uses {name!r}, which was not saved. Define it, then predict.")
-                names[name] = namespace[name]
+        values, functions = names_in(code, self.variables)
+        needed = [*functions, *(value for value in values if value not in self.table)]
+        names = self.variables | self._imported(needed)
+        for name in needed:
+            is_users = name in self.arguments.get("shadowed", ()) or not is_built_in(name, code)
+            if name in names or not is_users:
+                continue
+            namespace = caller_namespace(0)
+            if name not in namespace:
+                raise FormulaError(f"The formula uses {name!r}, which was not saved. Define it, then predict.")
+            names[name] = namespace[name]
         return names

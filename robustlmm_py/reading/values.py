@@ -12,6 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from .._arrays import Bools, Floats, Ints
+from .._typing import Label
 from ..exceptions import DataError, listing
 
 _NUMBER = re.compile(r"\s*[<>≤≥~]?=?\s*[-+−]?[$€£]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
@@ -147,20 +148,61 @@ def lookup(known: pd.Index, labels: pd.Index) -> Ints:
     return np.array([positions.get(label, -1) for label in labels], dtype=np.int64)
 
 
+def with_type_of(fitted: pd.Series, new: pd.Series, name: str) -> pd.Series:
+    """New values with the fitted column's unit of time, zone or categories, on which a term may depend."""
+    if new.dtype == fitted.dtype and not isinstance(new.dtype, pd.CategoricalDtype):
+        return new
+    if isinstance(fitted.dtype, pd.CategoricalDtype):
+        codes, labels = factorise(new)
+        places = lookup(fitted.cat.categories, labels)
+        if (places < 0).any():
+            return new
+        return pd.Series(pd.Categorical.from_codes(places[codes], dtype=fitted.dtype), new.index, name=new.name)
+    if fitted.dtype.kind not in "mM" and new.dtype.kind not in "mM":
+        return new
+    if fitted.dtype.kind == "O" and types.infer_dtype(fitted[:100]) in ("date", "datetime", "timedelta"):
+        return new
+    if new.dtype.kind == "O" and types.infer_dtype(new) in ("date", "datetime", "timedelta"):
+        new = pd.to_timedelta(new) if fitted.dtype.kind == "m" else pd.to_datetime(new)
+    try:
+        if new.dtype.kind != fitted.dtype.kind:
+            raise TypeError("another kind")
+        return new.astype(fitted.dtype)
+    except (TypeError, ValueError):
+        raise DataError(f"{name!r} was {fitted.dtype} in the fit, but is {new.dtype} here. Convert it.") from None
+
+
 def codes_among(known: pd.Index, codes: Ints, labels: pd.Index) -> Ints:
     """New rows' codes as in the fit; new labels follow the known ones. "0" for a known 0 is an error."""
     positions = lookup(known, labels)
-    if (unknown := positions < 0).any():
-        alike = lookup(pd.Index(map(_spelling, known)), pd.Index(map(_spelling, labels[unknown]))) >= 0
-        if alike.any():
+    unknown = positions < 0
+    if unknown.any():
+        known_types = {_meaning(label): _type_name(label) for label in known}
+        alike = []
+        for label in labels[unknown]:
+            if known_types.get(_meaning(label), _type_name(label)) != _type_name(label):
+                alike.append(label)
+        if alike:
             raise DataError(
-                f"The labels {listing(labels[unknown][alike])} have another type than in the fit. "
+                f"The labels {listing(alike)} have another type than in the fit. "
                 f"Convert them to the type of {listing(known[:1])}."
             )
     return np.where(unknown, len(known) + np.cumsum(unknown) - 1, positions)[codes]
 
 
-def _spelling(label: Any) -> str:
+def _meaning(label: Label) -> Label:
+    """The same for 1, 1.0, "01" and "1.0", and for a date in any form."""
     if isinstance(label, tuple):
-        return "\0".join(map(_spelling, label))
-    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+        return tuple(map(_meaning, label))
+    text = str(label).strip()
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", text):
+        return Decimal(text)
+    return re.sub(r"([ T]00:00(:00)?)?(\+00:00)?$", "", text) if re.match(r"\d{4}-\d\d", text) else text.casefold()
+
+
+def _type_name(label: Label) -> Label:
+    if isinstance(label, tuple):
+        return tuple(map(_type_name, label))
+    if isinstance(label, Real) and not isinstance(label, bool):
+        return "number"
+    return f"{type(label).__name__} {getattr(label, 'tzinfo', None)}"

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..design.pairing import count_couples
-from ..display.document import Report, report, shown, shown_df
+from ..display.document import Report, report
+from ..display.numbers import shown, shown_df, shown_pvalue, shown_statistic
 from ..estimators.smdm import method_used
-from ..exceptions import OptionError
+from ..exceptions import OptionError, listing
 from ..inference.freedom import Constant
 from ..results.deviations import deviation_table
 from ..results.fit import Fit
 from ..results.notes import notes_on
+from ..results.saved_rho import rho_name
 from ..results.tables import has_icc, icc_table, parameter_table, variance_table
 
 
@@ -24,7 +26,7 @@ def _title(fit: Fit) -> str:
     options = fit.options
     detail = method_used(fit.problem.structure, options.method)
     if options.first is not None and not fit.method.reweights:
-        detail = type(options.first).__name__.lower()
+        detail = rho_name(options.first)
     return fit.method.title + (f" ({detail})" if detail else "")
 
 
@@ -42,7 +44,7 @@ def _correlation_title(fit: Fit) -> str:
     return title
 
 
-def _facts(fit: Fit, response: str | None) -> dict[str, str]:
+def facts_of(fit: Fit, response: str | None) -> dict[str, str]:
     """The head of the summary."""
     record, problem, sizes = fit.record, fit.problem, np.bincount(fit.problem.groups)
     facts = {
@@ -71,10 +73,6 @@ def _facts(fit: Fit, response: str | None) -> dict[str, str]:
     return facts
 
 
-def _pvalue(value: float) -> str:
-    return "" if value != value else f"{value:.3f}"
-
-
 def _renamed(table: pd.DataFrame, names: Sequence[str] | None, what: str) -> pd.DataFrame:
     if names is None:
         return table
@@ -84,7 +82,7 @@ def _renamed(table: pd.DataFrame, names: Sequence[str] | None, what: str) -> pd.
 
 
 def _as_text(table: pd.DataFrame, heads: dict[str, str]) -> pd.DataFrame:
-    styles = {"t": _pvalue, "pvalue": _pvalue, "df": shown_df}
+    styles = {"t": shown_statistic, "pvalue": shown_pvalue, "df": shown_df}
     return pd.DataFrame({head: table[name].map(styles.get(name, shown)) for head, name in heads.items()})
 
 
@@ -104,33 +102,23 @@ def summarise(
         ),
         _as_text(variances[is_shown], {heading: "estimate", "Std.Err.": "std_err", **limits, "Ratio": "ratio"}),
     ]
+    notes = [note.text for note in notes_on(fit)]
     if (deviations := deviation_table(fit, alpha)) is not None:
         tables.append(_as_text(deviations, {"Estimate": "estimate", **limits}))
+        notes += _undetermined_correlations(deviations)
     if not structure.terms and not is_shown.all() and is_shown.sum() == 1:
         del tables[1]
     kind = "Linear Mixed Model" if fit.method.gaussian else "Robust Linear Mixed Model"
-    return report(title or kind, _facts(fit, yname), tables, [note.text for note in notes_on(fit)] + findings)
+    numbers = pd.concat([fixed, variances])[variances.columns]
+    return report(title or kind, facts_of(fit, yname), tables, notes + findings, numbers)
 
 
-def side_by_side(fits: Mapping[Any, Fit], show: str | None) -> Report:
-    """Estimates, each with its standard error or p-value in brackets."""
-    fixed, variances, facts, notes = {}, {}, {}, []
-    for name, fit in fits.items():
-        fixed[name] = _cells(parameter_table(fit).iloc[: len(fit.record.beta)], show)
-        variances[name] = _cells(variance_table(fit), show if show == "std_err" else None)
-        known = _facts(fit, None)
-        facts[name] = pd.Series({fact: known[fact] for fact in ("Estimator", "Observations", "Groups", "Converged")})
-        notes += [f"{name}: {note.text}" for note in notes_on(fit) if note.category]
-    tables = [pd.concat(columns, axis=1, sort=False).fillna("") for columns in (fixed, variances, facts)]
-    tables[1] = tables[1].loc[sorted(tables[1].index, key=lambda label: label == "Residual Var")]
-    key = {"std_err": ["Standard errors in brackets."], "pvalue": ["P-values in brackets."], None: []}[show]
-    return report("Comparison of fits", {}, tables, key + notes)
-
-
-def _cells(table: pd.DataFrame, show: str | None) -> pd.Series:
-    estimates = table["estimate"].map(shown)
-    if show is None:
-        return estimates
-    return estimates + table[show].map(_pvalue if show == "pvalue" else shown).map(
-        lambda text: f" ({text})" * bool(text)
-    )
+def _undetermined_correlations(deviations: pd.DataFrame) -> list[str]:
+    is_correlation = deviations.index.str.endswith(" Corr")
+    names = deviations.index[is_correlation & (deviations["lower"] < -0.95) & (deviations["upper"] > 0.95)]
+    if not len(names):
+        return []
+    return [
+        f"The interval of {listing(names, 3)} takes in nearly all that a correlation can be: the estimate is close to "
+        "the boundary, or poorly determined. A simpler random part may do as well."
+    ]

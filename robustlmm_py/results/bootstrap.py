@@ -11,16 +11,17 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._arrays import Floats
-from ..display.document import protected_html
+from ..display.frames import ResultTable, ShownAsTable
 from ..estimators.base import Start
 from ..estimators.options import choice, number, whole_number
-from ..exceptions import DataError, FailedDrawsWarning, FewGroupsWarning, NotAvailableError, OptionError, warn
+from ..exceptions import DataError, FailedDrawsWarning, FewGroupsWarning, OptionError, warn
 from ..inference.bootstrap import KINDS, Resampler, jackknife, resample
 from ..inference.covariance import ENOUGH_GROUPS
 from .fit import Fit
+from .saved_rho import for_refitting
 
 
-class Bootstrap:
+class Bootstrap(ShownAsTable):
     """Refits on resampled data.
 
     `params` has one row for each draw that gave a fit, with the columns of the fit's `params`; `variances` has
@@ -36,12 +37,10 @@ class Bootstrap:
         if not fit.design.has_independent_groups and kind != "parametric":
             cause = "crossed factors leave" if fit.problem.crossed else "a single field leaves"
             raise OptionError(f"kind={kind!r} needs independent groups, and {cause} none. Use 'parametric'.")
-        if fit.method.n_rhos and fit.options.first is None:
-            raise NotAvailableError("This result was saved with a rho class that cannot be imported here.")
         if kind == "wild" and (count := fit.record.df + 1) < ENOUGH_GROUPS:
             warn(f"With {count} groups, wild bootstrap intervals are too short. Leave kind out.", FewGroupsWarning)
         # Four digits of a standard deviation are plenty for a draw.
-        options = replace(fit.options, tol=max(fit.options.tol, 1e-4))
+        options = replace(for_refitting(fit.options), tol=max(fit.options.tol, 1e-4))
         beta, gamma, eta = fit.working
         precisions = None if fit.precisions is None else fit.precisions[fit.design.order]
         self._source = Resampler(fit.design, options, Start(beta, gamma, given=True), eta, precisions)
@@ -107,7 +106,7 @@ class Bootstrap:
                 limits[place] = np.quantile(draws[name], tails[place], method="weibull")
         return self._valid(pd.DataFrame(limits, index=draws.columns))
 
-    def summary(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> ResultTable:
         """Fixed effects and, unless the bootstrap is wild, variances in data units."""
         tables = []
         for side, draws in enumerate((self.params, self.variances)[: 1 if self.kind == "wild" else 2]):
@@ -119,13 +118,11 @@ class Bootstrap:
                 "upper": limits[1],
             }
             tables.append(pd.DataFrame(columns).iloc[: None if side else len(self._fit.record.beta)])
-        return pd.concat(tables).rename_axis(columns=f"{self.kind}: {self.n_boot} draws, {self.n_failed} failed")
+        title = f"{self.kind}: {self.n_boot} draws, {self.n_failed} failed"
+        return ResultTable.of(pd.concat(tables).rename_axis(columns=title), f"Bootstrap, {title}")
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return protected_html(self.summary())
+    def _shown_table(self) -> ResultTable:
+        return self.summary()
 
 
 def _corrected(tails: Floats, draws: Floats, estimate: Floats, left_out: Floats) -> Floats:

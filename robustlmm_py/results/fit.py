@@ -121,6 +121,12 @@ class Fit:
         sizes = np.outer(np.linalg.norm(contrasts / units, axis=1), np.linalg.norm(aliases * units[:, None], axis=0))
         return (np.abs(contrasts @ aliases) <= _ESTIMABLE * sizes).all(axis=1)
 
+    @property
+    def fixed_covariance(self) -> Floats:
+        """(k, k) of beta, with zeros for a coefficient that has no standard error."""
+        k = len(self.record.beta)
+        return np.nan_to_num(self.record.cov_params[:k, :k])
+
     def fixed_values(self, contrasts: Floats) -> Floats:
         """(m,) of these contrasts of beta; NaN for one that is not estimable."""
         return np.where(self.is_estimable(contrasts), contrasts @ self.record.beta, np.nan)

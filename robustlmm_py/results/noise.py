@@ -52,6 +52,11 @@ def stray_levels(fit: Fit) -> dict[str, pd.Index]:
     return found
 
 
+def rows_set_aside(fit: Fit) -> Bools:
+    """(N,) the rows with under half their weight. One that took no part has no weight, and is not among them."""
+    return fit.record.weights < 0.5
+
+
 def rows_that_belong(fit: Fit) -> Bools:
     """(N,) the rows with over half their weight, outside any level that is more likely a stray than not."""
     belongs = ~(fit.record.weights <= 0.5)

@@ -13,6 +13,7 @@ from ..inference.covariance import Covariance
 from ..inference.freedom import Freedom
 from ..reading.problem import Problem
 from ..solver.newton import Convergence
+from .refits import moves_along
 
 
 @dataclass(frozen=True)
@@ -54,16 +55,16 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
     gamma[at_bound] = space.lower[at_bound]
     to_user = block_diagonal(design.beta_map, design.scaling.jacobian(solution.gamma))
     of_correlation = to_user[k:][design.structure.correlation_span]
-    unknown = _moves_along(of_correlation, covariance.blind) | held[design.structure.correlation_span]
+    unknown = moves_along(of_correlation, covariance.blind) | held[design.structure.correlation_span]
     correlation_errors = np.sqrt(np.diag(_mapped(of_correlation, covariance.matrix, unknown)))
     to_user[k:-1] *= problem.reported(gamma)[1][:, None]
     over_eta = np.append(design.structure.is_over_eta, False)
     to_variances = to_user[k:] * np.where(over_eta, eta, 1)[:, None]
     to_variances[:-1] += np.outer(eta * gamma * over_eta[:-1], to_user[-1])
     to_variances[-1] *= eta
-    blind = _moves_along(to_user[:-1], covariance.blind)
+    blind = moves_along(to_user[:-1], covariance.blind)
     no_error = blind | np.concatenate([np.zeros(k, dtype=bool), held | solution.noiseless])
-    no_variance_error = _moves_along(to_variances, covariance.blind) | np.append(held, solution.noiseless)
+    no_variance_error = moves_along(to_variances, covariance.blind) | np.append(held, solution.noiseless)
     cov_params = _mapped(to_user[:-1], covariance.matrix, no_error)
     blind[:k] = np.isnan(np.diag(cov_params)[:k]) & ~design.is_dropped
     effects = effect_weights = None
@@ -114,11 +115,6 @@ def _factor_noise(problem: Problem, estimate: Estimate) -> dict[str, FactorNoise
                 )
                 break
     return found
-
-
-def _moves_along(rows: Floats, directions: Floats) -> Bools:
-    unit = directions / np.abs(directions).max(axis=0, initial=1e-300)
-    return np.abs(rows @ unit).sum(axis=1) > 1e-6 * np.abs(rows).sum(axis=1)
 
 
 def _mapped(rows: Floats, covariance: Floats, unknown: Bools) -> Floats:

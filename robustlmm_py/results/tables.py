@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import expit, logit, stdtr
 
 from .._arrays import Floats
+from ..display.frames import ResultTable
 from ..exceptions import NotAvailableError
 from .fit import Fit, t_quantile
 
@@ -113,7 +114,7 @@ def has_icc(fit: Fit) -> bool:
     return structure.residual.is_plain and intercepts
 
 
-def icc_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
+def icc_table(fit: Fit, alpha: float = 0.05) -> ResultTable:
     """Each random intercept's share of the variance, with an interval on the logit scale."""
     if not has_icc(fit):
         raise NotAvailableError(
@@ -128,4 +129,5 @@ def icc_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     reach = t_quantile(alpha, record.df) * error / (inside * (1 - inside))
     limits = expit(logit(inside)[:, None] + np.outer(reach, [-1, 1]))
     names = [name.removesuffix(" Var") for name in fit.problem.names.gamma]
-    return pd.DataFrame({"icc": share, "lower": limits[:, 0], "upper": limits[:, 1]}, index=names)
+    table = pd.DataFrame({"icc": share, "lower": limits[:, 0], "upper": limits[:, 1]}, index=names)
+    return ResultTable.of(table, "Intraclass correlations")

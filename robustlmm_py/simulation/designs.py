@@ -89,7 +89,10 @@ def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Pop
     layout, names, written, structure = recipe.table.copy(), problem.names, recipe.arguments, problem.structure
     response = names.response if names.response.isidentifier() else "response"
     model = {name: written[name] for name in ("re_formula", "vc_formula", "scale_formula")}
-    model |= {"formula": f"{response} ~{sides_of(written['formula'], 'The formula')[1]}", "eval_env": recipe.variables}
+    model |= {
+        "formula": f"{response} ~{sides_of(written['formula'], 'The formula')[1]}",
+        "eval_env": recipe.namespace(),
+    }
 
     def add(argument: str, title: str, values: Any) -> None:
         model[argument] = title

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import datetime as dt
-import importlib
 import uuid
 from collections.abc import Callable, Mapping
 from decimal import Decimal
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,6 +14,7 @@ import pandas as pd
 from .._arrays import Floats
 from ..exceptions import StorageError
 from ..reading.formulas import CONTRASTS
+from .periods import period_of
 from .zones import in_zone, zone_state
 
 # Values that their own text restores. A subclass comes before its base.
@@ -30,24 +29,6 @@ _BY_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "uuid": (uuid.UUID, str, uuid.UUID),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
 }
-
-
-def reference_to(value: Any) -> str | None:
-    """'module:name' if importing that gives the value in another process."""
-    if isinstance(value, ModuleType):
-        return f"{value.__name__}:"
-    module = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", None)
-    path = f"{module}:{getattr(value, '__name__', '?')}"
-    return path if module not in (None, "__main__") and imported(path) is value else None
-
-
-def imported(reference: str) -> Any:
-    module, _, name = reference.partition(":")
-    try:
-        found = importlib.import_module(module)
-    except ImportError:
-        return None
-    return getattr(found, name, None) if name else found
 
 
 class Writer:
@@ -148,7 +129,7 @@ class Reader:
             "contrast": lambda parts: CONTRASTS[parts[0]](**parts[1]),
             "series": lambda parts: _series(parts[0]).set_axis(parts[1]).rename(parts[0].name),
             "frame": lambda parts: parts[0].set_axis(parts[1]),
-            "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
+            "period": lambda parts: period_of(*parts),
             "interval": lambda parts: pd.Interval(*parts),
             "range": lambda parts: pd.RangeIndex(*parts[:3], name=parts[3]),
             "multi": lambda parts: pd.MultiIndex(parts[0], parts[1], names=parts[2]),
@@ -173,6 +154,8 @@ def _column(kind: str, first: Floats, *rest: Any) -> pd.Index:
     if kind == "numbers":
         return pd.Index(first)
     labels = pd.Index(rest[0], dtype=object, tupleize_cols=False)[first]
+    if rest[1].startswith("period["):
+        return pd.PeriodIndex(labels)
     try:
         return labels if rest[1] == "object" else labels.astype(rest[1])
     except (TypeError, ValueError, ImportError):

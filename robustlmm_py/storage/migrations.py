@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Ints
+from ..reading.arithmetic import is_arithmetic
 from ..reading.formulas import EXTRA_NAMES, parse_as_patsy
 from ..reading.names import BLOCK, COMPONENT, block_params
 from ..reading.times import Clock, type_of_times
@@ -93,8 +94,33 @@ def from_version_2(old: State) -> State:
     return old | {
         "problem": old["problem"] | {"clock": clock, "scale_origin": 0.0},
         "structure": old["structure"] | {"correlation": correlation},
+        "recipe": old["recipe"] and old["recipe"] | {"values": _values_in_columns(old)},
         "record": old["record"] | {"stray_share": None, "factor_noise": {}, "correlation_errors": None},
     }
+
+
+def _values_in_columns(old: State) -> dict[str, State]:
+    """Version 2 kept no values of factors. One that is a term by itself can be read from its columns."""
+    names = old["names"]
+    exog = old["problem"]["exog"]
+    recipe = old["recipe"]
+    data = {*recipe["table"], *recipe["variables"]}
+    values: dict[str, State] = {}
+    for term in recipe["sides"]["fixed"]:
+        code = ":".join(term)
+        if len(term) != 1 or code not in names["terms"] or is_arithmetic(code, data, recipe["references"]):
+            continue
+        columns = exog[:, slice(*names["terms"][code])]
+        if code not in names["factors"]:
+            values[code] = {"numbers": columns}
+            continue
+        coding = names["factors"][code][1]
+        codes = np.zeros(len(exog), dtype=np.int64)
+        for level, row in enumerate(coding):
+            codes[(columns == row).all(axis=1)] = level
+        is_reduced = coding.shape[1] < len(coding) - 1
+        values[code] = {"codes": codes, "count": len(coding), "coding": coding if is_reduced else None}
+    return values
 
 
 def _clock(labels: pd.Index, occasions: Ints, times: Floats) -> State | None:

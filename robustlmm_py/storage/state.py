@@ -7,12 +7,13 @@ VERSION and add a step to `migrations`.
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import asdict, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._arrays import Floats
 from ..design.correlations import CORRELATIONS, ByLevel, Correlation
 from ..design.residual import Residual
 from ..design.structure import Structure
@@ -21,14 +22,17 @@ from ..estimators.base import FactorNoise, Options
 from ..estimators.rho import FAMILIES, Rho
 from ..exceptions import StorageError
 from ..inference.freedom import BellMcCaffrey, Constant, KenwardRoger, Satterthwaite
+from ..reading.factors import Levels
 from ..reading.names import Names, TermNames
 from ..reading.problem import Problem
 from ..reading.recipe import Part, Recipe
+from ..reading.references import reference_to
 from ..reading.times import Clock
 from ..results.fit import Fit
 from ..results.record import Record
+from ..results.saved_rho import SavedRho
 from ..solver.newton import Convergence
-from .codec import Writer, imported, reference_to
+from .codec import Writer
 
 VERSION = 3
 State = dict[str, Any]
@@ -150,7 +154,8 @@ def _structure(state: State) -> Structure:
 
 def _recipe_state(recipe: Recipe, index: pd.Index) -> State:
     """The caller's objects are saved as values or by their import path. Any others are sought again to predict."""
-    variables, references = {}, {}
+    variables = {}
+    references = dict(recipe.references)
     for name, value in recipe.variables.items():
         if reference := reference_to(value):
             references[name] = reference
@@ -158,22 +163,50 @@ def _recipe_state(recipe: Recipe, index: pd.Index) -> State:
         with suppress(StorageError):
             Writer()(value)
             variables[name] = value
-    parts = [_written(part, _PART) for part in recipe.parts]
-    others = {"parts": parts, "variables": variables, "references": references, "sees_index": recipe.index is index}
-    return _written(recipe, _RECIPE) | others
+    as_saved = replace(recipe, variables=variables, references=references)
+    values = {}
+    for code in recipe.codes(*(side for side in recipe.sides if side != "response")):
+        if not as_saved.is_arithmetic(code) and (fitted := recipe.fitted_values(code)) is not None:
+            values[code] = _values_state(code, fitted, recipe)
+    return _written(recipe, _RECIPE) | {
+        "parts": [_written(part, _PART) for part in recipe.parts],
+        "variables": variables,
+        "references": references,
+        "values": values,
+        "sees_index": recipe.index is index,
+    }
+
+
+def _values_state(code: str, fitted: Levels | Floats, recipe: Recipe) -> State:
+    """A factor's numbers; or its levels, with their coding if that has too few columns to tell them all apart."""
+    if not isinstance(fitted, Levels):
+        return {"numbers": fitted}
+    coding = None
+    if code in recipe.codes("fixed") and fitted.contrast is not None:
+        coding = recipe.fitted_encoder("fixed").reduced_codings().get(code)
+    return {"codes": fitted.codes, "count": len(fitted.labels), "coding": coding}
 
 
 def _recipe(state: State, index: pd.Index) -> Recipe:
-    found = {name: value for name, path in state["references"].items() if (value := imported(path)) is not None}
+    values = {}
+    for code, saved in state["values"].items():
+        if "numbers" in saved:
+            values[code] = saved["numbers"]
+        else:
+            values[code] = Levels(saved["codes"], pd.RangeIndex(saved["count"]), saved["coding"])
     return Recipe(
         **_read(state, _RECIPE),
         parts=tuple(Part(**_read(part, _PART)) for part in state["parts"]),
-        variables=state["variables"] | found,
+        variables=state["variables"],
         index=index if state["sees_index"] else pd.RangeIndex(len(index)),
+        references=state["references"],
+        saved_values=values,
     )
 
 
 def _rho_state(rho: Rho | None) -> State | None:
+    if isinstance(rho, SavedRho):
+        return {"family": rho.reference, "fields": rho.fields}
     if rho is None or not is_dataclass(rho):
         return None
     family = next((name for name, kind in FAMILIES.items() if type(rho) is kind), None)
@@ -183,5 +216,6 @@ def _rho_state(rho: Rho | None) -> State | None:
 def _rho(state: State | None) -> Rho | None:
     if state is None or state["family"] is None:
         return None
-    kind = FAMILIES.get(state["family"]) or imported(state["family"])
-    return kind(**state["fields"]) if isinstance(kind, type) and issubclass(kind, Rho) else None
+    if state["family"] in FAMILIES:
+        return FAMILIES[state["family"]](**state["fields"])
+    return SavedRho(reference=state["family"], fields=state["fields"])

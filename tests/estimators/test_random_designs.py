@@ -16,13 +16,15 @@ def outcome(seed):
             fit = ctau.mixedlm(data=data, **model).fit(estimator, progress=False)
         except exceptions.RobustLMMError:
             return "refused"
-        assert np.isfinite(fit.params).all() and np.isfinite(fit.fittedvalues).all() and fit.scale > 0, seed
+        dropped = fit.params.isna()
+        assert dropped.any() == any(each.category is exceptions.CollinearityWarning for each in warned), seed
+        assert np.isfinite(fit.params[~dropped]).all() and np.isfinite(fit.fittedvalues).all() and fit.scale > 0, seed
         assert fit.weights.between(0, 1).all() and np.isfinite(fit.outliers().summary()).all().all(), seed
         assert "nan" not in str(fit.summary()) and data.equals(before), seed
     categories = {each.category for each in warned}
     assert all(issubclass(category, exceptions.RobustLMMWarning) for category in categories), (seed, categories)
     assert fit.converged != (exceptions.ConvergenceWarning in categories), seed
-    assert np.isfinite(fit.bse_fe).all() or exceptions.SingularInformationWarning in categories, seed
+    assert np.isfinite(fit.bse_fe[~dropped]).all() or exceptions.SingularInformationWarning in categories, seed
     return "converged" if fit.converged else "stopped"
 
 

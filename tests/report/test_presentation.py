@@ -54,7 +54,7 @@ def test_compare_and_summary_col_align_different_models():
     fixed, variances, _ = ctau.compare(fits).tables
     assert fixed.loc["t", "plain"] == f"{fits['plain'].params['t']:.3f} ({fits['plain'].bse['t']:.3f})"
     assert fixed.loc["x", "plain"] == "" and variances.index[-1] == "Residual Var"
-    assert "(0.000)" in ctau.compare(fits, show="pvalue").tables[0].loc["t", "slope"]
+    assert "(<0.001)" in ctau.compare(fits, show="pvalue").tables[0].loc["t", "slope"]
     text = str(summary_col(list(fits.values()), stars=True, info_dict={"N": lambda fit: fit.nobs}))
     assert f"{fits['slope'].params['t']:.4f}***" in text and "200" in text
     with pytest.raises(OptionError, match="results"):

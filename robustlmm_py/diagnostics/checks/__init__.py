@@ -7,7 +7,8 @@ import textwrap
 import pandas as pd
 
 from ..._threads import threads
-from ...display.frames import ResultTable
+from ...display.frames import ResultTable, ShownAsTable
+from ...display.numbers import pvalue_in_words
 from ...estimators import guarded
 from ...results.fit import Fit
 from .agreement import agreement
@@ -18,23 +19,38 @@ from .covariance import serial, slopes, spread
 CHECKS = {"agreement": agreement, "spread": spread, "serial": serial, "slopes": slopes, "between": between}
 
 
-class Check:
-    """Prints as advice. `table` has a row for each check that applies, with `pvalue`, `flagged` and `advice`."""
+class Check(ShownAsTable):
+    """Tests of the model's assumptions. It prints as advice, and exports as its table. `fit.check` makes it.
+
+    Attributes
+    ----------
+    table : ResultTable
+        A row for each check that applies, with `pvalue`, `flagged` and `advice`.
+    """
 
     def __init__(self, fit: Fit) -> None:
+        rows = {}
         with threads(None), guarded():
             baseline = Baseline(fit)
-            findings = {name: found for name, check in CHECKS.items() if (found := check(baseline)) is not None}
-        rows = [(own.pvalue, own.pvalue < ALPHA, own.advice if own.pvalue < ALPHA else "") for own in findings.values()]
-        table = pd.DataFrame(rows, list(findings), ["pvalue", "flagged", "advice"])
+            for name, check in CHECKS.items():
+                finding = check(baseline)
+                if finding is not None:
+                    flagged = finding.pvalue < ALPHA
+                    rows[name] = (finding.pvalue, flagged, finding.advice if flagged else "")
+        table = pd.DataFrame(list(rows.values()), list(rows), ["pvalue", "flagged", "advice"])
         self.table = ResultTable.of(table, "Checks of the model", [f"A check is flagged at p < {ALPHA:g}."])
 
-    def __repr__(self) -> str:
-        flagged, passed = (self.table[self.table["flagged"] == value] for value in (True, False))
-        lines = [f"{name} (p = {row['pvalue']:.2g}): {row['advice']}" for name, row in flagged.iterrows()]
-        lines += [f"Nothing found in: {', '.join(passed.index)}."] * bool(len(passed))
-        wrapped = (textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False) for line in lines)
-        return "\n".join(wrapped)
+    def _shown_table(self) -> ResultTable:
+        return self.table
 
-    def _repr_html_(self) -> str:
-        return self.table.as_html()
+    def __repr__(self) -> str:
+        lines = []
+        passed = []
+        for name, row in self.table.iterrows():
+            if row["flagged"]:
+                lines.append(f"{name} ({pvalue_in_words(row['pvalue'])}): {row['advice']}")
+            else:
+                passed.append(name)
+        if passed:
+            lines.append(f"Nothing found in: {', '.join(passed)}.")
+        return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False) for line in lines)

@@ -15,6 +15,7 @@ from ...estimators.base import Start
 from ...estimators.options import check_options
 from ...estimators.starts import leading_groups, spans_all_columns
 from ...hypotheses.likelihood_ratio import deviance_on
+from ...reading.factors import Levels
 from ...reading.formulas import quoted
 from ...results.fit import Fit
 
@@ -102,12 +103,14 @@ class Baseline:
             return [Variable(name, values[order], False) for name, values in columns if np.ptp(values)]
         found = {}
         for code in recipe.codes("fixed", *(part.side for part in recipe.parts if not part.by_level)):
-            factor = recipe.factor(code)
-            if factor.fitted is not None and not isinstance(factor.fitted, np.ndarray):
-                found[code] = Variable(code, factor.fitted.codes[order], True)
-            elif factor.fitted is not None and factor.fitted.shape[1] == 1:
-                found[code] = Variable(code, factor.fitted[order, 0], False)
+            fitted = recipe.fitted_values(code)
+            if isinstance(fitted, Levels):
+                found[code] = Variable(code, fitted.codes[order], True)
+            elif fitted is not None and fitted.shape[1] == 1:
+                found[code] = Variable(code, fitted[order, 0], False)
             else:
-                for name in (name for name in factor.columns if recipe.table[name].dtype.kind in "if"):
-                    found[quoted(name)] = Variable(quoted(name), recipe.table[name].to_numpy(dtype=float)[order], False)
+                for name in recipe.columns_in(code):
+                    column = recipe.table[name]
+                    if column.dtype.kind in "if":
+                        found[quoted(name)] = Variable(quoted(name), column.to_numpy(dtype=float)[order], False)
         return list(found.values())

@@ -125,7 +125,7 @@ def _possible_times(baseline: Baseline, series: Grouping) -> Iterator[tuple[str,
     columns = (
         {}
         if recipe is None
-        else {name: recipe.table[name] for code in recipe.codes("fixed") for name in recipe.factor(code).columns}
+        else {name: recipe.table[name] for code in recipe.codes("fixed") for name in recipe.columns_in(code)}
     )
     numbers = {name: own.to_numpy(dtype=float)[design.order] for name, own in columns.items() if own.dtype.kind in "if"}
     usable = sorted((name for name in numbers if can_be(numbers[name])), key=lambda name: len(np.unique(numbers[name])))

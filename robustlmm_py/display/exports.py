@@ -1,0 +1,150 @@
+"""The methods by which every result prints, shows in a notebook, and exports."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import IO, TypeAlias
+
+import pandas as pd
+
+from .._typing import FilePath
+from . import formats
+from .formats import Page
+
+Destination: TypeAlias = FilePath | IO[str] | None
+# A longer table is shortened on the screen, and says so. No export is.
+MOST_ROWS_SHOWN = 400
+
+
+class Exports:
+    """What every table of results can do.
+
+    Examples
+    --------
+    >>> from robustlmm_py import ctau, datasets
+    >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+    >>> print(fit.anova().as_markdown())
+    **Type III tests of Reaction**
+    <BLANKLINE>
+    |  | F | df\\_num | df\\_denom | pvalue |
+    | :-- | --: | --: | --: | --: |
+    | Days | 45.853 | 1 | 17 | \\<0.001 |
+    """
+
+    def _page(self, most_rows: int | None = None) -> Page:
+        raise NotImplementedError
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the numbers at full precision.
+
+        Returns
+        -------
+        DataFrame
+            A plain copy.
+        """
+        raise NotImplementedError
+
+    def as_text(self) -> str:
+        """Return aligned columns of plain text, with the title and notes.
+
+        Returns
+        -------
+        str
+        """
+        return formats.as_text(self._page())
+
+    def as_html(self) -> str:
+        """Return an HTML fragment, with the title and notes.
+
+        Returns
+        -------
+        str
+        """
+        return formats.as_html(self._page())
+
+    def as_latex(self, label: str = "") -> str:
+        """Return a LaTeX table that needs no package, with the title and notes.
+
+        Parameters
+        ----------
+        label : str
+            For LaTeX's references.
+
+        Returns
+        -------
+        str
+        """
+        return formats.as_latex(self._page(), label)
+
+    def as_markdown(self) -> str:
+        """Return Markdown's pipe tables, with the title and notes.
+
+        Returns
+        -------
+        str
+        """
+        return formats.as_markdown(self._page())
+
+    def to_html(self, buf: Destination = None) -> str | None:
+        """Write `as_html()` to a file, or return it.
+
+        Parameters
+        ----------
+        buf : path or open file, optional
+            Where to write.
+
+        Returns
+        -------
+        str or None
+            The text, unless it was written.
+        """
+        return _written(self.as_html(), buf)
+
+    def to_latex(self, buf: Destination = None, *, label: str = "") -> str | None:
+        """Write `as_latex()` to a file, or return it.
+
+        Parameters
+        ----------
+        buf : path or open file, optional
+            Where to write.
+        label : str
+            For LaTeX's references.
+
+        Returns
+        -------
+        str or None
+            The text, unless it was written.
+        """
+        return _written(self.as_latex(label), buf)
+
+    def to_markdown(self, buf: Destination = None) -> str | None:
+        """Write `as_markdown()` to a file, or return it.
+
+        Parameters
+        ----------
+        buf : path or open file, optional
+            Where to write.
+
+        Returns
+        -------
+        str or None
+            The text, unless it was written.
+        """
+        return _written(self.as_markdown(), buf)
+
+    def __repr__(self) -> str:
+        return formats.as_text(self._page(MOST_ROWS_SHOWN))
+
+    def _repr_html_(self) -> str:
+        return formats.as_html(self._page(MOST_ROWS_SHOWN))
+
+
+def _written(text: str, destination: Destination) -> str | None:
+    if destination is None:
+        return text
+    if isinstance(destination, str | os.PathLike):
+        Path(destination).expanduser().write_text(text + "\n", encoding="utf-8")
+    else:
+        destination.write(text + "\n")
+    return None

@@ -1,0 +1,99 @@
+"""Families of contrasts among the levels of a factor. Each has a name and one coefficient for every level."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Floats
+from .._typing import Label
+from ..design.limits import check_entries
+from ..display.labels import spelled
+from ..exceptions import OptionError, listing
+
+Level = tuple[Label, ...]
+_DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
+
+
+@dataclass(frozen=True)
+class Family:
+    names: list[str]
+    coefficients: Floats  # (contrasts, levels)
+
+
+def differences(levels: Sequence[Level], pairs: Sequence[tuple[int, int]], sign: str) -> Family:
+    """The first of each pair less the second. `sign` stands between their names."""
+    if not pairs:
+        raise OptionError("There is only one level to compare. For a covariate, give its values with at=.")
+    coefficients = np.zeros((len(pairs), len(levels)))
+    first, second = np.array(pairs).T
+    coefficients[np.arange(len(pairs)), first] = 1
+    coefficients[np.arange(len(pairs)), second] = -1
+    return Family([f"{spelled(levels[a])} {sign} {spelled(levels[b])}" for a, b in pairs], coefficients)
+
+
+def all_pairs(levels: Sequence[Level], sign: str) -> Family:
+    check_entries(len(levels) ** 3 // 2, f"All pairs of {len(levels):,} levels")
+    return differences(levels, list(combinations(range(len(levels)), 2)), sign)
+
+
+def consecutive(levels: Sequence[Level], sign: str) -> Family:
+    return differences(levels, [(place + 1, place) for place in range(len(levels) - 1)], sign)
+
+
+def polynomials(count: int) -> Family:
+    """Orthogonal polynomials on equally spaced levels, in the least whole numbers, by Gram and Schmidt's method."""
+    if count < 2:
+        raise OptionError("There is only one level to compare. For a covariate, give its values with at=.")
+    found = [np.array([Fraction(1)] * count)]
+    for _ in _DEGREES[: count - 1]:
+        following = found[-1] * np.arange(count)
+        for earlier in found:
+            following = following - earlier * (following @ earlier / (earlier @ earlier))
+        whole = following * math.lcm(*(value.denominator for value in following))
+        found.append(whole / math.gcd(*map(int, whole)))
+    return Family(list(_DEGREES[: count - 1]), np.array(found[1:], dtype=float))
+
+
+def given(levels: Sequence[Level], contrasts: Mapping[str, ArrayLike]) -> Family:
+    """The user's own."""
+    shown = listing((level[0] if len(level) == 1 else level for level in levels), 12)
+    rows = []
+    for name, coefficients in contrasts.items():
+        try:
+            row = np.asarray(_in_order(levels, coefficients), dtype=float)
+        except (TypeError, ValueError):
+            row = np.zeros(0)
+        if row.shape != (len(levels),) or not np.isfinite(row).all() or not row.any():
+            raise OptionError(f"The contrast {name!r} needs {len(levels)} numbers, not all zero, for {shown}.")
+        rows.append(row)
+    if not rows:
+        raise OptionError("The dict of contrasts is empty.")
+    return Family([str(name) for name in contrasts], np.array(rows))
+
+
+def _in_order(levels: Sequence[Level], coefficients: ArrayLike) -> ArrayLike:
+    """A dict or a labelled Series gives coefficients by level, and zero to the levels that it leaves out."""
+    if not hasattr(coefficients, "items"):
+        return coefficients
+    by_level = {key if isinstance(key, tuple) else (key,): value for key, value in coefficients.items()}
+    if set(by_level) <= set(levels):
+        return [by_level.get(level, 0) for level in levels]
+    if list(by_level) == [(place,) for place in range(len(levels))]:
+        return list(by_level.values())
+    raise ValueError("unknown level")
+
+
+def differences_of_differences(first: Sequence[Level], second: Sequence[Level], sign: str) -> Family:
+    """For the combinations of two factors' levels, the second running fastest."""
+    check_entries(len(first) ** 3 * len(second) ** 3 // 4, "The differences of differences")
+    outer = all_pairs(first, sign)
+    inner = all_pairs(second, sign)
+    names = [f"{one} : {other}" for one in outer.names for other in inner.names]
+    return Family(names, np.kron(outer.coefficients, inner.coefficients))

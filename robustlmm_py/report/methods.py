@@ -1,0 +1,109 @@
+"""A paragraph on how a fit was made, with its references, for the methods section of a paper."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._version import __version__
+from ..display.labels import joined
+from ..results.fit import Fit
+from ..results.noise import rows_set_aside
+
+_REFERENCES = {
+    "Agostinelli and Yohai, 2016": "Agostinelli, C. and Yohai, V. J. (2016). Composite robust estimators for linear "
+    "mixed models. Journal of the American Statistical Association 111, 1764–1774.",
+    "Bell and McCaffrey, 2002": "Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear "
+    "regression with multi-stage samples. Survey Methodology 28, 169–181.",
+    "Copt and Victoria-Feser, 2006": "Copt, S. and Victoria-Feser, M.-P. (2006). High-breakdown inference for mixed "
+    "linear models. Journal of the American Statistical Association 101, 292–300.",
+    "Kenward and Roger, 1997": "Kenward, M. G. and Roger, J. H. (1997). Small sample inference for fixed effects from "
+    "restricted maximum likelihood. Biometrics 53, 983–997.",
+    "Koller, 2016": "Koller, M. (2016). robustlmm: an R package for robust estimation of linear mixed-effects models. "
+    "Journal of Statistical Software 75(6), 1–24.",
+    "Patterson and Thompson, 1971": "Patterson, H. D. and Thompson, R. (1971). Recovery of inter-block information "
+    "when block sizes are unequal. Biometrika 58, 545–554.",
+}
+_COMPOSITE = "(Agostinelli and Yohai, 2016)"
+_REML = "restricted maximum likelihood (REML; Patterson and Thompson, 1971)"
+_ON_COUPLES = f"{_COMPOSITE}, which works on pairs of observations and so resists outlying values and outlying groups"
+_ON_GROUPS = "which weights whole groups by their distance from the fit, after the S-estimator for mixed models (Copt and Victoria-Feser, 2006)"
+_ESTIMATORS = {
+    "reml": _REML,
+    "ml": "maximum likelihood",
+    "adaptive": f"the package's adaptive estimator. This is {_REML} with a residual variance for each group, and with "
+    "each observation and each group weighted by its probability of not being an outlier. It starts from the "
+    f"composite tau-estimator {_COMPOSITE}",
+    "reweighted": f"{_REML} on the observations that fit the composite tau-estimator {_COMPOSITE}, with the variances "
+    "corrected for that trimming",
+    "composite-tau": f"the composite tau-estimator {_ON_COUPLES}",
+    "composite-s": f"the composite S-estimator {_ON_COUPLES}",
+    "composite-mm": f"a composite MM-estimator, built on the composite S-estimator {_ON_COUPLES}",
+    "tau": f"a tau-estimator, {_ON_GROUPS}",
+    "s": f"an S-estimator, {_ON_GROUPS}",
+    "mm": f"an MM-estimator, {_ON_GROUPS}",
+    "smdm": "Huberised estimating equations for residuals and random effects (Koller, 2016)",
+}
+_ERRORS = {
+    "model": "Standard errors are model-based, with approximate degrees of freedom (Kenward and Roger, 1997).",
+    "kenward-roger": "Standard errors and degrees of freedom allow for the estimation of the variances (Kenward and "
+    "Roger, 1997).",
+    "adjusted": "Standard errors are cluster-robust, with a small-sample adjustment and its degrees of freedom (Bell "
+    "and McCaffrey, 2002).",
+    "unitwise": "Standard errors are a sandwich over pairs of observations, and are not robust to outliers.",
+}
+_PLAIN_SANDWICH = "Standard errors are cluster-robust, with the number of groups less one as degrees of freedom."
+_CORRELATIONS = {"ar1": "first-order autoregressive", "toeplitz": "Toeplitz", "antedependence": "ante-dependence"}
+_CORRELATIONS |= {"gaussian": "Gaussian spatial", "exponential": "exponential spatial"}
+
+
+def methods_paragraph(fit: Fit) -> tuple[str, list[str]]:
+    """The text, and the references that it cites."""
+    problem = fit.problem
+    sentences = [
+        f"We fitted a linear mixed model for {problem.names.response} to {_data(fit)}, with {_model(fit)}.",
+        f"It was estimated with robustlmm_py {__version__}, by {_ESTIMATORS[fit.options.estimator]}.",
+    ]
+    if problem.n_dropped:
+        sentences.insert(1, f"Rows with a missing value ({problem.n_dropped:,}) were left out.")
+    if not fit.method.gaussian:
+        rows = rows_set_aside(fit)
+        sentences.append(f"Of the observations, {rows.sum():,} ({rows.mean():.1%}) had under half their usual weight.")
+    sentences.append(_ERRORS.get(fit.record.cov_type, _PLAIN_SANDWICH))
+    if not fit.record.convergence.converged:
+        sentences.append("The fit did not converge.")
+    text = " ".join(sentences)
+    return text, [reference for citation, reference in _REFERENCES.items() if citation in text]
+
+
+def _data(fit: Fit) -> str:
+    problem = fit.problem
+    if problem.is_one_field:
+        return f"{len(problem.y):,} points of one field"
+    levels = [f"{len(labels):,} levels of {name}" for name, (_, labels) in problem.groupings.items()]
+    return f"{len(problem.y):,} observations in {joined(levels)}"
+
+
+def _model(fit: Fit) -> str:
+    names = fit.problem.names
+    residual = fit.problem.structure.residual
+    fixed = [name for name in names.terms if name != "Intercept"]
+    if len(fixed) > 12:
+        fixed = [*fixed[:10], f"{len(fixed) - 10} other terms"]
+    parts = [f"fixed effects of {joined(fixed)}" if fixed else "a fixed intercept"]
+    for term in names.random:
+        if term.columns == ("Intercept",):
+            parts.append(f"a random intercept for {term.grouping}")
+        else:
+            parts.append(f"random effects ({', '.join(term.columns[:12])}) for {term.grouping}")
+    arguments = {} if fit.problem.recipe is None else fit.problem.recipe.arguments
+    if residual.correlation is not None:
+        kind = _CORRELATIONS.get(residual.correlation.name, residual.correlation.name)
+        by = f" for each level of {arguments['correlation_by']}" if arguments.get("correlation_by") else ""
+        parts.append(f"{'an' if kind[0] in 'aeiou' else 'a'} {kind} residual correlation{by}")
+    if arguments.get("scale_formula"):
+        parts.append(f"a residual variance that is log-linear in {arguments['scale_formula'].lstrip('~ ')}")
+    if residual.weights is not None:
+        parts.append("known precision weights")
+    if fit.problem.offset is not None and np.any(fit.problem.offset):
+        parts.append("an offset")
+    return "; ".join(parts[:-1]) + f"; and {parts[-1]}" if len(parts) > 2 else ", and ".join(parts)
