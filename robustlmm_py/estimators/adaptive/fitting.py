@@ -16,7 +16,7 @@ from ...solver.space import Space
 from ..base import Options, Solution, Start, Tick
 from ..likelihood import Deviance
 from ..reweighted.first_screen import first_screen
-from ..reweighted.leverage import far_rows, lost_far_rows
+from ..reweighted.leverage import bend_the_fit, far_rows, lost_far_rows
 from ..reweighted.screening import worst_cells
 from ..starts import exact_fit
 from .evidence import AdaptiveEvidence
@@ -33,6 +33,8 @@ _START_STEPS = 15
 _DAMPING = 0.8
 # Steps are combined once the last one was shorter than this, where the iteration is nearly linear.
 _NEARLY_LINEAR = 0.03
+# A long step that undoes this share of the last one is halved, since the two would swing for ever.
+_SWING = 0.7
 # Single weights may settle long after the parameters have. Their change counts by this share towards `tol`.
 _WEIGHTS_SHARE = 0.02
 # After so many passes a cell of a correlated series may return but not leave, which ends any cycle.
@@ -44,6 +46,9 @@ def fit_adaptive(design: Design, space: Space, start: Start, options: Options, t
     far = far_rows(design)
     rough = replace(options, tol=max(options.tol, _START_TOL), maxiter=min(options.newton_steps, _START_STEPS))
     composite, usable, keep = first_screen(design, far, space, start, rough, tick, None)
+    # Far rows are predicted so vaguely that they would return one by one, and each would make room for the next.
+    if (far & usable & ~keep).any() and bend_the_fit(design, keep | far, far, composite.gamma):
+        usable = usable & (keep | ~far)
     composite, keep = by_majority(design, composite, usable, keep)
     if keep.sum() <= len(composite.beta) + len(composite.gamma) + 1:
         raise DataError(f"Only {keep.sum()} rows fit the model, too few to estimate their noise. Use 'composite-tau'.")
@@ -58,6 +63,7 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
     accelerator = Anderson()
     update = None
     last_step = np.inf
+    last_residual = np.zeros(len(state.as_vector()))
     last_beta = np.zeros(design.x.shape[1])
     message = f"the limit of {options.newton_steps} iterations was reached"
     for iteration in range(1, options.newton_steps + 1):
@@ -82,7 +88,12 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
         if jumped or step > _NEARLY_LINEAR or step > 2 * last_step or descent.noiseless:
             accelerator.forget()
         last_step = step
-        state = image.from_vector(accelerator.next_point(vector, residual, importance))
+        following = accelerator.next_point(vector, residual, importance)
+        swings = residual @ last_residual < -_SWING * (last_residual @ last_residual)
+        if swings and step > _NEARLY_LINEAR and not jumped:
+            following = (vector + state.as_vector()) / 2
+        last_residual = residual
+        state = image.from_vector(following)
         if not np.array_equal(state.gamma, image.gamma):
             state = replace(state, gamma=space.project(state.gamma))
     assert update is not None
