@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -73,12 +74,39 @@ def series(n_groups, length, spread, **model):
     return pd.DataFrame({"y": y, "g": g, "t": t + 1, "arm": g % 2}), model | {"time": "t"}
 
 
+def trial(**model):
+    """1,000 patients of 8 visits, of whom 4% leave after each."""
+    data, model = series(1000, 8, 2, formula="y ~ arm*C(t)", groups="g", **model)
+    leaves = pd.Series(np.random.default_rng(1).random(len(data)) < 0.04).groupby(data["g"]).cumsum()
+    return data[leaves == 0], model
+
+
+def field():
+    """3,000 points on a grid, with an exponential correlation of range 5 and a nugget."""
+    rng = np.random.default_rng(0)
+    east, north = np.divmod(np.arange(3000), 50)
+    covariance = np.exp(-np.hypot(east - east[:, None], north - north[:, None]) / 5) + 0.25 * np.eye(3000)
+    x = rng.normal(size=3000)
+    y = x + np.linalg.cholesky(covariance) @ rng.normal(size=3000) + far_cells(rng, 3000)
+    model = {"formula": "y ~ x", "correlation": "exponential", "coordinates": ["east", "north"], "nugget": True}
+    return pd.DataFrame({"y": y, "x": x, "east": east, "north": north}), model
+
+
+def many_responses():
+    """2,000 responses of 12 subjects at 4 visits."""
+    rng = np.random.default_rng(0)
+    g, t = np.divmod(np.arange(48), 4)
+    values = pd.DataFrame(rng.normal(size=(12, 2000))[g] + rng.normal(size=(48, 2000))).add_prefix("y")
+    return values.assign(g=g, t=t, arm=g % 2), {"formula": "~ arm*t + (1 | g)", "responses": list(values)}
+
+
 def autism():
     return datasets.load("autism"), {"formula": "vsae ~ age*sicdegp", "groups": "childid", "re_formula": "~age"}
 
 
-ROBUST = ("composite-tau", "reweighted")
-ALL = (*ROBUST, "reml", "lme4", "mixedlm-rs")
+ROBUST = ("adaptive", "composite-tau", "reweighted")
+OURS = (*ROBUST, "reml")
+ALL = (*OURS, "lme4", "mixedlm-rs")
 CASES = {
     "autism": Case(autism, (*ROBUST, "statsmodels")),
     "30 x 6": Case(lambda: slopes([6] * 30), (*ALL, "statsmodels")),
@@ -89,19 +117,36 @@ CASES = {
     "one of 50,000 and 500 x 10": Case(lambda: slopes([50_000] + [10] * 500), ROBUST),
     "10,000 x 10, 60 columns": Case(lambda: slopes([10] * 10_000, 57), ROBUST),
     "20 x 300 x 3": Case(
-        lambda: three_levels(20, 300), ALL[:4], "lmer(y ~ t + (1 | site/person), d)", ("site", "person")
+        lambda: three_levels(20, 300), (*OURS, "lme4"), "lmer(y ~ t + (1 | site/person), d)", ("site", "person")
     ),
-    "10 x 2,500 x 3": Case(lambda: three_levels(10, 2500), ALL[:3]),
-    "lectures": Case(lectures, ALL[:4], "lmer(y ~ service + (1 | s) + (1 | d) + (1 | dept), d)", ("s", "dept")),
-    "20,000 by 2,000 levels": Case(lambda: sparse_crossed(1_000_000, 20_000, 2000), ALL[:3]),
+    "10 x 2,500 x 3": Case(lambda: three_levels(10, 2500), OURS),
+    "lectures": Case(lectures, (*OURS, "lme4"), "lmer(y ~ service + (1 | s) + (1 | d) + (1 | dept), d)", ("s", "dept")),
+    "20,000 by 2,000 levels": Case(lambda: sparse_crossed(1_000_000, 20_000, 2000), OURS),
     "1,000 x 10, unstructured": Case(
         lambda: series(1000, 10, 3, formula="y ~ arm*C(t)", groups="g", correlation="unstructured"),
-        (*ALL[:3], "nlme"),
+        (*OURS, "nlme"),
         "gls(y ~ arm*factor(t), d, corSymm(form = ~t | g), varIdent(form = ~1 | t))",
     ),
     "50 x 2,000, AR(1)": Case(
         lambda: series(50, 2000, 1, formula="y ~ arm + t + (1 | g)", correlation="ar1"),
-        (*ALL[:3], "nlme"),
+        (*OURS, "nlme"),
         "lme(y ~ arm + t, d, ~1 | g, corAR1(form = ~t | g))",
     ),
 }
+CASES["a field of 3,000"] = Case(field, OURS)
+CASES["2,000 responses"] = Case(
+    many_responses,
+    ("adaptive", "reml", "lmerTest"),
+    "for (j in 1:2000) { d$y <- d[[j]]; coef(summary(lmer(y ~ arm*t + (1 | g), d[c('y', 'arm', 't', 'g')]))) }",
+)
+# mmrm's names for the structures.
+STRUCTURES = {"cs": "exchangeable", "ar1": "ar1", "toep": "toeplitz", "ad": "antedependence", "us": "unstructured"}
+for short, name in STRUCTURES.items():
+    for suffix, scale in {"": None, "h": "~C(t)"}.items():
+        if short + suffix != "ush":
+            CASES[f"trial, {short}{suffix}"] = Case(
+                partial(trial, correlation=name, scale_formula=scale),
+                (*OURS, "mmrm"),
+                f"mmrm(y ~ arm*t + {short}{suffix}(t | g), d)",
+                ("g", "t"),
+            )

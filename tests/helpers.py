@@ -32,9 +32,23 @@ def reference_model(case):
 TEXTBOOK = reference_cases("textbook.json")
 
 
+TRIALS = {case["name"]: case for case in reference_cases("trials.json")}
+
+
+def stored_data(name):
+    return datasets.load(name) if name in datasets.names() else pd.read_csv(DATA / "textbook" / f"{name}.csv")
+
+
 def textbook_data(name):
-    own = TEXTBOOK[name]["data"]
-    return datasets.load(own) if own in datasets.names() else pd.read_csv(DATA / "textbook" / f"{own}.csv")
+    return stored_data(TEXTBOOK[name]["data"])
+
+
+def trial_cases(kind):
+    return [name for name, case in TRIALS.items() if case["kind"] == kind]
+
+
+def trial_model(name, **changes):
+    return ctau.mixedlm(data=stored_data(TRIALS[name]["data"]), **TRIALS[name]["model"] | changes)
 
 
 def textbook_model(name, **changes):

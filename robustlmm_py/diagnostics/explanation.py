@@ -22,6 +22,8 @@ _ALPHA = 0.05
 _MOST_NAMED = 3
 # REML's standard error is worth a word if it is so many times the robust one.
 _INFLATED = 1.5
+# Just over the limit, any one outlier brings the gap under it. The paragraph says so if this share of it is left.
+_LITTLE_GAINED = 0.7
 _FAULTS = {
     "spread": "that the spread is not constant",
     "serial": "serial correlation",
@@ -68,8 +70,10 @@ class Explanation:
     def _agreement(self) -> list[str]:
         sentences = [f"{self._name} and {self.robust_name} agree: no coefficient differs by over one standard error."]
         count = int(self.suspects.all_far_rows().sum())
-        if count:
-            sentences.append(f"So the {_counted(count, 'outlying value')} can stay, as far as the estimates go.")
+        if count == 1:
+            sentences.append("One value is outlying, but it does little to the estimates.")
+        elif count:
+            sentences.append(f"{count:,} values are outlying, but together they do little to the estimates.")
         return sentences
 
     @property
@@ -99,10 +103,24 @@ class Explanation:
         without = f"Without {self._named(self.culprits)}, {self._name} gives {self._value(found.beta, lead)}"
         left = self.search.largest_gap(found)
         if left <= AGREEMENT:
-            return [*sentences, f"{without}, and every coefficient is within one standard error."]
+            sentences.append(f"{without}, and every coefficient is within one standard error.")
+            if left > _LITTLE_GAINED * gaps.max():
+                sentences.append("The gap was slight, and most of it remains: that is no sign of a wrong value.")
+                return sentences
+            return sentences + self._company()
         worst = self.table.index[np.abs(np.nan_to_num(self.search.gaps(found.beta))).argmax()]
         sentences.append(f"{without}, but {worst} is still {_errors(left)} away, which no short list accounts for.")
         return sentences + self._other_causes()
+
+    def _company(self) -> list[str]:
+        """Whether the culprits stand alone, as typing errors do, or are some of many like them."""
+        named = self.suspects.rows_of(self.culprits)
+        others = self.suspects.all_far_rows() & ~named
+        sizes = np.abs(self.suspects.level_errors)
+        if others.sum() < max(10, 2 * len(self.culprits)) or sizes[named].max() > 2 * sizes[others].max():
+            return []
+        sentence = f"These need not be errors: {others.sum():,} other values are outlying too, some about as far."
+        return [sentence, *self._skewness(others | named)]
 
     def _named(self, suspects: list[Suspect]) -> str:
         """'rows 17 and 43 (Subject 308) and Subject 332'."""
@@ -119,14 +137,16 @@ class Explanation:
         for group, labels in by_group.items():
             where = "" if problem.is_one_field else f" ({problem.names.groups} {spelled(problem.group_labels[group])})"
             parts.append(f"{'row' if len(labels) == 1 else 'rows'} {joined(labels)}{where}")
-        parts += [f"all of {factor} {joined(labels)}" for factor, labels in by_factor.items()]
+        parts += [f"all rows of {factor} {joined(labels)}" for factor, labels in by_factor.items()]
+        if len(parts) > 1 and any(" and " in part for part in parts):
+            return f"{', '.join(parts[:-1])}, and {parts[-1]}"
         return joined(parts)
 
     def _other_causes(self) -> list[str]:
         """Many outlying values, or unequal spreads, each confirmed by a refit; failing those, the model."""
         far = self.suspects.all_far_rows() | self.suspects.rows_of(self.culprits)
         precisions = self.robust.precisions
-        trials = []
+        trials: list[tuple[Bools, Floats | None]] = []
         if precisions is not None and np.ptp(precisions) > 0:
             trials.append((self.suspects.rows_of(self.culprits), precisions))
         if far.any():
@@ -145,7 +165,11 @@ class Explanation:
         sentences = []
         if best is not None and best[2] is not None and least < max(AGREEMENT, largest(self.search.first_gaps) / 2):
             sentences = self._cause(best[0], best[1], best[2], least)
-        return sentences if least <= AGREEMENT else sentences + self._faults_of_the_model()
+        if least <= AGREEMENT:
+            return sentences
+        if sentences:
+            return [*sentences, "For the rest, see check()."]
+        return self._faults_of_the_model()
 
     def _cause(self, rows: Bools | None, with_spreads: bool, found: Refit, left: float) -> list[str]:
         causes = []
@@ -193,11 +217,11 @@ class Explanation:
             return ["The model could not be checked for a fault that would explain it."]
         faults = [_FAULTS[name] for name in table.index[table["flagged"]] if name in _FAULTS]
         if faults:
-            return [f"check() finds {joined(faults)}. The two fits weigh the rows differently, so that can part them."]
-        sentence = "check() finds no fault in the model's covariance. The fits weigh ordinary rows differently"
+            return [f"check() finds {joined(faults)}. Under a wrong model the two fits estimate different things."]
+        sentence = "check() finds no fault in the model. The two fits weigh even ordinary rows differently"
         if self.robust.method.reweights:
             return [f"{sentence}, and many mildly outlying ones may add up."]
-        return [f"{sentence}, which can part them by chance. fit('adaptive') differs from REML only for a cause."]
+        return [f"{sentence}, so they can differ by chance. Compare fit('adaptive'), which does so least."]
 
     def _conclusions(self) -> list[str]:
         pvalues = self.table.drop(index="Intercept", errors="ignore").iloc[:, -2:].dropna()
@@ -227,7 +251,7 @@ class Explanation:
         robust, classical = (np.sqrt(np.diag(fit.record.cov_params)[:k]) for fit in (self.robust, self.classical))
         ratios = np.nan_to_num(classical / robust)
         far = self.suspects.all_far_rows()
-        if self.culprits or ratios.max() < _INFLATED or not far.any():
+        if largest(self.search.first_gaps) > AGREEMENT or ratios.max() < _INFLATED or not far.any():
             return []
         worst = int(ratios.argmax())
         found = self.search.without_rows(far)
@@ -242,6 +266,8 @@ class Explanation:
 
 
 def _errors(gap: float) -> str:
+    if gap < 1.05:
+        return "just over one standard error"
     return f"{gap:,.{1 if gap < 100 else 0}f} standard errors"
 
 

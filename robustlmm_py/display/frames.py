@@ -145,9 +145,9 @@ def _cell(value: Label, style: Callable[[float], str]) -> str:
 
 def _style_of(column: Label) -> Callable[[float], str]:
     name = str(column)
-    if "pvalue" in name or name == "qvalue":
+    if "pvalue" in name or name in ("qvalue", "P>F"):
         return shown_pvalue
-    if name in ("df", "df_num", "df_denom", "df_constraint", "percent"):
+    if name in ("df", "df_num", "df_denom", "df denom", "df constraint", "percent"):
         return shown_df
     if name in _LABELS:
         return spelled

@@ -97,7 +97,7 @@ class ResidualFactor(Factor):
         residual, self.section, self.keep = section.residual, section, keep
         self._kept = np.ones(len(section.group), dtype=bool) if keep is None else keep
         self._scale, self._plain, self.n_params = residual.scale, residual.is_plain, residual.n_params
-        self._sd = np.ones(len(self._kept)) if self._plain else residual.deviations(params)
+        self._sd = np.broadcast_to(1.0, len(self._kept)) if self._plain else residual.deviations(params)
         self.logdet = 0.0 if self._plain else 2 * float(np.log(self._sd) @ self._kept)
         self.correlation = None
         if residual.correlation is not None and section.series is not None:

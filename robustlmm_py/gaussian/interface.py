@@ -114,9 +114,27 @@ class Sigma:
         parts = each(work, self.factors)
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
+    def _by_row(self, work: Callable[[Factor], Floats]) -> Floats:
+        """The same for results with a line for each row, which are written in place so as not to be held twice."""
+        first = work(self.factors[0])
+        if len(self.factors) == 1:
+            return first
+        out = np.empty((len(self.keep), *first.shape[1:]))
+        out[: len(first)] = first
+
+        def write(factor: Factor) -> None:
+            out[factor.section.rows] = work(factor)
+
+        each(write, self.factors[1:])
+        return out
+
+    def batches(self) -> list[tuple[slice, Factor]]:
+        """Each batch's rows and its factor, for sums over large data."""
+        return [(factor.section.rows, factor) for factor in self.factors]
+
     def _on_columns(self, method: str, columns: Floats) -> Floats:
         flat = columns.reshape(len(columns), -1)
-        return self._stacked(lambda factor: getattr(factor, method)(flat[factor.section.rows]))
+        return self._by_row(lambda factor: getattr(factor, method)(flat[factor.section.rows]))
 
     def innovations(self, columns: Floats) -> Floats:
         """Sigma^-1 times (N, ...) on the rows kept; on the others, the error of predicting them from those."""
@@ -133,11 +151,14 @@ class Sigma:
             columns[:, -1] = design.y[factor.section.rows] - x @ beta
             return factor.solve(columns)
 
-        return self._stacked(work)
+        return self._by_row(work)
 
     def solve(self, columns: Floats) -> Floats:
         """Sigma^-1 times (N, ...), zero on the rows not kept."""
-        return (self.innovations(columns).T * self.keep).T
+        flat = columns.reshape(len(columns), -1)
+        return self._by_row(lambda factor: factor.masked(factor.solve(flat[factor.section.rows]))).reshape(
+            columns.shape
+        )
 
     def multiply(self, columns: Floats) -> Floats:
         """Sigma times (N, ...), on all rows."""
@@ -145,31 +166,32 @@ class Sigma:
 
     def derivative_products(self, columns: Floats) -> Floats:
         """(N, J, ...) each V_j times (N, ...), on all rows."""
-        moved = self._on_columns("derivative_products", columns)[:, self._position]
+        flat = columns.reshape(len(columns), -1)
+        moved = self._by_row(lambda factor: factor.derivative_products(flat[factor.section.rows])[:, self._position])
         return moved.reshape(len(columns), len(self.gamma), *columns.shape[1:])
 
     @cached_property
     def diagonal(self) -> Floats:
         """(N,) of Sigma^-1 on a row kept; on any other, its variance given the rows kept."""
-        return self._stacked(lambda factor: factor.diagonal)
+        return self._by_row(lambda factor: factor.diagonal)
 
     @cached_property
     def residual_diagonal(self) -> Floats:
         """(N,) the same for the residuals' covariance R alone."""
-        return self._stacked(lambda factor: factor.residuals.diagonal)
+        return self._by_row(lambda factor: factor.residuals.diagonal)
 
     @cached_property
     def residual_shares(self) -> Floats:
         """(N,) the diagonal of R Sigma^-1; zero on the rows not kept."""
-        return self._stacked(lambda factor: factor.residual_shares)
+        return self._by_row(lambda factor: factor.residual_shares)
 
     def residual_innovations(self, columns: Floats) -> Floats:
         """The `innovations` of (N, m) under R alone."""
-        return self._stacked(lambda factor: factor.residuals.solve(columns[factor.section.rows]))
+        return self._by_row(lambda factor: factor.residuals.solve(columns[factor.section.rows]))
 
     def residual_products(self, columns: Floats) -> Floats:
         """R times (N, m), on all rows."""
-        return self._stacked(lambda factor: factor.residuals.multiply(columns[factor.section.rows]))
+        return self._by_row(lambda factor: factor.residuals.multiply(columns[factor.section.rows]))
 
     def conditional(self, residuals: Floats) -> Conditional:
         diagonal = self.diagonal
@@ -179,11 +201,11 @@ class Sigma:
     @cached_property
     def log_precisions(self) -> Floats:
         """(N,) minus the log of each cell's variance given the rest; for crossed factors, very nearly."""
-        return self._stacked(lambda factor: np.log(factor.smooth_diagonal))
+        return self._by_row(lambda factor: np.log(factor.smooth_diagonal))
 
     def log_precision_slopes(self) -> Floats:
         """(N, J) the derivatives of those, on the rows kept."""
-        return self._stacked(lambda each: (each.diagonal_slopes / each.smooth_diagonal[:, None])[:, self._position])
+        return self._by_row(lambda each: (each.diagonal_slopes / each.smooth_diagonal[:, None])[:, self._position])
 
     def _summed(self, work: Callable[[T], Floats], items: list[T]) -> Floats:
         first, *others = each(work, items)
@@ -265,7 +287,7 @@ class Sigma:
             found = factor.effects(own)
             return np.hstack([np.zeros((len(own), 0)), *(found[index] for index in sorted(found))])
 
-        return self._stacked(work)
+        return self._by_row(work)
 
     def level_scores(self, residuals: Floats) -> list[list[LevelScores]]:
         """For each layer and crossed factor, innermost first, its scores in each section."""

@@ -78,7 +78,7 @@ class Layer(Factor):
         own = term_products(self.layout, columns)
         return np.concatenate([self.base.derivative_products(columns), own], axis=1) if self._n_base else own
 
-    @cached_property
+    @property
     def _gain(self) -> Floats:
         """(N, q) W H."""
         return self.projection.w.spread(self.h)
@@ -92,7 +92,7 @@ class Layer(Factor):
         through_residuals = self.residuals.multiply(self.projection.w_kept.columns)
         return self.base.residual_shares - self.masked(dots(self._gain, through_residuals))
 
-    @cached_property
+    @property
     def diagonal_slopes(self) -> Floats:
         solved = self.projection.w.spread(transposed(self.shrinkage))
         own = np.empty((len(solved), len(self.layout.basis)))

@@ -58,7 +58,11 @@ class TermTests(ShownAsTable, contrast.WaldTestResults):
         self.notes = notes
 
     def _shown_table(self) -> ResultTable:
-        return ResultTable.of(self.table, "Wald tests of the terms", self.notes)
+        return ResultTable.of(self.summary_frame(), "Wald tests of the terms", self.notes)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of `table`."""
+        return self.table.copy()
 
     def __str__(self) -> str:
         return repr(self)

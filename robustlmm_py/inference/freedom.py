@@ -13,7 +13,7 @@ from ..estimators.likelihood.deviance import parameter_covariance
 from ..gaussian import Sigma
 
 # Numbers in the largest array of one step, when many contrasts are worked on.
-_AT_ONCE = 2_500_000
+_AT_ONCE = 500_000
 
 S = TypeVar("S", bound="Satterthwaite")
 

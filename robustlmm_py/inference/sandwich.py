@@ -8,7 +8,6 @@ from .._arrays import Floats, Ints, dots, transposed
 from ..design.core import Design
 from ..estimators.base import Estimate, Solution
 from ..gaussian import Gaussian, Sigma
-from ..gaussian.factor import totals_by
 from ..solver.space import Coordinates
 from .freedom import BellMcCaffrey
 
@@ -58,7 +57,7 @@ def _series(design: Design, x: Floats, weighted: Floats, start: Floats, groups: 
     steps[groups] = start
     for coefficient in terms:
         along = sum(column * step.repeat(design.sizes) for column, step in zip(x.T, steps.T, strict=True))
-        steps = totals_by(design.group, design.n_groups, weighted * np.asarray(along)[:, None])
+        steps = np.column_stack([np.bincount(design.group, column * along, design.n_groups) for column in weighted.T])
         total += coefficient * steps[groups]
     return total
 
@@ -85,7 +84,8 @@ def adjusted_sandwich(estimate: Estimate) -> tuple[Floats, Floats, BellMcCaffrey
     )
     weighted, k = solution.evidence.weighted_columns(), design.x.shape[1]
     whiten, unwhiten = _whitening(design.x.T @ weighted)
-    x, weighted = (whiten.T @ design.x.T).T, (whiten.T @ weighted.T).T
+    weighted = (whiten.T @ weighted.T).T
+    x = (whiten.T @ design.x.T).T
     traces = np.bincount(design.group, dots(x, weighted))[groups]
     chosen, counts = _representatives(traces, k)
     leverage, omega = _group_matrices(design, groups[chosen], x, weighted, solution)

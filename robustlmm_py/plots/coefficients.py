@@ -62,7 +62,7 @@ def coefficient_plot(fits: Mapping[str, pd.DataFrame], ax: Axes | None) -> Figur
 
 
 def influence_plot(dfbetas: pd.DataFrame, factor: str, ax: Axes | None) -> Figure:
-    """One point for each level and coefficient. Those beyond half a standard error are red; each side's last is named."""
+    """One point for each level and coefficient. Those beyond half a standard error are red, and the last are named."""
     values = dfbetas.to_numpy()
     sizes = np.nan_to_num(np.abs(values))
     lines = _chosen_lines(sizes.max(axis=0))

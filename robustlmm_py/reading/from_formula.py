@@ -102,7 +102,7 @@ def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Any) ->
     series = combine([recipe.table[name] for name in grouped.series])[0] if grouped.series else None
     terms = [term for _, term, _ in built]
     problem = assemble(
-        y, fixed.matrix(), terms, names, rows, given, scale.matrix()[:, 1:], series, crossed, recipe.table
+        y, fixed.matrix(), terms, names, rows, given, scale.matrix()[:, 1:].copy(), series, crossed, recipe.table
     )
     offsets = [own for own in (rows.offset, formula_offset(recipe.encoder("offset").values)) if own is not None]
     rare = rare_levels(fixed, np.arange(len(y)) if crossed or problem.is_one_field else rows.groups.codes)

@@ -26,7 +26,7 @@ _REFERENCES = {
 _COMPOSITE = "(Agostinelli and Yohai, 2016)"
 _REML = "restricted maximum likelihood (REML; Patterson and Thompson, 1971)"
 _ON_COUPLES = f"{_COMPOSITE}, which works on pairs of observations and so resists outlying values and outlying groups"
-_ON_GROUPS = "which weights whole groups by their distance from the fit, after the S-estimator for mixed models (Copt and Victoria-Feser, 2006)"
+_ON_GROUPS = "which weights whole groups by their distance from the fit (see Copt and Victoria-Feser, 2006)"
 _ESTIMATORS = {
     "reml": _REML,
     "ml": "maximum likelihood",

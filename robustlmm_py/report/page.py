@@ -28,14 +28,17 @@ nav { display: flex; flex-wrap: wrap; gap: .2rem 1rem; font-size: .9rem; }
 a { color: #2166ac; }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .1rem 1rem; }
 dt { color: #555; } dd { margin: 0; }
-.wide { overflow-x: auto; margin: .8rem 0; }
+.wide { overflow-x: auto; margin: .8rem 0;
+        background: linear-gradient(to left, white 60%, transparent) right / 3rem 100% no-repeat local,
+                    linear-gradient(to left, #999, transparent) right / 1.2rem 100% no-repeat scroll; }
 table { border-collapse: collapse; font-size: .88rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .25rem .6rem; border-bottom: 1px solid #e4e4e4; white-space: nowrap; }
 th { border-bottom: 2px solid #888; }
-img { display: block; width: 100%; min-width: 30rem; height: auto; }
+img { display: block; width: 100%; height: auto; }
 .note { font-size: .85rem; color: #555; margin: .3rem 0; }
 .lead, .warning { padding: .6rem .9rem; border-left: 4px solid #2166ac; background: #f1f6fb; }
 .warning { border-color: #b2182b; background: #fcf1f2; }
+@media (max-width: 36rem) { table { font-size: .72rem; } th, td { padding: .2rem .3rem; } }
 @media print { nav { display: none; } h2, h3 { break-after: avoid; } .wide { break-inside: avoid; } }
 """
 
@@ -113,7 +116,7 @@ def items(texts: Sequence[str]) -> str:
 
 
 def tables(page: Page) -> str:
-    """Each scrolls by itself on a narrow screen."""
+    """Each scrolls by itself on a narrow screen, where a shadow shows that it goes on."""
     parts = [f"<h3>{html.escape(page.title)}</h3>"] if page.title else []
     parts += [f'<div class="wide">{html_table(grid)}</div>' for grid in page.grids]
     return "\n".join(parts + [paragraph(note, "note") for note in page.notes])

@@ -44,7 +44,7 @@ def test_the_warm_up_on_a_sample_does_not_change_the_answer(monkeypatch):
     assert_same_fit(warmed, model.fit(tol=1e-8), 1e-6)
 
 
-@pytest.mark.parametrize("estimator", ["composite-tau", "reweighted", "smdm", "tau"])
+@pytest.mark.parametrize("estimator", ["adaptive", "composite-tau", "reweighted", "smdm", "tau"])
 def test_nothing_is_quadratic_in_the_size_of_a_group(estimator):
     big = frame(1, 8000, seed=1).assign(
         g=-1, t=lambda d: d["t"] % 5, y=lambda d: d["x"] + d["t"] + np.random.default_rng(0).normal(size=8000)

@@ -172,7 +172,7 @@ def test_what_needs_independent_groups_is_refused_for_crossed_factors():
         (KINDS["unstructured"] | {"scale_formula": "~C(t)"}, IdentifiabilityError, "already holds"),
         (KINDS["ar1"] | {"time": None}, OptionError, "needs time="),
         (KINDS["ar1"] | {"time": "label"}, DataError, "'V10' before 'V2'"),
-        (KINDS["ar1"] | {"correlation": "toeplitz"}, OptionError, "'ar1', 'unstructured'"),
+        (KINDS["ar1"] | {"correlation": "arma"}, OptionError, "'ar1', .*'unstructured'"),
         *((KINDS["unequal"] | {"weights": name}, DataError, "weights") for name in ("zero", "negative", "infinite")),
     ],
 )

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from robustlmm_py import ctau, datasets
 from robustlmm_py.estimators import ESTIMATORS
 
-BOTH = ["composite-tau", "reweighted"]
+ROBUST = ["adaptive", "composite-tau", "reweighted"]
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +51,7 @@ def test_any_row_order_and_any_labels_give_the_same_fit(data, estimator):
     pd.testing.assert_series_equal(one.resid, other.resid.sort_index(), check_index_type=False)
 
 
-@pytest.mark.parametrize("estimator", BOTH)
+@pytest.mark.parametrize("estimator", ROBUST)
 @pytest.mark.parametrize("kind", ["40% of groups", "20% of cells"])
 @pytest.mark.parametrize("seed", range(3))
 def test_breakdown(estimator, kind, seed):
@@ -74,7 +74,7 @@ def test_classical_s_breaks_down_under_the_same_cells():
     assert model_of(data).fit("s").to_frame()["estimate"].abs().max() > 1e4
 
 
-@pytest.mark.parametrize("estimator", BOTH)
+@pytest.mark.parametrize("estimator", ROBUST)
 def test_one_stratum_full_of_outliers_does_not_break_the_fit(estimator):
     data = frame(20, 12)
     clean = model_of(data).fit(estimator)
@@ -83,7 +83,7 @@ def test_one_stratum_full_of_outliers_does_not_break_the_fit(estimator):
     assert estimator == "reweighted" or "share one scale" in " ".join(str(fit.summary()).split())
 
 
-@pytest.mark.parametrize("estimator", BOTH)
+@pytest.mark.parametrize("estimator", ROBUST)
 def test_one_wild_value_of_the_random_slopes_column(estimator):
     data = datasets.load("sleepstudy").astype({"Days": float})
     clean = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", data).fit(estimator)

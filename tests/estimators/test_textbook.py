@@ -26,7 +26,7 @@ def test_reml_is_that_of_r(name):
         assert fit.residual_params["ar1"] == pytest.approx(expected["ar1"], abs=1e-3)
 
 
-@pytest.mark.parametrize("estimator", ["composite-tau", "reweighted"])
+@pytest.mark.parametrize("estimator", ["adaptive", "composite-tau", "reweighted"])
 @pytest.mark.parametrize("name", CASES)
 def test_robust_fits_converge_and_report(name, estimator):
     fit = textbook_model(name).fit(estimator)
@@ -61,14 +61,15 @@ def test_small_data_give_one_answer_for_any_seed(estimator):
         assert_same_fit(first, other, 1e-4)
 
 
+@pytest.mark.parametrize("estimator", ["adaptive", "reweighted"])
 @pytest.mark.parametrize(("name", "column"), [("ratpups", "Lsize"), ("hedonic", "rm"), ("radon", "uranium")])
-def test_a_code_for_missing_values_does_no_harm_and_is_a_warning(name, column):
+def test_a_code_for_missing_values_does_no_harm_and_is_a_warning(name, column, estimator):
     data = textbook_data(name)
     coded = np.random.default_rng(0).random(len(data)) < 0.05
-    clean = ctau.mixedlm(data=data[~coded], **TEXTBOOK[name]["model"]).fit("reweighted")
+    clean = ctau.mixedlm(data=data[~coded], **TEXTBOOK[name]["model"]).fit(estimator)
     with caught() as found:
         fit = ctau.mixedlm(data=data.assign(**{column: data[column].mask(coded, 999)}), **TEXTBOOK[name]["model"])
-        fit = fit.fit("reweighted")
+        fit = fit.fit(estimator)
     assert (fit.weights[coded] == 0).all() and (np.abs(fit.fe_params - clean.fe_params) < 0.5 * clean.bse_fe).all()
     assert LeverageWarning in {warning.category for warning in found}
 

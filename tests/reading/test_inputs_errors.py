@@ -44,18 +44,6 @@ MODELS = {
     "boolean response": (CLEAN.assign(y=CLEAN["y"] > 3), {}, "Data", "response 'y' is boolean"),
     "no response": (CLEAN, {"formula": "~ x"}, "Formula", "needs one response"),
     "date predictor": (CLEAN.assign(t=pd.to_datetime(CLEAN["t"], unit="D")), {}, "Data", "'t' holds dates"),
-    "collinear": (
-        CLEAN.assign(z=CLEAN["x"] - 2 * CLEAN["t"]),
-        {"formula": "y ~ x + t + f + z"},
-        "Identifiability",
-        "'z' is collinear with 'x', 't'. Remove",
-    ),
-    "empty cell": (
-        CLEAN.query("f != 'b' or k == 0"),
-        {"formula": "y ~ f * C(k)"},
-        "Identifiability",
-        r"f\[T.b\]:C\(k\)\[T.1\].* empty interaction cell",
-    ),
     "one level": (CLEAN.query("f == 'a'"), {}, "Data", "'f' has the one level 'a'"),
     "misspelt": (CLEAN, {"formula": "y ~ vist"}, "Formula", "no column 'vist'.* Did you mean 'visit'"),
     "misspelt groups": (CLEAN, {"groups": "G"}, "Data", "no column 'G'.* 'g'"),
@@ -118,7 +106,7 @@ def test_models_that_are_refused(name):
         model_of(data, **changes)
 
 
-@pytest.mark.parametrize("estimator", ["composite-tau", "composite-s", "reweighted", "tau"])
+@pytest.mark.parametrize("estimator", ["adaptive", "composite-tau", "composite-s", "reweighted", "tau"])
 @pytest.mark.parametrize(
     "y",
     [

@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_same_fit
 
 from robustlmm_py import ctau, datasets
-from robustlmm_py.exceptions import RobustLMMError, SimilarLabelsWarning
+from robustlmm_py.exceptions import CollinearityWarning, RobustLMMError, SimilarLabelsWarning
 
 # In tenths, so that the response has decimals.
 AUTISM = datasets.load("autism").assign(vsae=lambda d: d["vsae"] / 10)
@@ -54,7 +54,6 @@ def test_the_same_fit(text, options, expected):
         (TEXT.replace(",", ", "), {}, "Did you mean ' vsae'.* spaces"),
         (TEXT.upper(), {}, "Did you mean 'VSAE'.* letter case"),
         (TEXT + TEXT, {}, "'vsae' is text .* 'vsae'"),
-        (TEXT.replace(",med,", ",med.,", 1), {}, "'sicdegp = med.' .* typing error"),
         ("Autism study,,,,,,,\n" + TEXT, {}, "skiprows="),
     ],
     ids=[
@@ -67,7 +66,6 @@ def test_the_same_fit(text, options, expected):
         "spaced names",
         "upper case",
         "header twice",
-        "one mistyped level",
         "a title",
     ],
 )
@@ -80,3 +78,8 @@ def test_an_error_that_names_the_cause(text, options, words):
 def test_a_warning_that_names_both_spellings(spelling):
     with pytest.warns(SimilarLabelsWarning, match=f"'sicdegp' .* {spelling!r}"):
         assert fit(read(TEXT.replace(",low,", f",{spelling},", 60))).k_fe == 8
+
+
+def test_one_mistyped_level_is_easy_to_spot():
+    with pytest.warns(CollinearityWarning, match="'sicdegp = med.' .* typing error"):
+        assert fit(read(TEXT.replace(",med,", ",med.,", 1))).fe_params.isna().any()

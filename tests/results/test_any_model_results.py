@@ -12,7 +12,7 @@ from robustlmm_py import ctau, datasets, simulation
 from robustlmm_py.exceptions import OptionError
 
 
-@pytest.mark.parametrize("estimator", ["composite-tau", "reweighted", "reml"])
+@pytest.mark.parametrize("estimator", ["adaptive", "composite-tau", "reweighted", "reml"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_everything_runs_and_survives_saving(kind, estimator, tmp_path):
     data = layered()
@@ -29,7 +29,7 @@ def test_everything_runs_and_survives_saving(kind, estimator, tmp_path):
         assert_allclose(table, fit.get_prediction(conditional=conditional).summary_frame().iloc[:20], rtol=1e-6)
         assert (table["obs_ci_upper"] > table["mean_ci_upper"]).all()
     assert fit.bootstrap(3, "parametric").variances.shape[1] == len(variances_of(fit))
-    if estimator == "reweighted":
+    if estimator == "adaptive":
         for figure in (fit.plot_outliers(), fit.plot_groups(max_groups=2), fit.plot_diagnostics()):
             figure.canvas.draw()
             plt.close(figure)
@@ -60,7 +60,7 @@ def test_crossed_effects_and_predictions_are_the_dense_formulas():
     assert fit.n_groups == 24 and np.allclose(fit.cov_re, fit.varcorr["g"])
 
 
-@pytest.mark.parametrize("estimator", ["composite-tau", "reweighted"])
+@pytest.mark.parametrize("estimator", ["adaptive", "composite-tau", "reweighted"])
 def test_bad_levels_of_either_factor_are_named_and_spoil_no_others_effects(estimator):
     data = datasets.load("words")
     formula = "y ~ cond + freq + (cond | subject) + (cond | item)"

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
 from ..._arrays import Bools, Floats
 from ...design.core import Design
+from ...design.structure import Structure
 from ...exceptions import DataError
 from ...solver.anderson import Anderson
 from ...solver.newton import RATIO_CEILING, Convergence, descend
@@ -60,63 +61,94 @@ def fit_adaptive(design: Design, space: Space, start: Start, options: Options, t
 
 def iterate(design: Design, space: Space, state: State, usable: Bools, options: Options, tick: Tick) -> Solution:
     """Find the state that its own update leaves unchanged, with Anderson's acceleration near the end."""
-    accelerator = Anderson()
-    update = None
-    last_step = np.inf
-    last_residual = np.zeros(len(state.as_vector()))
+    stepper = _Stepper(design, space, state)
+    shares: dict[int | None, float] = {}
     last_beta = np.zeros(design.x.shape[1])
-    message = f"the limit of {options.newton_steps} iterations was reached"
-    for iteration in range(1, options.newton_steps + 1):
-        update = Update(WeightedModel(design, state), usable, update)
+    iteration = 0
+    while True:
+        iteration += 1
+        update = Update(WeightedModel(design, state), usable, shares)
         cells = _next_cells(update, may_drop=iteration <= _PASSES_WITH_DROPS)
         point = tilted_deviance(update, _cells_in_equations(update))
-        descent = descend(point, space, 1, options.tol / 10, tick)
-        moved = cast(Deviance, descent.point)
-        if np.abs(moved.gamma).max() > RATIO_CEILING:
-            raise exact_fit("The fixed and random effects fit the responses")
+        moved = _step_in_variances(point, space, options.tol, tick)
         image = _next_state(update, cells, moved)
-        vector = image.as_vector()
-        importance = _importance(update)
-        residual = (vector - state.as_vector()) * importance
-        step = float(np.hypot(np.linalg.norm(residual[: -len(state.gamma)]), descent.convergence.step))
-        distance = max(_parameter_step(last_beta, point, moved, descent.convergence.step), _WEIGHTS_SHARE * step)
+        step = stepper.measure(state, image, moved.length)
+        distance = max(_parameter_step(last_beta, point, moved), _WEIGHTS_SHARE * step)
+        if distance < options.tol or iteration == options.newton_steps:
+            converged = distance < options.tol
+            message = "converged" if converged else f"the limit of {iteration} iterations was reached"
+            return _solution(update, point, Convergence(converged, iteration, distance, message), moved.noiseless)
+        state = stepper.next_state(state, image, step, moved.noiseless)
+        shares = update.shares
         last_beta = point.beta
-        if distance < options.tol:
-            message = "converged"
-            break
-        jumped = design.structure.residual.correlation is not None and (cells != state.cells).any()
-        if jumped or step > _NEARLY_LINEAR or step > 2 * last_step or descent.noiseless:
-            accelerator.forget()
-        last_step = step
-        following = accelerator.next_point(vector, residual, importance)
-        swings = residual @ last_residual < -_SWING * (last_residual @ last_residual)
-        if swings and step > _NEARLY_LINEAR and not jumped:
-            following = (vector + state.as_vector()) / 2
-        last_residual = residual
-        state = image.from_vector(following)
-        if not np.array_equal(state.gamma, image.gamma):
-            state = replace(state, gamma=space.project(state.gamma))
-    assert update is not None
-    convergence = Convergence(message == "converged", iteration, distance, message)
-    evidence = AdaptiveEvidence(update, point)
+        # On large data one pass holds most of the memory, so it must be gone before the next is made.
+        del update, point
+
+
+@dataclass(frozen=True)
+class _VarianceStep:
+    gamma: Floats
+    eta: float
+    length: float  # of the next step, in standard deviations of one row
+    noiseless: bool
+
+
+def _step_in_variances(point: Deviance, space: Space, tol: float, tick: Tick) -> _VarianceStep:
+    descent = descend(point, space, 1, tol / 10, tick)
+    moved = cast(Deviance, descent.point)
+    if np.abs(moved.gamma).max() > RATIO_CEILING:
+        raise exact_fit("The fixed and random effects fit the responses")
+    return _VarianceStep(moved.gamma, moved.eta, descent.convergence.step, descent.noiseless)
+
+
+def _solution(update: Update, point: Deviance, convergence: Convergence, noiseless: bool) -> Solution:
     probabilities = update.cells.probabilities
+    evidence = AdaptiveEvidence(update, point)
+    noise = noise_of(update)
     return Solution(
-        point.beta,
-        point.gamma,
-        point.eta,
-        convergence,
-        evidence,
-        lambda: probabilities,
-        descent.noiseless,
-        noise=noise_of(update),
+        point.beta, point.gamma, point.eta, convergence, evidence, lambda: probabilities, noiseless, noise=noise
     )
 
 
-def _parameter_step(last_beta: Floats, point: Deviance, moved: Deviance, of_gamma: float) -> float:
+class _Stepper:
+    """Chooses the next state from a state and its image under the update: the image, a leap beyond it, or half way."""
+
+    def __init__(self, design: Design, space: Space, first: State) -> None:
+        self._structure = design.structure
+        self._space = space
+        self._accelerator = Anderson()
+        self._residual = np.zeros(len(first.as_vector()))
+        self._swings = False
+        self._last_step = np.inf
+
+    def measure(self, state: State, image: State, of_gamma: float) -> float:
+        """The length of the step to the image, given that of gamma's own step."""
+        residual = (image.as_vector() - state.as_vector()) * _importance(self._structure, state)
+        self._swings = bool(residual @ self._residual < -_SWING * (self._residual @ self._residual))
+        self._residual = residual
+        return float(np.hypot(np.linalg.norm(residual[: -len(state.gamma)]), of_gamma))
+
+    def next_state(self, state: State, image: State, step: float, noiseless: bool) -> State:
+        """Anderson's leap needs a smooth and nearly linear update, so it starts afresh after any other."""
+        jumped = self._structure.residual.correlation is not None and (image.cells != state.cells).any()
+        if jumped or step > _NEARLY_LINEAR or step > 2 * self._last_step or noiseless:
+            self._accelerator.forget()
+        self._last_step = step
+        vector = image.as_vector()
+        following = self._accelerator.next_point(vector, self._residual, _importance(self._structure, state))
+        if self._swings and step > _NEARLY_LINEAR and not jumped:
+            following = (vector + state.as_vector()) / 2
+        state = image.from_vector(following)
+        if np.array_equal(state.gamma, image.gamma):
+            return state
+        return replace(state, gamma=self._space.project(state.gamma))
+
+
+def _parameter_step(last_beta: Floats, point: Deviance, moved: _VarianceStep) -> float:
     """How far this pass moved beta, gamma and eta, in standard deviations of one row."""
     change = point.beta - last_beta
     of_beta = change @ point.sigma.precision @ change / (point.eta * len(point.sigma.keep))
-    return float(np.sqrt(max(of_beta, 0) + of_gamma**2 + np.log(moved.eta / point.eta) ** 2 / 4))
+    return float(np.sqrt(max(of_beta, 0) + moved.length**2 + np.log(moved.eta / point.eta) ** 2 / 4))
 
 
 def _cells_in_equations(update: Update) -> Floats:
@@ -143,7 +175,7 @@ def _damped(old: Floats, new: Floats) -> Floats:
     return old + _DAMPING * (new - old)
 
 
-def _next_state(update: Update, cells: Floats, moved: Deviance) -> State:
+def _next_state(update: Update, cells: Floats, moved: _VarianceStep) -> State:
     levels = list(update.model.state.levels)
     for number, verdict in update.levels.items():
         levels[number] = _damped(levels[number], verdict.probabilities)
@@ -151,11 +183,9 @@ def _next_state(update: Update, cells: Floats, moved: Deviance) -> State:
     return State(cells, tuple(levels), log_precisions, update.cells.trimming.consistency, moved.gamma, moved.eta)
 
 
-def _importance(update: Update) -> Floats:
+def _importance(structure: Structure, state: State) -> Floats:
     """Weights for the entries of a state, under which a change has about the size that it gives a row's residual."""
-    state = update.model.state
-    count = len(state.cells)
+    rows = len(state.cells)
     by_level = [np.full(len(levels), 1 / np.sqrt(len(levels))) for levels in state.levels]
-    structure = update.model.design.structure
     of_gamma = np.where(structure.is_over_eta, 1 / (1 + np.abs(state.gamma * structure.is_over_eta).max()), 1)
-    return np.concatenate([np.full(count, 1 / np.sqrt(count)), *by_level, *by_level, [1, 0.5], of_gamma / 2])
+    return np.concatenate([np.full(rows, 1 / np.sqrt(rows)), *by_level, *by_level, [1, 0.5], of_gamma / 2])

@@ -45,9 +45,9 @@ class Verdict:
 
 
 class Update:
-    """All that follows from one weighted model. `before` is the last pass, whose shares of strays are a start."""
+    """All that follows from one weighted model. `last_shares` are the last pass's `shares`, as a start."""
 
-    def __init__(self, model: WeightedModel, usable: Bools, before: Update | None = None) -> None:
+    def __init__(self, model: WeightedModel, usable: Bools, last_shares: dict[int | None, float]) -> None:
         self.model = model
         self.regression = Regression(model)
         self.cell_predictions = predict_cells(model, self.regression)
@@ -56,14 +56,19 @@ class Update:
         for number, factor in enumerate(model.factors):
             if factor.terms:
                 self.level_predictions[number] = predict_levels(model, self.regression, number)
-                start = before.levels[number].share if before else 0.0
+                start = last_shares.get(number, 0.0)
                 self.levels[number] = _judge_levels(self.level_predictions[number], self._level_df(number), start)
         self.spreads, noise, noise_doubt = _update_spreads(model, self.cell_predictions)
         effects_doubt = max(
             (1 / self._level_df(number) for number in self.levels if model.factors[number].params.size), default=0.0
         )
-        start = before.cells.share if before else 0.0
+        start = last_shares.get(None, 0.0)
         self.cells: Verdict = _judge_cells(self.cell_predictions, noise, noise_doubt, effects_doubt, usable, start)
+
+    @property
+    def shares(self) -> dict[int | None, float]:
+        """Of strays among each factor's levels, and under None among the cells."""
+        return {None: self.cells.share, **{number: verdict.share for number, verdict in self.levels.items()}}
 
     def _level_df(self, number: int) -> float:
         """Of a new level's t law: the levels that belong, less one for their mean and one for each effect."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Floats
-from ...gaussian.factor import totals_by
+from ...design.core import Design
 from ..base import Evidence, ModelFit
 from ..equations import Equations
 from .deviance import Deviance
@@ -54,34 +54,51 @@ class LikelihoodEvidence(Evidence):
 
     def equations(self, cov_type: str) -> Equations:
         """A group's scores: -2 X'e / eta, trace(Sigma^-1 V_j) - e'V_j e / eta and p - r'e / eta, for e = Sigma^-1 r."""
-        point, sigma, observed = self.point, self.point.sigma, self.observed()
-        design, trimming, k = sigma.gaussian.design, point.likelihood.trimming, len(point.beta)
+        point = self.point
+        sigma = point.sigma
+        design = sigma.gaussian.design
+        trimming = point.likelihood.trimming
+        observed = self.observed()
+        k = len(point.beta)
         residuals = (design.y - design.x @ point.beta) * sigma.keep
         solved = sigma.solve(residuals)
         moved = sigma.derivative_products(solved)
-        by_row = np.column_stack([2 * design.x, moved, residuals]) * (-solved / point.eta)[:, None]
-        by_row[:, -1] += sigma.keep
+        scores = _group_totals(design, [*design.x.T, *moved.T, residuals], -solved / point.eta)
+        scores[:, :k] *= 2
+        scores[:, -1] += np.bincount(design.group, sigma.keep)
         bread = observed.bread
         if trimming is not None:
-            slopes = sigma.log_precision_slopes() * sigma.keep[:, None]
-            by_row[:, k:-1] += 2 * trimming[:, None] * slopes
-            by_row[:, -1] -= 2 * trimming
+            slopes = sigma.log_precision_slopes()
+            slopes *= sigma.keep[:, None]
+            scores[:, k:-1] += 2 * _group_totals(design, list(slopes.T), trimming)
+            scores[:, -1] -= 2 * np.bincount(design.group, trimming)
             bread = bread - self._lost_slope(trimming, solved, moved, slopes)
         elif cov_type == "adjusted":
             # These have mean zero. Without their noise, the sandwich is that of GLS.
             bread[:k, k:] = bread[k:, :k] = 0
-        scores = totals_by(design.group, design.n_groups, by_row)
         scores[:, k:-1] += sigma.group_traces()
         return Equations(bread, scores, np.arange(design.n_groups), observed.gradient)
 
     def _lost_slope(self, trimming: Floats, solved: Floats, moved: Floats, slopes: Floats) -> Floats:
         """What the equations lose of their slope because cells cross the cut-off as the parameters move."""
-        point, sigma, k = self.point, self.point.sigma, len(self.point.beta)
-        # Derivatives of a cell's mean given the rest, times its precision; then of its log variance.
-        of_mean = sigma.solve(np.column_stack([sigma.gaussian.design.x, moved]))
-        of_mean[:, k:] += solved[:, None] * slopes
-        of_variance = np.column_stack([-slopes, np.ones(len(slopes))])
-        out = np.zeros((of_mean.shape[1] + 1,) * 2)
-        out[:-1, :-1] = (of_mean.T * (4 * trimming / (point.eta * sigma.diagonal))) @ of_mean
-        out[k:, k:] += (point.likelihood.cutoff**2 - 1) * (of_variance.T * trimming) @ of_variance
+        point = self.point
+        sigma = point.sigma
+        x = sigma.gaussian.design.x
+        k = x.shape[1]
+        out = np.zeros((k + len(point.gamma) + 1,) * 2)
+        for rows, factor in sigma.batches():
+            # Derivatives of a cell's mean given the rest, times its precision; then of its log variance.
+            of_mean = factor.masked(factor.solve(np.column_stack([x[rows], moved[rows]])))
+            of_mean[:, k:] += solved[rows, None] * slopes[rows]
+            of_variance = np.column_stack([-slopes[rows], np.ones(len(of_mean))])
+            out[:-1, :-1] += (of_mean.T * (4 * trimming[rows] / (point.eta * factor.diagonal))) @ of_mean
+            out[k:, k:] += (point.likelihood.cutoff**2 - 1) * (of_variance.T * trimming[rows]) @ of_variance
         return out
+
+
+def _group_totals(design: Design, columns: list[Floats], factor: Floats) -> Floats:
+    """(n, m) each group's sums of the columns times the factor, one column at a time to spare memory."""
+    out = np.empty((design.n_groups, len(columns)))
+    for place, column in enumerate(columns):
+        out[:, place] = np.bincount(design.group, column * factor, design.n_groups)
+    return out

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import cast
 
+import numpy as np
+
 from ..._arrays import Bools
 from ...design.core import Design
 from ...exceptions import DataError
@@ -15,7 +17,7 @@ from ..likelihood import Likelihood, LikelihoodEvidence, maximise
 from ..starts import has_full_rank
 from .first_screen import CUTOFF, first_screen, kept_rows
 from .leverage import far_rows, lost_far_rows
-from .taking_back import needs_hearing, rows_that_return
+from .taking_back import may_take_back, rows_that_return
 from .trimming import tail_weights
 
 # Of screening and refitting, and then of taking rows back.
@@ -31,27 +33,34 @@ def fit_reweighted(
 ) -> Solution:
     """Screen and refit until the rows kept settle, then take honest rows back. `initial` is composite tau, if known."""
     far = far_rows(design)
-    initial, usable, keep = first_screen(design, far, space, start, options, tick, initial)
-    solution, steps = initial, initial.convergence.iterations
+    last, usable, keep = first_screen(design, far, space, start, options, tick, initial)
+    of_start = last.convergence
+    steps = of_start.iterations
     rough = replace(options, tol=max(options.tol, _ROUND_TOL))
     tick("reweighting")
     for _ in range(_ROUNDS):
-        solution = _refit(design, space, solution, keep, rough, tick)
-        steps += solution.convergence.iterations
-        last, keep = keep, kept_rows(design, solution, usable)
-        if (keep != last).mean() < _SETTLED_SHARE:
+        last = _numbers_only(_refit(design, space, last, keep, rough, tick))
+        steps += last.convergence.iterations
+        before = keep
+        keep = kept_rows(design, last, usable)
+        if (keep != before).mean() < _SETTLED_SHARE:
             break
     for _ in range(_ROUNDS):
-        solution = _refit(design, space, solution, keep, options, tick)
-        steps += solution.convergence.iterations
-        if not needs_hearing(design) or (keep == usable).all():
+        last = _refit(design, space, last, keep, options, tick)
+        steps += last.convergence.iterations
+        if not may_take_back(design) or (keep == usable).all():
             break
-        back = rows_that_return(cast(LikelihoodEvidence, solution.evidence).point, usable, CUTOFF)
+        back = rows_that_return(cast(LikelihoodEvidence, last.evidence).point, usable, CUTOFF)
         if not back.any():
             break
         keep = keep | back
-    record = replace(solution.convergence if initial.convergence.converged else initial.convergence, iterations=steps)
-    return replace(solution, convergence=record, n_leverage=lost_far_rows(far, keep))
+    record = replace(last.convergence if of_start.converged else of_start, iterations=steps)
+    return replace(last, convergence=record, n_leverage=lost_far_rows(far, keep))
+
+
+def _numbers_only(solution: Solution) -> Solution:
+    """Without the factorisation behind it, which on large data takes as much memory as the next screen."""
+    return replace(solution, evidence=cast(LikelihoodEvidence, None), weights=lambda: np.zeros(0))
 
 
 def _refit(design: Design, space: Space, last: Solution, keep: Bools, options: Options, tick: Tick) -> Solution:

@@ -1,4 +1,4 @@
-"""Rows set aside get a second hearing, against t and not z.
+"""Rows set aside are tested again, against t and not z.
 
 With few levels the start can understate a variance. An honest level is then dropped, and the refit confirms it. So each
 row set aside is predicted from the rows kept. The error is a linear form l'y, of variance v = eta l' Sigma l, and has
@@ -25,7 +25,7 @@ from .screening import eliminate, settle
 _MANY_LEVELS = 50
 # With this many rows, t is z for a cell whose level was kept.
 _MANY_ROWS = 3000
-# Rows times forms that are worked on in one round. The nearest rows are heard first.
+# Rows times forms that are worked on in one round. The nearest rows are tested first.
 _ENTRIES = 2_000_000
 # Cells this many standard deviations from their level's median do not speak for the level.
 _DISSENT = 3.5
@@ -33,45 +33,49 @@ _DISSENT = 3.5
 _PASSES = 21
 
 
-def needs_hearing(design: Design) -> bool:
-    """Small data get one however many levels they have: there a few lost levels can move the fit away from them."""
+def may_take_back(design: Design) -> bool:
+    """Small data are tested again however many levels they have: there a few lost ones can move the fit away."""
     return len(design.y) < _MANY_ROWS or groupings_of(design)[0].count < _MANY_LEVELS
 
 
 def rows_that_return(point: Deviance, usable: Bools, cutoff: float) -> Bools:
     """The rows set aside that are inside the t quantile that matches the cut-off."""
     design, keep = point.likelihood.gaussian.design, point.sigma.keep
-    hearing, candidates = _Hearing(point), usable & ~keep
+    predictions, candidates = _Predictions(point), usable & ~keep
     in_lost_level, limits = np.zeros(len(keep), dtype=bool), np.full(len(keep), np.inf)
     for grouping in groupings_of(design):
         lost = (grouping.totals(keep) == 0) & (grouping.totals(candidates) > 1)
-        is_heard = len(keep) < _MANY_ROWS or grouping.count < _MANY_LEVELS
-        for level in np.flatnonzero(lost) if is_heard else ():
+        is_tested = len(keep) < _MANY_ROWS or grouping.count < _MANY_LEVELS
+        for level in np.flatnonzero(lost) if is_tested else ():
             rows = np.flatnonzero((grouping.codes == level) & candidates)
-            in_lost_level[rows] = hearing.acquits(grouping, rows)
-        candidates &= (in_lost_level & is_heard) | ~lost[grouping.codes]
+            in_lost_level[rows] = predictions.is_ordinary_level(grouping, rows)
+        candidates &= (in_lost_level & is_tested) | ~lost[grouping.codes]
     rows = np.flatnonzero(candidates & (in_lost_level | (len(keep) < _MANY_ROWS)))
-    rows = rows[np.argsort(np.abs(hearing.errors[rows]) / hearing.deviations[rows])[: 1 + _ENTRIES // len(keep)]]
+    rows = rows[
+        np.argsort(np.abs(predictions.errors[rows]) / predictions.deviations[rows])[: 1 + _ENTRIES // len(keep)]
+    ]
     if rows.size:
         targets = np.zeros((len(keep), len(rows)))
         targets[rows, np.arange(len(rows))] = 1
-        reach = hearing.reach(targets, 2 * ndtr(-cutoff))
-        inside = np.abs(hearing.errors[rows]) <= reach
-        limits[rows[inside]] = reach[inside] / hearing.deviations[rows[inside]]
+        reach = predictions.reach(targets, 2 * ndtr(-cutoff))
+        inside = np.abs(predictions.errors[rows]) <= reach
+        limits[rows[inside]] = reach[inside] / predictions.deviations[rows[inside]]
     if not (back := np.isfinite(limits)).any():
         return back
     # Each fits the rows kept; those that return together must also fit each other.
-    back &= eliminate(design, hearing.residuals, keep | back, point.gamma, limits)[0]
+    back &= eliminate(design, predictions.residuals, keep | back, point.gamma, limits)[0]
     if len(keep) < _MANY_ROWS:
         return back
     # Only the cells nearest to the population are back so far. Alone they would bias their level's effects and the
     # variances, so the rest of those levels follow, as far as they pass the plain cut-off.
     returning = candidates & in_lost_level
     limits = np.where(returning & ~back, cutoff, limits)
-    return returning & settle(design, hearing.residuals, keep | back, returning, point.gamma, cutoff, limits, _PASSES)
+    return returning & settle(
+        design, predictions.residuals, keep | back, returning, point.gamma, cutoff, limits, _PASSES
+    )
 
 
-class _Hearing:
+class _Predictions:
     """Errors of prediction from one REML fit, in residual standard deviations."""
 
     def __init__(self, point: Deviance) -> None:
@@ -95,7 +99,7 @@ class _Hearing:
         unbiased = np.abs(x.T @ forms).max(axis=0) < 1e-5 * np.abs(x.T @ targets).max(axis=0) + 1e-9
         return np.where(unbiased, np.sqrt(variance) * stdtrit(freedom.clip(1, 1e6), 1 - alpha / 2), np.nan)
 
-    def acquits(self, grouping: Grouping, rows: Ints) -> bool:
+    def is_ordinary_level(self, grouping: Grouping, rows: Ints) -> bool:
         """Whether a level that was dropped whole has an ordinary mean, and ordinary slopes."""
         errors = self.errors[rows]
         agreeing = rows[np.abs(errors - np.median(errors)) < _DISSENT * self.deviations[rows]]
