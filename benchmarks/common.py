@@ -46,8 +46,10 @@ def run_parts(parts):
 
 def intervals(fit, sample):
     """Each coefficient's error, its 95% interval's width and whether that covers; the variances; the rows lost."""
-    table, truth = fit.to_frame(), np.asarray(sample.population.fe_params)
-    fixed, honest = table.iloc[: fit.k_fe], ~sample.data["planted"].to_numpy()
+    table = fit.to_frame()
+    truth = np.asarray(sample.population.fe_params)
+    fixed = table.iloc[: fit.k_fe]
+    honest = ~sample.data["planted"].to_numpy()
     parts = {
         "error": fixed["estimate"] - truth,
         "width": fixed["upper"] - fixed["lower"],
@@ -65,7 +67,8 @@ def columns(draws, what):
 
 def judged(draws):
     """By contamination and estimator, against REML on the same draws when clean. A failed fit counts as a miss."""
-    clean, rows = draws.query("kind == 'clean' and estimator == 'reml'"), []
+    clean = draws.query("kind == 'clean' and estimator == 'reml'")
+    rows = []
     for (kind, estimator), part in draws.groupby(["kind", "estimator"], sort=False):
         coverage = columns(part, "covers").fillna(0).mul(part["converged"], axis=0).mean()
         width = columns(part, "width").mean() / columns(clean, "width").mean()

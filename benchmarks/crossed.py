@@ -38,7 +38,8 @@ class BadLevels(Population):
     def draw(self, contamination=None, seed=0):
         if contamination is None or contamination.kind == "cellwise":
             return super().draw(contamination, seed)
-        data, rng = super().draw(None, seed).data, np.random.default_rng([1, *np.atleast_1d(seed)])
+        data = super().draw(None, seed).data
+        rng = np.random.default_rng([1, *np.atleast_1d(seed)])
         bad = sum(data[name].isin(rng.choice(data[name].unique(), 2, replace=False)) for name in ("subject", "item"))
         return Sample(data.assign(y=data["y"] + contamination.shift * bad, planted=bad > 0), self)
 
@@ -55,7 +56,8 @@ class Trimmed(BadLevels):
 
 def main():
     designs = {"30 x 24, 10% missing": (30, 24, nearly_all), "60 x 48, sparse": (60, 48, falling)}
-    cases, tables = [None, Contamination("cellwise", 0.1, 12), Contamination("rowwise", 0.1, 12)], []
+    cases = [None, Contamination("cellwise", 0.1, 12), Contamination("rowwise", 0.1, 12)]
+    tables = []
     for design, shape in designs.items():
         population, trimmed = (kind(partial(layout, *shape), MODEL, FIXED, VARIANCES) for kind in (BadLevels, Trimmed))
         practice = {"trimmed, then reml": {"estimator": "reml"}}

@@ -34,7 +34,9 @@ def main():
     fit = model.fit()
     draws = [draw[1:] for draw in Parallel(-1)(delayed(one_sample)(seed) for seed in range(600)) if draw[0]]
     estimates, *by_type = zip(*draws, strict=True)
-    estimates, truth, rows = pd.DataFrame(estimates), fit.fe_params.to_numpy(), []
+    estimates = pd.DataFrame(estimates)
+    truth = fit.fe_params.to_numpy()
+    rows = []
     for name, tables in zip(COV_TYPES, by_type, strict=True):
         error, lower, upper = (np.array([own[what] for own in tables]) for what in ("std_err", "lower", "upper"))
         ratios = error / estimates.std().to_numpy()

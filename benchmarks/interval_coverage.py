@@ -14,7 +14,8 @@ def main():
     rows = []
     for n_groups in (18, 40, 100):
         for seed, (design, options) in enumerate(DESIGNS.items(), n_groups):
-            population, name = simulation.growth(n_groups, **options), f"coverage {n_groups} {design}"
+            population = simulation.growth(n_groups, **options)
+            name = f"coverage {n_groups} {design}"
             draws = study(name, population, FITS, [None, FAR_CELLS, FAR_GROUPS], 300, seed=seed)
             for (estimator, kind), part in draws.groupby(["estimator", "kind"]):
                 # A fit that failed, or gave no interval, counts as a miss.

@@ -61,7 +61,8 @@ def maxima(curves):
     for (share, name, kind, leverage), curve in curves.groupby(["share", "estimator", "kind", "leverage"]):
         row = {"share": share, "estimator": name, "kind": kind, "leverage": leverage}
         for what in ("msmd", "mkld"):
-            worst, printed = curve.loc[curve[what].idxmax()], PAPER_MAXIMA.get((name.partition(",")[0], what))
+            worst = curve.loc[curve[what].idxmax()]
+            printed = PAPER_MAXIMA.get((name.partition(",")[0], what))
             paper = printed[CASES.index((kind, leverage))] if printed and share == 0.1 else np.nan
             row |= {what: worst[what], f"{what}_se": worst[f"{what}_se"]}
             row |= {f"{what}_shift": worst["shift"], f"{what}_paper": paper}

@@ -51,7 +51,8 @@ def two_arms(sizes, treated, rng):
 
 def rejections(fit, sample):
     """Of true hypotheses at 5%: on each coefficient, and on the last two and on all together."""
-    truth, identity = np.array(sample.population.fe_params), np.eye(fit.k_fe)
+    truth = np.array(sample.population.fe_params)
+    identity = np.eye(fit.k_fe)
     found = {f"rejects|{name}": not covers for name, covers in _covered(fit, truth).items()}
     for title, count in (("the last two", 2), ("all", fit.k_fe)):
         table = fit.wald_test_terms(extra_constraints=[(title, (identity[-count:], truth[-count:]))]).table
@@ -73,7 +74,8 @@ class WithoutItsSlope(Population):
 
 
 def sizes():
-    model, counties = {"formula": "y ~ x + arm", "groups": "g"}, textbook_data("radon")["county"].value_counts()
+    model = {"formula": "y ~ x + arm", "groups": "g"}
+    counties = textbook_data("radon")["county"].value_counts()
 
     def trial(sizes, treated):
         return Population(partial(two_arms, sizes, treated), model, (0, 1, 0), (1, 1))

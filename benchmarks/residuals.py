@@ -15,7 +15,8 @@ COVARIANCE = np.outer(DEVIATIONS, DEVIATIONS) * (0.3 + 0.7 * 0.6 ** np.abs(VISIT
 # Contrasts are with the last visit, so that the coefficient of arm is the treatment effect there.
 MMRM = {"formula": "y ~ base + arm*C(visit, Treatment(4))", "groups": "id", "time": "visit"}
 # Ten standard deviations of the last visit, or of the noisier arm.
-FAR_IN_TRIAL, FAR_IN_SERIES = Contamination("cellwise", 0.05, 30), Contamination("cellwise", 0.05, 20)
+FAR_IN_TRIAL = Contamination("cellwise", 0.05, 30)
+FAR_IN_SERIES = Contamination("cellwise", 0.05, 20)
 
 
 def visits(n_patients, n_visits, rng):
@@ -37,7 +38,8 @@ def trial():
     population = Population(
         partial(visits, 120, 5), MMRM | {"correlation": "unstructured"}, fixed, variances, dropout=0.2
     )
-    draws, rows = study("trial", population, ["reml", *ROBUST], [None, FAR_IN_TRIAL], 400, measure=by_visit), []
+    draws = study("trial", population, ["reml", *ROBUST], [None, FAR_IN_TRIAL], 400, measure=by_visit)
+    rows = []
     baseline = (draws.query("kind == 'clean' and estimator == 'reml'")["error|arm"] ** 2).mean()
     for (kind, estimator), part in draws.groupby(["kind", "estimator"], sort=False):
         errors = part["error|arm"]
@@ -94,7 +96,8 @@ def against_ar1(fit, sample):
 
 def lr_test():
     """How often a larger covariance model wins at 5% against the true one."""
-    layout, rows = partial(visits, 100, 6), []
+    layout = partial(visits, 100, 6)
+    rows = []
     plain = {"formula": SERIES["formula"], "time": "visit"}
     without_intercept = SERIES | {"formula": "y ~ visit*arm", "groups": "id"}
     for truth, population, measure in (

@@ -14,17 +14,20 @@ BOOTSTRAPS = {"wild": 99, "cluster": 199, "parametric": 99}
 
 def coverage(name, fixed, variances, population):
     """Mean coverage and median width. A variance on the boundary has no Wald interval, and counts as a miss."""
-    fixed, truth = np.asarray(fixed)[:4], np.array(population.fe_params)
+    fixed = np.asarray(fixed)[:4]
+    truth = np.array(population.fe_params)
     out = {f"{name}|fixed effects": np.mean((fixed[:, 0] <= truth) & (truth <= fixed[:, 1]))}
     out[f"{name}|width for t"] = fixed[1, 1] - fixed[1, 0]
     if variances is not None:
-        limits, truth = np.asarray(variances)[VARIANCES], np.array(population.variances)[VARIANCES]
+        limits = np.asarray(variances)[VARIANCES]
+        truth = np.array(population.variances)[VARIANCES]
         out[f"{name}|variances"] = np.mean((limits[:, 0] <= truth) & (truth <= limits[:, 1]))
     return out
 
 
 def wald(fit, sample):
-    limits, truth = fit.to_frame()[["lower", "upper"]], np.array(sample.population.fe_params)
+    limits = fit.to_frame()[["lower", "upper"]]
+    truth = np.array(sample.population.fe_params)
     out = coverage("wald", limits[:4], limits[4:], sample.population)
     for count in (2, 4):
         test = fit.wald_test((np.eye(4)[-count:], truth[-count:]))
@@ -51,7 +54,8 @@ def run(name, fits, measure, n_draws):
         )
         for (kind, fit), part in draws[draws["converged"]].groupby(["kind", "estimator"]):
             for column in part.filter(like="|"):
-                (method, quantity), values = column.split("|"), part[column].dropna()
+                method, quantity = column.split("|")
+                values = part[column].dropna()
                 value = values.median() if "width" in quantity else values.mean()
                 case = {"groups": n_groups, "contamination": kind, "method": fit if method == "wald" else method}
                 rows.append(case | {"draws": len(values), "quantity": quantity, "value": value})

@@ -27,10 +27,12 @@ def far_cells(rng, count):
 
 def slopes(sizes, extra_columns=0):
     """A random intercept and slope at times 0 to 9."""
-    rng, sizes = np.random.default_rng(0), np.asarray(sizes)
+    rng = np.random.default_rng(0)
+    sizes = np.asarray(sizes)
     g = np.repeat(np.arange(len(sizes)), sizes)
     t = (np.arange(len(g)) - (np.cumsum(sizes) - sizes)[g]) * (9 / (sizes - 1))[g]
-    effects, x = rng.normal(size=(len(sizes), 2)) * [1, 0.5], rng.normal(size=len(g))
+    effects = rng.normal(size=(len(sizes), 2)) * [1, 0.5]
+    x = rng.normal(size=len(g))
     y = 1 + t + x + effects[g, 0] + effects[g, 1] * t + rng.normal(size=len(g)) + far_cells(rng, len(g))
     extra = {f"x{j}": rng.normal(size=len(g)) for j in range(extra_columns)}
     formula = " + ".join([SLOPE["formula"], *extra])
@@ -48,11 +50,9 @@ def three_levels(n_sites, n_people):
 
 def sparse_crossed(n_rows, n_subjects, n_items):
     rng = np.random.default_rng(0)
-    subject, item, x = (
-        rng.integers(n_subjects, size=n_rows),
-        rng.integers(n_items, size=n_rows),
-        rng.normal(size=n_rows),
-    )
+    subject = rng.integers(n_subjects, size=n_rows)
+    item = rng.integers(n_items, size=n_rows)
+    x = rng.normal(size=n_rows)
     y = x + rng.normal(size=n_subjects)[subject] + rng.normal(size=n_items)[item] + rng.normal(size=n_rows)
     data = pd.DataFrame({"y": y + far_cells(rng, n_rows), "x": x, "subject": subject, "item": item})
     return data, {"formula": "y ~ x + (1 | subject) + (1 | item)"}

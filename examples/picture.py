@@ -9,7 +9,8 @@ from robustlmm_py import ctau, datasets
 
 FORMULA = "Reaction ~ Days + (Days | Subject)"
 clean = datasets.load("sleepstudy")
-data, slips = clean.copy(), [28, 109]
+data = clean.copy()
+slips = [28, 109]
 data.loc[slips, "Reaction"] *= 10
 days = pd.DataFrame({"Days": range(10)})
 

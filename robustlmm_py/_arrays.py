@@ -177,7 +177,8 @@ def dense_ranks(values: Floats) -> tuple[Ints, int]:
 
 def content_ranks(columns: Iterable[Floats], length: int) -> Ints:
     """Dense lexicographic ranks of the rows made of these columns."""
-    ranks, count = np.zeros(length, dtype=np.int64), 1
+    ranks = np.zeros(length, dtype=np.int64)
+    count = 1
     for column in columns:
         if count == length:
             break
@@ -189,7 +190,8 @@ def content_ranks(columns: Iterable[Floats], length: int) -> Ints:
             continue
         order = np.argsort(column)
         order = order[stable_order(ranks[order])]
-        values, before = column[order], ranks[order]
+        values = column[order]
+        before = ranks[order]
         ranks[order] = np.append(0, np.cumsum((values[1:] != values[:-1]) | (before[1:] != before[:-1])))
         count = int(ranks[order[-1]]) + 1
     return ranks

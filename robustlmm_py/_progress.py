@@ -23,7 +23,9 @@ def silent(stage: str | None = None, steps: int = 1) -> None:
 @contextmanager
 def progress_bar(show: bool | None, label: str, total: int | None = None) -> Iterator[Tick]:
     """With show=None the bar appears only once the work has proved slow. Without a terminal to write to, never."""
-    began, done, title = time.monotonic(), 0, label
+    began = time.monotonic()
+    done = 0
+    title = label
     bar: Any = None
 
     def tick(stage: str | None = None, steps: int = 1) -> None:

@@ -56,7 +56,8 @@ def read_start(given: Any, problem: Problem, options: Options) -> Start | None:
         return None
     if options.init != "auto":
         raise OptionError("Give init or start_params, not both.")
-    names, given = list(problem.names.params), getattr(given, "params", given)
+    names = list(problem.names.params)
+    given = getattr(given, "params", given)
     if hasattr(given, "cov_re"):
         block = np.asarray(given.cov_re)
         given = np.concatenate([given.fe_params, block[triangle(len(block))], given.vcomp])

@@ -104,10 +104,12 @@ class FailedDrawsWarning(RobustLMMWarning):
 
 def caller_frame() -> tuple[FrameType, int]:
     """The nearest frame outside the package, and its distance from the function that asks."""
-    frame, depth = sys._getframe(1), 0
+    frame = sys._getframe(1)
+    depth = 0
     inside = (__name__.partition(".")[0], "functools")
     while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] in inside:
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return frame, depth
 
 

@@ -61,7 +61,8 @@ class RobustMixedLMResults:
     use_t = True
 
     def __init__(self, model: Any, fit: Fit) -> None:
-        self.model, self._fit = model, fit
+        self.model = model
+        self._fit = fit
         record = fit.record
         self.estimator: str = fit.options.estimator
         self.cov_type: str = record.cov_type
@@ -70,8 +71,11 @@ class RobustMixedLMResults:
         self.objective: float = record.objective
         self.scale: float = record.eta
         self.df_resid: int = record.df
-        self.nobs, self.n_groups = len(fit.problem.y), len(fit.problem.group_labels)
-        self.k_fe, self.k_re, self.k_vc = model.k_fe, model.k_re, model.k_vc
+        self.nobs = len(fit.problem.y)
+        self.n_groups = len(fit.problem.group_labels)
+        self.k_fe = model.k_fe
+        self.k_re = model.k_re
+        self.k_vc = model.k_vc
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"

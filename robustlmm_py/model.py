@@ -39,8 +39,11 @@ class ModelData:
     """What statsmodels' table builders look for, and `frame`."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, names = problem, problem.names
-        self.param_names, self.xnames, self.ynames = list(names.params), list(names.fixed), names.response
+        self._problem = problem
+        names = problem.names
+        self.param_names = list(names.params)
+        self.xnames = list(names.fixed)
+        self.ynames = names.response
         self.row_labels = problem.index
 
     @cached_property
@@ -147,7 +150,8 @@ class RobustMixedLM:
         <RobustMixedLM 'Reaction ~ Days': 180 observations in 18 groups>
         """
         translate_arguments(others, cls.from_formula)
-        formulas, namespace = Formulas(formula, re_formula, vc_formula, scale_formula), caller_namespace(eval_env)
+        formulas = Formulas(formula, re_formula, vc_formula, scale_formula)
+        namespace = caller_namespace(eval_env)
         given = Arguments(
             groups, time, varcov, correlation, weights, offset, subset, missing, correlation_by, coordinates, nugget
         )
@@ -161,13 +165,17 @@ class RobustMixedLM:
         return model
 
     def _adopt(self, problem: Problem) -> None:
-        self._problem, names = problem, problem.names
+        self._problem = problem
+        names = problem.names
         z = problem.structure.terms[0].columns if names.block else np.zeros((len(problem.y), 0))
         self.endog, self.exog, self.exog_re = map(_read_only, (problem.y, problem.exog, z))
-        self.endog_names, self.exog_names = names.response, list(names.fixed)
+        self.endog_names = names.response
+        self.exog_names = list(names.fixed)
         self.formula = None if problem.recipe is None else problem.recipe.formula
-        self.nobs, self.n_groups = len(problem.y), len(problem.group_labels)
-        self.k_fe, self.k_re = len(names.fixed), len(names.block)
+        self.nobs = len(problem.y)
+        self.n_groups = len(problem.group_labels)
+        self.k_fe = len(names.fixed)
+        self.k_re = len(names.block)
         self.k_vc = sum(len(term.params) for term in names.random if term.role == COMPONENT)
         self.data = ModelData(problem)
 
@@ -184,11 +192,10 @@ class RobustMixedLM:
     def variance_components(self, group: Any) -> dict[str, pd.DataFrame]:
         """One group's V_j by parameter name, labelled with its rows."""
         problem = self._problem
-        rows, structure = rows_of_group(problem, group), problem.structure
-        labels, matrices = (
-            problem.index[rows],
-            structure.matrices(rows, structure.with_ratios(0))[1][: structure.n_ratios],
-        )
+        rows = rows_of_group(problem, group)
+        structure = problem.structure
+        labels = problem.index[rows]
+        matrices = structure.matrices(rows, structure.with_ratios(0))[1][: structure.n_ratios]
         return {name: pd.DataFrame(v, labels, labels) for name, v in zip(problem.names.gamma, matrices, strict=False)}
 
     def design_matrix(self, new: Any = None) -> pd.DataFrame:
@@ -259,7 +266,8 @@ class RobustMixedLM:
         options = check_options(estimator, rho, tuning, cov_type, min_ratio, init, max_partners, maxiter, tol, seed)
         if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise OptionError(f"n_jobs must be a number of threads, or -1 for all cores, not {n_jobs!r}.")
-        problem, n_jobs = self._problem, 1 if n_jobs is None and self.nobs < _THREADED_ROWS else n_jobs
+        problem = self._problem
+        n_jobs = 1 if n_jobs is None and self.nobs < _THREADED_ROWS else n_jobs
         start = read_start(start_params, problem, options)
         with progress_bar(progress, "fitting") as tick, threads(n_jobs):
             fit = fit_problem(problem, options, start, tick)

@@ -21,7 +21,8 @@ class _Learning:
 
     def memorize_chunk(self, x: Any, *arguments: Any, **options: Any) -> None:
         self._seen.append(_vector(x))
-        self._arguments, self._options = arguments, options
+        self._arguments = arguments
+        self._options = options
 
     def memorize_finish(self) -> None:
         signature = inspect.signature(self._learn)
@@ -53,13 +54,18 @@ class _Poly(_Learning):
         """By p_(j+1) = (x - a_j) p_j - (|p_j|^2 / |p_(j-1)|^2) p_(j-1), with a_j the p_j^2-weighted mean."""
         if np.ndim(degree) or degree != int(degree) or not 1 <= degree < len(np.unique(x)):
             raise ValueError("the degree must be a whole number from 1 to one less than the number of distinct values")
-        self._degree, self._raw, self._centres, self._lengths = int(degree), raw, [], [np.sqrt(len(x))]
-        before, current = np.zeros(len(x)), np.full(len(x), 1 / self._lengths[0])
+        self._degree = int(degree)
+        self._raw = raw
+        self._centres = []
+        self._lengths = [np.sqrt(len(x))]
+        before = np.zeros(len(x))
+        current = np.full(len(x), 1 / self._lengths[0])
         for _ in range(self._degree):
             self._centres.append(x @ current**2)
             following = (x - self._centres[-1]) * current - self._lengths[-1] * before
             self._lengths.append(np.linalg.norm(following))
-            before, current = current, following / self._lengths[-1]
+            before = current
+            current = following / self._lengths[-1]
 
     def _basis(self, x: Floats) -> Floats:
         if self._raw:
@@ -88,7 +94,8 @@ class _NaturalSpline(_Learning):
         inner = np.sort(np.atleast_1d(knots)).astype(float)
         if not low < high or (inner <= low).any() or (inner >= high).any():
             raise ValueError("the knots must lie strictly inside the range of the values; lower df")
-        sequence, first = np.concatenate([[low] * 4, inner, [high] * 4]), int(not intercept)
+        sequence = np.concatenate([[low] * 4, inner, [high] * 4])
+        first = int(not intercept)
         splines = np.eye(len(inner) + 4)[:, first:]
         bends = BSpline(sequence, splines, 3)([low, high], 2)
         self._spline = BSpline(sequence, splines @ np.linalg.qr(bends.T, mode="complete")[0][:, 2:], 3)

@@ -126,7 +126,8 @@ class Design:
 
     def by_levels(self, codes: Ints, terms: Sequence[int], rows: Ints) -> Design:
         """These rows, sorted by their codes, as independent groups with only these terms."""
-        taken, sizes = self.structure.take(rows), np.bincount(codes[rows])
+        taken = self.structure.take(rows)
+        sizes = np.bincount(codes[rows])
         own = tuple(replace(taken.terms[index], levels=np.zeros_like(rows)) for index in terms)
         return replace(
             self._take(rows, sizes[sizes > 0]), structure=Structure(own, taken.residual, None), crossed=False
@@ -159,11 +160,13 @@ def build_design(
 ) -> Design:
     """Sort and scale. `groups` holds codes 0..n-1, all of them used; None if the factors are crossed."""
     order, sizes = _canonical_order(y, exog, structure, groups)
-    x, structure = exog.take(order, axis=0), structure.take(order)
+    x = exog.take(order, axis=0)
+    structure = structure.take(order)
     beta_map, aliases = independent_basis(x)
     scaling = Scaling.of(structure, np.repeat(np.arange(len(sizes)), sizes), names.effects, names.scale)
     offsets = np.concatenate([[0], np.cumsum(sizes)])
-    x, working = (beta_map.T @ x.T).T, scaling.apply(structure)
+    x = (beta_map.T @ x.T).T
+    working = scaling.apply(structure)
     return Design(y[order], x, working, offsets, order, beta_map, aliases, scaling, names, predictors, groups is None)
 
 
@@ -186,13 +189,16 @@ def _canonical_order(y: Floats, exog: Floats, structure: Structure, groups: Ints
 
 def _content(y: Floats, exog: Floats, structure: Structure, crossed: bool) -> list[Floats]:
     """The columns to sort by. The response ranks after the predictors, which keeps the order when X delta is added."""
-    terms, residual = list(structure.terms), structure.residual
+    terms = list(structure.terms)
+    residual = structure.residual
     blocks = [term for term in terms if isinstance(term, Correlated)]
     if crossed or len(blocks) > 1:
         terms.sort(key=_signature)
-        before, after = [], terms
+        before = []
+        after = terms
     else:
-        before, after = blocks, [term for term in terms if isinstance(term, Pooled)]
+        before = blocks
+        after = [term for term in terms if isinstance(term, Pooled)]
     columns = [] if structure.occasions is None else [structure.occasions]
     columns += [*(z for term in before for z in term.columns.T), *exog.T]
     columns += [*(z for term in after for z in term.columns.T), y, *residual.scale.T]

@@ -93,10 +93,13 @@ def couples_of(design: Design, max_partners: int | None, seed: int) -> Couples:
 
 def _build(design: Design, max_partners: int | None, seed: int) -> Couples:
     """Pair the rows, give each couple its stratum, sort, and cut into chunks."""
-    count, structure = count_couples(design, max_partners), design.structure
+    count = count_couples(design, max_partners)
+    structure = design.structure
     if count > MAX_COUPLES:
         raise SizeLimitError(f"This makes {count:,} couples; the limit is {MAX_COUPLES:,}. Lower max_partners.")
-    hasher, parts, n_strata = _BlockHasher(structure), [], 0
+    hasher = _BlockHasher(structure)
+    parts = []
+    n_strata = 0
     for source, first, second, weight in weighted_pairs(design, max_partners, seed):
         keys = hasher.align(first, second)
         kinds = keys if not _by_occasions(design) else _occasion_pairs(design, first, second)
@@ -111,7 +114,9 @@ def _build(design: Design, max_partners: int | None, seed: int) -> Couples:
     del stretch
     order = stable_order(places + stratum.astype(places.dtype))
     del places
-    first, second, stratum = first[order], second[order], stratum[order]
+    first = first[order]
+    second = second[order]
+    stratum = stratum[order]
     weight = weight if weight.strides == (0,) else weight[order]
     pieces = [piece for start, end in zip([0, *ends], ends, strict=False) for piece in _even_slices(start, end)]
     store = 3 * structure.n_ratios * count <= _STORED_ENTRIES
@@ -140,7 +145,8 @@ class _BlockHasher:
     """Finds the couples whose 2 x 2 blocks are equal for every gamma, by hashing their entries."""
 
     def __init__(self, structure: Structure) -> None:
-        self._structure, rows = structure, np.arange(structure.n_rows)
+        self._structure = structure
+        rows = np.arange(structure.n_rows)
         # Any point will do at which unequal rows have unequal residual entries.
         residual = structure.residual
         self._params = residual.start + 1e-3 * np.sqrt(np.arange(2, 2 + residual.n_params))
@@ -150,7 +156,8 @@ class _BlockHasher:
 
     def _hash(self, a: Ints, b: Ints) -> Ints:
         """Of the entries [a, b], overlooking their last ten bits and the sign of zero."""
-        entries, residual = self._structure.entries(a, b), self._structure.residual
+        entries = self._structure.entries(a, b)
+        residual = self._structure.residual
         if not residual.is_plain:
             own = np.vstack([residual.entries(a, b, self._params), residual.derivatives(a, b, self._params)])
             entries = np.vstack([entries, own])
@@ -164,12 +171,15 @@ class _BlockHasher:
         keys = np.empty(len(first), dtype=np.uint64)
 
         def work(piece: slice) -> None:
-            a, b = first[piece].astype(np.intp), second[piece].astype(np.intp)
-            own_a, own_b = self._own[a], self._own[b]
+            a = first[piece].astype(np.intp)
+            b = second[piece].astype(np.intp)
+            own_a = self._own[a]
+            own_b = self._own[b]
             keys[piece] = scramble(np.minimum(own_a, own_b)) + np.maximum(own_a, own_b)
             keys[piece] += scramble(self._hash(a, b) + np.uint64(7))
             swap = own_a > own_b
-            first[piece], second[piece] = np.where(swap, b, a), np.where(swap, a, b)
+            first[piece] = np.where(swap, b, a)
+            second[piece] = np.where(swap, a, b)
 
         each(work, slices(len(first), _CHUNK))
         return keys
@@ -188,7 +198,9 @@ def _occasion_pairs(design: Design, first: Ints, second: Ints) -> Ints:
     assert occasions is not None
     if isinstance(correlation := design.structure.residual.correlation, ByLevel):
         occasions = occasions + correlation.levels * (occasions.max() + 1)
-    a, b, count = occasions[first], occasions[second], occasions.max() + 1
+    a = occasions[first]
+    b = occasions[second]
+    count = occasions.max() + 1
     keys = np.minimum(a, b) * count + np.maximum(a, b)
     if len(pd.unique(design.group * count + occasions)) < len(occasions):
         for inner in groupings_of(design)[1:]:
@@ -221,7 +233,8 @@ def _pool_rare(stratum: Ints, level: Ints) -> Ints:
 def _levels_reaching(stratum: Ints, level: Ints) -> Ints:
     """For each stratum, the number of levels that have a couple in it."""
     order = stable_order(stratum)
-    stratum, level = stratum[order], level[order]
+    stratum = stratum[order]
+    level = level[order]
     is_new = np.concatenate([[True], (stratum[1:] != stratum[:-1]) | (level[1:] != level[:-1])])
     return np.bincount(stratum[is_new])
 
@@ -234,7 +247,9 @@ def _blocks(structure: Structure, first: Ints, second: Ints, keys: Ints, store: 
     else:
         example = np.empty(index.max() + 1, dtype=np.intp)
         example[index] = np.arange(len(keys))
-        first, second, store = first[example], second[example], True
+        first = first[example]
+        second = second[example]
+        store = True
         index = index.astype(np.min_scalar_type(len(example)))
     blocks = Blocks(first, second, index, None)
     return Blocks(first, second, index, blocks.term_entries(structure)) if store else blocks

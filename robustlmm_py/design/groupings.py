@@ -81,7 +81,8 @@ def level_weights(sizes: Ints) -> Floats:
 
     One enormous level inflates the mean itself, so m is halved until no level holds too much.
     """
-    middle, largest = float(sizes.mean()), max(_LARGEST_SHARE, 2 / len(sizes))
+    middle = float(sizes.mean())
+    largest = max(_LARGEST_SHARE, 2 / len(sizes))
     while (totals := sizes / (sizes + middle)).max() > largest * totals.sum():
         middle /= 2
     return 2 * middle / (sizes + middle)

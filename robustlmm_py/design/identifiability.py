@@ -32,7 +32,8 @@ def unidentified(information: Floats, to_user: Floats, names: Sequence[str]) -> 
 
 def check_identified(design: Design) -> None:
     """Raise unless R and the derivatives of Sigma are linearly independent, and leave a trace in the residuals."""
-    to_user, names = block_diag(1.0, design.scaling.gamma_map), ("Residual Var", *design.names.gamma)
+    to_user = block_diag(1.0, design.scaling.gamma_map)
+    names = ("Residual Var", *design.names.gamma)
     lost: list[str] = []
     for gram in _growing_grams(design):
         if not (lost := unidentified(gram, to_user, names)):
@@ -56,7 +57,8 @@ def _growing_grams(design: Design) -> Iterator[Floats]:
     """Inner products of those matrices' entries over more and more pairs of rows. A few nearly always suffice."""
     sample = [design.take_groups(np.arange(200))] if design.n_groups > 400 else []
     for part, partners in (*((each, 12) for each in sample), (design, 4), (design, 60)):
-        structure, rows = part.structure, np.arange(len(part.y))
+        structure = part.structure
+        rows = np.arange(len(part.y))
         gamma = structure.with_ratios(0)
         tame = np.abs(structure.loadings()).max(axis=1, initial=0) < _WILD
 
@@ -72,9 +74,11 @@ def _growing_grams(design: Design) -> Iterator[Floats]:
 def _check_confounding(design: Design) -> None:
     """Random effects that the fixed effects can reproduce at every level leave no trace in the residuals."""
     few = [each for each in groupings_of(design) if each.count <= design.x.shape[1]]
-    basis, lost = np.linalg.qr(design.x)[0] if few else design.x, []
+    basis = np.linalg.qr(design.x)[0] if few else design.x
+    lost = []
     for grouping, index in ((each, index) for each in few for index in each.terms):
-        term, names = design.structure.terms[index], design.names.effects[index]
+        term = design.structure.terms[index]
+        names = design.names.effects[index]
         if isinstance(term, Given):
             continue
         in_levels = (grouping.codes == level for level in range(grouping.count))

@@ -17,7 +17,8 @@ ROW = np.int32
 _PARTNERS_OF_NEIGHBOURS = 8
 # A group of over so many rows gets fewer partners. With m of them a coefficient loses up to 0.55 / m of its precision,
 # and in shorter groups the residual variance loses more. These keep every loss under 2%.
-_LONG_GROUP, _PARTNERS_IN_LONG_GROUP = 500, 32
+_LONG_GROUP = 500
+_PARTNERS_IN_LONG_GROUP = 32
 
 
 def partner_counts(sizes: Ints, max_partners: int | None) -> Ints:
@@ -39,7 +40,8 @@ class Source:
     @property
     def partners(self) -> Ints:
         """Per row, in each level."""
-        sizes, counts = self.grouping.sizes, partner_counts(self.grouping.sizes, self.max_partners)
+        sizes = self.grouping.sizes
+        counts = partner_counts(self.grouping.sizes, self.max_partners)
         if self.max_partners is None or not self.thinned:
             return counts
         # Those who ask for many more partners than the default get more in long levels too.
@@ -123,8 +125,10 @@ def weighted_pairs(design: Design, max_partners: int | None, seed: int) -> list[
 
 def _within_levels(sizes: Ints, counts: Ints, seed: int) -> tuple[Ints, Ints]:
     """For levels of adjacent rows: all couples in small ones, and neighbours on a shuffled circle in large ones."""
-    rng, level_starts = np.random.default_rng(seed), (np.cumsum(sizes) - sizes).astype(ROW)
-    firsts, seconds = [], []
+    rng = np.random.default_rng(seed)
+    level_starts = (np.cumsum(sizes) - sizes).astype(ROW)
+    firsts = []
+    seconds = []
     for size in np.unique(sizes[sizes > 1]):
         starts = level_starts[sizes == size, None]
         partners = int(counts[np.argmax(sizes == size)])

@@ -72,7 +72,8 @@ class Residual:
 
     def derivatives(self, a: Ints, b: Ints, params: Floats) -> Floats:
         """(n_params, len(a)) the derivatives of R[a, b]."""
-        out, count = np.empty((self.n_params, len(a))), self.n_correlation
+        out = np.empty((self.n_params, len(a)))
+        count = self.n_correlation
         if self.correlation is not None:
             sizes = self.deviations(params, a) * self.deviations(params, b)
             out[:count] = self.correlation.derivatives(a, b, params[:count]) * sizes
@@ -82,7 +83,8 @@ class Residual:
 
     def curvature(self, a: Ints, b: Ints, params: Floats, weight: Floats) -> Floats:
         """(n_params, n_params) the weighted sum of the second derivatives of R[a, b]."""
-        out, count = np.zeros((self.n_params,) * 2), self.n_correlation
+        out = np.zeros((self.n_params,) * 2)
+        count = self.n_correlation
         if self.correlation is not None:
             sizes = self.deviations(params, a) * self.deviations(params, b)
             out[:count, :count] = self.correlation.curvature(a, b, params[:count], weight * sizes)

@@ -99,7 +99,8 @@ class Scaling:
 
     def jacobian(self, gamma: Floats) -> Floats:
         """(J + 1, J + 1): the derivatives of the user's (gamma, log eta) in the working ones, at a working gamma."""
-        user, count = self.to_user(gamma, 1.0), self._n_ratios
+        user = self.to_user(gamma, 1.0)
+        count = self._n_ratios
         out = block_diagonal(self.gamma_map, np.ones((1, 1)))
         out[-1, count + self.n_correlation : -1] = -self.scale_centre @ self.scale_basis
         out[:count] /= user[1]

@@ -59,7 +59,8 @@ class Structure:
     @property
     def is_over_eta(self) -> Bools:
         """(J,) which parameters are variances or covariances over eta. Sigma is linear in those."""
-        out, correlation = np.arange(self.n_params) < self.n_ratios, self.residual.correlation
+        out = np.arange(self.n_params) < self.n_ratios
+        correlation = self.residual.correlation
         out[self.correlation_span] = correlation is not None and correlation.is_linear
         return out
 

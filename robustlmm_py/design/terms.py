@@ -95,14 +95,16 @@ class Correlated(Term):
         return np.equal(*triangle(self.width))
 
     def _products(self, a: Ints, b: Ints) -> Floats:
-        za, zb = self.columns.take(a, axis=0).T, self.columns.take(b, axis=0).T
+        za = self.columns.take(a, axis=0).T
+        zb = self.columns.take(b, axis=0).T
         out = np.empty((self.n_params, len(a)))
         for j, (r, c) in enumerate(zip(*triangle(self.width), strict=True)):
             out[j] = za[r] * zb[c] if r == c else za[r] * zb[c] + za[c] * zb[r]
         return out
 
     def rescaling(self, names: Sequence[str] | None) -> Rescaling:
-        effects, (rows, columns) = orthonormaliser(self.columns, names), triangle(self.width)
+        effects = orthonormaliser(self.columns, names)
+        rows, columns = triangle(self.width)
         return Rescaling(effects, (effects @ self.basis @ effects.T)[:, rows, columns].T)
 
 

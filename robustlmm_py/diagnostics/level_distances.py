@@ -18,7 +18,8 @@ from ..results.fit import Fit
 
 def _apart(fit: Fit, effects: Effects, name: str, residuals: Floats) -> tuple[Design, Ints, Floats, Floats]:
     """A crossed factor's levels, given the other factors' effects: their design, rows, residuals and gamma."""
-    design, terms = fit.design_with_spreads, terms_of(fit.problem, name)
+    design = fit.design_with_spreads
+    terms = terms_of(fit.problem, name)
     grouping = Grouping(fit.problem.groupings[name][0][design.order], tuple(terms))
     working = np.linalg.solve(design.scaling.effect_map, effects.per_row[design.order].T).T / np.sqrt(effects.eta)
     part, rows, own = level_by_level(design, grouping, np.arange(len(residuals)), residuals, working)
@@ -31,7 +32,9 @@ def _residuals(fit: Fit, effects: Effects) -> Floats:
 
 def group_distances(fit: Fit, effects: Effects) -> Floats:
     """r' Sigma^-1 r of all cells of each group, in the order of the labels."""
-    design, residuals, gamma = fit.design_with_spreads, fit.standardised, fit.working[1]
+    design = fit.design_with_spreads
+    residuals = fit.standardised
+    gamma = fit.working[1]
     if design.crossed:
         groupings = fit.problem.groupings.items()
         name = next(name for name, (codes, _) in groupings if np.array_equal(codes, fit.problem.groups))
@@ -45,16 +48,19 @@ def level_tables(fit: Fit, effects: Effects, alpha: float) -> pd.DataFrame:
 
     Levels within a flagged group are left out, since they are far out only with it.
     """
-    tables, inside_flagged = [], np.zeros(len(fit.problem.y), dtype=bool)
+    tables = []
+    inside_flagged = np.zeros(len(fit.problem.y), dtype=bool)
     groupings = list(fit.problem.groupings.items())
     for name, (codes, labels) in (
         groupings if fit.problem.crossed else sorted(groupings, key=lambda own: len(own[1][1]))
     ):
-        size, fits = np.bincount(codes), effects.used | (np.abs(effects.conditional) < 3)
+        size = np.bincount(codes)
+        fits = effects.used | (np.abs(effects.conditional) < 3)
         distance, df = (
             _level_scores(fit, effects, name, fits) if terms_of(fit.problem, name) else np.zeros((2, len(size)))
         )
-        pvalue, set_aside = chdtrc(np.maximum(df, 1), distance), np.bincount(codes, ~effects.used).astype(int)
+        pvalue = chdtrc(np.maximum(df, 1), distance)
+        set_aside = np.bincount(codes, ~effects.used).astype(int)
         flagged = ((pvalue < alpha) | ((2 * set_aside > size) & (size > 1))) & (
             np.bincount(codes, inside_flagged) < size
         )
@@ -67,16 +73,15 @@ def level_tables(fit: Fit, effects: Effects, alpha: float) -> pd.DataFrame:
 
 def _level_scores(fit: Fit, effects: Effects, name: str, fits: Bools) -> Floats:
     """(2, levels) s' K^-1 s from the cells that fit, and its degrees of freedom."""
-    design, residuals, gamma, terms = (
-        fit.design_with_spreads,
-        _residuals(fit, effects),
-        effects.gamma,
-        terms_of(fit.problem, name),
-    )
+    design = fit.design_with_spreads
+    residuals = _residuals(fit, effects)
+    gamma = effects.gamma
+    terms = terms_of(fit.problem, name)
     keep = effects.used
     if design.crossed:
         design, _, residuals, gamma = _apart(fit, effects, name, residuals)
-        terms, keep = list(range(len(terms))), fits
+        terms = list(range(len(terms)))
+        keep = fits
     codes = fit.problem.groupings[name][0][design.order]
     rows = np.sort(np.unique(codes, return_index=True)[1])
     found = Gaussian(design, keep[design.order]).at(gamma).effects_at(residuals, terms, rows)

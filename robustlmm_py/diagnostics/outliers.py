@@ -23,13 +23,16 @@ class Outliers(ShownAsTable):
     """`cells`, `couples`, `rows` and `levels` hold what is flagged; a distance is a squared Mahalanobis distance."""
 
     def __init__(self, fit: Fit, effects: Effects, level: float) -> None:
-        self._fit, self._effects, self.level = fit, effects, level
+        self._fit = fit
+        self._effects = effects
+        self.level = level
 
     def _groups(self, codes: Ints) -> Any:
         return self._fit.problem.group_labels.to_flat_index()[codes].array
 
     def _times(self, rows: Ints, suffix: str = "") -> dict[str, Any]:
-        occasions, labels = self._fit.problem.structure.occasions, self._fit.problem.time_labels
+        occasions = self._fit.problem.structure.occasions
+        labels = self._fit.problem.time_labels
         return (
             {}
             if occasions is None or labels is None
@@ -39,7 +42,9 @@ class Outliers(ShownAsTable):
     @cached_property
     def all_cells(self) -> pd.DataFrame:
         """Every observation, by itself (`distance`) and given the rest of its group (`conditional_resid`)."""
-        fit, problem, given = self._fit, self._fit.problem, self._effects.conditional
+        fit = self._fit
+        problem = self._fit.problem
+        given = self._effects.conditional
         distance = fit.design.to_user_order(
             fit.standardised**2 / fit.design_with_spreads.structure.row_variances(fit.working[1])
         )
@@ -65,7 +70,8 @@ class Outliers(ShownAsTable):
 
     @cached_property
     def _far_couples(self) -> tuple[Ints, Ints, Floats]:
-        fit, design = self._fit, self._fit.design_with_spreads
+        fit = self._fit
+        design = self._fit.design_with_spreads
         couples = couples_of(design, fit.options.max_partners, fit.options.seed)
         units = CoupleDistances(design.with_response(fit.standardised), couples)
         distance = units.distances(np.zeros(design.x.shape[1]), fit.working[1])[0]
@@ -77,7 +83,8 @@ class Outliers(ShownAsTable):
     @cached_property
     def couples(self) -> ResultTable:
         """Pairs of observations of one group; `first` and `second` are their row labels."""
-        (first, second, distance), problem = self._far_couples, self._fit.problem
+        first, second, distance = self._far_couples
+        problem = self._fit.problem
         labels = problem.index.to_flat_index()
         columns = {
             "group": self._groups(problem.groups[first]),
@@ -92,7 +99,8 @@ class Outliers(ShownAsTable):
     def all_rows(self) -> pd.DataFrame:
         """Every group, or every level of the first crossed factor, in the order of the labels."""
         fit = self._fit
-        distance, size = group_distances(fit, self._effects), np.bincount(fit.problem.groups)
+        distance = group_distances(fit, self._effects)
+        size = np.bincount(fit.problem.groups)
         columns = {"group": self._groups(np.arange(len(size))), "size": size, "distance": distance}
         return pd.DataFrame(
             columns | {"pvalue": chdtrc(size, distance)},
@@ -117,7 +125,8 @@ class Outliers(ShownAsTable):
 
     def summary(self) -> ResultTable:
         """How many are flagged, of how many, and in how many groups."""
-        fit, groups = self._fit, self._fit.problem.groups
+        fit = self._fit
+        groups = self._fit.problem.groups
         found = {
             "cells": (groups[self._flagged], len(groups)),
             "cells, marginal": (groups[self.all_cells["marginal"].to_numpy()], len(groups)),

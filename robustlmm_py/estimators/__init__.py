@@ -96,7 +96,8 @@ def require_applicable(design: Design, options: Options) -> None:
 def estimate(design: Design, options: Options, start: Start | None = None, tick: Tick = silent) -> Estimate:
     """Find a start if none is given, and solve for the start's residuals in units of their typical size."""
     require_applicable(design, options)
-    method, space = ESTIMATORS[options.estimator], Space(design, options.min_ratio)
+    method = ESTIMATORS[options.estimator]
+    space = Space(design, options.min_ratio)
     if not space.contains(space.origin):
         raise OptionError(f"min_ratio={options.min_ratio} gives a covariance that is not positive definite.")
     tick("start")
@@ -106,7 +107,8 @@ def estimate(design: Design, options: Options, start: Start | None = None, tick:
         start = plain_start(design, space, options)
     else:
         start = replace(start, gamma=space.project(start.gamma))
-    centre, residuals = start.beta, design.y - design.x @ start.beta
+    centre = start.beta
+    residuals = design.y - design.x @ start.beta
     unit = residual_unit(design, residuals, robust=method.n_rhos > 0)
     # Beyond the clip a value has no weight anyway, and its powers stay finite.
     standard = design.with_response(residuals.clip(-1e50 * unit, 1e50 * unit) / unit)
@@ -120,10 +122,13 @@ def estimate(design: Design, options: Options, start: Start | None = None, tick:
 def reweighted_beside(found: Estimate, options: Options, tick: Tick = silent) -> Estimate:
     """The reweighted fit of the same standardised data. It starts from `found` if that is composite tau."""
     own = replace(options, estimator="reweighted", init="auto", maxiter=None, tol=max(options.tol, 1e-6))
-    design, space = found.design, found.space
+    design = found.design
+    space = found.space
     if options.estimator == "composite-tau":
-        start, initial = Start(found.solution.beta, found.solution.gamma, given=True), found.solution
+        start = Start(found.solution.beta, found.solution.gamma, given=True)
+        initial = found.solution
     else:
         own = with_default_rhos(own)
-        start, initial = robust_start(design, space, own), None
+        start = robust_start(design, space, own)
+        initial = None
     return replace(found, solution=fit_reweighted(design, space, start, own, tick, initial))

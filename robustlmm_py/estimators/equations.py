@@ -23,8 +23,10 @@ class Equations:
     def inverse(self, local: Coordinates, noiseless: bool) -> tuple[Floats, Floats]:
         """The inverse of the bread within the free directions, and the (Q, r) directions where it has none."""
         k = len(self.bread) - len(local.gamma) - 1
-        lift, free = np.eye(len(self.bread)), np.ones(len(self.bread), dtype=bool)
-        lift[k:-1, k:-1], free[k:-1] = local.jacobian, ~local.on_edge
+        lift = np.eye(len(self.bread))
+        free = np.ones(len(self.bread), dtype=bool)
+        lift[k:-1, k:-1] = local.jacobian
+        free[k:-1] = ~local.on_edge
         if noiseless and local.noise_axis is not None:
             free[k + local.noise_axis] = False
         bread = lift.T @ self.bread @ lift

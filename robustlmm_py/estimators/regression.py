@@ -72,7 +72,9 @@ def _bisquare_root(residuals: Floats, cutoff: Floats | float) -> Floats:
 
 class _Regression:
     def __init__(self, x: Floats, y: Floats, weights: Floats | None) -> None:
-        self.x, self.y, self.weights = x, y, weights
+        self.x = x
+        self.y = y
+        self.weights = weights
         self._shares = np.full(len(y), 1 / len(y)) if weights is None else weights / weights.sum()
         # Weights under which no row has great leverage.
         self.tamed = 1 / np.maximum(dots(x, x) / x.shape[1], 1)
@@ -91,7 +93,8 @@ class _Regression:
         """A weighted least-squares step for each candidate. A direction with no weight stays where it is."""
         weights = weights if self.weights is None else weights * self.weights
         weighted = self.x.T * weights[:, None, :]
-        gram, diagonal = weighted @ self.x, np.arange(self.x.shape[1])
+        gram = weighted @ self.x
+        diagonal = np.arange(self.x.shape[1])
         gram[:, diagonal, diagonal] *= 1 + 1e-12
         gram[:, diagonal, diagonal] += 1e-13 * weights.max(axis=1, keepdims=True) + 1e-300
         return np.linalg.solve(gram, weighted @ residuals[..., None])[..., 0]
@@ -126,7 +129,8 @@ class _Regression:
 
     def best_exact_fits(self, rng: np.random.Generator) -> Floats:
         """The few of `_exact_fits` with the least median residual on a sample of the rows."""
-        fits, width = self._exact_fits(rng), self.x.shape[1]
+        fits = self._exact_fits(rng)
+        width = self.x.shape[1]
         few = rng.permutation(len(self.y))[: max(400, 10 * width)]
         sizes = np.abs(self.y[few] - fits @ self.x[few].T)
         medians = weighted_median(sizes, None if self.weights is None else self.weights[few])
@@ -137,7 +141,8 @@ class _Regression:
         length, width = self.x.shape
         count = min(_SUBSETS, max(4, 40_000_000 // width**3))
         lengths = np.sqrt(dots(self.x, self.x)) + 1e-150
-        x, y = self.x / lengths[:, None], self.y / lengths
+        x = self.x / lengths[:, None]
+        y = self.y / lengths
         # The rows of `free` span the changes of beta that keep the rows chosen so far fitted.
         free = np.tile(np.linalg.qr(rng.standard_normal((width, width)))[0], (count, 1, 1))
         beta = np.zeros((count, width))

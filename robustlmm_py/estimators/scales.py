@@ -30,7 +30,8 @@ def m_scales(
     """
 
     def sums(chunk: Chunk, inverse: Floats) -> Floats:
-        u, share = distances[chunk.units] * chunk.spread(inverse), shares[chunk.units]
+        u = distances[chunk.units] * chunk.spread(inverse)
+        share = shares[chunk.units]
         loss, weight = rhos[chunk.number].evaluate(u)
         loss *= share
         weight *= u
@@ -40,16 +41,20 @@ def m_scales(
     if guess is None:
         sample = np.sort(distances[:: len(distances) // 512 + 1])
         guess = np.full(strata.count, sample[len(sample) // 2] / 3 + 1e-300)
-    log_scale, reach = np.log(guess), 1.5
-    low, high = np.full(strata.count, -np.inf), np.full(strata.count, np.inf)
+    log_scale = np.log(guess)
+    reach = 1.5
+    low = np.full(strata.count, -np.inf)
+    high = np.full(strata.count, np.inf)
     for _ in range(200):
         mean_loss, slope = strata.collect(each(partial(sums, inverse=np.exp(-log_scale)), strata.chunks))
-        excess, slope = mean_loss - level, np.maximum(slope, 1e-12)
+        excess = mean_loss - level
+        slope = np.maximum(slope, 1e-12)
         step = excess / slope
         length = np.abs(step)
         if length.max() < _LAST_STEP:
             return np.exp(log_scale + step), slope
-        low, high = np.where(step > 0, log_scale, low), np.where(step < 0, log_scale, high)
+        low = np.where(step > 0, log_scale, low)
+        high = np.where(step < 0, log_scale, high)
         log_scale = log_scale + step.clip(-reach, reach)
         outside = ((log_scale <= low) | (log_scale >= high)) & (length >= _LAST_STEP)
         if outside.any():

@@ -17,13 +17,15 @@ from .regression import least_squares, robust_regressions
 from .two_step import two_step_ratios
 
 # Enough rows, and couples of them, for moments that are only a start.
-_START_ROWS, _START_COUPLES = 10_000, 60_000
+_START_ROWS = 10_000
+_START_COUPLES = 60_000
 # A start keeps each variance ratio this far from its bound.
 _MARGIN = 0.05
 # Residuals beyond this many scales are left out of the moments.
 _CUTOFF = 3
 # Data with fewer rows for each coefficient have several local minima, and up to so many rows, seeking them is cheap.
-_SMALL_ROWS_PER_COLUMN, _SMALL_ROWS = 15, 600
+_SMALL_ROWS_PER_COLUMN = 15
+_SMALL_ROWS = 600
 # Two starts are the same if their fitted values differ by less, in scales.
 _SAME_START = 0.05
 
@@ -58,7 +60,8 @@ def plain_start(design: Design, space: Space, options: Options) -> Start:
 
 def residual_unit(design: Design, residuals: Floats, robust: bool) -> float:
     """The residuals' typical size, which must be more than rounding error."""
-    sizes, step = np.abs(residuals), len(residuals) // 50_000 + 1
+    sizes = np.abs(residuals)
+    step = len(residuals) // 50_000 + 1
     weights = row_weights(design)
     if not robust:
         unit = float(sizes.mean())
@@ -110,17 +113,21 @@ def moment_ratios(design: Design, residuals: Floats, keep: Bools) -> Floats:
     count = leading_groups(design, design.sizes, _START_ROWS)
     if count < design.n_groups:
         design = design.take_groups(np.arange(count))
-    structure, rows = design.structure, np.arange(len(design.y))
-    gamma, linear = structure.with_ratios(0), structure.is_over_eta
+    structure = design.structure
+    rows = np.arange(len(design.y))
+    gamma = structure.with_ratios(0)
+    linear = structure.is_over_eta
     partners = None if count_couples(design, None) <= _START_COUPLES else max(2 * _START_COUPLES // len(rows), 2)
     own = np.ones(len(rows)) if (weights := row_weights(design)) is None else weights
     sources = weighted_pairs(design, partners, 0)
     # On balanced data this gives each entry of a group's covariance matrix the same weight.
     pairs_per_row = 2 * float(np.median(sources[0][0].partners).clip(1))
-    gram, products = np.zeros((linear.sum() + 1,) * 2), np.zeros(linear.sum() + 1)
+    gram = np.zeros((linear.sum() + 1,) * 2)
+    products = np.zeros(linear.sum() + 1)
     for a, b, weight in [(rows, rows, own), *((a, b, w * pairs_per_row) for _, a, b, w in sources)]:
         for piece in slices(len(a), 20_000):
-            i, j = a[piece], b[piece]
+            i = a[piece]
+            j = b[piece]
             base = structure.residual.entries(i, j, structure.residual.start)
             columns = np.vstack([base, structure.derivatives(i, j, gamma)[linear]]) * (keep[i] & keep[j])
             gram += (columns * weight[piece]) @ columns.T

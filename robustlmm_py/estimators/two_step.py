@@ -23,7 +23,8 @@ def two_step_ratios(design: Design, residuals: Floats) -> Floats:
     sigma = generalised_s(table, seen)
     rows = np.full(table.shape, -1)
     rows[design.group, occasions] = np.arange(len(occasions))
-    columns, targets = [], []
+    columns = []
+    targets = []
     for a, b in zip(*np.tril_indices(p), strict=True):
         both = rows[(rows[:, a] >= 0) & (rows[:, b] >= 0)]
         if len(both):
@@ -35,7 +36,8 @@ def two_step_ratios(design: Design, residuals: Floats) -> Floats:
 
 def _occasions(design: Design) -> Ints:
     """`time`, or else the distinct rows of the first random term's columns."""
-    structure, occasions = design.structure, design.structure.occasions
+    structure = design.structure
+    occasions = design.structure.occasions
     if design.crossed or not structure.residual.is_plain:
         raise OptionError("init='2sgs' is for nested random effects and plain residuals. Use init='auto'.")
     if occasions is None:
@@ -64,13 +66,17 @@ def filter_cells(column: Floats) -> Bools:
 
 def generalised_s(table: Floats, seen: Bools) -> Floats:
     """The scatter of (n, p) data with holes, by reweighted EM steps from the medians and MADs."""
-    table, seen = table[seen.any(axis=1)], seen[seen.any(axis=1)]
-    rho, counts, identity = Bisquare(), seen.sum(axis=1), np.eye(table.shape[1])
+    table = table[seen.any(axis=1)]
+    seen = seen[seen.any(axis=1)]
+    rho = Bisquare()
+    counts = seen.sum(axis=1)
+    identity = np.eye(table.shape[1])
     constants = np.array([consistency_constant(rho, int(p), 0.5) for p in counts])
     masked = np.where(seen, table, np.nan)
     centre = np.nanmedian(masked, axis=0)
     sigma = np.diag((np.nanmedian(np.abs(masked - centre), axis=0) * MAD_TO_SD) ** 2 + 1e-6)
-    both, strata = seen[:, :, None] & seen[:, None, :], Strata.single(slice(0, len(table)))
+    both = seen[:, :, None] & seen[:, None, :]
+    strata = Strata.single(slice(0, len(table)))
     for _ in range(100):
         precision = np.linalg.inv(np.where(both, sigma, identity)) * both
         r = np.where(seen, table - centre, 0)
@@ -78,11 +84,13 @@ def generalised_s(table: Floats, seen: Bools) -> Floats:
         distances = dots(r, solved) + 1e-24
         scale = m_scales(distances / constants, constants / constants.sum(), strata, [rho], 0.5)[0][0]
         weight = rho.evaluate(distances / (constants * scale))[1]
-        filled, holes = solved @ sigma, weight * distances / counts
+        filled = solved @ sigma
+        holes = weight * distances / counts
         unknown = holes.sum() * sigma - sigma @ np.tensordot(holes, precision, 1) @ sigma
         new = ((filled.T * weight) @ filled + unknown) / holes.sum() * scale + 1e-9 * identity
         change = np.abs(new - sigma).max() / np.abs(sigma).max()
-        centre, sigma = centre + weight @ filled / weight.sum(), new
+        centre = centre + weight @ filled / weight.sum()
+        sigma = new
         if change < 1e-4:
             break
     return sigma

@@ -58,9 +58,14 @@ class Crossing(Factor):
     has_quick_information = False
 
     def __init__(self, base: Layer, products: CrossProducts, gamma: Floats, at: Callable[[Floats], Factor]) -> None:
-        self.base, self.section, self.keep, self._products = base, base.section, base.keep, products
+        self.base = base
+        self.section = base.section
+        self.keep = base.keep
+        self._products = products
         self.residuals = base.residuals
-        self._gamma, self._at, self._layouts = gamma, at, products.layouts
+        self._gamma = gamma
+        self._at = at
+        self._layouts = products.layouts
         self.n_params = base.n_params + sum(len(layout.params) for layout in self._layouts)
         self._k = -_dense(products.f.T @ (_block_diagonal(base.h) @ products.f))
         self._k[products.zz.row, products.zz.col] += products.zz.data
@@ -116,8 +121,12 @@ class Crossing(Factor):
     @cached_property
     def _fcz(self) -> Floats:
         """(N, q1): the rows of F C that belong to each row's level of the layer, times that row of Z."""
-        inner, order, c, (slots, values) = self.base.z, self._products.by_level, self._c, self._slots
-        out, sorted_codes = np.empty((len(order), inner.width)), inner.codes[order]
+        inner = self.base.z
+        order = self._products.by_level
+        c = self._c
+        slots, values = self._slots
+        out = np.empty((len(order), inner.width))
+        sorted_codes = inner.codes[order]
 
         def work(levels: slice) -> None:
             rows = order[slice(*np.searchsorted(sorted_codes, [levels.start, levels.stop]))]
@@ -136,7 +145,9 @@ class Crossing(Factor):
     @cached_property
     def diagonal(self) -> Floats:
         """A row of S0^-1 Z is its row of Z, less z1' H F, times its entry of R^-1."""
-        (slots, values), base, residual = self._slots, self.base, self.base.base
+        slots, values = self._slots
+        base = self.base
+        residual = self.base.base
         own = np.zeros(len(slots))
         for a in range(slots.shape[1]):
             own += values[:, a] * dots(self._c[slots[:, a, None], slots], values)
@@ -163,7 +174,8 @@ class Crossing(Factor):
         found = [(base.layout, base.k - base.shrinkage @ self._fcf @ transposed(base.shrinkage))]
         c = self._c
         for layout, span in zip(self._layouts, self._products.spans, strict=True):
-            width, own = layout.z.width, self._k[span]
+            width = layout.z.width
+            own = self._k[span]
 
             def blocks(rows: slice, own: Floats = own, width: int = width, first: int = span.start) -> Floats:
                 """The diagonal blocks of K - K C K in these rows."""
@@ -192,8 +204,10 @@ class Crossing(Factor):
         Each step adds a semi-definite matrix to G. Between the scale's parameters the crossed effects are ignored.
         """
         count = self.base.base.n_params
-        steps, places = np.zeros((self.n_params,) * 2), np.argsort(self.section.position)
-        steps[:count, :count], first = _STEP * np.eye(count), count
+        steps = np.zeros((self.n_params,) * 2)
+        places = np.argsort(self.section.position)
+        steps[:count, :count] = _STEP * np.eye(count)
+        first = count
         for layout, k in self._level_information:
             own = slice(first, first := first + len(layout.params))
             is_variance = np.einsum("jqq->j", layout.basis) > 0

@@ -94,9 +94,13 @@ class ResidualFactor(Factor):
     """S = R = D C D, where D holds the rows' standard deviations."""
 
     def __init__(self, section: Section, keep: Bools | None, params: Floats) -> None:
-        residual, self.section, self.keep = section.residual, section, keep
+        residual = section.residual
+        self.section = section
+        self.keep = keep
         self._kept = np.ones(len(section.group), dtype=bool) if keep is None else keep
-        self._scale, self._plain, self.n_params = residual.scale, residual.is_plain, residual.n_params
+        self._scale = residual.scale
+        self._plain = residual.is_plain
+        self.n_params = residual.n_params
         self._sd = np.broadcast_to(1.0, len(self._kept)) if self._plain else residual.deviations(params)
         self.logdet = 0.0 if self._plain else 2 * float(np.log(self._sd) @ self._kept)
         self.correlation = None
@@ -171,7 +175,8 @@ class ResidualFactor(Factor):
         scale = self.masked(self._scale)
         if self.correlation is None:
             return scale.T @ scale
-        own, cross = self.correlation.information(), self.correlation.row_traces() @ scale
+        own = self.correlation.information()
+        cross = self.correlation.row_traces() @ scale
         within = scale.T @ (scale + self.correlation.entrywise_product(scale)) / 2
         return np.block([[own, cross], [cross.T, within]])
 

@@ -28,7 +28,8 @@ class RowForms:
     """For any factor, from the rows."""
 
     def __init__(self, factor: Factor, data: Floats) -> None:
-        self._factor, self._solved = factor, factor.masked(factor.solve(data))
+        self._factor = factor
+        self._solved = factor.masked(factor.solve(data))
         self.gram = data.T @ self._solved
         self._at_once = max(_ENTRIES // (len(data) * factor.n_params + 1), 1)
 
@@ -38,7 +39,8 @@ class RowForms:
         return np.concatenate([np.tensordot(solved, moved, (0, 0)) for moved in parts], axis=2).swapaxes(0, 1)
 
     def bends(self, combinations: Floats) -> Floats:
-        factor, total = self._factor, np.zeros((self._factor.n_params,) * 2)
+        factor = self._factor
+        total = np.zeros((self._factor.n_params,) * 2)
         for own in slices(combinations.shape[1], self._at_once):
             moved = factor.derivative_products(self._solved @ combinations[:, own])
             solved = factor.masked(factor.solve(moved.reshape(len(moved), -1))).reshape(moved.shape)
@@ -53,7 +55,8 @@ class LevelTotals:
     """
 
     def __init__(self, projection: Projection, data: Floats) -> None:
-        a, residual = projection.a, projection.base
+        a = projection.a
+        residual = projection.base
         self.totals = projection.w_kept.cross(data)
         ridge = (1e-9 * np.einsum("bqq->bq", a) + 1e-100)[:, :, None] * np.eye(a.shape[1])
         self.coefficients = products(invert(a + ridge)[0], self.totals)
@@ -66,7 +69,8 @@ class LevelForms:
     """From `LevelTotals`, with T = Z' S^-1 M in each level."""
 
     def __init__(self, layer: Layer, totals: LevelTotals) -> None:
-        self._layer, self._t = layer, products(layer.shrinkage, totals.totals)
+        self._layer = layer
+        self._t = products(layer.shrinkage, totals.totals)
         self._by_effect = np.ascontiguousarray(self._t.swapaxes(0, 1))
         effects = self._moved(layer.g).swapaxes(0, 1) if layer.g.ndim == 2 else products(layer.g, self._t)
         leak = stack_inner(totals.rest_totals, effects)

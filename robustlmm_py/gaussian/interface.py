@@ -54,7 +54,8 @@ class _Solver:
     def __init__(self, design: Design, section: Section, keep: Bools | None, weighting: Weighting | None) -> None:
         if weighting is not None:
             section = weighting.applied_to(section)
-        self.design, self.section = design, section
+        self.design = design
+        self.section = section
         self.keep = None if keep is None or keep[section.rows].all() else keep[section.rows]
         self._fixed_start = None if section.residual.n_params else self._start(np.zeros(0))
 
@@ -75,7 +76,8 @@ class _Solver:
     def _data(self) -> Floats:
         rows = self.section.rows
         data = np.empty((rows.stop - rows.start, self.design.x.shape[1] + 1))
-        data[:, :-1], data[:, -1] = self.design.x[rows], self.design.y[rows]
+        data[:, :-1] = self.design.x[rows]
+        data[:, -1] = self.design.y[rows]
         return data if self.keep is None else data * self.keep[:, None]
 
     _kept_data = cached_property(_data)
@@ -93,7 +95,8 @@ class Gaussian:
 
     def __init__(self, design: Design, keep: Bools | None = None, weighting: Weighting | None = None) -> None:
         self.weighting = weighting
-        self.design, self.keep = design, np.ones(len(design.y), dtype=bool) if keep is None else keep
+        self.design = design
+        self.keep = np.ones(len(design.y), dtype=bool) if keep is None else keep
         self.count = int(self.keep.sum())
         self._solvers = each(lambda section: _Solver(design, section, keep, weighting), sections_of(design))
 
@@ -105,7 +108,10 @@ class Sigma:
     """Sigma(1, gamma). Sigma^-1 is its inverse on the rows kept, V_j its derivative in gamma_j, and M = [X y]."""
 
     def __init__(self, gaussian: Gaussian, gamma: Floats, factors: list[Factor]) -> None:
-        self.gaussian, self.gamma, self.factors, self.keep = gaussian, gamma, factors, gaussian.keep
+        self.gaussian = gaussian
+        self.gamma = gamma
+        self.factors = factors
+        self.keep = gaussian.keep
         self.logdet = sum(factor.logdet for factor in factors)
         self.has_quick_information = factors[0].has_quick_information
         self._position = factors[0].section.position
@@ -306,7 +312,8 @@ class Sigma:
             span = factor.section.rows
             own = rows[slice(*np.searchsorted(rows, [span.start, span.stop]))] - span.start
             layout, k = next(pair for pair in factor.level_information() if terms[0] in pair[0].terms)
-            slots, levels = layout.slots_of(terms, own), layout.z.codes[own, None]
+            slots = layout.slots_of(terms, own)
+            levels = layout.z.codes[own, None]
             scores = layout.z.cross(factor.masked(factor.solve(residuals[span, None]))[:, 0])
             parts.append((scores[levels, slots], k[levels[..., None], slots[:, :, None], slots[:, None, :]]))
         return LevelEffects(*map(np.concatenate, zip(*parts, strict=True)))
@@ -335,9 +342,11 @@ class Sigma:
         touch in that layer's terms, and the covariance of the level's effects given the rows kept, G - G K G."""
         for factor in self.factors:
             layout, k = next(pair for pair in factor.level_information() if term in pair[0].terms)
-            g, rows = layout.covariance(self.gamma), stable_order(layout.z.codes)
+            g = layout.covariance(self.gamma)
+            rows = stable_order(layout.z.codes)
             covariances = factor.h if isinstance(factor, Layer) and layout is factor.layout else g - g @ k @ g
-            slots, members = layout.slots_of(layout.terms, slice(None)), np.cumsum(np.bincount(layout.z.codes))[:-1]
+            slots = layout.slots_of(layout.terms, slice(None))
+            members = np.cumsum(np.bincount(layout.z.codes))[:-1]
             for own, covariance in zip(np.split(rows, members), covariances, strict=True):
                 yield own + factor.section.rows.start, slots[own], covariance
 

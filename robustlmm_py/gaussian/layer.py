@@ -18,7 +18,8 @@ class Projection:
     """W and A, which do not depend on this layer's own parameters."""
 
     def __init__(self, base: Factor, layout: LayerLayout) -> None:
-        self.base, self.layout = base, layout
+        self.base = base
+        self.layout = layout
         self.w = layout.z.with_columns(base.solve(layout.z.columns))
         self.w_kept = self.w.with_columns(base.masked(self.w.columns))
         self.a = self.w_kept.cross(layout.z.columns)
@@ -42,8 +43,12 @@ class Projection:
 
 class Layer(Factor):
     def __init__(self, projection: Projection, gamma: Floats) -> None:
-        self.projection, self.base, self.layout = projection, projection.base, projection.layout
-        self.section, self.keep, self.z = self.base.section, self.base.keep, self.layout.z
+        self.projection = projection
+        self.base = projection.base
+        self.layout = projection.layout
+        self.section = self.base.section
+        self.keep = self.base.keep
+        self.z = self.layout.z
         self.residuals = self.base.residuals
         self.g = self.layout.level_covariances(gamma)
         self.shrinkage, self.level_logdets = invert(self._times_g(projection.a) + np.eye(self.z.width))
@@ -100,7 +105,8 @@ class Layer(Factor):
             own[:, j] = -dots(solved @ g, solved)
         if not self._n_base:
             return own
-        gain, falls = self._gain, self.projection.a_falls.swapaxes(1, 2)
+        gain = self._gain
+        falls = self.projection.a_falls.swapaxes(1, 2)
         through_h = self.z.with_columns(gain).spread(falls)
         change = np.einsum("njq,nq->nj", 2 * self.projection.moved_solved - through_h, gain)
         return np.hstack([self.base.diagonal_slopes + change, own])
@@ -127,7 +133,8 @@ class Layer(Factor):
     @cached_property
     def information(self) -> Floats:
         """For j and l of S0: I0 - 2 trace(H W' V_j S0^-1 V_l W) + trace(H D_j H D_l)."""
-        basis, projection = self.layout.basis, self.projection
+        basis = self.layout.basis
+        projection = self.projection
         own = paired_traces(self.k, self.k, basis)
         if not self._n_base:
             return own

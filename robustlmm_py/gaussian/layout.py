@@ -30,7 +30,10 @@ class Loadings:
     """The sparse N x (B q) matrix Z in which each row has q entries, in the columns of its own level."""
 
     def __init__(self, codes: Ints, count: int, columns: Floats, pattern: tuple[Ints, Ints] | None = None) -> None:
-        self.codes, self.count, self.columns, self.width = codes, count, columns, columns.shape[1]
+        self.codes = codes
+        self.count = count
+        self.columns = columns
+        self.width = columns.shape[1]
         if pattern is None:
             indices = (codes[:, None] * self.width + np.arange(self.width)).astype(np.int32).ravel()
             pattern = indices, np.arange(0, len(indices) + 1, self.width, dtype=np.int32)
@@ -178,10 +181,12 @@ def effects_per_group(design: Design, groupings: tuple[Grouping, ...] | list[Gro
 def _nested_plan(design: Design) -> Plan:
     """A grouping gets a layer of its own if all that is eliminated before it lies inside its levels."""
     groups, *inner = groupings_of(design)
-    layers, together = [], [groups, *inner]
+    layers = []
+    together = [groups, *inner]
     if not design.whole_groups and effects_per_group(design, together).max() > _ONE_LAYER_WIDTH:
         series = series_of(design)
-        last, together = None if series is None else Grouping(series), [groups]
+        last = None if series is None else Grouping(series)
+        together = [groups]
         for grouping in (own for own in reversed(inner) if own.terms):
             if last is None or last.is_inside(grouping):
                 layers.append(last := grouping)
@@ -201,7 +206,9 @@ def sections_of(design: Design) -> list[Section]:
 
 def _sections(design: Design) -> list[Section]:
     """Cut the design between groups, and number each piece's levels and series from zero."""
-    plan, series, edges = plan_of(design), series_of(design), _section_edges(design)
+    plan = plan_of(design)
+    series = series_of(design)
+    edges = _section_edges(design)
     group = design.group
 
     def section(rows: slice) -> Section:
@@ -219,7 +226,10 @@ def _sections(design: Design) -> list[Section]:
 
 def _section_edges(design: Design) -> list[int]:
     """The first row of each section. All groups of a section are padded to its widest."""
-    widths, sizes, first, edges = plan_of(design).widths, design.sizes, 0, [0]
+    widths = plan_of(design).widths
+    sizes = design.sizes
+    first = 0
+    edges = [0]
     while first < design.n_groups:
         window = slice(first, first + _SECTION_ENTRIES // 2)
         width = np.maximum.accumulate(widths[window])
@@ -231,16 +241,20 @@ def _section_edges(design: Design) -> list[int]:
 
 def _layout(structure: Structure, codes: Ints, terms: tuple[int, ...]) -> LayerLayout:
     """Set the terms' effects side by side within each level of `codes`."""
-    placements, width = [], 0
+    placements = []
+    width = 0
     for index in terms:
         term = structure.terms[index]
         inner = _inner_numbers(codes, term.levels) if term.levels.any() else np.zeros(1, dtype=np.intp)
         slots = width + inner[:, None] * term.width + np.arange(term.width)
         placements.append(Placement(index, slice(width, width := int(slots.max()) + 1), slots))
     params = np.concatenate([np.arange(structure.n_ratios)[structure.spans[index]] for index in terms])
-    columns, basis, done = np.zeros((len(codes), width)), np.zeros((len(params), width, width)), 0
+    columns = np.zeros((len(codes), width))
+    basis = np.zeros((len(params), width, width))
+    done = 0
     for placed in placements:
-        term, span = structure.terms[placed.term], placed.span
+        term = structure.terms[placed.term]
+        span = placed.span
         if span.stop - span.start == term.width:
             columns[:, span] = term.columns
         else:
@@ -258,6 +272,7 @@ def _inner_numbers(codes: Ints, levels: Ints) -> Ints:
     if cells.count == codes.max() + 1:
         return np.zeros(1, dtype=np.intp)
     outer = cells.parents(codes)
-    order, numbers = np.lexsort((cells.parents(levels), outer)), np.empty(cells.count, dtype=np.intp)
+    order = np.lexsort((cells.parents(levels), outer))
+    numbers = np.empty(cells.count, dtype=np.intp)
     numbers[order] = np.arange(cells.count) - np.searchsorted(outer[order], outer[order])
     return numbers[cells.codes]

@@ -18,7 +18,8 @@ def correlate(design: Design, gamma: Floats, noise: Floats, rng: np.random.Gener
     """
     out = np.empty(len(noise))
     for section in sections_of(design):
-        white, layouts = noise[section.rows], (*section.layers, *section.crossed)
+        white = noise[section.rows]
+        layouts = (*section.layers, *section.crossed)
         if len(layouts) == 1 and section.residual.is_plain:
             out[section.rows] = _symmetric_root(layouts[0], gamma, white)
             continue
@@ -39,5 +40,6 @@ def _symmetric_root(layout: LayerLayout, gamma: Floats, white: Floats) -> Floats
     lengths = np.einsum("bqr,bqr->br", root, root)
     to_orthonormal = root / np.where(lengths > 1e-12 * lengths.max(), lengths, np.inf)[:, None, :]
     values, vectors = np.linalg.eigh(transposed(root) @ layout.covariance(gamma) @ root)
-    axes, stretch = to_orthonormal @ vectors, np.sqrt(np.maximum(1 + values, 0)) - 1
+    axes = to_orthonormal @ vectors
+    stretch = np.sqrt(np.maximum(1 + values, 0)) - 1
     return white + layout.z.spread(times(axes, stretch * times(transposed(axes), layout.z.cross(white))))

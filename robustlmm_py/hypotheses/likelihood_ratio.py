@@ -71,7 +71,8 @@ def deviance_on(
         sigma = Gaussian(design, keep).at(start.gamma)
         point = Deviance(Likelihood(sigma.gaussian, restricted), sigma.beta_covariance @ sigma.gram[:-1, -1], sigma)
         return LikelihoodEvidence(point).objective(1.0), Start(point.beta, point.gamma), True
-    space, own = Space(design), replace(options, maxiter=None, tol=1e-4)
+    space = Space(design)
+    own = replace(options, maxiter=None, tol=1e-4)
     start = replace(start, gamma=space.project(start.gamma, 1e-3))
     found = maximise(Likelihood(Gaussian(design, keep), restricted), space, start, own, silent)
     return found.evidence.objective(1.0), Start(found.beta, found.gamma), found.convergence.converged
@@ -82,7 +83,8 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
 
     One fit's rows or spreads alone would favour it.
     """
-    estimator, same_fixed = smaller.options.estimator, smaller.design.x.shape[1] == larger.design.x.shape[1]
+    estimator = smaller.options.estimator
+    same_fixed = smaller.design.x.shape[1] == larger.design.x.shape[1]
     if estimator != larger.options.estimator or estimator not in _WITH_A_LIKELIHOOD:
         raise OptionError("lr_test needs two fits by the same estimator: 'adaptive', 'ml', 'reml' or 'reweighted'.")
     positions = _same_rows(smaller, larger)
@@ -96,7 +98,8 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     keep = rows_that_belong(larger)
     keep[positions] |= rows_that_belong(smaller)
     precisions = _shared_precisions(smaller, larger, positions)
-    restricted, deviances = estimator != "ml" and same_fixed, []
+    restricted = estimator != "ml" and same_fixed
+    deviances = []
     for fit, rows in ((smaller, positions), (larger, np.arange(len(keep)))):
         # With the larger model's columns for both, REML's constant does not depend on the coding.
         design = fit.design.with_response(fit.standardised * np.sqrt(fit.working[2] / larger.record.eta))
@@ -154,7 +157,8 @@ def _shared_precisions(smaller: Fit, larger: Fit, positions: Ints) -> Floats | N
 
 def _same_rows(smaller: Fit, larger: Fit) -> Ints:
     """The position in the larger fit of each row of the smaller."""
-    one, other = smaller.problem, larger.problem
+    one = smaller.problem
+    other = larger.problem
     positions = np.arange(len(one.y))
     if len(one.y) == len(other.y) and not np.array_equal(one.y, other.y) and other.index.is_unique:
         positions = other.index.get_indexer(one.index)
@@ -170,8 +174,10 @@ def _require_nested_means(smaller: Fit, larger: Fit, positions: Ints) -> None:
     def in_user_order(fit: Fit) -> tuple[Floats, Floats]:
         return fit.design.to_user_order(fit.design.x), fit.problem.mean(0 * fit.record.beta)
 
-    (own, own_offset), (x, offset) = in_user_order(smaller), in_user_order(larger)
-    own, x = np.column_stack([own, own_offset - offset[positions]]), x[positions]
+    own, own_offset = in_user_order(smaller)
+    x, offset = in_user_order(larger)
+    own = np.column_stack([own, own_offset - offset[positions]])
+    x = x[positions]
     rest = own - x @ np.linalg.lstsq(x, own, rcond=None)[0]
     if (np.linalg.norm(rest, axis=0) > 1e-7 * np.linalg.norm(own, axis=0)).any():
         raise OptionError("The models are not nested: the larger one lacks some of the smaller one's fixed effects.")
@@ -181,19 +187,19 @@ def _on_boundary(smaller: Fit, larger: Fit, positions: Ints) -> bool:
     """Find the larger model's parameters that reproduce an ordinary covariance of the smaller, or refuse if none do."""
     from scipy.optimize import least_squares
 
-    small, large = smaller.design, larger.design
+    small = smaller.design
+    large = larger.design
     to_large = np.argsort(large.order)[positions[small.order]]
     pairs = np.hstack([_some_pairs(large), to_large[_some_pairs(small)]])
     a, b = np.argsort(to_large)[pairs]
     ordinary = small.structure.with_ratios(0.7) * (1 + 0.05 * np.sin(np.arange(small.structure.n_params)))
     ordinary = Space(small).project(ordinary + 0.05 * np.cos(np.arange(len(ordinary))), 0.2)
     target = small.structure.covariances(a, b, ordinary) * (small.group[a] == small.group[b])
-    structure, (first, second) = large.structure, pairs
+    structure = large.structure
+    first, second = pairs
     together = large.group[first] == large.group[second]
-    linear, sizes = (
-        structure.is_over_eta,
-        np.sqrt(small.structure.covariances(a, a, ordinary) * small.structure.covariances(b, b, ordinary)),
-    )
+    linear = structure.is_over_eta
+    sizes = np.sqrt(small.structure.covariances(a, a, ordinary) * small.structure.covariances(b, b, ordinary))
 
     def best_linear(others: Floats) -> tuple[Floats, Floats]:
         gamma = np.zeros(structure.n_params)
@@ -225,6 +231,7 @@ def _on_boundary(smaller: Fit, larger: Fit, positions: Ints) -> bool:
 
 def _some_pairs(design: Design) -> Ints:
     """(2, m) rows with themselves, and with partners from every grouping."""
-    rows, rng = np.arange(len(design.y)), np.random.default_rng(0)
+    rows = np.arange(len(design.y))
+    rng = np.random.default_rng(0)
     found = [(rows, rows), *(source.pairs(0) for source in sources_of(design, 16))]
     return np.hstack([np.stack(pair)[:, rng.permutation(len(pair[0]))[:_PAIRS]] for pair in found])

@@ -93,7 +93,8 @@ def _widened(fit: Fit, matrix: Any) -> Floats:
 def t_test(fit: Fit, hypothesis: Any, use_t: bool | None = None) -> Any:
     from .contrast_results import ContrastResults, TResults
 
-    (rows, null), k = _restrictions(fit, hypothesis), len(fit.record.beta)
+    rows, null = _restrictions(fit, hypothesis)
+    k = len(fit.record.beta)
     testable = _is_testable(fit, rows)
     effect = np.where(testable, rows @ np.nan_to_num(fit.params), np.nan)
     error = np.where(testable, np.sqrt(dots(rows @ np.nan_to_num(fit.record.cov_params), rows)), np.nan)
@@ -155,8 +156,10 @@ def test_restrictions(fit: Fit, rows: Floats, null: Floats) -> JointTest:
     covariance = rows @ np.nan_to_num(record.cov_params) @ rows.T
     error = np.sqrt(np.diag(covariance))
     values, vectors = eigen(covariance / error / error[:, None])
-    seen, scores = values > 1e-13 * values[-1], (rows @ np.nan_to_num(fit.params) - null) / error @ vectors
-    statistic, count = float(scores[seen] ** 2 @ (1 / values[seen])), int(seen.sum())
+    seen = values > 1e-13 * values[-1]
+    scores = (rows @ np.nan_to_num(fit.params) - null) / error @ vectors
+    statistic = float(scores[seen] ** 2 @ (1 / values[seen]))
+    count = int(seen.sum())
     freedom = Constant(record.df, not fit.is_model_based) if rows[:, k:].any() else record.freedom
     df, factor = freedom.joint((vectors[:, seen].T / error) @ rows[:, :k])
     if df < 1 or np.abs(scores[~seen]).max(initial=0) > 1e-5 * (1 + np.abs(scores).max()):
@@ -234,13 +237,12 @@ def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_
     if factor_labels is not None and len(factor_labels) != len(levels):
         raise OptionError(f"factor_labels needs one label for each of {listing(levels)}.")
     check_entries(len(levels) ** 2 * len(names.params) * 2, f"All pairs of {len(levels)} levels")
-    labels, pairs = (
-        levels if factor_labels is None else list(factor_labels),
-        list(combinations(range(len(levels)), 2)),
-    )
+    labels = levels if factor_labels is None else list(factor_labels)
+    pairs = list(combinations(range(len(levels)), 2))
     contrasts = np.zeros((len(pairs), len(names.fixed)))
     contrasts[:, slice(*names.terms[term_name])] = [coding[b] - coding[a] for a, b in pairs]
-    titles, effects = [f"{labels[b]}-{labels[a]}" for a, b in pairs], t_test(fit, contrasts)
+    titles = [f"{labels[b]}-{labels[a]}" for a, b in pairs]
+    effects = t_test(fit, contrasts)
     frame = effects.summary_frame(xname=titles, alpha=alpha)
     pvalues = np.atleast_1d(effects.pvalue)
     known = ~np.isnan(pvalues)
@@ -251,7 +253,8 @@ def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_
             reject[known], adjusted[known] = multipletests(pvalues[known], alpha, name)[:2]
         except ValueError:
             raise OptionError(f"method={name!r} is unknown. Use 'hs', 'holm', 'bonferroni' or 'fdr_bh'.") from None
-        frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
+        frame[f"pvalue-{name}"] = adjusted
+        frame[f"reject-{name}"] = reject
     return MultiCompResult(
         result_frame=frame,
         contrasts=contrasts,

@@ -47,7 +47,8 @@ class Resampler:
 
 def _wild(source: Resampler, rng: np.random.Generator) -> Design:
     design = source.design
-    mean, signs = design.x @ source.start.beta, rng.choice([-1.0, 1.0], design.n_groups)
+    mean = design.x @ source.start.beta
+    signs = rng.choice([-1.0, 1.0], design.n_groups)
     return design.with_response(mean + signs[design.group] * (design.y - mean))
 
 

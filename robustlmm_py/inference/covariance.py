@@ -40,7 +40,8 @@ def covariance_of(
 
     `terms` holds the columns of each fixed term.
     """
-    design, kind = estimate.design, options.cov_type
+    design = estimate.design
+    kind = options.cov_type
     remarks: tuple[str, ...] = ()
     count = groupings_of(design)[0].count
     if ESTIMATORS[options.estimator].on_couples and not design.crossed:
@@ -74,7 +75,8 @@ def _model_based(
     estimate: Estimate, options: Options, terms: dict[str, tuple[int, int]], tick: Tick
 ) -> tuple[tuple[Floats, Floats, Freedom], list[str]]:
     """The estimator's own model-based covariance, or one borrowed from the reweighted fit; and the terms in doubt."""
-    efficient, model = estimate, estimate.solution.evidence.model()
+    efficient = estimate
+    model = estimate.solution.evidence.model()
     if model is None:
         efficient = reweighted_beside(estimate, options, tick)
         model = efficient.solution.evidence.model()

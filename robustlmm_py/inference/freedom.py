@@ -162,7 +162,8 @@ class BellMcCaffrey(Freedom):
         diagonal = np.einsum("nkm,mk->mn", self.own @ rows.T, rows)
         f = (self.factors @ rows.T).transpose(2, 0, 1)
         moved = f @ self._middle
-        low_rank, inner = dots(f, moved), transposed(moved * self.counts[:, None]) @ f
+        low_rank = dots(f, moved)
+        inner = transposed(moved * self.counts[:, None]) @ f
         squares = (diagonal * (diagonal + 2 * low_rank)) @ self.counts + np.einsum("mab,mba->m", inner, inner)
         df = ((diagonal + low_rank) @ self.counts) ** 2 / np.maximum(squares, 1e-300)
         # No group's residuals show a contrast that rests on the model alone.
@@ -170,7 +171,8 @@ class BellMcCaffrey(Freedom):
 
     def joint(self, contrasts: Floats) -> tuple[float, float]:
         """Pustejovsky and Tipton's approximation: Hotelling's law, with a Wishart of the sandwich's total variance."""
-        count, rows = len(contrasts), _unit_rows(contrasts @ self.to_working).T
+        count = len(contrasts)
+        rows = _unit_rows(contrasts @ self.to_working).T
         if count == 1:
             return float(self.each(contrasts)[0]), 1.0
         f = transposed(self.factors @ rows)
@@ -178,7 +180,8 @@ class BellMcCaffrey(Freedom):
         sizes, axes = eigen(mean)
         seen = sizes > 1e-10 * max(sizes[-1], 1e-10)
         rows = rows @ axes[:, seen] / np.sqrt(sizes[seen])
-        f, variance = transposed(self.factors @ rows), 1e-300
+        f = transposed(self.factors @ rows)
+        variance = 1e-300
         for number, (weight, own, moved) in enumerate(zip(self.counts, self.own, f @ self._middle, strict=True)):
             blocks = f @ moved.T
             spread = _wishart_terms(blocks)

@@ -18,9 +18,11 @@ _DOUBT_ALPHA = 0.01
 
 def own_covariance(estimate: Estimate, model: ModelFit) -> tuple[Floats, Floats, Satterthwaite]:
     """Cov(beta) of GLS, and for the variances the inverse of the profile likelihood's information."""
-    solution, k = estimate.solution, len(estimate.centre)
+    solution = estimate.solution
+    k = len(estimate.centre)
     if model.equations is None:
-        matrix, blind = np.zeros((len(estimate.theta),) * 2), np.eye(len(estimate.theta))[:, k:]
+        matrix = np.zeros((len(estimate.theta),) * 2)
+        blind = np.eye(len(estimate.theta))[:, k:]
     else:
         equations = model.equations()
         information = equations.bread
@@ -42,11 +44,14 @@ def borrowed_covariance(
     An efficient estimate is independent of d, so this is the mean squared error given d. For the variances it is taken
     in data units.
     """
-    k, uncertainty = len(estimate.centre), parameter_covariance(model.sigma)
-    matrix, (covariance, lost) = np.zeros((len(estimate.theta),) * 2), _without_lost(model)
+    k = len(estimate.centre)
+    uncertainty = parameter_covariance(model.sigma)
+    matrix = np.zeros((len(estimate.theta),) * 2)
+    covariance, lost = _without_lost(model)
     difference = estimate.solution.beta - efficient.solution.beta
     matrix[:k, :k] = covariance + np.outer(difference, difference)
-    (own, own_slopes), (other, other_slopes) = _in_data_units(estimate), _in_data_units(efficient)
+    own, own_slopes = _in_data_units(estimate)
+    other, other_slopes = _in_data_units(efficient)
     back = np.linalg.inv(own_slopes)
     matrix[k:, k:] = back @ (other_slopes @ uncertainty @ other_slopes.T + np.outer(own - other, own - other)) @ back.T
     return matrix, np.pad(lost, ((0, len(matrix) - k), (0, 0))), Satterthwaite.of(model.sigma, uncertainty)
@@ -56,7 +61,8 @@ def _in_data_units(estimate: Estimate) -> tuple[Floats, Floats]:
     """The variances, with eta last, and their derivatives in (gamma, log eta)."""
     over_eta = np.append(estimate.design.structure.is_over_eta, True)
     units = np.where(over_eta, estimate.solution.eta, 1.0)
-    values, slopes = np.append(estimate.solution.gamma, 1) * units, np.diag(units)
+    values = np.append(estimate.solution.gamma, 1) * units
+    slopes = np.diag(units)
     slopes[:, -1] = values * over_eta
     return values, slopes
 
@@ -75,7 +81,8 @@ def _without_lost(model: ModelFit) -> tuple[Floats, Floats]:
     lost = lost_directions(model.sigma)
     if not lost.size:
         return model.beta_covariance, lost
-    seen, precision = np.linalg.svd(lost)[0][:, lost.shape[1] :], model.sigma.precision
+    seen = np.linalg.svd(lost)[0][:, lost.shape[1] :]
+    precision = model.sigma.precision
     factor = np.trace(model.beta_covariance) / np.trace(np.linalg.inv(precision))
     return factor * seen @ np.linalg.inv(seen.T @ precision @ seen) @ seen.T, lost
 
@@ -85,8 +92,11 @@ def doubted_terms(efficient: Estimate, model: ModelFit, terms: dict[str, tuple[i
 
     A term's working columns are orthogonal to those of the terms before it, so each is judged apart.
     """
-    (sandwich, _, freedom), (covariance, lost), doubted = adjusted_sandwich(efficient), _without_lost(model), []
-    to_user, k = efficient.design.beta_inverse, len(covariance)
+    sandwich, _, freedom = adjusted_sandwich(efficient)
+    covariance, lost = _without_lost(model)
+    doubted = []
+    to_user = efficient.design.beta_inverse
+    k = len(covariance)
     if lost.size:
         return []
     # How many working columns come before each of the user's.

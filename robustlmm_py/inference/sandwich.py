@@ -12,7 +12,8 @@ from ..solver.space import Coordinates
 from .freedom import BellMcCaffrey
 
 # The most groups, and the most numbers, of which the k x k matrices are kept for the degrees of freedom.
-_KEPT_GROUPS, _KEPT_ENTRIES = 200, 4_000_000
+_KEPT_GROUPS = 200
+_KEPT_ENTRIES = 4_000_000
 # A group with more leverage than this in some direction fits it exactly.
 _FULL_LEVERAGE = 1 - 1e-6
 # A sandwich below this share of the model's variance has seen nothing.
@@ -37,8 +38,10 @@ def _sigma(estimate: Estimate) -> Sigma:
 
 def plain_sandwich(estimate: Estimate, cov_type: str, rare_levels: bool) -> tuple[Floats, Floats, int]:
     """n / (n - 1) times the sum of the influences' squares; its blind directions; and n."""
-    (influence, blind, groups), design = influence_of(estimate, cov_type), estimate.design
-    k, count = design.x.shape[1], len(groups)
+    influence, blind, groups = influence_of(estimate, cov_type)
+    design = estimate.design
+    k = design.x.shape[1]
+    count = len(groups)
     if cov_type == "steady" or estimate.solution.evidence.allows_for_leverage:
         # A group pulls the fit towards itself. This is the effect of leaving it out, to second order.
         sigma = _sigma(estimate)
@@ -53,7 +56,8 @@ def plain_sandwich(estimate: Estimate, cov_type: str, rare_levels: bool) -> tupl
 
 def _series(design: Design, x: Floats, weighted: Floats, start: Floats, groups: Ints, terms: list[float]) -> Floats:
     """(I + sum_m terms_m L_i^m) times each group's row of `start`, where L_i = weighted_i' x_i."""
-    steps, total = np.zeros((design.n_groups, x.shape[1])), start.copy()
+    steps = np.zeros((design.n_groups, x.shape[1]))
+    total = start.copy()
     steps[groups] = start
     for coefficient in terms:
         along = sum(column * step.repeat(design.sizes) for column, step in zip(x.T, steps.T, strict=True))
@@ -77,12 +81,11 @@ def adjusted_sandwich(estimate: Estimate) -> tuple[Floats, Floats, BellMcCaffrey
     To first order the estimate moves by H^-1 sum X_i'W_i r_i. L_i = H^-1 X_i'W_i X_i is a group's leverage, and Omega_i
     the covariance of its term under the model. The columns are whitened by H, which makes L_i symmetric.
     """
-    (influence, blind, groups), design, solution = (
-        influence_of(estimate, "adjusted"),
-        estimate.design,
-        estimate.solution,
-    )
-    weighted, k = solution.evidence.weighted_columns(), design.x.shape[1]
+    influence, blind, groups = influence_of(estimate, "adjusted")
+    design = estimate.design
+    solution = estimate.solution
+    weighted = solution.evidence.weighted_columns()
+    k = design.x.shape[1]
     whiten, unwhiten = _whitening(design.x.T @ weighted)
     weighted = (whiten.T @ weighted.T).T
     x = (whiten.T @ design.x.T).T
@@ -107,7 +110,8 @@ def adjusted_sandwich(estimate: Estimate) -> tuple[Floats, Floats, BellMcCaffrey
     matrix[:k, :k] += solution.eta * whiten @ (exact @ omega @ exact).sum(axis=0) @ whiten.T
 
     total = np.tensordot(counts, omega, 1)
-    omega, total = omega / np.trace(total), total / np.trace(total)
+    omega = omega / np.trace(total)
+    total = total / np.trace(total)
     factors = np.concatenate([omega @ enlarge, leverage @ enlarge], axis=1)
     return matrix, blind, BellMcCaffrey(design.beta_map @ whiten, counts, enlarge @ omega @ enlarge, factors, total)
 
@@ -122,11 +126,13 @@ def _whitening(bread: Floats) -> tuple[Floats, Floats]:
 
 def _representatives(traces: Floats, width: int) -> tuple[Ints, Floats]:
     """The groups of most leverage and an even sample of the others, with the number that each stands for."""
-    count, most = len(traces), int(np.clip(_KEPT_ENTRIES // width**2, 20, _KEPT_GROUPS))
+    count = len(traces)
+    most = int(np.clip(_KEPT_ENTRIES // width**2, 20, _KEPT_GROUPS))
     if count <= most:
         return np.arange(count), np.ones(count)
     # Rounded, so that groups of equal leverage keep their order, which is a fair sample.
-    order, half = np.argsort(-np.round(traces / traces.max(), 6), kind="stable"), most // 2
+    order = np.argsort(-np.round(traces / traces.max(), 6), kind="stable")
+    half = most // 2
     sample = np.sort(order[half:])[((np.arange(half) + 0.5) * (count - half) / half).astype(int)]
     return np.concatenate([order[:half], sample]), np.repeat([1, (count - half) / half], half)
 
@@ -137,7 +143,8 @@ def _group_matrices(
     """(n, k, k) L_i and Omega_i / eta for these groups."""
     part = design if len(groups) == design.n_groups else design.take_groups(groups)
     rows = design.rows_of(groups)
-    x, weighted = x[rows], weighted[rows]
+    x = x[rows]
+    weighted = weighted[rows]
     weighting = solution.evidence.weighting
     spread = Gaussian(part, None, weighting and weighting.take(rows)).at(solution.gamma).multiply(weighted)
     members = list(map(slice, part.offsets[:-1], part.offsets[1:]))

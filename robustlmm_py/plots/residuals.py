@@ -48,7 +48,8 @@ def _flagged(cells: pd.DataFrame) -> Bools:
 
 def _abscissa(fit: Fit, name: str | None = None) -> tuple[Floats, str, list[str] | None]:
     """What runs along a group: a chosen column, time, the random slope, or the position. With labels if not numbers."""
-    problem, occasions = fit.problem, fit.problem.structure.occasions
+    problem = fit.problem
+    occasions = fit.problem.structure.occasions
     if name is None and occasions is not None and (labels := problem.time_labels) is not None:
         if labels.dtype.kind in "if":
             return labels.to_numpy(dtype=float)[occasions], problem.names.time, None
@@ -88,7 +89,8 @@ def _map_columns(fit: Fit, outliers: Outliers) -> tuple[Ints, list[str], str]:
     for name, (codes, levels) in problem.groupings.items() if problem.crossed else ():
         if not np.array_equal(codes, problem.groups):
             shares = np.bincount(codes, _flagged(outliers.all_cells)) / np.bincount(codes)
-            worst, places = np.argsort(-shares, kind="stable")[:_MOST_COLUMNS], np.full(len(levels), -1)
+            worst = np.argsort(-shares, kind="stable")[:_MOST_COLUMNS]
+            places = np.full(len(levels), -1)
             places[worst] = np.arange(len(worst))
             return places[codes], figure_texts(levels[worst]), f"{name}, worst first"
     x, title, labels = _abscissa(fit)
@@ -100,14 +102,16 @@ def _map_columns(fit: Fit, outliers: Outliers) -> tuple[Ints, list[str], str]:
     if len(distinct) > _MOST_COLUMNS:
         count = int(np.clip(2 * np.median(np.bincount(problem.groups)), 8, _MOST_COLUMNS))
         edges = np.unique(np.quantile(x, np.arange(count) / count, method="lower"))
-        column, title = np.searchsorted(edges, x, side="right") - 1, f"{title} (binned)"
+        column = np.searchsorted(edges, x, side="right") - 1
+        title = f"{title} (binned)"
         ticks = [labels[int(v)] for v in edges] if labels else _numbers(edges)
     return column, ticks, title
 
 
 def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
     """One square for each group and occasion, coloured by its worst residual, under each column's share flagged."""
-    problem, cells = fit.problem, outliers.all_cells
+    problem = fit.problem
+    cells = outliers.all_cells
     column, ticks, title = _map_columns(fit, outliers)
     marginal = np.sign(problem.y - problem.mean(fit.record.beta)) * np.sqrt(cells["distance"].to_numpy())
     given = cells["conditional_resid"].to_numpy()
@@ -120,11 +124,10 @@ def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
     # Where cells share a square, the most extreme is written last.
     rows = np.flatnonzero((line[problem.groups] >= 0) & (column >= 0))
     rows = rows[np.argsort(np.abs(z[rows]))]
-    grid, marked = np.full((len(shown), len(ticks)), np.nan), np.zeros((len(shown), len(ticks)), dtype=bool)
-    grid[line[problem.groups[rows]], column[rows]], marked[line[problem.groups[rows]], column[rows]] = (
-        z[rows],
-        _flagged(cells)[rows],
-    )
+    grid = np.full((len(shown), len(ticks)), np.nan)
+    marked = np.zeros((len(shown), len(ticks)), dtype=bool)
+    grid[line[problem.groups[rows]], column[rows]] = z[rows]
+    marked[line[problem.groups[rows]], column[rows]] = _flagged(cells)[rows]
 
     size = (max(6.5, 3 + 0.13 * len(ticks)), 2.6 + 0.17 * len(shown))
     figure, (top, main) = plt.subplots(
@@ -178,7 +181,8 @@ def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
 
 def plot_groups(fit: Fit, outliers: Outliers, groups: Any, x: str | None, max_groups: int) -> Figure:
     """One panel for each group: its values, its own fit and the population's."""
-    problem, cells = fit.problem, outliers.all_cells
+    problem = fit.problem
+    cells = outliers.all_cells
     along, title, labels = _abscissa(fit, x)
     if groups is None:
         shown = _worst_first(fit, outliers)[: whole_number("max_groups", max_groups, 1)]
@@ -204,7 +208,9 @@ def plot_groups(fit: Fit, outliers: Outliers, groups: Any, x: str | None, max_gr
         squeeze=False,
         layout="constrained",
     )
-    fitted, population, flagged = cells["fitted"].to_numpy(), problem.mean(fit.record.beta), _flagged(cells)
+    fitted = cells["fitted"].to_numpy()
+    population = problem.mean(fit.record.beta)
+    flagged = _flagged(cells)
     for ax, code, name in zip(axes.flat, shown, figure_texts(problem.group_labels[shown]), strict=False):
         rows = np.flatnonzero(problem.groups == code)
         rows = rows[np.argsort(along[rows], kind="stable")]
@@ -248,7 +254,8 @@ def plot_groups(fit: Fit, outliers: Outliers, groups: Any, x: str | None, max_gr
 def _points(ax: Any, x: Floats, y: Floats, flagged: Bools, window: tuple[float, float]) -> None:
     """Flagged points in red. One wild value must not flatten the rest, so it is drawn at the window's edge."""
     step = -(-len(x) // _MOST_POINTS)
-    inside, crowded = y.clip(*window), len(x) > 300
+    inside = y.clip(*window)
+    crowded = len(x) > 300
     for rows, style in (
         (
             ~flagged & (y == inside),
@@ -268,12 +275,11 @@ def _points(ax: Any, x: Floats, y: Floats, flagged: Bools, window: tuple[float, 
 
 def plot_diagnostics(fit: Fit, outliers: Outliers, weights: Floats) -> Figure:
     """Residuals against fitted values, QQ plots of cells and of groups, the weights, and any spreads."""
-    cells, groups = outliers.all_cells, outliers.all_rows
-    z, flagged, limit = (
-        cells["conditional_resid"].to_numpy(),
-        _flagged(cells),
-        np.sqrt(chdtri(1, 1 - outliers.level)),
-    )
+    cells = outliers.all_cells
+    groups = outliers.all_rows
+    z = cells["conditional_resid"].to_numpy()
+    flagged = _flagged(cells)
+    limit = np.sqrt(chdtri(1, 1 - outliers.level))
     spreads = spreads_by_grouping(fit) if fit.record.factor_noise else {}
     figure = plt.figure(figsize=(9, 7 + 2.6 * len(spreads)), layout="constrained")
     grid = figure.add_gridspec(2 + len(spreads), 2, height_ratios=[3.5, 3.5] + [2.6] * len(spreads))

@@ -31,13 +31,13 @@ class Effects:
 
 def effects_of(fit: Fit) -> Effects:
     """Screen the cells, and predict from the rest. A level far out as a whole keeps the cells that agree."""
-    design, problem, (_, gamma, eta) = fit.design_with_spreads, fit.problem, fit.working
+    design = fit.design_with_spreads
+    problem = fit.problem
+    _, gamma, eta = fit.working
     factor = residual_variance_inflation(design, fit.standardised, gamma) if fit.method.on_couples else 1.0
-    eta, gamma, residuals = (
-        eta * factor,
-        with_ratios_over(design.structure, gamma, factor),
-        fit.standardised / np.sqrt(factor),
-    )
+    eta = eta * factor
+    gamma = with_ratios_over(design.structure, gamma, factor)
+    residuals = fit.standardised / np.sqrt(factor)
     used = np.ones(len(residuals), dtype=bool)
     if not fit.method.gaussian:
         used = screen(design, residuals, used, gamma, _CUTOFF)
@@ -51,7 +51,8 @@ def effects_of(fit: Fit) -> Effects:
         agreed = agreeing_cells(part, residuals[rows], gamma, _CUTOFF)
         used[rows] = np.where(np.bincount(part.group, agreed)[part.group] > 0, agreed, used[rows])
     sigma = Gaussian(design, used).at(gamma)
-    conditional, working = sigma.conditional(residuals).residual, sigma.effects(residuals)
+    conditional = sigma.conditional(residuals).residual
+    working = sigma.effects(residuals)
     for grouping in groupings_of(design) if design.crossed else ():
         _predict_lost_levels(design, grouping, residuals, gamma, used, working, conditional)
     per_row = fit.record.effects
@@ -76,7 +77,8 @@ def level_by_level(
 ) -> tuple[Design, Ints, Floats]:
     """These rows of a crossed design as independent levels of one factor; the rows in that order; and their residuals
     less the other factors' `working` effects."""
-    rows, others = rows[stable_order(grouping.codes[rows])], ~design.structure.places_of(grouping.terms)
+    rows = rows[stable_order(grouping.codes[rows])]
+    others = ~design.structure.places_of(grouping.terms)
     own = residuals[rows] - dots(working[rows] * others, design.structure.loadings()[rows])
     return design.by_levels(grouping.codes, grouping.terms, rows), rows, own
 
@@ -97,6 +99,7 @@ def _predict_lost_levels(
     part, rows, own = level_by_level(design, grouping, lost, residuals, working)
     ratios = design.structure.params_of(grouping.terms, gamma)
     agreed = agreeing_cells(part, own, ratios, _CUTOFF)
-    sigma, found = Gaussian(part, agreed).at(ratios), np.bincount(part.group, agreed)[part.group] > 0
+    sigma = Gaussian(part, agreed).at(ratios)
+    found = np.bincount(part.group, agreed)[part.group] > 0
     working[np.ix_(rows[found], design.structure.places_of(grouping.terms))] = sigma.effects(own)[found]
     conditional[rows[found]] = sigma.conditional(own).residual[found]

@@ -38,7 +38,8 @@ class Prediction(ShownAsTable):
         """The mean's error is that of `slopes` times beta, plus one of variance `of_effects`."""
         assert rows.structure is not None
         of_beta = np.where(np.isnan(mean), np.nan, fit.fixed_variances(slopes))
-        df_beta, df_random = fit.record.freedom.each(slopes), _variance_df(fit, rows.structure)
+        df_beta = fit.record.freedom.each(slopes)
+        df_random = _variance_df(fit, rows.structure)
 
         def error_and_df(of_random: Floats) -> tuple[pd.Series, pd.Series]:
             """Satterthwaite's rule for the sum of the two variances."""
@@ -79,12 +80,12 @@ def _variance_df(fit: Fit, structure: Structure) -> Floats:
 
 def row_variances(fit: Fit, structure: Structure) -> tuple[Floats, Floats]:
     """(N,) in data units, and the (N, J + 1) derivatives in `fit.variances`."""
-    rows, gamma, eta = np.arange(structure.n_rows), fit.record.gamma, fit.record.eta
-    relative, slopes, over_eta = (
-        structure.row_variances(gamma),
-        structure.derivatives(rows, rows, gamma).T,
-        structure.is_over_eta,
-    )
+    rows = np.arange(structure.n_rows)
+    gamma = fit.record.gamma
+    eta = fit.record.eta
+    relative = structure.row_variances(gamma)
+    slopes = structure.derivatives(rows, rows, gamma).T
+    over_eta = structure.is_over_eta
     return eta * relative, np.column_stack(
         [slopes * np.where(over_eta, 1, eta), relative - slopes @ (gamma * over_eta)]
     )
@@ -98,7 +99,8 @@ def spread_over(rows: NewRows, values: Floats) -> pd.Series:
 
 
 def fitted_rows(problem: Problem) -> NewRows:
-    everything, offset = np.ones(len(problem.y), dtype=bool), 0.0 if problem.offset is None else problem.offset
+    everything = np.ones(len(problem.y), dtype=bool)
+    offset = 0.0 if problem.offset is None else problem.offset
     series = problem.all_groupings[":".join(problem.series_columns)][0] if problem.series_columns else None
     return NewRows(problem.index, everything, problem.exog, offset, problem.structure, problem.groups, series)
 

@@ -33,7 +33,9 @@ def _by_grouping(problem: Problem) -> dict[str, tuple[list[int], list[str]]]:
 
 
 def covariances_by_grouping(fit: Fit) -> ByGrouping:
-    structure, variances, found = fit.problem.structure, fit.variances, ByGrouping()
+    structure = fit.problem.structure
+    variances = fit.variances
+    found = ByGrouping()
     for name, (terms, columns) in _by_grouping(fit.problem).items():
         blocks = (structure.terms[index].covariance(variances[structure.spans[index]]) for index in terms)
         found[name] = pd.DataFrame(block_diag(*blocks), columns, columns)
@@ -80,7 +82,8 @@ def covariances_by_group(fit: Fit, effects: Effects) -> dict[Any, pd.DataFrame]:
     design = fit.design_with_spreads
     if not design.crossed:
         design = design.by_whole_groups()
-    (ids, listed, names), labels = _effect_ids(problem), list(problem.group_labels)
+    ids, listed, names = _effect_ids(problem)
+    labels = list(problem.group_labels)
     found = {label: pd.DataFrame(dtype=float) for label in labels}
     terms = [index for index, own in enumerate(problem.names.random) if own.effects]
     if not terms:
@@ -88,7 +91,8 @@ def covariances_by_group(fit: Fit, effects: Effects) -> dict[Any, pd.DataFrame]:
     places = problem.structure.places_of(terms)
     scaling = design.scaling.effect_map[np.ix_(places, places)]
     for rows, slots, covariance in Gaussian(design, effects.used[design.order]).at(effects.gamma).posteriors(terms[0]):
-        to_user, own = np.zeros(covariance.shape), design.order[rows]
+        to_user = np.zeros(covariance.shape)
+        own = design.order[rows]
         distinct = np.unique(slots, axis=0) if len(slots.T) < len(covariance) else slots[:1]
         to_user[distinct[:, :, None], distinct[:, None, :]] = scaling
         shown = listed[own][:, places]

@@ -99,7 +99,8 @@ class Table:
 
     def no_such_column(self, name: str) -> str:
         """The message, with the likeliest remedy."""
-        names, message = [str(label) for label in self.frame.columns], f"There is no column {name!r} in the data."
+        names = [str(label) for label in self.frame.columns]
+        message = f"There is no column {name!r} in the data."
         for separator in ";\t,":
             parts = (
                 re.split(rf"[\s\"]*{separator}[\s\"]*", each.strip('" ').lower()) for each in names if separator in each

@@ -25,7 +25,9 @@ class Encoder:
     """Terms, with the values that their factors had on the `length` rows that were fitted."""
 
     def __init__(self, terms: tuple[Factors, ...], values: Values, length: int) -> None:
-        self.terms, self.values, self.length = terms, values, length
+        self.terms = terms
+        self.values = values
+        self.length = length
         self.factors = {code: value for code, value in values.items() if isinstance(value, Levels)}
 
     def count_columns(self) -> int:
@@ -63,7 +65,8 @@ class Encoder:
         """The columns, for the fitted rows or for other values of the factors."""
         length = self.length if length is None else length
         values = self.values if values is None else {code: self._recoded(code, values[code]) for code in self.values}
-        out, done = np.empty((length, len(self.names)), order="F"), 0
+        out = np.empty((length, len(self.names)), order="F")
+        done = 0
         for subterm in (subterm for subterms in self._info.term_codings.values() for subterm in subterms):
             columns = np.ones((1, 1))
             for factor in subterm.factors:

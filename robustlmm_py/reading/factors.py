@@ -50,7 +50,9 @@ class Factor:
     """The code sees columns with the user's own index, so that pandas aligns them as it would outside a formula."""
 
     def __init__(self, code: str, table: pd.DataFrame, variables: Mapping[str, Any], index: pd.Index) -> None:
-        self.code, self._table, self._index = code, table, index
+        self.code = code
+        self._table = table
+        self._index = index
         self._variables = {**EXTRA_NAMES, **variables}
         self.columns = [name for name in dict.fromkeys(names_in(code, variables)[0]) if name in table]
         self._check_width()
@@ -88,7 +90,8 @@ class Factor:
         """Let stateful transforms see the fitted rows."""
         self._factor, self._state = patsy.EvalFactor(code), {}  # type: ignore[var-annotated]
         if code not in self.columns:
-            data, environment = self._data(self._table, self._index), patsy.EvalEnvironment([self._variables])
+            data = self._data(self._table, self._index)
+            environment = patsy.EvalEnvironment([self._variables])
             self._guarded(lambda: self._memorise(data, environment), data)
 
     def _memorise(self, data: Mapping[str, pd.Series], environment: Any) -> None:
@@ -170,7 +173,9 @@ class Factor:
 
     def _freeze(self) -> bool:
         """Replace each part of the code that reduces a column to one value by that value. False if there is none."""
-        data, outer, count = self._data(self._table, self._index), self, len(self._variables)
+        data = self._data(self._table, self._index)
+        outer = self
+        count = len(self._variables)
 
         class Freezer(ast.NodeTransformer):
             def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -240,5 +245,6 @@ def _levels(values: pd.Series, code: str, contrast: Any, wanted: Any) -> Levels:
         positions = lookup(wanted, labels)
         if (positions < 0).any():
             raise DataError(f"{code!r} has values that are not among its levels: {listing(labels[positions < 0])}.")
-        codes, labels = positions[codes], wanted
+        codes = positions[codes]
+        labels = wanted
     return Levels(codes, labels, contrast)

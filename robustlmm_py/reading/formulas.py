@@ -40,7 +40,9 @@ _R_HABITS = {
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:
     """Split outside brackets and quotes."""
-    parts, depth, start = [], 0, 0
+    parts = []
+    depth = 0
+    start = 0
     for match in re.finditer(r"""(["'`]).*?\1|.""", text, re.DOTALL):
         depth += (match[0] in "([{") - (match[0] in ")]}")
         if match[0] == separator and depth == 0:
@@ -108,10 +110,12 @@ def _count_terms(node: Any, text: str) -> int:
     """A bound on the terms that a node expands to. A power of a single term, which would vanish, is refused."""
     count = 0
     while node.type in ("+", "-") and len(node.args) == 2:
-        count, node = count + _count_terms(node.args[1], text), node.args[0]
+        count = count + _count_terms(node.args[1], text)
+        node = node.args[0]
     if not node.args:
         return count + (node.type == "PYTHON_EXPR")
-    left, right = _count_terms(node.args[0], text), _count_terms(node.args[-1], text) if len(node.args) > 1 else 0
+    left = _count_terms(node.args[0], text)
+    right = _count_terms(node.args[-1], text) if len(node.args) > 1 else 0
     if node.type != "**":
         return count + {"*": left * right + left + right, ":": left * right}.get(node.type, left + right)
     power = node.args[1].origin.relevant_code()

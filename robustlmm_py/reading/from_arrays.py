@@ -40,7 +40,9 @@ def problem_from_arrays(endog: Any, exog: Any, exog_re: Any, exog_vc: Any, given
         own = effects if exog_re is not None else ("Intercept",)
         terms.insert(0, Correlated(np.zeros_like(rows.groups.codes), z))
         random.insert(0, TermNames(BLOCK, block_params(effects), rows.groups.title, own, effects))
-    x, fixed, codes = numbers["exog"], tuple(columns["exog"]), rows.groups.codes
+    x = numbers["exog"]
+    fixed = tuple(columns["exog"])
+    codes = rows.groups.codes
     response = str(endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None) or "y")
     names = Names(response, fixed, {name: (j, j + 1) for j, name in enumerate(fixed)}, random=tuple(random))
     reach = (len(pd.unique(codes[values != 0])) for values in x.T)

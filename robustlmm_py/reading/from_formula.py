@@ -80,10 +80,12 @@ def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Any) ->
     columns = [*identifiers, *correlation_columns(given)]
     rows, recipe = _used_rows(fixed_text, sides, formulas, columns, table, given, namespace)
     response, y = _response(recipe)
-    fixed, title = recipe.encoder("fixed"), rows.groups.title
+    fixed = recipe.encoder("fixed")
+    title = rows.groups.title
     check_columns(fixed.count_columns(), fixed.length)
     if bars:
-        built, crossed = from_bars(recipe, bars, grouped.first, grouped.crossed, title), grouped.crossed
+        built = from_bars(recipe, bars, grouped.first, grouped.crossed, title)
+        crossed = grouped.crossed
         for name in set(identifiers) - set(grouped.first):
             check_labels(factorise(recipe.table[name])[1], name)
     else:
@@ -167,11 +169,13 @@ def _group(bars: list[Bar], formulas: Formulas, given: Arguments, table: Table) 
     if not bars:
         return _Grouped(bars)
     order, nested = nesting_order([bar.grouping for bar in bars], table)
-    first, innermost = order[0] if nested else bars[0].grouping, order[-1]
+    first = order[0] if nested else bars[0].grouping
+    innermost = order[-1]
     same = given.groups is None or (isinstance(given.groups, str) and (given.groups,) == first)
     named = (given.groups,) if isinstance(given.groups, str) else given.groups
     if given.correlation is not None and isinstance(named, list | tuple) and all(name in table for name in named):
-        same, innermost = True, tuple(named)
+        same = True
+        innermost = tuple(named)
         if nested and not all(_holds(each, innermost, table) for each in order):
             raise OptionError(
                 "The series of a correlation, given by groups=, must lie inside every random term's levels."
@@ -232,7 +236,8 @@ def _has_a_row_for_each(value: Any, table: Table) -> bool:
 
 def _sort_names(codes: list[str], table: Table, namespace: Any) -> tuple[dict[str, pd.Series], dict[str, Any]]:
     """Sort the names in the formulas into columns and the caller's other objects."""
-    columns, variables = {}, {}
+    columns = {}
+    variables = {}
     for code in codes:
         values, functions = names_in(code, namespace)
         for name, called in (*((name, False) for name in values), *((name, True) for name in functions)):

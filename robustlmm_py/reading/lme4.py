@@ -26,7 +26,8 @@ def split_bars(right: str) -> tuple[str, list[Bar]]:
     """The fixed part of a right side, and its random terms."""
     if "|" not in right:
         return right, []
-    fixed, bars = [], []
+    fixed = []
+    bars = []
     for piece in split_outside_brackets(right, "+"):
         head, *removed = split_outside_brackets(piece, "-")
         head = head.strip()

@@ -9,7 +9,9 @@ import pandas as pd
 from .._arrays import Floats, triangle
 
 # What a random term is to statsmodels: cov_re, an entry of vcomp, or neither.
-BLOCK, COMPONENT, OTHER_BLOCK = "block", "component", "other block"
+BLOCK = "block"
+COMPONENT = "component"
+OTHER_BLOCK = "other block"
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,8 @@ def new_rows(problem: Problem, data: Any, need: Need, transform: bool, extras: E
     elif extras.exog_re is not None:
         raise OptionError("exog_re is for models made from arrays; this one builds it from re_formula.")
     else:
-        table, codes = _table(data), _needed_codes(problem, recipe, need)
+        table = _table(data)
+        codes = _needed_codes(problem, recipe, need)
         names = [name for code in codes for name in recipe.factor(code).columns]
         names += [name for part in recipe.parts for name in part.grouping] if need in _WITH_LEVELS else []
         columns = {name: table.column(name) for name in (*names, *_correlation_columns(problem, need))}
@@ -76,13 +77,12 @@ def new_rows(problem: Problem, data: Any, need: Need, transform: bool, extras: E
         raise DataError("The new data have no row without missing values in the model's columns.")
     if recipe is None:
         exog, terms = _from_arrays(problem, used_rows(columns, complete), table.index[complete])
-        offset, scale = None, np.zeros((len(exog), 0))
+        offset = None
+        scale = np.zeros((len(exog), 0))
     else:
         complete, values = _factor_values(problem, recipe, codes, columns, table.index, complete)
-        count, offset = (
-            int(complete.sum()),
-            formula_offset({code: values[code] for code in recipe.codes("offset") if code in values}),
-        )
+        count = int(complete.sum())
+        offset = formula_offset({code: values[code] for code in recipe.codes("offset") if code in values})
         exog = recipe.encoder("fixed").matrix(values, count)
         terms = [] if need in _FIXED_ONLY else _terms(problem, recipe, values, used_rows(columns, complete), need)
         scale = (
@@ -133,7 +133,8 @@ def _table(data: Any) -> Table:
 
 def _vectors(problem: Problem, table: Table, need: Need, extras: Extras, transform: bool) -> dict[str, list[pd.Series]]:
     """Groups, times, weights and offsets, as far as this prediction needs them."""
-    structure, recipe = problem.structure, problem.recipe
+    structure = problem.structure
+    recipe = problem.recipe
     sources = {} if recipe is None else recipe.sources
     by_components = recipe is not None and any(
         own.levels is not None and own.grouping == problem.names.groups for own in problem.names.random
@@ -251,7 +252,8 @@ def _needed_codes(problem: Problem, recipe: Recipe, need: Need) -> list[str]:
 
 def require_fitted_columns(problem: Problem, sides: list[str]) -> None:
     """After loading, the formulas are evaluated afresh. They must give what was fitted."""
-    recipe, structure = problem.recipe, problem.structure
+    recipe = problem.recipe
+    structure = problem.structure
     assert recipe is not None
     checked = recipe.built.setdefault("checked", set())
     for side in (side for side in sides if side not in checked and recipe.codes(side)):
@@ -277,7 +279,8 @@ def _factor_values(
 ) -> tuple[Bools, Values]:
     """The factors on the new rows. One that depends on its whole column is known only on rows that were fitted."""
     factors = [recipe.factor(code) for code in codes]
-    whole, table = [factor for factor in factors if not factor.is_row_wise], used_rows(columns, complete)
+    whole = [factor for factor in factors if not factor.is_row_wise]
+    table = used_rows(columns, complete)
     places = _places_in_fit(problem, recipe, table, index[complete]) if whole else np.zeros(0, dtype=np.intp)
     covers_fit = len(np.unique(places[places >= 0])) == len(problem.y)
     for factor in whole:
@@ -292,7 +295,8 @@ def _factor_values(
     if (places < 0).any():
         complete = complete.copy()
         complete[np.flatnonzero(complete)[places < 0]] = False
-        table, places = used_rows(columns, complete), places[places >= 0]
+        table = used_rows(columns, complete)
+        places = places[places >= 0]
     seen = index[complete] if recipe.index is problem.index else pd.RangeIndex(len(table))
     return complete, {own.code: own.at_fitted(places) if own in whole else own.evaluate(table, seen) for own in factors}
 
@@ -313,7 +317,8 @@ def _places_in_fit(problem: Problem, recipe: Recipe, table: pd.DataFrame, index:
 def _terms(problem: Problem, recipe: Recipe, values: Values, table: pd.DataFrame, need: Need) -> list[Term]:
     terms = []
     for part, term in zip(recipe.parts, problem.structure.terms, strict=False):
-        encoder, levels = recipe.encoder(part.side), np.zeros(len(table), dtype=np.int64)
+        encoder = recipe.encoder(part.side)
+        levels = np.zeros(len(table), dtype=np.int64)
         if need in _WITH_LEVELS and (part.by_level or part.grouping):
             codes, labels = part_levels(part, encoder, values, table)
             levels = codes_among(part_levels(part, encoder, encoder.values, recipe.table)[1], codes, labels)
@@ -342,7 +347,8 @@ def _structure(
 
 def _array_columns(problem: Problem, data: Any, need: Need, exog_re: Any) -> tuple[Table, dict[str, pd.Series]]:
     """The fixed and random columns of a model from arrays: by name if they have the model's names, else by position."""
-    names, own = problem.names, zip(problem.structure.terms, problem.names.random, strict=True)
+    names = problem.names
+    own = zip(problem.structure.terms, problem.names.random, strict=True)
     if not is_named_table(data) and not isinstance(data, pd.Series):
         data = np.asanyarray(data)
         data = data.reshape(1, -1) if data.ndim < 2 and len(names.fixed) > 1 else data

@@ -50,7 +50,8 @@ class Problem:
     def design(self) -> Design:
         names = self.names
         columns = ColumnNames(names.fixed, [_effect_titles(term) for term in names.random], names.scale, names.gamma)
-        y, groups = self.y if self.offset is None else self.y - self.offset, None if self.crossed else self.groups
+        y = self.y if self.offset is None else self.y - self.offset
+        groups = None if self.crossed else self.groups
         design = build_design(
             y, self.exog, self.structure, groups, columns, partial(_predictors, self.exog, self.recipe)
         )
@@ -62,7 +63,9 @@ class Problem:
 
     def frame(self) -> pd.DataFrame:
         """A copy of the rows and columns used, under the user's index."""
-        names, residual, sources = self.names, self.structure.residual, self.recipe.sources if self.recipe else {}
+        names = self.names
+        residual = self.structure.residual
+        sources = self.recipe.sources if self.recipe else {}
         columns = dict(
             self.recipe.table.items()
             if self.recipe
@@ -94,13 +97,16 @@ class Problem:
 
     def reported(self, gamma: Floats) -> tuple[Floats, Floats]:
         """gamma as it stands in `params`, and each entry's derivative."""
-        values, slopes, span = gamma.copy(), np.ones(len(gamma)), self.structure.correlation_span
+        values = gamma.copy()
+        slopes = np.ones(len(gamma))
+        span = self.structure.correlation_span
         if (correlation := self.structure.residual.correlation) is not None:
             values[span], slopes[span] = correlation.reported(gamma[span])
         return values, slopes
 
     def from_reported(self, values: Floats) -> Floats:
-        gamma, span = values.copy(), self.structure.correlation_span
+        gamma = values.copy()
+        span = self.structure.correlation_span
         if (correlation := self.structure.residual.correlation) is not None:
             gamma[span] = correlation.from_reported(values[span])
         return gamma
@@ -155,7 +161,8 @@ class Problem:
 
     def check(self) -> Problem:
         """Refuse what cannot be fitted, with the reason."""
-        structure, names = self.structure, self.names
+        structure = self.structure
+        names = self.names
         check_variance_parameters(structure.n_params)
         if not structure.terms and not structure.residual.n_correlation:
             raise DataError("The model has no random effect. Give re_formula, vc_formula or varcov a term.")
@@ -224,7 +231,9 @@ def assemble(
     table: pd.DataFrame | None = None,
 ) -> Problem:
     """Add varcov's term and the residual model to the columns. `series` are the innermost levels within groups."""
-    groups, time, random = rows.groups, rows.time, names.random
+    groups = rows.groups
+    time = rows.time
+    random = names.random
     if crossed and (given.varcov is not None or given.correlation is not None):
         raise OptionError(
             "correlation and varcov need independent groups, so they are not offered with crossed factors. "
@@ -274,7 +283,8 @@ def assemble(
 
 
 def _check_occasions(rows: Rows, series: Ints) -> None:
-    time, groups = rows.time, rows.groups
+    time = rows.time
+    groups = rows.groups
     assert time is not None
     repeats = np.flatnonzero(pd.Index(series * len(time.labels) + time.codes).duplicated())
     if repeats.size:

@@ -91,7 +91,8 @@ def _component(recipe: Recipe, name: str, side: str, groups: str) -> Built:
     encoder = recipe.encoder(side)
     if not is_by_level(encoder):
         check_columns(encoder.count_columns(), encoder.length, f"The component {name!r}")
-        part, effects = Part(side, False), tuple(f"{name}[{label}]" for label in encoder.names)
+        part = Part(side, False)
+        effects = tuple(f"{name}[{label}]" for label in encoder.names)
         columns = effects if len(effects) > 1 else (name,)
         return part, _term(recipe, part)[0], TermNames(COMPONENT, (f"{name} Var",), groups, columns, effects)
     term, labels = _term(recipe, part := Part(side, False, by_level=True))
@@ -146,7 +147,8 @@ def _parts(recipe: Recipe, bars: list[Bar], first: tuple[str, ...], crossed: boo
 
 def _named(recipe: Recipe, bar: Bar, part: Part, first: tuple[str, ...], crossed: bool) -> Built:
     """A term other than the main block. Its effects are named for its own levels' columns and for their own."""
-    (term, labels), columns = _term(recipe, part), recipe.encoder(part.side).names
+    term, labels = _term(recipe, part)
+    columns = recipe.encoder(part.side).names
     columns = columns if part.column is None else (columns[part.column],)
     is_first = set(bar.grouping) == set(first)
     inner = () if is_first else part.grouping
@@ -154,14 +156,16 @@ def _named(recipe: Recipe, bar: Bar, part: Part, first: tuple[str, ...], crossed
     titles = tuple(":".join((*inner, *slope)) or "Intercept" for slope in slopes)
     effects: tuple[str, ...] = ()
     if is_first:
-        effects, labels = tuple(f"{title}[{column}]" for title, column in zip(titles, columns, strict=True)), None
+        effects = tuple(f"{title}[{column}]" for title, column in zip(titles, columns, strict=True))
+        labels = None
     elif not crossed and labels is not None:
         codes = [f"C({quoted(name)})" for name in inner]
         cells = (zip(codes, cell if len(inner) > 1 else [cell], strict=True) for cell in labels)
         levels = ([f"{code}[{label}]" for code, label in cell] for cell in cells)
         pairs = list(zip(titles, slopes, strict=True))
         effects = tuple(f"{title}[{':'.join((*level, *slope))}]" for level in levels for title, slope in pairs)
-    role, key = OTHER_BLOCK if part.correlated else COMPONENT, ":".join(first if is_first else bar.grouping)
+    role = OTHER_BLOCK if part.correlated else COMPONENT
+    key = ":".join(first if is_first else bar.grouping)
     return (
         part,
         term,

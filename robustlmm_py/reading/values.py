@@ -124,7 +124,8 @@ def factorise(values: Any) -> tuple[Ints, pd.Index]:
     except TypeError:
         codes, labels = pd.factorize(pd.Series(values))
         order = np.argsort([f"{type(label).__name__} {label}" for label in labels])
-        codes, labels = np.where(codes < 0, -1, np.argsort(order)[codes]), labels[order]
+        codes = np.where(codes < 0, -1, np.argsort(order)[codes])
+        labels = labels[order]
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.categories[labels.codes]
     return codes.astype(np.int64, copy=False), labels

@@ -49,7 +49,8 @@ def _places(labels: pd.Index, occasions: pd.Index, what: str) -> list[int] | Non
 
 def _matrix(name: Any, given: Any, occasions: pd.Index) -> Floats:
     """One matrix, in the order of the occasions."""
-    what, p = f"varcov[{name!r}]", len(occasions)
+    what = f"varcov[{name!r}]"
+    p = len(occasions)
     if isinstance(given, pd.DataFrame):
         places = [_places(axis, occasions, what) for axis in given.axes]
         # An axis that was only numbered is in the order of the other.

@@ -46,7 +46,9 @@ def _correlation_title(fit: Fit) -> str:
 
 def facts_of(fit: Fit, response: str | None) -> dict[str, str]:
     """The head of the summary."""
-    record, problem, sizes = fit.record, fit.problem, np.bincount(fit.problem.groups)
+    record = fit.record
+    problem = fit.problem
+    sizes = np.bincount(fit.problem.groups)
     facts = {
         "Response": response or fit.problem.names.response,
         "Observations": f"{sizes.sum():,}",
@@ -90,7 +92,8 @@ def summarise(
     fit: Fit, yname: str | None, xname_fe: Any, xname_re: Any, title: str | None, alpha: float, findings: list[str]
 ) -> Report:
     """Facts, fixed effects, variances, and where they help, standard deviations and correlations; then the notes."""
-    structure, limits = fit.problem.structure, {f"[{alpha / 2:g}": "lower", f"{1 - alpha / 2:g}]": "upper"}
+    structure = fit.problem.structure
+    limits = {f"[{alpha / 2:g}": "lower", f"{1 - alpha / 2:g}]": "upper"}
     fixed = _renamed(parameter_table(fit, alpha).iloc[: len(fit.record.beta)], xname_fe, "xname_fe")
     variances = _renamed(variance_table(fit, alpha), xname_re, "xname_re")
     # An unstructured covariance is easier to read from the last table.

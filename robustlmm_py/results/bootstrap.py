@@ -33,7 +33,8 @@ class Bootstrap(ShownAsTable):
     ) -> None:
         if kind is None:
             kind = "parametric" if fit.is_model_based else "cluster"
-        self.kind, self.n_boot = choice("kind", kind, KINDS), whole_number("n_boot", n_boot, 2)
+        self.kind = choice("kind", kind, KINDS)
+        self.n_boot = whole_number("n_boot", n_boot, 2)
         if not fit.design.has_independent_groups and kind != "parametric":
             cause = "crossed factors leave" if fit.problem.crossed else "a single field leaves"
             raise OptionError(f"kind={kind!r} needs independent groups, and {cause} none. Use 'parametric'.")
@@ -44,9 +45,12 @@ class Bootstrap(ShownAsTable):
         beta, gamma, eta = fit.working
         precisions = None if fit.precisions is None else fit.precisions[fit.design.order]
         self._source = Resampler(fit.design, options, Start(beta, gamma, given=True), eta, precisions)
-        self._fit, self._n_jobs, self._progress = fit, n_jobs, progress
+        self._fit = fit
+        self._n_jobs = n_jobs
+        self._progress = progress
         draws, reasons = resample(self._source, kind, n_boot, whole_number("seed", seed, 0), n_jobs, progress)
-        self.n_failed, self.failures = len(reasons), dict(Counter(reasons))
+        self.n_failed = len(reasons)
+        self.failures = dict(Counter(reasons))
         if len(draws) < 2:
             raise DataError(
                 f"Only {len(draws)} of {n_boot} bootstrap draws gave a fit: {self.failures}. Simplify the model."
@@ -59,7 +63,8 @@ class Bootstrap(ShownAsTable):
         self.params, self.variances = self._frames(draws)
 
     def _frames(self, draws: Floats) -> tuple[pd.DataFrame, pd.DataFrame]:
-        problem, k = self._fit.problem, len(self._fit.record.beta)
+        problem = self._fit.problem
+        k = len(self._fit.record.beta)
         dropped = np.where(self._fit.design.is_dropped, np.nan, 0)
         params = [np.concatenate([draw[:k] + dropped, problem.reported(draw[k:-1])[0]]) for draw in draws]
         variances = [problem.in_data_units(draw[k:-1], draw[-1]) for draw in draws]
@@ -130,6 +135,7 @@ def _corrected(tails: Floats, draws: Floats, estimate: Floats, left_out: Floats)
     below = ((draws < estimate).sum(axis=0) + (draws == estimate).sum(axis=0) / 2 + 0.5) / (len(draws) + 1)
     influence = left_out.mean(axis=0) - left_out
     influence /= np.sqrt((influence**2).sum(axis=0)) + 1e-300
-    bias, acceleration = ndtri(below)[:, None], (influence**3).sum(axis=0)[:, None] / 6
+    bias = ndtri(below)[:, None]
+    acceleration = (influence**3).sum(axis=0)[:, None] / 6
     shifted = bias + ndtri(tails)
     return ndtr(bias + shifted / np.maximum(1 - acceleration * shifted, 1e-3))

@@ -30,7 +30,8 @@ def deviation_table(fit: Fit, alpha: float) -> pd.DataFrame | None:
         return None
     rows = {}
     for name, is_correlation, value, slopes in (*_of_terms(fit), *_of_residuals(fit)):
-        own, limits = slopes != 0, np.full(2, np.nan)
+        own = slopes != 0
+        limits = np.full(2, np.nan)
         error = np.sqrt(np.maximum(slopes[own] @ fit.record.cov_variances[np.ix_(own, own)] @ slopes[own], 0))
         if is_correlation and abs(value) < 1 - 1e-9:
             limits = np.tanh(
@@ -85,8 +86,11 @@ def _of_terms(fit: Fit) -> Iterator[Quantity]:
 
 def _of_residuals(fit: Fit) -> Iterator[Quantity]:
     """An unstructured covariance by occasion; or the residual's deviation at each setting of scale_formula."""
-    problem, structure, count = fit.problem, fit.problem.structure, fit.problem.structure.n_params
-    correlation, span = structure.residual.correlation, structure.correlation_span
+    problem = fit.problem
+    structure = fit.problem.structure
+    count = fit.problem.structure.n_params
+    correlation = structure.residual.correlation
+    span = structure.correlation_span
     if correlation is not None and correlation.is_linear and problem.time_labels is not None:
         size = len(problem.time_labels)
         places = np.append(count, np.arange(span.start, span.stop))

@@ -39,7 +39,9 @@ def notes_on(fit: Fit) -> list[Note]:
 
 def _on_the_solution(fit: Fit) -> Iterator[Note]:
     """Convergence, boundaries, and coefficients that the fit cannot see."""
-    record, names, structure = fit.record, fit.problem.names, fit.problem.structure
+    record = fit.record
+    names = fit.problem.names
+    structure = fit.problem.structure
     if not record.convergence.converged:
         simpler = "" if structure.residual.correlation is None else f" Try {structure.residual.correlation.simpler}."
         yield Note(
@@ -91,7 +93,8 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
 
 
 def _has_vanishing_scale(fit: Fit) -> bool:
-    structure, gamma = fit.design.structure, fit.working[1]
+    structure = fit.design.structure
+    gamma = fit.working[1]
     if not (structure.terms and structure.residual.scale.shape[1]):
         return False
     own = structure.residual.deviations(gamma[structure.n_ratios :]) ** 2
@@ -108,7 +111,8 @@ def _seen_only_in_single_rows(fit: Fit) -> list[str]:
 
 def _on_the_model(fit: Fit) -> Iterator[Note]:
     """What a reader of the call might not expect."""
-    problem, recipe = fit.problem, fit.problem.recipe
+    problem = fit.problem
+    recipe = fit.problem.recipe
     if fit.design.aliases.size:
         yield Note(_dropped_columns(fit), exceptions.CollinearityWarning)
     if recipe is not None and not problem.names.block and len(problem.groupings) and not problem.crossed:
@@ -163,7 +167,8 @@ def _dropped_columns(fit: Fit) -> str:
 
 def _on_the_data(fit: Fit) -> Iterator[Note]:
     """Rows that were dropped or not used, few groups, rare levels and ties."""
-    problem, count = fit.problem, fit.record.df + 1
+    problem = fit.problem
+    count = fit.record.df + 1
     if problem.n_dropped == 1:
         yield Note("1 row with missing values was dropped.")
     elif problem.n_dropped:
@@ -200,21 +205,25 @@ def _on_the_data(fit: Fit) -> Iterator[Note]:
 
 def _tied_share(fit: Fit) -> float:
     """Among the pairs of rows in a group, or in a level of the first crossed factor, judged on the first rows."""
-    y, group = fit.design.y[:20_000], groupings_of(fit.design)[0].codes[:20_000]
+    y = fit.design.y[:20_000]
+    group = groupings_of(fit.design)[0].codes[:20_000]
     ranks, distinct = dense_ranks(y)
     if distinct == len(y):
         return 0.0
-    same, sizes = np.unique(group * distinct + ranks, return_counts=True)[1], np.bincount(group)
+    same = np.unique(group * distinct + ranks, return_counts=True)[1]
+    sizes = np.bincount(group)
     return int(same @ (same - 1)) / max(int(sizes @ (sizes - 1)), 1)
 
 
 def _on_the_method(fit: Fit) -> Iterator[Note]:
     """What this estimator left out or chose."""
-    options, sizes = fit.options, fit.design.sizes
+    options = fit.options
+    sizes = fit.design.sizes
     if fit.method.on_couples:
         if singles := int((~coupled_rows(fit.design)).sum()):
             yield Note(f"{singles:,} single-row groups form no couple and do not inform the estimates.")
-        used, total = count_couples(fit.design, options.max_partners), count_couples(fit.design, None)
+        used = count_couples(fit.design, options.max_partners)
+        total = count_couples(fit.design, None)
         if used < total:
             yield Note(f"Couples were sampled: {used:,} of {total:,} (max_partners={options.max_partners}).")
     yield from map(Note, fit.record.remarks)

@@ -121,7 +121,8 @@ def icc_table(fit: Fit, alpha: float = 0.05) -> ResultTable:
             "The intraclass correlation is defined when all random effects are intercepts, and the residuals plain. "
             "Otherwise it differs from row to row; marginal_cov(group) gives the matrix to compute it from."
         )
-    record, k = fit.record, len(fit.record.beta)
+    record = fit.record
+    k = len(fit.record.beta)
     share = record.gamma / (1 + record.gamma.sum())
     slopes = (np.eye(len(share)) - share[:, None])[:, ~record.held] / (1 + record.gamma.sum())
     error = np.sqrt(np.diag(slopes @ record.cov_params[k:, k:][np.ix_(~record.held, ~record.held)] @ slopes.T))

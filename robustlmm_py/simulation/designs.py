@@ -83,10 +83,14 @@ def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Pop
     A transformed response is drawn on the transformed scale, as the column `response`. After an adaptive fit, each
     draw gives the levels new spreads from the fitted law; it has no strays.
     """
-    problem, recipe = fit._fit.problem, fit._fit.problem.recipe
+    problem = fit._fit.problem
+    recipe = fit._fit.problem.recipe
     if recipe is None:
         raise OptionError("from_fit needs a model made from a formula. For arrays, describe a Population.")
-    layout, names, written, structure = recipe.table.copy(), problem.names, recipe.arguments, problem.structure
+    layout = recipe.table.copy()
+    names = problem.names
+    written = recipe.arguments
+    structure = problem.structure
     response = names.response if names.response.isidentifier() else "response"
     model = {name: written[name] for name in ("re_formula", "vc_formula", "scale_formula")}
     model |= {

@@ -27,14 +27,14 @@ def kld(estimate: Any, truth: Any) -> float:
 
 def default_measure(fit: RobustMixedLMResults, sample: Sample) -> dict[str, float]:
     """The two distances; each parameter's estimate; and whether its 95% interval covers the truth."""
-    population, table = sample.population, fit.to_frame()
+    population = sample.population
+    table = fit.to_frame()
     metric = population.yardsticks[0]
-    estimates, truth = (
-        table["estimate"].to_numpy(),
-        np.concatenate([population.fe_params, population.variances]),
-    )
+    estimates = table["estimate"].to_numpy()
+    truth = np.concatenate([population.fe_params, population.variances])
     sigmas = (population.covariance(values[fit.k_fe :]) for values in (estimates, truth))
-    lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
+    lower = table["lower"].to_numpy()
+    upper = table["upper"].to_numpy()
     covers = np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
     out = {"smd": smd(fit._fit.record.beta, population.fe_params, metric), "kld": kld(*sigmas)}
     out |= {f"estimate {name}": value for name, value in zip(table.index, estimates, strict=True)}

@@ -81,11 +81,9 @@ class Population:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RobustLMMWarning)
             model = self.model_of(frame.assign(**{self.response: np.arange(len(frame), dtype=float)}))
-        names, design, variances = (
-            model._problem.names,
-            model._problem.design,
-            np.asarray(self.variances, dtype=float),
-        )
+        names = model._problem.names
+        design = model._problem.design
+        variances = np.asarray(self.variances, dtype=float)
         if model.nobs < len(frame):
             raise OptionError("The layout has missing values. Drop those rows.")
         for what, given, wanted in (
@@ -106,7 +104,8 @@ class Population:
         """With one seed, all contaminations share the same clean data."""
         rng = np.random.default_rng(seed)
         frame = self._frame(rng)
-        noise, leaves = rng.standard_normal((2, len(frame))), rng.random(len(frame)) < self.dropout
+        noise = rng.standard_normal((2, len(frame)))
+        leaves = rng.random(len(frame)) < self.dropout
         blank = self._blank(frame) if callable(self.layout) else self._reference[:3]
         groups = units = blank[0].groups
         if contamination is not None and contamination.factor is not None:
@@ -157,7 +156,8 @@ class Population:
     @cached_property
     def yardsticks(self) -> tuple[Floats, Floats]:
         """The matrix of the SMD, and the V_j and I of the group that `covariance` describes."""
-        (problem, gamma, eta, structure), metric = self._reference, self.metric
+        problem, gamma, eta, structure = self._reference
+        metric = self.metric
         if metric is None:
             to_working = problem.design.beta_inverse
             metric = (
@@ -171,7 +171,8 @@ class Population:
 
     def covariance(self, variances: Any) -> Floats:
         """Of one large group under these `variances`, for the KLD."""
-        (problem, _, _, structure), values = self._reference, np.asarray(variances, dtype=float)
+        problem, _, _, structure = self._reference
+        values = np.asarray(variances, dtype=float)
         a, b = all_pairs(structure.n_rows)
         return values[-1] * structure.covariances(a, b, _gamma(problem, values)).reshape(structure.n_rows, -1)
 

@@ -104,10 +104,8 @@ def _draws(
     with warnings.catch_warnings(), serial():
         warnings.simplefilter("ignore", RobustLMMWarning)
         for draw in draws:
-            sample, start = (
-                population.draw(case, [seed, draw]),
-                dict(zip(SCENARIO, _scenario(case), strict=True)),
-            )
+            sample = population.draw(case, [seed, draw])
+            start = dict(zip(SCENARIO, _scenario(case), strict=True))
             out.append(
                 [
                     start | {"draw": draw, "estimator": name} | _outcome(sample, own, measure)

@@ -14,7 +14,8 @@ from .space import Coordinates, Space
 # Past this a variance ratio is taken to be running away.
 RATIO_CEILING = 1e12
 # The trust region, in standard deviations of an observation. A small one keeps to the start's basin.
-_FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 1.0
+_FIRST_RADIUS = 0.3
+_LARGEST_RADIUS = 1.0
 # The pilot moves only once the next step is shorter than this.
 _NEAR_MINIMUM = 0.03
 
@@ -73,10 +74,12 @@ class _Model:
         lift = np.eye(len(derivatives.gradient))
         lift[k:, k:] = local.jacobian
         gradient = derivatives.gradient @ lift
-        hessian, metric = lift.T @ derivatives.hessian @ lift, lift.T @ derivatives.metric @ lift
+        hessian = lift.T @ derivatives.hessian @ lift
+        metric = lift.T @ derivatives.metric @ lift
         hessian[k:, k:] += contract(derivatives.gradient[k:], local.second)
         # At a boundary the Jacobian vanishes, and it is the second-order term that limits a step.
-        information, bends = derivatives.metric[k:, k:], np.einsum("jaa->ja", local.second)
+        information = derivatives.metric[k:, k:]
+        bends = np.einsum("jaa->ja", local.second)
         extra = np.sqrt(np.abs(np.einsum("ja,ja->a", information @ bends, bends))) / 2
         diagonal = metric.reshape(-1)[:: len(metric) + 1]
         usual = sorted(size for size in diagonal[:k].tolist() if size > 0)
@@ -86,7 +89,8 @@ class _Model:
         free[k:] = ~local.fixed
         self.noiseless = False
         if local.noise_axis is not None and local.noiseless(information) and gradient[k + local.noise_axis] > 0:
-            free[k + local.noise_axis], self.noiseless = False, True
+            free[k + local.noise_axis] = False
+            self.noiseless = True
         scale = np.diag(1 / np.sqrt(np.abs(diagonal) + 1e-300))[:, free]
         sizes, axes = eigen(scale.T @ metric @ scale)
         whiten = scale @ axes / np.sqrt(np.maximum(sizes, 1e-13))
@@ -115,8 +119,11 @@ class _Model:
 
 def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable[[], None]) -> Descent:
     """Go down to the nearest minimum, moving the pilot there as well."""
-    radius, pilots, fresh = _FIRST_RADIUS, 0, True
-    message, iteration = f"the limit of {maxiter} iterations was reached", 0
+    radius = _FIRST_RADIUS
+    pilots = 0
+    fresh = True
+    message = f"the limit of {maxiter} iterations was reached"
+    iteration = 0
     while iteration < maxiter:
         iteration += 1
         tick()
@@ -135,14 +142,16 @@ def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable
                 if blocked:
                     message = "the objective falls towards a covariance matrix that is not positive definite"
                 break
-            point, fresh = found, False
+            point = found
+            fresh = False
         if np.abs(point.gamma).max() > RATIO_CEILING:
             message = "the variance ratios grow without bound"
             break
         if model.convex and model.decrement < _NEAR_MINIMUM:
             pilots += 1
             # Shorter steps calm a pilot that swings from side to side.
-            point, fresh = point.repiloted(1.0 if pilots < 12 else 0.5 if pilots < 30 else 0.2), True
+            point = point.repiloted(1.0 if pilots < 12 else 0.5 if pilots < 30 else 0.2)
+            fresh = True
     return Descent(point, Convergence(False, iteration, model.decrement, message), model.noiseless)
 
 
@@ -150,10 +159,12 @@ def _search(
     point: Point, model: _Model, local: Coordinates, space: Space, radius: float
 ) -> tuple[Point | None, float, bool]:
     """Shrink the radius until a step pays. Also say whether the edge of the space was in the way."""
-    k, blocked = len(point.beta), False
+    k = len(point.beta)
+    blocked = False
     while radius > 1e-9:
         step, length, promised = model.step(radius)
-        gamma, gain = local.move(step[k:]), -1.0
+        gamma = local.move(step[k:])
+        gain = -1.0
         if space.contains(gamma):
             trial = point.moved(point.beta + step[:k], gamma)
             fall = point.value - trial.value

@@ -22,14 +22,19 @@ class SecantCorrected:
 
     def __init__(self, inner: Point, before: tuple[Floats, Floats, Floats] | None = None) -> None:
         """`before` holds the last point's parameters, gradient and C."""
-        self.inner, self.beta, self.gamma, self.value = inner, inner.beta, inner.gamma, inner.value
+        self.inner = inner
+        self.beta = inner.beta
+        self.gamma = inner.gamma
+        self.value = inner.value
         self._before = self._here = before
 
     def derivatives(self) -> Derivatives:
-        own, theta = self.inner.derivatives(), np.append(self.beta, self.gamma)
+        own = self.inner.derivatives()
+        theta = np.append(self.beta, self.gamma)
         correction = np.zeros_like(own.hessian)
         if self._before is not None:
-            step, correction = theta - self._before[0], self._before[2]
+            step = theta - self._before[0]
+            correction = self._before[2]
             misfit = own.gradient - self._before[1] - (own.hessian + correction) @ step
             if abs(misfit @ step) > _SMALLEST_COSINE * np.linalg.norm(misfit) * np.linalg.norm(step):
                 correction = correction + np.outer(misfit, misfit) / (misfit @ step)

@@ -42,7 +42,8 @@ class Coordinates:
     @classmethod
     def flat(cls, gamma: Floats) -> Coordinates:
         """The parameters themselves, with no boundary."""
-        count, none = len(gamma), np.zeros(len(gamma), dtype=bool)
+        count = len(gamma)
+        none = np.zeros(len(gamma), dtype=bool)
         return cls(gamma, np.eye(count), np.zeros((count,) * 3), none, none, np.zeros(count))
 
     def move(self, step: Floats) -> Floats:
@@ -50,7 +51,8 @@ class Coordinates:
             return self.gamma + self.jacobian @ step + self.second @ step @ step / 2
         others = np.where(np.arange(len(step)) == self.noise_axis, 0, step)
         moved = self.gamma + self.jacobian @ others + self.second @ others @ others / 2
-        noise, ratios = max(abs(1 + step[self.noise_axis]), 0.1), slice(self.n_ratios)
+        noise = max(abs(1 + step[self.noise_axis]), 0.1)
+        ratios = slice(self.n_ratios)
         bounds = (self.gamma - self.heights)[ratios]
         moved[ratios] = bounds + (moved[ratios] - bounds) / noise**2
         return moved
@@ -66,8 +68,11 @@ class Space:
     """Semi-definite random effects by default; with varcov or min_ratio, any positive definite Sigma."""
 
     def __init__(self, design: Design, min_ratio: float | None = None) -> None:
-        self.design, structure = design, design.structure
-        self.correlation, self.n_ratios, count = structure.residual.correlation, structure.n_ratios, structure.n_params
+        self.design = design
+        structure = design.structure
+        self.correlation = structure.residual.correlation
+        self.n_ratios = structure.n_ratios
+        count = structure.n_params
         self.semidefinite = min_ratio is None and not any(isinstance(term, Given) for term in structure.terms)
         terms = zip(structure.terms, structure.spans, strict=True) if self.semidefinite else ()
         self.blocks = [(span, term.width) for term, span in terms if isinstance(term, Correlated) and term.width > 1]
@@ -82,10 +87,13 @@ class Space:
             self.bounded[span] = False
         self.lower = np.where(self.bounded, min_ratio or 0.0, 0.0)
         if self.correlation is not None:
-            span, own = structure.correlation_span, self.correlation.lower
-            self.bounded[span], self.lower[span] = np.isfinite(own), np.where(np.isfinite(own), own, 0)
+            span = structure.correlation_span
+            own = self.correlation.lower
+            self.bounded[span] = np.isfinite(own)
+            self.lower[span] = np.where(np.isfinite(own), own, 0)
         self.origin = np.where(is_ratio, self.axes @ self.lower, structure.with_ratios(0))
-        self.lengths, self.fixed = np.linalg.norm(self.axes, axis=0), np.zeros(count, dtype=bool)
+        self.lengths = np.linalg.norm(self.axes, axis=0)
+        self.fixed = np.zeros(count, dtype=bool)
 
     def with_last_fixed(self, count: int) -> Space:
         """The same space, in which the last few parameters do not move."""
@@ -134,16 +142,21 @@ class Space:
 
     def coordinates(self, gamma: Floats) -> Coordinates:
         """Lay coordinates around gamma. One with a bound is the root of its height above that bound."""
-        count, heights = len(gamma), self._above_bounds(gamma)
-        jacobian, second, roots = self.axes.copy(), np.zeros((count, count, count)), np.flatnonzero(self.bounded)
+        count = len(gamma)
+        heights = self._above_bounds(gamma)
+        jacobian = self.axes.copy()
+        second = np.zeros((count, count, count))
+        roots = np.flatnonzero(self.bounded)
         jacobian[:, roots] *= 2 * np.sqrt(heights[roots])
         second[:, roots, roots] = 2 * self.axes[:, roots]
-        on_edge, sizes = self.bounded & (heights == 0), np.abs(heights) * self.lengths
+        on_edge = self.bounded & (heights == 0)
+        sizes = np.abs(heights) * self.lengths
         for span, size in self.blocks:
             values, vectors = self._spectrum(gamma, span, size)
             jacobian[span, span], second[span, span, span] = _block_coordinates(values, vectors)
             rows, columns = triangle(size)
-            on_edge[span], sizes[span] = values[columns] == 0, values[columns] * (rows == columns)
+            on_edge[span] = values[columns] == 0
+            sizes[span] = values[columns] * (rows == columns)
         span = self.design.structure.correlation_span
         if self.correlation is not None and (own := self.correlation.coordinates(gamma[span])) is not None:
             jacobian[span, span], second[span, span, span] = own
@@ -154,7 +167,8 @@ class Space:
             return plain
         # A step d along the noise axis divides all ratios by (1 + d)^2 = 1 / (1 - 2 d + 3 d^2 - ...).
         second[:, largest, :] = second[:, :, largest] = -2 * jacobian * is_ratio[:, None]
-        second[:, largest, largest], jacobian[:, largest] = 6 * plain.heights, -2 * plain.heights
+        second[:, largest, largest] = 6 * plain.heights
+        jacobian[:, largest] = -2 * plain.heights
         return replace(plain, noise_axis=largest, n_ratios=self.n_ratios)
 
     def held(self, gamma: Floats) -> Bools:

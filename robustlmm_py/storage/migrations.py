@@ -15,8 +15,11 @@ from .state import State
 
 def from_version_1(old: State) -> State:
     """Version 1 had one block, then components, then varcov; one df for all tests; and couples sampled by group."""
-    problem, options, record = old["problem"], old["options"], old["record"]
-    structure, names = problem["structure"], problem["names"]
+    problem = old["problem"]
+    options = old["options"]
+    record = old["record"]
+    structure = problem["structure"]
+    names = problem["names"]
     terms, random = _terms(structure, names, problem["time_labels"])
     freedom = {"kind": "constant df", "df": record["df"], "is_sandwich": options["cov_type"] != "model"}
     return {
@@ -37,7 +40,9 @@ def from_version_1(old: State) -> State:
 
 def _terms(structure: State, names: State, times: pd.Index | None) -> tuple[list[State], list[State]]:
     """The random terms, and their names."""
-    terms, random, groups = [], [], names["groups"]
+    terms = []
+    random = []
+    groups = names["groups"]
     of_groups = {"role": COMPONENT, "grouping": groups, "levels": None, "within_groups": False}
     if block := names["block"]:
         terms.append(
@@ -62,9 +67,11 @@ def _terms(structure: State, names: State, times: pd.Index | None) -> tuple[list
 
 def _recipe(old: State, structure: State, names: State) -> State:
     """The formulas were text, read by patsy alone, and they saw the rows by position."""
-    formulas, whole = old["formulas"], {"column": None, "grouping": ()}
+    formulas = old["formulas"]
+    whole = {"column": None, "grouping": ()}
     response, fixed = parse_as_patsy(formulas["fixed"])
-    sides, parts = {"response": response, "fixed": fixed, "scale": ((),)}, []
+    sides = {"response": response, "fixed": fixed, "scale": ((),)}
+    parts = []
     if names["block"]:
         sides["block"] = parse_as_patsy(formulas["block"])[1]
         parts.append(whole | {"side": "block", "correlated": True, "by_level": False})

@@ -99,8 +99,11 @@ def _correlation(state: State) -> Correlation:
 
 def state_of(fit: Fit) -> State:
     """The fit as plain values under the format's own names."""
-    problem, options, record = fit.problem, fit.options, fit.record
-    structure, residual = problem.structure, problem.structure.residual
+    problem = fit.problem
+    options = fit.options
+    record = fit.record
+    structure = problem.structure
+    residual = problem.structure.residual
     return {
         "problem": _written(problem, _PROBLEM) | {"clock": problem.clock and _written(problem.clock, _CLOCK)},
         "names": _written(problem.names, _NAMES)
@@ -122,7 +125,9 @@ def state_of(fit: Fit) -> State:
 
 
 def fit_of(state: State) -> Fit:
-    names, options, record = state["names"], state["options"], state["record"]
+    names = state["names"]
+    options = state["options"]
+    record = state["record"]
     random = tuple(TermNames(**_read(own, _TERM_NAMES)) for own in names["random"])
     problem = Problem(
         **_read(state["problem"], _PROBLEM),

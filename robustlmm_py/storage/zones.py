@@ -14,7 +14,8 @@ from ..exceptions import StorageError
 
 def zone_state(zone: dt.tzinfo) -> Any:
     """A name that pandas knows, or [kind, seconds, name] for a fixed offset."""
-    library, offset = type(zone).__module__.partition(".")[0], zone.utcoffset(None)
+    library = type(zone).__module__.partition(".")[0]
+    offset = zone.utcoffset(None)
     if library == "dateutil" and hasattr(zone, "_filename"):
         return "dateutil/" + str(zone._filename).rpartition("zoneinfo/")[2]
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):

@@ -142,7 +142,11 @@ class _Chain(Inverse):
     """Q is tridiagonal in time order. A link joins two successive rows kept, which correlate by r."""
 
     def __init__(self, model: Autoregressive, series: Ints, order: Ints, keep: Bools, phi: float) -> None:
-        self._model, self._series, self._order, self._keep, self._phi = model, series, order, keep, phi
+        self._model = model
+        self._series = series
+        self._order = order
+        self._keep = keep
+        self._phi = phi
         self._kept = kept = order[keep[order]]
         linked = series[kept[:-1]] == series[kept[1:]]
         self._r, self._r_slope = (self._between(kept[:-1], kept[1:], linked, i) for i in (0, 1))
@@ -165,7 +169,8 @@ class _Chain(Inverse):
     def _interpolation(self) -> tuple[Ints, Ints, Floats, Floats]:
         """The rows not kept; the nearest rows kept on each side, with their coefficients; and the error variances."""
         in_order = self._keep[self._order]
-        aside, after = self._order[~in_order], np.cumsum(in_order)[~in_order]
+        aside = self._order[~in_order]
+        after = np.cumsum(in_order)[~in_order]
         if not aside.size or not self._kept.size:
             return aside, np.stack([aside, aside]), np.zeros((2, len(aside))), np.ones(len(aside))
         places = np.stack([after - 1, after])
@@ -177,7 +182,8 @@ class _Chain(Inverse):
 
     def _tridiagonal(self, columns: Floats, beside: Floats) -> Floats:
         """The matrix with Q's diagonal and these entries beside it, times the columns."""
-        own, out = columns[self._kept], np.zeros_like(columns)
+        own = columns[self._kept]
+        out = np.zeros_like(columns)
         product = own * self.diagonal[self._kept, None]
         product[:-1] += beside[:, None] * own[1:]
         product[1:] += beside[:, None] * own[:-1]
@@ -204,7 +210,8 @@ class _Chain(Inverse):
     @cached_property
     def _all_links(self) -> tuple[Floats, Floats]:
         """r and its derivative between successive rows, kept or not."""
-        a, b = self._order[:-1], self._order[1:]
+        a = self._order[:-1]
+        b = self._order[1:]
         linked = self._series[a] == self._series[b]
         return self._between(a, b, linked), self._between(a, b, linked, 1)
 
@@ -223,9 +230,11 @@ class _Chain(Inverse):
         return self._in_row_order(self._recursion(own) + self._recursion(own, True) - own)
 
     def derivative_products(self, columns: Floats) -> Floats:
-        own, slope = columns[self._order], self._all_links[1][:, None]
+        own = columns[self._order]
+        slope = self._all_links[1][:, None]
         from_past, from_future = np.zeros((2, *own.shape))
-        from_past[1:], from_future[:-1] = slope * self._recursion(own)[:-1], slope * self._recursion(own, True)[1:]
+        from_past[1:] = slope * self._recursion(own)[:-1]
+        from_future[:-1] = slope * self._recursion(own, True)[1:]
         return self._in_row_order(self._recursion(from_past) + self._recursion(from_future, True))[None]
 
     def correlate(self, noise: Floats) -> Floats:

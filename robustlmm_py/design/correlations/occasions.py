@@ -89,7 +89,10 @@ class _Patterns(Inverse):
     """Series are laid out as a table by occasion, and C is inverted once for each pattern of occasions kept."""
 
     def __init__(self, matrix: Floats, slopes: Floats, series: Ints, occasions: Ints, keep: Bools) -> None:
-        self._matrix, self._series, self._occasions, self._keep = matrix, series, occasions, keep
+        self._matrix = matrix
+        self._series = series
+        self._occasions = occasions
+        self._keep = keep
         self._slopes = slopes
         size = len(matrix)
         seen = np.zeros((series.max() + 1, size), dtype=bool)
@@ -99,7 +102,8 @@ class _Patterns(Inverse):
         patterns = np.empty((self._pattern.max() + 1, size), dtype=bool)
         patterns[self._pattern] = seen
         both = patterns[:, :, None] & patterns[:, None, :]
-        padded, self._counts = np.where(both, matrix, np.eye(size)), np.bincount(self._pattern)
+        padded = np.where(both, matrix, np.eye(size))
+        self._counts = np.bincount(self._pattern)
         self._inverses = np.linalg.inv(padded) * both
         self.logdet = float(np.linalg.slogdet(padded)[1] @ self._counts)
         unexplained = np.diag(matrix) - dots(matrix @ self._inverses, matrix)

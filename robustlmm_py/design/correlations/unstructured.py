@@ -69,8 +69,10 @@ class Unstructured(OverOccasions):
 
         No step leaves the positive definite matrices, and a singular U is an ordinary point.
         """
-        size, matrix = self.n_occasions, self.matrix(params)
-        root, rest = np.zeros((size, size)), matrix - FLOOR * np.eye(size)
+        size = self.n_occasions
+        matrix = self.matrix(params)
+        root = np.zeros((size, size))
+        rest = matrix - FLOOR * np.eye(size)
         for column in range(size):
             if rest[column, column] > 1e-13 * matrix[column, column]:
                 root[column:, column] = rest[column:, column] / np.sqrt(rest[column, column])

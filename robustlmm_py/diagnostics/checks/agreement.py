@@ -22,7 +22,9 @@ def agreement(baseline: Baseline) -> Finding | None:
 
     Linearised, composite tau has the covariance H^-1 X'W Sigma W X H^-1. The least p-value is adjusted (Bonferroni).
     """
-    composite, reweighted, design = baseline.composite.solution, baseline.reweighted.solution, baseline.design
+    composite = baseline.composite.solution
+    reweighted = baseline.reweighted.solution
+    design = baseline.design
     model = reweighted.evidence.model()
     assert model is not None
     if lost_directions(model.sigma).size:

@@ -63,7 +63,9 @@ def new_directions(known: Floats, columns: Floats) -> Floats:
 
 class Baseline:
     def __init__(self, fit: Fit) -> None:
-        self.problem, self.options, design = fit.problem, check_options(tol=1e-4, seed=fit.options.seed), fit.design
+        self.problem = fit.problem
+        self.options = check_options(tol=1e-4, seed=fit.options.seed)
+        design = fit.design
         if (count := leading_groups(design, design.sizes, _ROWS)) < design.n_groups:
             sample = design.take_groups(np.arange(count))
             design = sample if spans_all_columns(sample) else design
@@ -81,13 +83,16 @@ class Baseline:
 
     def deviance(self, structure: Structure, gamma: Floats) -> float:
         """The same under another covariance model, from this start."""
-        design, start = replace(self.design, structure=structure, cache={}), Start(self.plain_fit[1].beta, gamma)
+        design = replace(self.design, structure=structure, cache={})
+        start = Start(self.plain_fit[1].beta, gamma)
         return deviance_on(design, self.keep, start, True, self.options)[0]
 
     @cached_property
     def time(self) -> Variable | None:
         """The model's `time`, as numbers if it has any."""
-        occasions, labels, title = self.design.structure.occasions, self.problem.time_labels, self.problem.names.time
+        occasions = self.design.structure.occasions
+        labels = self.problem.time_labels
+        title = self.problem.names.time
         if occasions is None or labels is None:
             return None
         if labels.dtype.kind in "if":
@@ -97,7 +102,9 @@ class Baseline:
     @cached_property
     def variables(self) -> list[Variable]:
         """The factors of the fixed and random formulas; for a basis such as a spline, the number behind it."""
-        problem, recipe, order = self.problem, self.problem.recipe, self.design.order
+        problem = self.problem
+        recipe = self.problem.recipe
+        order = self.design.order
         if recipe is None:
             columns = zip(problem.names.fixed, problem.exog.T, strict=True)
             return [Variable(name, values[order], False) for name, values in columns if np.ptp(values)]

@@ -21,7 +21,9 @@ _TRIMMED = 1.07
 
 def between(baseline: Baseline) -> Finding | None:
     """Mundlak's test: add each variable's means by level to the fixed part, one at a time while any matters."""
-    candidates, x, first = _level_means(baseline), baseline.design.x, None
+    candidates = _level_means(baseline)
+    x = baseline.design.x
+    first = None
     chosen: list[tuple[str, str]] = []
     while True:
         added = {key: own for key, means in candidates.items() if (own := new_directions(x, means)).shape[1]}
@@ -31,7 +33,8 @@ def between(baseline: Baseline) -> Finding | None:
         first = min(pvalue * len(added), 1) if first is None else first
         if first >= ALPHA or pvalue * len(added) >= 5 * ALPHA:
             break
-        x, chosen = np.hstack([x, added[key]]), [*chosen, key]
+        x = np.hstack([x, added[key]])
+        chosen = [*chosen, key]
     if first is None:
         return None
     changes = []
@@ -50,7 +53,9 @@ def between(baseline: Baseline) -> Finding | None:
 
 def _level_means(baseline: Baseline) -> dict[tuple[str, str], Floats]:
     """By variable and grouping, for the numbers that vary both within and between its levels."""
-    design, problem, found = baseline.design, baseline.problem, {}
+    design = baseline.design
+    problem = baseline.problem
+    found = {}
     for grouping in groupings_of(design) if design.crossed else groupings_of(design)[:1]:
         name = (
             problem.names.random[grouping.terms[0]].grouping
@@ -67,11 +72,13 @@ def _level_means(baseline: Baseline) -> dict[tuple[str, str], Floats]:
 
 def _last_pvalue(baseline: Baseline, x: Floats) -> float:
     """Of the last column's t, in REML on the rows kept."""
-    identity, start = np.eye(x.shape[1]), baseline.plain_fit[1]
+    identity = np.eye(x.shape[1])
+    start = baseline.plain_fit[1]
     design = replace(baseline.design, x=np.asfortranarray(x), beta_map=identity, aliases=identity[:, :0], cache={})
     start = Start(np.append(start.beta, np.zeros(x.shape[1] - len(start.beta))), start.gamma)
     found = deviance_on(design, baseline.keep, start, True, baseline.options)[1]
-    sigma, combination = Gaussian(design, baseline.keep).at(found.gamma), np.append(-found.beta, 1)
+    sigma = Gaussian(design, baseline.keep).at(found.gamma)
+    combination = np.append(-found.beta, 1)
     eta = _TRIMMED * combination @ sigma.gram @ combination / max(baseline.keep.sum() - x.shape[1], 1)
     t = found.beta[-1] / np.sqrt(eta * np.linalg.inv(sigma.precision)[-1, -1])
     return float(2 * stdtr(Satterthwaite.of(sigma).each(identity[-1:])[0], -abs(t)))

@@ -27,10 +27,14 @@ _FITTED = "the fitted value"
 
 def spread(baseline: Baseline) -> Finding | None:
     """Does the residual variance change with time, a variable or the fitted value? Adds terms one by one."""
-    structure, (deviance, start) = baseline.design.structure, baseline.plain_fit
-    candidates, chosen, first = _spread_candidates(baseline), [], None
+    structure = baseline.design.structure
+    deviance, start = baseline.plain_fit
+    candidates = _spread_candidates(baseline)
+    chosen = []
+    first = None
     while True:
-        scale, trials = structure.residual.scale, []
+        scale = structure.residual.scale
+        trials = []
         for variable in candidates:
             if count := (added := new_directions(_with_constant(scale), variable.columns)).shape[1]:
                 larger = replace(structure, residual=replace(structure.residual, scale=np.hstack([scale, added])))
@@ -65,7 +69,9 @@ def _with_constant(columns: Floats) -> Floats:
 
 def _spread_candidates(baseline: Baseline) -> list[Variable]:
     """Time, the variables (those of few values also as factors), and the fitted value."""
-    design, time, correlation = baseline.design, baseline.time, baseline.design.structure.residual.correlation
+    design = baseline.design
+    time = baseline.time
+    correlation = baseline.design.structure.residual.correlation
     found = {own.code: own for own in (*([time] if time else []), *baseline.variables)}
     for own in list(found.values()):
         if not own.is_factor and 2 < len(np.unique(own.values)) <= _FEW_VALUES:
@@ -89,8 +95,11 @@ def _spread_candidates(baseline: Baseline) -> list[Variable]:
 
 def serial(baseline: Baseline) -> Finding | None:
     """Do residuals that are near in time correlate? Without `time`, it tries the variables that could be one."""
-    design, (deviance, start), trials = baseline.design, baseline.plain_fit, []
-    structure, series = design.structure, groupings_of(design)[-1]
+    design = baseline.design
+    deviance, start = baseline.plain_fit
+    trials = []
+    structure = design.structure
+    series = groupings_of(design)[-1]
     if (
         design.crossed
         or structure.residual.correlation is not None
@@ -106,7 +115,8 @@ def serial(baseline: Baseline) -> Finding | None:
         trials.append((chi_square_tail(deviance - own, 1, bool(np.isfinite(correlation.lower[0]))), argument))
     if not trials:
         return None
-    (pvalue, argument), recipe = min(trials), baseline.problem.recipe
+    pvalue, argument = min(trials)
+    recipe = baseline.problem.recipe
     by_default = recipe is not None and "block" in recipe.sides and recipe.arguments["re_formula"] is None
     arguments = "correlation='ar1'" + argument + ", re_formula='1'" * by_default
     return Finding(min(pvalue * len(trials), 1), f"Residuals that are near in time correlate. Add {arguments}.")
@@ -114,7 +124,8 @@ def serial(baseline: Baseline) -> Finding | None:
 
 def _possible_times(baseline: Baseline, series: Grouping) -> Iterator[tuple[str, Floats]]:
     """The argument to add and the times: `time`; else numbers that differ within every series, and the rows' order."""
-    design, recipe = baseline.design, baseline.problem.recipe
+    design = baseline.design
+    recipe = baseline.problem.recipe
 
     def can_be(values: Floats) -> bool:
         return bool(pair_codes(series.codes, np.unique(values, return_inverse=True)[1]).max() + 1 == len(values))
@@ -157,9 +168,12 @@ def _given_times(baseline: Baseline) -> tuple[str, Floats]:
 
 def slopes(baseline: Baseline) -> Finding | None:
     """Does the effect of a variable vary between the levels of a grouping factor?"""
-    (deviance, start), structure, trials = baseline.plain_fit, baseline.design.structure, []
+    deviance, start = baseline.plain_fit
+    structure = baseline.design.structure
+    trials = []
     for index, variable, added in list(_slope_candidates(baseline))[:MOST_CANDIDATES]:
-        term, span = structure.terms[index], structure.spans[index]
+        term = structure.terms[index]
+        span = structure.spans[index]
         width = term.width + added.shape[1]
         block = np.eye(width) * 0.1
         block[: term.width, : term.width] = symmetric(start.gamma[span], term.width)
@@ -171,14 +185,16 @@ def slopes(baseline: Baseline) -> Finding | None:
     if not trials:
         return None
     pvalue, index, code = min(trials)
-    grouping, change = baseline.problem.names.random[index].grouping, _with_slope(baseline, index, code)
+    grouping = baseline.problem.names.random[index].grouping
+    change = _with_slope(baseline, index, code)
     advice = f"The effect of {code} varies between the levels of {grouping}. {change}."
     return Finding(min(pvalue * len(trials), 1), advice)
 
 
 def _with_slope(baseline: Baseline, index: int, code: str) -> str:
     """The change to the call that widens this random term by a slope."""
-    recipe, names = baseline.problem.recipe, baseline.problem.names.random[index]
+    recipe = baseline.problem.recipe
+    names = baseline.problem.names.random[index]
     if recipe is None:
         return f"Add {code} to exog_re"
     part = recipe.parts[index]
@@ -191,7 +207,8 @@ def _with_slope(baseline: Baseline, index: int, code: str) -> str:
 
 def _slope_candidates(baseline: Baseline) -> Iterator[tuple[int, Variable, Floats]]:
     """A term to widen, a variable that varies within its levels, and the columns to add."""
-    design, structure = baseline.design, baseline.design.structure
+    design = baseline.design
+    structure = baseline.design.structure
     if structure.residual.correlation is not None and structure.residual.correlation.is_linear:
         return
     for grouping in groupings_of(design):

@@ -37,7 +37,8 @@ class Cholesky(NamedTuple):
 
     def whiten(self, values: Floats, first: Ints, second: Ints) -> tuple[Floats, Floats]:
         """L^-1 times the couples' two rows of (..., N) values."""
-        a, b = values.take(first, axis=-1), values.take(second, axis=-1)
+        a = values.take(first, axis=-1)
+        b = values.take(second, axis=-1)
         b -= self.slope * a
         b *= self.inverse_rest
         a *= self.inverse_first
@@ -53,21 +54,26 @@ class CouplePiece:
     """Derivatives for one chunk of couples; see `objective.Piece`."""
 
     def __init__(self, design: Design, rows: tuple[Ints, Ints], blocks: Blocks, r: Floats, gamma: Floats) -> None:
-        structure, entries = design.structure, blocks.term_entries(design.structure)
-        self._structure, self._blocks, self._gamma = structure, blocks, gamma
+        structure = design.structure
+        entries = blocks.term_entries(design.structure)
+        self._structure = structure
+        self._blocks = blocks
+        self._gamma = gamma
         root = Cholesky.of(blocks.covariances(structure, gamma, entries))
         first, between, second = blocks.derivatives(structure, gamma, entries)
         across = between - root.slope * first
         upper = first * (root.inverse_first**2 / 2)
         lower = (second - root.slope * (between + across)) * (root.inverse_rest**2 / 2)
         # These three are (J, blocks).
-        self._growth, self._tilt = upper + lower, upper - lower
+        self._growth = upper + lower
+        self._tilt = upper - lower
         self._twist = across * (root.inverse_first * root.inverse_rest)
         self._root = root.per_couple(blocks)
         self.z1, self.z2 = z1, z2 = self._root.whiten(r, *rows)
         self.x1, self.x2 = self._root.whiten(design.x.T, *rows)
         k = len(self.x1)
-        self._stretch, self._skew = z2 * z2 - z1 * z1, 2 * z1 * z2
+        self._stretch = z2 * z2 - z1 * z1
+        self._skew = 2 * z1 * z2
         self.gradient = np.empty((k + len(gamma), len(z1)))
         np.multiply(self.x1, -2 * z1, out=self.gradient[:k])
         self.gradient[:k] -= self.x2 * (2 * z2)
@@ -87,15 +93,14 @@ class CouplePiece:
 
     def curvature(self, weight: Floats) -> tuple[Floats, Floats]:
         """Sums that involve gamma alone are taken over the distinct blocks."""
-        k, x1, x2, tilt, twist, by_block = (
-            len(self.x1),
-            self.x1,
-            self.x2,
-            self._tilt,
-            self._twist,
-            self._blocks.per_block,
-        )
-        w1, w2 = weight * self.z1, weight * self.z2
+        k = len(self.x1)
+        x1 = self.x1
+        x2 = self.x2
+        tilt = self._tilt
+        twist = self._twist
+        by_block = self._blocks.per_block
+        w1 = weight * self.z1
+        w2 = weight * self.z2
         loaded = by_block(w1 * self.z1 + w2 * self.z2)
         metric = np.zeros((len(self.gradient),) * 2)
         metric[:k, :k] = 2 * (row_products(x1 * weight, x1) + row_products(x2 * weight, x2))
@@ -114,14 +119,17 @@ class CouplePiece:
 
     def _residual_curvature(self, weight: Floats) -> Floats:
         """R's second derivatives, times the distance's in the block: (d / 2) Sigma^-1 - Sigma^-1 r r' Sigma^-1."""
-        root, half, (e1, e2) = self._root, self.squared / 2, self._root.unwhiten(self.z1, self.z2)
+        root = self._root
+        half = self.squared / 2
+        e1, e2 = self._root.unwhiten(self.z1, self.z2)
         last = root.inverse_rest**2
         by_entry = (
             half * (root.inverse_first**2 + root.slope**2 * last) - e1 * e1,
             2 * (-half * root.slope * last - e1 * e2),
             half * last - e2 * e2,
         )
-        residual, params = self._structure.residual, self._gamma[self._structure.n_ratios :]
+        residual = self._structure.residual
+        params = self._gamma[self._structure.n_ratios :]
         parts = zip(self._blocks.corners, by_entry, strict=True)
         return np.sum(
             [residual.curvature(a, b, params, self._blocks.per_block(weight * own)) for (a, b), own in parts], 0
@@ -132,8 +140,10 @@ class CoupleDistances:
     """Couples as the units of an objective; see `objective.Units`."""
 
     def __init__(self, design: Design, couples: Couples) -> None:
-        self.design, self.couples = design, couples
-        self.strata, self.weight = couples.strata, couples.weight
+        self.design = design
+        self.couples = couples
+        self.strata = couples.strata
+        self.weight = couples.weight
         self.dimension = np.broadcast_to(2, couples.weight.shape)
         self.common_dimension: int | None = 2
 
@@ -144,24 +154,29 @@ class CoupleDistances:
         return np.flatnonzero(self.design.sizes > 1)
 
     def _rows(self, chunk: Chunk) -> tuple[Ints, Ints]:
-        first, second = self.couples.first[chunk.units], self.couples.second[chunk.units]
+        first = self.couples.first[chunk.units]
+        second = self.couples.second[chunk.units]
         return first.astype(np.intp), second.astype(np.intp)
 
     def _root(self, chunk: Chunk, gamma: Floats) -> Cholesky:
-        blocks, structure = self.couples.blocks[chunk.number], self.design.structure
+        blocks = self.couples.blocks[chunk.number]
+        structure = self.design.structure
         return Cholesky.of(blocks.covariances(structure, gamma, blocks.term_entries(structure)))
 
     def between_columns(self, chunk: Chunk) -> Floats:
-        scale, (first, second) = self.design.structure.residual.scale, self._rows(chunk)
+        scale = self.design.structure.residual.scale
+        first, second = self._rows(chunk)
         own = scale[:, scale.shape[1] - self.design.scaling.n_between :]
         return (own[first] + own[second]).T / 2 if own.shape[1] else np.zeros((0, len(first)))
 
     def distances(self, beta: Floats, gamma: Floats) -> tuple[Floats, Floats]:
         r = self.design.y - self.design.x @ beta
-        squared, size = np.empty(len(self.weight)), np.empty(len(self.weight))
+        squared = np.empty(len(self.weight))
+        size = np.empty(len(self.weight))
 
         def work(chunk: Chunk) -> None:
-            root, blocks = self._root(chunk, gamma), self.couples.blocks[chunk.number]
+            root = self._root(chunk, gamma)
+            blocks = self.couples.blocks[chunk.number]
             z1, z2 = root.per_couple(blocks).whiten(r, *self._rows(chunk))
             np.add(z1 * z1, z2 * z2, out=squared[chunk.units])
             size[chunk.units] = blocks.per_couple(1 / (root.inverse_first * root.inverse_rest))
@@ -170,7 +185,8 @@ class CoupleDistances:
         return squared, size
 
     def pieces(self, beta: Floats, gamma: Floats) -> Callable[[Chunk], CouplePiece]:
-        r, blocks = self.design.y - self.design.x @ beta, self.couples.blocks
+        r = self.design.y - self.design.x @ beta
+        blocks = self.couples.blocks
         return lambda chunk: CouplePiece(self.design, self._rows(chunk), blocks[chunk.number], r, gamma)
 
     def _to_rows(self, per_end: Callable[[Chunk], tuple[Floats, Floats]], width: int) -> Floats:
@@ -182,7 +198,8 @@ class CoupleDistances:
             rows -= low
             return low, np.array([np.bincount(rows, values) for values in np.hstack(per_end(chunk))])
 
-        out, chunks = np.zeros((width, len(self.design.y))), self.strata.chunks
+        out = np.zeros((width, len(self.design.y)))
+        chunks = self.strata.chunks
         # A few at a time, since a chunk of crossed couples reaches all rows.
         for first in range(0, len(chunks), 16):
             for low, part in each(work, chunks[first : first + 16]):
@@ -191,7 +208,8 @@ class CoupleDistances:
 
     def weighted_columns(self, gamma: Floats, weight: Callable[[Chunk], Floats]) -> Floats:
         def work(chunk: Chunk) -> tuple[Floats, Floats]:
-            root, own = self._root(chunk, gamma).per_couple(self.couples.blocks[chunk.number]), weight(chunk)
+            root = self._root(chunk, gamma).per_couple(self.couples.blocks[chunk.number])
+            own = weight(chunk)
             a, b = root.unwhiten(*root.whiten(self.design.x.T, *self._rows(chunk)))
             return a * own, b * own
 

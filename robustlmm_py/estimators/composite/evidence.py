@@ -25,13 +25,16 @@ class Minimum(Evidence):
     """The objective at the estimate; for MM also the S fit that gave the scales."""
 
     def __init__(self, point: Evaluation, space: Space, initial: Descent | None = None) -> None:
-        self.point, self.space, self.initial = point, space, initial
+        self.point = point
+        self.space = space
+        self.initial = initial
 
     def objective(self, unit: float) -> float:
         return self.point.total * unit**2
 
     def weighted_columns(self) -> Floats:
-        point, loss = self.point, self.point.objective.loss
+        point = self.point
+        loss = self.point.objective.loss
 
         def weight(chunk: Chunk) -> Floats:
             return loss.shares[chunk.units] * chunk.spread(point.objective.omega) * point.factor(chunk)
@@ -40,13 +43,15 @@ class Minimum(Evidence):
 
     def equations(self, cov_type: str) -> Equations:
         """Theorem 4's equations. MM's scores gain the S fit's influence, times the derivative through the scales."""
-        point, initial = self.point, self.initial
+        point = self.point
+        initial = self.initial
         if cov_type == "unitwise":
             return _unitwise(point)
         if initial is None:
             return _theorem_four(point, point, cov_type)
         first = cast(Evaluation, initial.point)
-        equations, source = _theorem_four(point, first, cov_type), _theorem_four(first, first, cov_type)
+        equations = _theorem_four(point, first, cov_type)
+        source = _theorem_four(first, first, cov_type)
         shifts = -source.scores @ source.inverse(self.space.coordinates(first.gamma), initial.noiseless)[0][:-1].T
         through_scales = (first.sums.scale_gradient * point.objective.omega / first.scales) @ point.sums.slope.T
         by_descent = slice(len(through_scales) - point.objective.loss.units.design.scaling.n_between)
@@ -56,22 +61,28 @@ class Minimum(Evidence):
 
 def _stacked(point: Evaluation, unit_scores: Callable[[Terms], Floats], hessian: Floats, gradient: Floats) -> Equations:
     """Sum the units' scores by group. The equations for sizes take the last places, the between columns' included."""
-    units, terms_of, width = point.objective.loss.units, point.terms(), len(hessian) + 1
+    units = point.objective.loss.units
+    terms_of = point.terms()
+    width = len(hessian) + 1
     n_own = width - 1 - units.design.scaling.n_between
 
     def work(chunk: Chunk) -> tuple[int, Floats, Floats]:
-        part, groups = terms_of(chunk), units.groups(chunk.units)
+        part = terms_of(chunk)
+        groups = units.groups(chunk.units)
         sizes, derivatives = size_terms(point, chunk, part.piece)
         groups = groups - (low := int(groups.min()))
         return low, np.array([np.bincount(groups, row) for row in (*unit_scores(part)[:n_own], *sizes)]), derivatives
 
-    scores, bread, chunks = np.zeros((width, units.design.n_groups)), np.zeros((width, width)), units.strata.chunks
+    scores = np.zeros((width, units.design.n_groups))
+    bread = np.zeros((width, width))
+    chunks = units.strata.chunks
     bread[:n_own, :-1] = hessian[:n_own]
     for first in range(0, len(chunks), 32):
         for low, totals, derivatives in each(work, chunks[first : first + 32]):
             scores[:, low : low + totals.shape[1]] += totals
             bread[n_own:] += derivatives
-    gradient, groups = np.where(np.arange(width - 1) < n_own, gradient, 0), units.taking_part()
+    gradient = np.where(np.arange(width - 1) < n_own, gradient, 0)
+    groups = units.taking_part()
     return Equations(bread, scores.T[groups], groups, gradient[len(point.beta) :])
 
 
@@ -81,11 +92,14 @@ def _theorem_four(point: Evaluation, scaled_at: Evaluation, cov_type: str) -> Eq
     With delta = (rho1(u) - b) / B1 and e = rho2(u) - psi u + (sum pi psi' u^2 + kappa B1) delta, it is
     omega pi [psi grad m - sum pi psi grad m - delta sum pi psi' u grad m + e grad s].
     """
-    loss, omega, sums = point.objective.loss, point.objective.omega, point.sums
+    loss = point.objective.loss
+    omega = point.objective.omega
+    sums = point.sums
     through_scale = sums.slope_square + point.kappa * scaled_at.b1
 
     def unit_scores(part: Terms) -> Floats:
-        chunk, u = part.chunk, part.u
+        chunk = part.chunk
+        u = part.u
         delta = (part.rho.evaluate(scaled_at.standardised(chunk))[0] - loss.level) / chunk.spread(scaled_at.b1)
         scores = part.piece.gradient * (part.psi * part.factor)
         scores -= chunk.spread(sums.psi)
@@ -104,12 +118,15 @@ def _theorem_four(point: Evaluation, scaled_at: Evaluation, cov_type: str) -> Eq
 
 def _mean_hessian(point: Evaluation) -> Floats:
     """T's Hessian averaged over the directions of the residuals, which no few couples can flatten."""
-    loss, k = point.objective.loss, len(point.beta)
+    loss = point.objective.loss
+    k = len(point.beta)
 
     def moments(chunk: Chunk) -> Floats:
-        u, p = point.standardised(chunk), loss.units.dimension[chunk.units]
+        u = point.standardised(chunk)
+        p = loss.units.dimension[chunk.units]
         _, psi, psi_slope = point.psi(chunk, u)
-        bend, share = 2 * psi_slope * u, loss.shares[chunk.units] * chunk.spread(point.objective.omega)
+        bend = 2 * psi_slope * u
+        share = loss.shares[chunk.units] * chunk.spread(point.objective.omega)
         return np.stack([bend / p, psi, bend * u / (p + 2), psi * u]) @ share
 
     beta_bend, beta_pull, gamma_bend, gamma_pull = np.sum(each(moments, loss.units.strata.chunks), axis=0)
@@ -121,7 +138,8 @@ def _mean_hessian(point: Evaluation) -> Floats:
 
 def _unitwise(point: Evaluation) -> Equations:
     """The sandwich of the plain sum of the m, from which rho has dropped out."""
-    loss, terms_of = point.objective.loss, point.terms()
+    loss = point.objective.loss
+    terms_of = point.terms()
 
     def weight(part: Terms) -> Floats:
         return loss.shares[part.chunk.units] * part.chunk.spread(point.objective.omega) * part.factor

@@ -84,7 +84,8 @@ def uncoupled_directions(design: Design) -> Floats:
 
 def fit_rows(kind: Kind, design: Design, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
     """The minimum on whole groups."""
-    first, size = cast(Rho, options.first), float(design.sizes.mean())
+    first = cast(Rho, options.first)
+    size = float(design.sizes.mean())
     level = first.level(size, design.n_groups)
     if level < 0.05:
         raise OptionError(
@@ -127,7 +128,8 @@ def _require_shapes(loss: Loss, space: Space) -> None:
     design = loss.units.design
     if "shapes" in design.cache:
         return
-    k, count = design.x.shape[1], design.structure.n_params
+    k = design.x.shape[1]
+    count = design.structure.n_params
     own = slice(count - design.scaling.n_between)
     piece_of = loss.units.pieces(np.zeros(k), space.project(design.structure.with_ratios(0), 0.5))
     information = np.zeros((count, count))
@@ -146,14 +148,20 @@ def _require_shapes(loss: Loss, space: Space) -> None:
 
 def _minimise(point: Evaluation, space: Space, options: Options, tick: Tick) -> Descent:
     """Descend on T. The between columns' coefficients do not take part: their own equations are solved by turns."""
-    count, ceiling = point.objective.loss.units.design.scaling.n_between, _RUNAWAY * np.abs(point.gamma).max(initial=1)
+    count = point.objective.loss.units.design.scaling.n_between
+    ceiling = _RUNAWAY * np.abs(point.gamma).max(initial=1)
     if not count:
         return descend(point, space, options.newton_steps, options.tol, tick)
-    others, steps, moved, damping = space.with_last_fixed(count), 0, 1.0, 1.0
+    others = space.with_last_fixed(count)
+    steps = 0
+    moved = 1.0
+    damping = 1.0
     for _ in range(min(_SIZE_ROUNDS, options.newton_steps)):
         descent = descend(point, others, options.newton_steps, max(options.tol, min(moved, 1) / 20), tick)
-        point, steps = cast(Evaluation, descent.point), steps + descent.convergence.iterations
-        step, last = size_step(point), moved
+        point = cast(Evaluation, descent.point)
+        steps = steps + descent.convergence.iterations
+        step = size_step(point)
+        last = moved
         moved = float(np.abs(step).max())
         if max(moved, last / 20) < options.tol or not (descent.convergence.converged or last > 0.1):
             return replace(descent, convergence=replace(descent.convergence, iterations=steps))
@@ -173,7 +181,8 @@ def _lowest(point: Evaluation, others: tuple[Start, ...], space: Space, options:
     if not others:
         return _minimise(point, space, options, tick)
     rough = replace(options, tol=max(options.tol, _ROUGH_TOL / 3), maxiter=min(options.newton_steps, 40))
-    best, loss = _minimise(point, space, rough, tick), point.objective.loss
+    best = _minimise(point, space, rough, tick)
+    loss = point.objective.loss
     for other in others:
         best = _better(best, _minimise(loss.at(other.beta, other.gamma), space, rough, tick), 1e-4)
     return _minimise(cast(Evaluation, best.point), space, options, tick)
@@ -210,10 +219,12 @@ def _warmed_up(kind: Kind, design: Design, space: Space, start: Start, options: 
 
 def _finish(kind: Kind, descent: Descent, space: Space, options: Options, tick: Tick) -> Solution:
     """Take the MM step if there is one, and find eta."""
-    initial, record = None, descent.convergence
+    initial = None
+    record = descent.convergence
     _refuse_exact_fit(descent)
     if kind == "mm":
-        initial, start = descent, cast(Evaluation, descent.point).with_fixed_scales(cast(Rho, options.second))
+        initial = descent
+        start = cast(Evaluation, descent.point).with_fixed_scales(cast(Rho, options.second))
         descent = _minimise(start, space, options, tick)
         steps = record.iterations + descent.convergence.iterations
         record = replace(descent.convergence if record.converged else record, iterations=steps)

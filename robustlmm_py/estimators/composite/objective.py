@@ -91,7 +91,9 @@ class Loss:
     @classmethod
     def on(cls, units: Units, first: Rho, second: Rho | None, level: float) -> Loss:
         """Units of unequal dimension are also weighted by their constants, as in a generalised S-estimate."""
-        dimension, chunks, weight = units.dimension, units.strata.chunks, units.weight
+        dimension = units.dimension
+        chunks = units.strata.chunks
+        weight = units.weight
         if (common := units.common_dimension) is not None:
             constant = np.broadcast_to(consistency_constant(first, common, 0.5), weight.shape)
             members = (first.for_dimension(np.array(common)),) * len(chunks)
@@ -182,12 +184,17 @@ class Evaluation:
         losses: tuple[Floats, Floats],
         guess: Floats | None = None,
     ) -> None:
-        self.objective, self.beta, self.gamma, self._losses = objective, beta, gamma, losses
-        loss, strata = objective.loss, objective.loss.units.strata
+        self.objective = objective
+        self.beta = beta
+        self.gamma = gamma
+        self._losses = losses
+        loss = objective.loss
+        strata = objective.loss.units.strata
         if objective.fixed_scales is None:
             self.scales, self.b1 = m_scales(self.m, loss.shares, strata, loss.first, loss.level, guess)
         else:
-            self.scales, self.b1 = objective.fixed_scales, np.full(strata.count, np.inf)
+            self.scales = objective.fixed_scales
+            self.b1 = np.full(strata.count, np.inf)
         mean_loss, b2 = (1.0, 0.0) if loss.second is None else strata.collect(each(self._second_sums, strata.chunks))
         self.kappa = (mean_loss - b2) / self.b1
         self.total = float(objective.omega @ (self.scales * mean_loss))
@@ -206,9 +213,11 @@ class Evaluation:
         return self._losses[1]
 
     def _second_sums(self, chunk: Chunk) -> Floats:
-        loss, u = self.objective.loss, self.standardised(chunk)
+        loss = self.objective.loss
+        u = self.standardised(chunk)
         assert loss.second is not None
-        share, (second, weight) = loss.shares[chunk.units], loss.second.evaluate(u)
+        share = loss.shares[chunk.units]
+        second, weight = loss.second.evaluate(u)
         return np.array([chunk.sums(second * share), chunk.sums(weight * u * share)])
 
     def factor(self, chunk: Chunk) -> Floats:
@@ -230,7 +239,8 @@ class Evaluation:
 
     def repiloted(self, share: float) -> Evaluation:
         """Here, with each divisor moved by this share, on the log scale, towards its size times the constant."""
-        old, constant = self.objective, self.objective.loss.constant
+        old = self.objective
+        constant = self.objective.loss.constant
         # A change that is common to each stratum cancels, as it does on balanced data.
         if old.fixed_scales is not None or old.loss.units.strata.is_constant(
             lambda c: self.factor(c) * constant[c.units]
@@ -250,9 +260,11 @@ class Evaluation:
 
     def psi(self, chunk: Chunk, u: Floats) -> tuple[Floats, Floats, Floats]:
         """W1, psi and psi' at u."""
-        loss, kappa = self.objective.loss, chunk.spread(self.kappa)
+        loss = self.objective.loss
+        kappa = chunk.spread(self.kappa)
         first, first_slope = loss.first[chunk.number].derivatives(u)
-        psi, slope = kappa * first, kappa * first_slope
+        psi = kappa * first
+        slope = kappa * first_slope
         if loss.second is not None:
             second, second_slope = loss.second.derivatives(u)
             psi += second
@@ -275,12 +287,18 @@ class Evaluation:
 
         sum pi [psi hess m + psi' (grad m - u grad s)(grad m - u grad s)' / s].
         """
-        loss, omega, terms_of = self.objective.loss, self.objective.omega, self.terms()
-        strata, bend = loss.units.strata, omega / self.scales
+        loss = self.objective.loss
+        omega = self.objective.omega
+        terms_of = self.terms()
+        strata = loss.units.strata
+        bend = omega / self.scales
 
         def work(chunk: Chunk) -> tuple[Floats, ...]:
-            part, share = terms_of(chunk), loss.shares[chunk.units]
-            gradient, loaded, slope_u = part.piece.gradient, share * part.factor, part.psi_slope * part.u
+            part = terms_of(chunk)
+            share = loss.shares[chunk.units]
+            gradient = part.piece.gradient
+            loaded = share * part.factor
+            slope_u = part.psi_slope * part.u
             weights = np.stack([part.psi, part.first_weight, slope_u])
             weights *= loaded
             hessian, metric = part.piece.curvature(weights[0] * chunk.spread(omega))
@@ -288,7 +306,8 @@ class Evaluation:
             return chunk.weighted_sums(gradient, weights), chunk.sums(share * slope_u * part.u), hessian, metric
 
         vectors, squares, hessians, metrics = zip(*each(work, strata.chunks), strict=True)
-        (psi, first, slope), square = strata.collect(vectors), strata.collect(squares)
+        psi, first, slope = strata.collect(vectors)
+        square = strata.collect(squares)
         scale_gradient = first / self.b1
         cross = ((scale_gradient * square / 2 - slope) * bend) @ scale_gradient.T
         derivatives = Derivatives(psi @ omega, np.sum(hessians, axis=0) + cross + cross.T, np.sum(metrics, axis=0))
@@ -300,7 +319,9 @@ class Evaluation:
     @cached_property
     def eta(self) -> float:
         """The M-scale of all d / k together."""
-        loss, strata, total = self.objective.loss, self.objective.loss.units.strata, self.objective.loss.masses.sum()
+        loss = self.objective.loss
+        strata = self.objective.loss.units.strata
+        total = self.objective.loss.masses.sum()
         guess = np.exp(np.log(self.scales).mean(keepdims=True))
         distances = strata.filled(lambda chunk: self.squared(chunk) / loss.constant[chunk.units])
         shares = np.broadcast_to(loss.weight[0] / total, distances.shape) if loss.weight.strides == (0,) else None

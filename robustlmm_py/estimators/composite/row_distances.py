@@ -21,8 +21,11 @@ class RowPiece:
     """One section's groups at (beta, gamma); see `objective.Piece`. Here d = r' Sigma^-1 r and size = |Sigma|^(1/p)."""
 
     def __init__(self, design: Design, layer: Layer, beta: Floats) -> None:
-        section, z = layer.section, layer.z
-        self._layer, self._x, self._sizes = layer, design.x[section.rows], np.bincount(section.group)
+        section = layer.section
+        z = layer.z
+        self._layer = layer
+        self._x = design.x[section.rows]
+        self._sizes = np.bincount(section.group)
         r = design.y[section.rows] - self._x @ beta
         totals = z.cross(r)
         self._t, effects = times(layer.shrinkage, totals), times(layer.h, totals)  # Z' Sigma^-1 r, and G times it
@@ -43,16 +46,21 @@ class RowPiece:
 
     def curvature(self, weight: Floats) -> tuple[Floats, Floats]:
         """The Hessian of d is 2 A' Sigma^-1 A for A = [X, V_j Sigma^-1 r]; the size adds `resized` and `shape`."""
-        layer, growth, k = self._layer, self.size_gradient, self._x.shape[1]
-        stacked, loaded = weight[:, None, None], weight * self.squared
-        zx, tg = layer.z.cross(self._x), np.ascontiguousarray(transposed(self._gt))
+        layer = self._layer
+        growth = self.size_gradient
+        k = self._x.shape[1]
+        stacked = weight[:, None, None]
+        loaded = weight * self.squared
+        zx = layer.z.cross(self._x)
+        tg = np.ascontiguousarray(transposed(self._gt))
         precision = (self._x.T * weight[layer.section.group]) @ self._x - stack_inner(zx * stacked, layer.h @ zx)
         cross = stack_inner(layer.shrinkage @ zx * stacked, tg)
         hessian = 2 * np.block([[precision, cross], [cross.T, stack_inner(tg * stacked, layer.k @ tg)]])
         shape = paired_traces(layer.k * (loaded / self._sizes)[:, None, None], layer.k, layer.layout.basis)
         shape -= (growth * loaded) @ growth.T
         metric = np.zeros_like(hessian)
-        metric[:k, :k], metric[k:, k:] = hessian[:k, :k], shape
+        metric[:k, :k] = hessian[:k, :k]
+        metric[k:, k:] = shape
         resized = (self._distance_gradient * weight) @ growth.T
         hessian[:, k:] += resized
         hessian[k:, :] += resized.T
@@ -65,7 +73,9 @@ class RowDistances:
 
     def __init__(self, design: Design) -> None:
         self.design = design = design.by_whole_groups()
-        self._gaussian, self.dimension, weights = Gaussian(design), design.sizes, row_weights(design)
+        self._gaussian = Gaussian(design)
+        self.dimension = design.sizes
+        weights = row_weights(design)
         self.common_dimension = int(design.sizes[0]) if weights is None else None
         self.weight = np.ones(design.n_groups) if weights is None else weights[design.offsets[:-1]]
         edges = np.cumsum([0, *(section.n_groups for section in sections_of(design))])

@@ -15,8 +15,11 @@ from .objective import Evaluation, Piece
 
 def size_terms(point: Evaluation, chunk: Chunk, piece: Piece) -> tuple[Floats, Floats]:
     """Each unit's terms (E, c), and their summed derivatives (E, P + 1) in (beta, gamma, log eta). eta's comes last."""
-    loss, units, k = point.objective.loss, chunk.units, len(point.beta)
-    squared, inverse = point.squared(chunk), 1 / (point.eta * loss.constant[units])
+    loss = point.objective.loss
+    units = chunk.units
+    k = len(point.beta)
+    squared = point.squared(chunk)
+    inverse = 1 / (point.eta * loss.constant[units])
     between = loss.units.between_columns(chunk)
     columns = np.vstack([between, np.ones(len(squared))]) * (loss.weight[units] / loss.masses.sum())
     value, slope = loss.first[chunk.number].evaluate(squared * inverse)

@@ -51,7 +51,8 @@ def maximise(likelihood: Likelihood, space: Space, start: Start, options: Option
     gram = sigma.gram
     beta = start.beta + np.linalg.solve(sigma.precision, gram[:-1, -1] - gram[:-1, :-1] @ start.beta)
     descent = _descend(Deviance(likelihood, beta, sigma), space, options, tick)
-    point, record = cast(Deviance, descent.point), descent.convergence
+    point = cast(Deviance, descent.point)
+    record = descent.convergence
     if not record.converged and np.abs(point.gamma).max() > 1e10:
         raise exact_fit("The fixed and random effects fit the responses", robust=likelihood.trimming is not None)
 

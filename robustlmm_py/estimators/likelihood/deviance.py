@@ -69,7 +69,10 @@ class Deviance:
     """The profiled -2 log L per row at one point; see `newton.Point`."""
 
     def __init__(self, likelihood: Likelihood, beta: Floats, sigma: Sigma) -> None:
-        self.likelihood, self.beta, self.gamma, self.sigma = likelihood, beta, sigma.gamma, sigma
+        self.likelihood = likelihood
+        self.beta = beta
+        self.gamma = sigma.gamma
+        self.sigma = sigma
         self._to_residual = np.concatenate([-beta, [1.0]])
         self.distance = max(float(self._to_residual @ sigma.gram @ self._to_residual), 0) + 1e-200
         self.eta = self.distance / likelihood.dof
@@ -84,7 +87,8 @@ class Deviance:
     def _barrier(self) -> Floats:
         """(N,) each row's part of it; empty if there is no need."""
         gaussian = self.likelihood.gaussian
-        structure, scale = gaussian.design.structure, gaussian.design.structure.residual.scale
+        structure = gaussian.design.structure
+        scale = gaussian.design.structure.residual.scale
         if not (structure.n_ratios and scale.shape[1]):
             return np.zeros(0)
         return (
@@ -101,7 +105,8 @@ class Deviance:
     def distance_derivatives(self) -> Derivatives:
         """Of D / eta in (beta, gamma), with eta fixed. Second derivatives of Sigma itself are left out, here and in
         `logdet_derivatives`: together they have mean zero."""
-        sigma, c = self.sigma, self._to_residual
+        sigma = self.sigma
+        c = self._to_residual
         moved = sigma.gram_slopes @ c
         gradient = -np.concatenate([2 * (sigma.gram @ c)[:-1], moved @ c])
         k = len(self.beta)
@@ -118,29 +123,36 @@ class Deviance:
 
         Unless `exact`, and wherever R is curved, the average information stands in for the expected one.
         """
-        sigma, likelihood, k = self.sigma, self.likelihood, len(self.beta)
+        sigma = self.sigma
+        likelihood = self.likelihood
+        k = len(self.beta)
         gradient = sigma.restricted_traces if likelihood.restricted else sigma.traces
         if likelihood.tilt is not None:
             gradient = gradient + likelihood.tilt
         if exact and not likelihood.gaussian.design.structure.residual.is_curved:
-            information, with_eta = sigma.information, sigma.traces
+            information = sigma.information
+            with_eta = sigma.traces
             hessian = -(sigma.restricted_information if likelihood.restricted else information)
         else:
-            half, with_eta = self.distance_derivatives.hessian / 2, -self.distance_derivatives.gradient[k:]
+            half = self.distance_derivatives.hessian / 2
+            with_eta = -self.distance_derivatives.gradient[k:]
             information = half[k:, k:]
             hessian = half[k:, :k] @ np.linalg.solve(sigma.precision / self.eta, half[:k, k:]) - information
         if likelihood.trimming is not None:
             slopes = sigma.log_precision_slopes()
             weighted = slopes.T * (2 * likelihood.trimming)
             # This Hessian is exact for a single random effect, and a fortieth of the whole in any case.
-            gradient, hessian = gradient + weighted.sum(axis=1), hessian + weighted @ slopes
+            gradient = gradient + weighted.sum(axis=1)
+            hessian = hessian + weighted @ slopes
         return Derivatives(gradient, hessian, information - np.outer(with_eta, with_eta) / likelihood.gaussian.count)
 
     def derivatives(self) -> Derivatives:
         """Those of the distance with eta profiled out, of the determinants and of the barrier, over the rows."""
-        distance, k = self.distance_derivatives, len(self.beta)
+        distance = self.distance_derivatives
+        k = len(self.beta)
         logdet = self.logdet_derivatives(self.sigma.has_quick_information)
-        gradient, metric = distance.gradient.copy(), distance.metric.copy()
+        gradient = distance.gradient.copy()
+        metric = distance.metric.copy()
         hessian = distance.hessian - np.outer(gradient, gradient) / self.likelihood.dof
         gradient[k:] += logdet.gradient
         hessian[k:, k:] += logdet.hessian
@@ -148,7 +160,8 @@ class Deviance:
         if self._barrier.size:
             scale = self.sigma.gaussian.design.structure.residual.scale
             # Twice its own: where the barrier holds, the second derivative of Sigma that is left out equals it.
-            own, bend = slice(-scale.shape[1], None), 2 * (scale.T * self._barrier) @ scale
+            own = slice(-scale.shape[1], None)
+            bend = 2 * (scale.T * self._barrier) @ scale
             gradient[own] -= self._barrier @ scale
             hessian[own, own] += bend
             metric[own, own] += _LEAST_METRIC * self.likelihood.gaussian.count * np.eye(len(bend))

@@ -20,7 +20,8 @@ _VARIANCE_COST = 1.15
 
 class LikelihoodEvidence(Evidence):
     def __init__(self, point: Deviance) -> None:
-        self.point, self.keep = point, point.sigma.keep
+        self.point = point
+        self.keep = point.sigma.keep
         self.allows_for_leverage = point.likelihood.trimming is not None
 
     def objective(self, unit: float) -> float:
@@ -44,10 +45,13 @@ class LikelihoodEvidence(Evidence):
 
     def observed(self) -> Equations:
         """The Hessian of -2 log L in (beta, gamma, log eta), with no scores."""
-        point, k = self.point, len(self.point.beta)
-        distance, logdet = point.distance_derivatives, point.logdet_derivatives(exact=True)
+        point = self.point
+        k = len(self.point.beta)
+        distance = point.distance_derivatives
+        logdet = point.logdet_derivatives(exact=True)
         bread = np.zeros((len(distance.gradient) + 1,) * 2)
-        bread[:-1, :-1], bread[-1, -1] = distance.hessian, point.likelihood.dof
+        bread[:-1, :-1] = distance.hessian
+        bread[-1, -1] = point.likelihood.dof
         bread[k:-1, k:-1] += logdet.hessian
         bread[-1, :-1] = bread[:-1, -1] = -distance.gradient
         return Equations(bread, np.zeros((0, len(bread))), np.zeros(0, int), distance.gradient[k:] + logdet.gradient)

@@ -22,7 +22,8 @@ CUTOFF = 3.0
 # A fit that only leads to a screen needs no more digits than this.
 _START_TOL = 1e-3
 # The first screen needs no more precise a fit than so many rows and couples give.
-_START_ROWS, _START_COUPLES = 15_000, 100_000
+_START_ROWS = 15_000
+_START_COUPLES = 100_000
 # Couples may put a correlation at its edge, where the screen would keep nothing.
 _CORRELATION_MARGIN = 0.05
 # They may likewise leave some rows no residual variance beside their random effects.
@@ -61,7 +62,8 @@ def _rough_composite(design: Design, space: Space, start: Start, options: Option
 
 def _fit_for_screening(design: Design, space: Space, fit: Solution) -> Solution:
     """The composite fit, moved away from a singular covariance."""
-    structure, gamma = design.structure, fit.gamma.copy()
+    structure = design.structure
+    gamma = fit.gamma.copy()
     if (correlation := structure.residual.correlation) is not None:
         span = structure.correlation_span
         gamma[span] = correlation.project(gamma[span], _CORRELATION_MARGIN)

@@ -11,8 +11,11 @@ from ...gaussian import Gaussian
 
 # Far rows lie beyond a gap, measured in ranges of the other rows. A skewed tail or a squared term leaves none.
 # The gap must be wider for a large cluster, which may be the design, and wider still among a few doses or visits.
-_GAP, _GAP_OF_A_CLUSTER, _GAP_AMONG_FEW_VALUES = 0.5, 1.0, 10.0
-_CLUSTER_SHARE, _FEW_VALUES = 0.16, 8
+_GAP = 0.5
+_GAP_OF_A_CLUSTER = 1.0
+_GAP_AMONG_FEW_VALUES = 10.0
+_CLUSTER_SHARE = 0.16
+_FEW_VALUES = 8
 _LARGEST_SHARE = 1 / 3
 _HAUSMAN_ALPHA = 0.001
 # A direction is tested if the other rows hold less than this share of its information.
@@ -49,7 +52,8 @@ def _count_below_gap(ascending: Floats) -> int:
     last = np.arange(int(np.ceil(count * (1 - _LARGEST_SHARE))) - 1, count - 1)
     if count < 6:
         return count
-    gaps, beyond = ascending[last + 1] - ascending[last], count - 1 - last
+    gaps = ascending[last + 1] - ascending[last]
+    beyond = count - 1 - last
     distinct = 1 + np.cumsum(np.append(0, np.diff(ascending) > 0))[last]
     needed = np.where(beyond > _CLUSTER_SHARE * count, _GAP_OF_A_CLUSTER, _GAP)
     needed = np.where(distinct < _FEW_VALUES, _GAP_AMONG_FEW_VALUES, needed)
@@ -70,7 +74,8 @@ def bend_the_fit(design: Design, keep: Bools, far: Bools, gamma: Floats) -> bool
     sizes, axes = np.linalg.eigh(whole.precision)
     if sizes[0] <= 0:
         return False
-    whiten, root = axes / np.sqrt(sizes), axes * np.sqrt(sizes)
+    whiten = axes / np.sqrt(sizes)
+    root = axes * np.sqrt(sizes)
     remaining, directions = np.linalg.eigh(whiten.T @ near.precision @ whiten)
     tested = remaining < _TESTED_SHARE
     # Without the far rows the others must still hold some information.

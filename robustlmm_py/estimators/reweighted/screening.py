@@ -84,10 +84,14 @@ def eliminate(
     design: Design, residuals: Floats, keep: Bools, gamma: Floats, cutoff: float | Floats
 ) -> tuple[Bools, Floats]:
     """Drop the worst cells until all are within their cut-offs. Also returns each cell's size given those kept."""
-    keep, sizes, rows, sweep = keep.copy(), np.empty(len(keep)), np.arange(len(keep)), 0
+    sizes = np.empty(len(keep))
+    rows = np.arange(len(keep))
+    keep = keep.copy()
+    sweep = 0
     cutoffs = np.broadcast_to(cutoff, keep.shape)
     while True:
-        given, sweep = given_the_rest(design, residuals[rows], keep[rows], gamma), sweep + 1
+        given = given_the_rest(design, residuals[rows], keep[rows], gamma)
+        sweep = sweep + 1
         sizes[rows] = np.abs(given.residual)
         excess = sizes[rows] * keep[rows] / cutoffs[rows]
         if not (excess > 1).any():
@@ -102,8 +106,12 @@ def eliminate(
 
 def worst_cells(design: Design, excess: Floats, variance: Floats, gamma: Floats, hurried: bool) -> Bools:
     """Among the cells with an excess, those that cannot owe it to a worse one."""
-    structure, far = design.structure, np.flatnonzero(excess)
-    correlation, series, plan, sizes = structure.residual.correlation, series_of(design), plan_of(design), excess[far]
+    structure = design.structure
+    far = np.flatnonzero(excess)
+    correlation = structure.residual.correlation
+    series = series_of(design)
+    plan = plan_of(design)
+    sizes = excess[far]
 
     def worst_beside(codes: Ints) -> Floats:
         top = np.zeros(codes.max() + 1)
@@ -118,7 +126,8 @@ def worst_cells(design: Design, excess: Floats, variance: Floats, gamma: Floats,
             chosen = _worse_than_neighbours(excess, *neighbours_of(design))[far]
     else:
         finest = series if series is not None else plan.layers[0].codes if plan.layers else np.arange(len(excess))
-        top, coarser = worst_beside(finest), (*plan.layers, *plan.crossed)
+        top = worst_beside(finest)
+        coarser = (*plan.layers, *plan.crossed)
         chosen = np.zeros(len(far), dtype=bool)
         worst = np.flatnonzero(sizes == top)
         chosen[worst[np.unique(finest[far[worst]], return_index=True)[1]]] = True
@@ -136,7 +145,8 @@ def worst_cells(design: Design, excess: Floats, variance: Floats, gamma: Floats,
 def _local_peaks(series: Ints, times: Floats, sizes: Floats) -> Bools:
     """Which of these cells are worse than the one before and the one after them in their series."""
     order = np.lexsort((times, series))
-    linked, rises = np.diff(series[order]) == 0, np.diff(sizes[order]) > 0
+    linked = np.diff(series[order]) == 0
+    rises = np.diff(sizes[order]) > 0
     peaks = np.empty(len(order), dtype=bool)
     peaks[order] = np.append(True, rises | ~linked) & np.append(~rises | ~linked, True)
     return peaks
@@ -165,20 +175,25 @@ def residual_variance_inflation(design: Design, residuals: Floats, gamma: Floats
     if largest <= 1 or design.structure.residual.correlation is not None:
         return 1.0
     if (count := leading_groups(design, design.sizes, _TRIAL_ROWS)) < design.n_groups:
-        design, residuals = design.take_groups(np.arange(count)), residuals[: design.offsets[count]]
+        residuals = residuals[: design.offsets[count]]
+        design = design.take_groups(np.arange(count))
     if len(residuals) > 3 * _TRIAL_ROWS and largest < 1e3:
         return 1.0
-    everything, factor, wanted = np.ones(len(residuals), dtype=bool), 1.0, 0.5
+    everything = np.ones(len(residuals), dtype=bool)
+    factor = 1.0
+    wanted = 0.5
     own = design.structure.residual.deviations(gamma[design.structure.n_ratios :]) ** 2
     while factor < largest:
-        scaled, ratios = residuals / np.sqrt(factor), with_ratios_over(design.structure, gamma, factor)
+        scaled = residuals / np.sqrt(factor)
+        ratios = with_ratios_over(design.structure, gamma, factor)
         before, after = (
             (keep * own / given_the_rest(design, scaled, keep, ratios).variance).sum()
             for keep in (_ordinary(design, scaled, ratios), screen(design, scaled, everything, ratios, 3))
         )
         if after >= wanted * before:
             break
-        factor, wanted = 3 * factor, 0.8
+        factor = 3 * factor
+        wanted = 0.8
     return factor
 
 

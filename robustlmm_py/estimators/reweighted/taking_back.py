@@ -40,9 +40,12 @@ def may_take_back(design: Design) -> bool:
 
 def rows_that_return(point: Deviance, usable: Bools, cutoff: float) -> Bools:
     """The rows set aside that are inside the t quantile that matches the cut-off."""
-    design, keep = point.likelihood.gaussian.design, point.sigma.keep
-    predictions, candidates = _Predictions(point), usable & ~keep
-    in_lost_level, limits = np.zeros(len(keep), dtype=bool), np.full(len(keep), np.inf)
+    design = point.likelihood.gaussian.design
+    keep = point.sigma.keep
+    predictions = _Predictions(point)
+    candidates = usable & ~keep
+    in_lost_level = np.zeros(len(keep), dtype=bool)
+    limits = np.full(len(keep), np.inf)
     for grouping in groupings_of(design):
         lost = (grouping.totals(keep) == 0) & (grouping.totals(candidates) > 1)
         is_tested = len(keep) < _MANY_ROWS or grouping.count < _MANY_LEVELS
@@ -79,10 +82,13 @@ class _Predictions:
     """Errors of prediction from one REML fit, in residual standard deviations."""
 
     def __init__(self, point: Deviance) -> None:
-        self.sigma, self.design = point.sigma, point.likelihood.gaussian.design
+        self.sigma = point.sigma
+        self.design = point.likelihood.gaussian.design
         self.residuals = (self.design.y - self.design.x @ point.beta) / np.sqrt(point.eta)
-        self.errors, self.deviations = self.sigma.innovations(self.residuals), np.sqrt(self.sigma.diagonal)
-        self._solved_x, self._uncertainty = self.sigma.solve(self.design.x), parameter_covariance(self.sigma)
+        self.errors = self.sigma.innovations(self.residuals)
+        self.deviations = np.sqrt(self.sigma.diagonal)
+        self._solved_x = self.sigma.solve(self.design.x)
+        self._uncertainty = parameter_covariance(self.sigma)
 
     def reach(self, targets: Floats, alpha: float) -> Floats:
         """(m,) how far the errors of these (N, m) combinations of rows set aside may go; NaN if they have no predictor.
@@ -90,7 +96,8 @@ class _Predictions:
         l = t - Sigma^-1 Sigma t - Sigma^-1 X (X' Sigma^-1 X)^-1 X'(t - Sigma^-1 Sigma t). It minimises v, so the
         derivative of v is l' V_j l.
         """
-        sigma, x = self.sigma, self.design.x
+        sigma = self.sigma
+        x = self.design.x
         forms = targets - sigma.solve(sigma.multiply(targets))
         forms -= self._solved_x @ np.linalg.solve(sigma.precision, x.T @ forms)
         variance = dots(forms.T, sigma.multiply(forms).T)

@@ -36,7 +36,8 @@ def _own_shares(design: Design, keep: Bools, gamma: Floats, cutoff: float) -> Fl
 
     A rival of partial correlation r is further out with probability Phi(-c sqrt((1 - r) / (1 + r))).
     """
-    sigma, first = Gaussian(design, keep).at(gamma), design.offsets[design.group]
+    sigma = Gaussian(design, keep).at(gamma)
+    first = design.offsets[design.group]
     places = np.eye(design.sizes.max())[np.arange(len(keep)) - first]
     rivals = np.minimum(first[:, None] + np.arange(places.shape[1]), len(keep) - 1)
     correlation = (np.abs(sigma.solve(places)) / np.sqrt(sigma.diagonal[:, None] * sigma.diagonal[rivals])).clip(0, 1)

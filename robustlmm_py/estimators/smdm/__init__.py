@@ -32,7 +32,10 @@ class Scoring(Evidence):
     """SMDM has a model-based Cov(beta) of its own, and neither an objective nor errors for the variances."""
 
     def __init__(self, design: Design, gamma: Floats, eta: float, covariance: Floats) -> None:
-        self._design, self._gamma, self._eta, self._covariance = design, gamma, eta, covariance
+        self._design = design
+        self._gamma = gamma
+        self._eta = eta
+        self._covariance = covariance
 
     def model(self) -> ModelFit:
         return ModelFit(Gaussian(self._design).at(self._gamma), self._eta, self._covariance, None)
@@ -71,7 +74,8 @@ def fit_smdm(
         Quadrature(t) if exact else partial(by_variance, tuning=t) for t in tunings
     ]
     limit = options.maxiter or 40 * (1 + design.structure.n_params) ** 2 + 500
-    change, passes = 1.0, 0
+    change = 1.0
+    passes = 0
     tick("scoring equations")
     while True:
         tick()
@@ -80,7 +84,8 @@ def fit_smdm(
         effects, moved = _settle(system, loadings, effects, sigma, max(change, options.tol) / 10)
         linear = system.linearise(loadings)
         factors = [rule(n, s) for rule, n, s in zip(rules, linear.own, linear.others, strict=True)]
-        old, sigma = sigma, _solve_scale(system.residual, effects.r**2, factors[0].ravel(), sigma)
+        old = sigma
+        sigma = _solve_scale(system.residual, effects.r**2, factors[0].ravel(), sigma)
         if sigma < 1e-15:
             raise exact_fit("The fixed and random effects fit most responses")
         steps = [
@@ -98,14 +103,16 @@ def fit_smdm(
     converged = bool(change < options.tol / 10)
     message = "converged" if converged else f"the equations were not met after {passes} passes"
     own, own_weights, weights = _per_row(system, len(design.y), roots, effects, sigma)
-    record, gamma = Convergence(converged, passes, float(change), message), _ratios(roots)
+    record = Convergence(converged, passes, float(change), message)
+    gamma = _ratios(roots)
     evidence = Scoring(design, gamma, sigma**2, sigma**2 * linear.covariance)
     return Solution(effects.beta, gamma, sigma**2, record, evidence, weights.copy, False, own, own_weights)
 
 
 def _triangular(root: Floats) -> Floats:
     """A lower triangular factor of root root', with whole columns zero where no variance is left."""
-    rest, out = root @ root.T, np.zeros_like(root)
+    rest = root @ root.T
+    out = np.zeros_like(root)
     for j in range(len(root)):
         if rest[j, j] > _ZERO**2:
             out[j:, j] = rest[j:, j] / np.sqrt(rest[j, j])
@@ -129,7 +136,8 @@ def _ratios(roots: list[Floats]) -> Floats:
 
 def _plain_effects(system: System, roots: list[Floats], beta: Floats) -> tuple[Effects, float]:
     """The Gaussian predictions u = (I + C'C)^-1 C'(y - X beta), and the scale that goes with them."""
-    u, residuals = [], []
+    u = []
+    residuals = []
     for batch, c in zip(system.batches, system.loadings(roots), strict=True):
         r = batch.y - batch.x @ beta
         u.append(times(invert(transposed(c) @ c + np.eye(c.shape[2]))[0], times(transposed(c), r)))
@@ -143,7 +151,8 @@ def _settle(
 ) -> tuple[Effects, float]:
     """Refit the effects until the residuals change little; also return that change."""
     for step in range(50):
-        last, effects = effects, system.refit(loadings, effects, sigma)
+        last = effects
+        effects = system.refit(loadings, effects, sigma)
         change = float(np.sqrt(np.mean(((effects.r - last.r) / np.maximum(np.abs(last.r), sigma)) ** 2)))
         if change < tol:
             break
@@ -154,10 +163,12 @@ def _settle(
 
 def _solve_scale(tuning: Huber, squares: Floats, factors: Floats, scale: float) -> float:
     """The scale at which single entries with these squares and consistency factors meet their equation."""
-    ratios, first = squares / np.maximum(factors, 1e-12), None
+    ratios = squares / np.maximum(factors, 1e-12)
+    first = None
     for _ in range(100):
         top, bottom = tuning.scale_weights(ratios / scale**2)
-        old, scale = scale, float(np.sqrt(top @ squares / (bottom @ factors))) + 1e-100
+        old = scale
+        scale = float(np.sqrt(top @ squares / (bottom @ factors))) + 1e-100
         first = first or abs(scale / old - 1)
         if abs(scale / old - 1) <= min(first / 20, 1e-2):
             break
@@ -166,15 +177,18 @@ def _solve_scale(tuning: Huber, squares: Floats, factors: Floats, scale: float) 
 
 def _step(kind: BlockType, root: Floats, u: Floats, factors: Floats) -> Floats:
     """The matrix that multiplies U; the identity once the type's equation A = E holds on its active entries."""
-    active, step = np.flatnonzero(np.diag(root)), np.eye(len(root))
+    active = np.flatnonzero(np.diag(root))
+    step = np.eye(len(root))
     if not active.size:
         return step
     if kind.tuning.size == 1:
         return step * _solve_scale(kind.tuning, u.ravel() ** 2, factors.ravel(), 1.0)
-    u, factors = u[:, active], factors[:, active[:, None], active]
+    u = u[:, active]
+    factors = factors[:, active[:, None], active]
     nudge = 1e-13 * np.trace(factors.mean(axis=0)) * np.eye(len(active))
     top, bottom = kind.tuning.scale_weights(np.abs(dots(u, times(invert(factors + nudge)[0], u))))
-    seen, expected = (u.T * top) @ u + nudge, np.tensordot(bottom, factors, 1) + nudge
+    seen = (u.T * top) @ u + nudge
+    expected = np.tensordot(bottom, factors, 1) + nudge
     step[np.ix_(active, active)] = np.linalg.cholesky(seen) @ np.linalg.inv(np.linalg.cholesky(expected))
     return step
 
@@ -182,7 +196,8 @@ def _step(kind: BlockType, root: Floats, u: Floats, factors: Floats) -> Floats:
 def _per_row(system: System, length: int, roots: list[Floats], effects: Effects, sigma: float) -> tuple[Floats, ...]:
     """Each row's random effects, their weights, and the row's own weight."""
     own, own_weights = np.empty((2, length, system.batches[0].slots.shape[2]))
-    weights, by_batch = np.empty(length), system.by_batch(system.residual.effect_weight((effects.r / sigma) ** 2))
+    weights = np.empty(length)
+    by_batch = system.by_batch(system.residual.effect_weight((effects.r / sigma) ** 2))
     for index, (batch, u) in enumerate(zip(system.batches, effects.u, strict=True)):
         batch.scatter(own, batch.by_row(u @ system.factor(index, roots).T))
         batch.scatter(own_weights, batch.by_row(system.block_weights(index, u / sigma)))

@@ -43,7 +43,8 @@ class Batch:
 
 def batches_of(design: Design) -> list[Batch]:
     """Groups within a factor of two of each other share a shape, which bounds the padding."""
-    sizes, terms = design.sizes, design.structure.terms
+    sizes = design.sizes
+    terms = design.structure.terms
     local = [_levels_within(design, term.levels) for term in terms]
     counts = [np.maximum.reduceat(levels, design.offsets[:-1]) + 1 for levels in local]
     widths = np.sum([count * term.width for count, term in zip(counts, terms, strict=True)], axis=0)
@@ -68,11 +69,14 @@ def _batch(design: Design, groups: Ints, local: list[Ints]) -> Batch:
     steps = np.arange(design.sizes[groups].max())
     mask = steps < design.sizes[groups, None]
     rows = design.offsets[groups, None] + steps * mask
-    width, slots, spans = 0, [], []
+    width = 0
+    slots = []
+    spans = []
     for term, levels in zip(design.structure.terms, local, strict=True):
         slots.append(width + levels[rows][..., None] * term.width + np.arange(term.width))
         spans.append(slice(width, width := int(slots[-1].max()) + 1))
-    z, touched = np.zeros((*rows.shape, width)), np.concatenate(slots, axis=2)
+    z = np.zeros((*rows.shape, width))
+    touched = np.concatenate(slots, axis=2)
     values = np.concatenate([term.columns[rows] for term in design.structure.terms], axis=2)
     np.put_along_axis(z, touched, values * mask[..., None], axis=2)
     return Batch(rows, mask, design.x[rows] * mask[..., None], design.y[rows] * mask, z, touched, tuple(spans))

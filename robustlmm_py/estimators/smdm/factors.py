@@ -50,13 +50,15 @@ class Quadrature:
     """DAStau's factors. They are held as corrections to DASvar's, so each call starts near its answer."""
 
     def __init__(self, tuning: Huber) -> None:
-        self.tuning, self.change = tuning, 1.0
+        self.tuning = tuning
+        self.change = 1.0
         self.labels: Ints | None = None
         self.correction = np.eye(tuning.size)
 
     def __call__(self, own: Floats, others: Floats) -> Floats:
         """(count, s, s) the factors T for these N and S."""
-        size, inputs = self.tuning.size, np.stack([own, others], axis=1).reshape(len(own), -1)
+        size = self.tuning.size
+        inputs = np.stack([own, others], axis=1).reshape(len(own), -1)
         fresh = self.labels is None
         if self.labels is None:
             self.labels = _clusters(inputs, MOST_DISTINCT[size])
@@ -67,7 +69,8 @@ class Quadrature:
         for _ in range(8 if fresh else 1):
             factors = self._step(means[:, 0], means[:, 1], root @ self.correction @ transposed(root))
             correction = unroot @ factors @ transposed(unroot)
-            self.change, self.correction = float(np.abs(correction - self.correction).max()), correction
+            self.change = float(np.abs(correction - self.correction).max())
+            self.correction = correction
         plain = by_variance(own, others, self.tuning)
         if size == 1:
             return np.minimum(plain * self.correction[self.labels], 1)
@@ -76,7 +79,8 @@ class Quadrature:
 
     def _step(self, own: Floats, others: Floats, factors: Floats) -> Floats:
         """One pass of T = E[w(d) x x'] / E[w_T(d)], with x = z - N psi(z) / lambda - S^(1/2) e and d = x' T^-1 x."""
-        tuning, size = self.tuning, self.tuning.size
+        tuning = self.tuning
+        size = self.tuning.size
         nodes, mass = _nodes(2 * size)
         z = nodes[:size]
         terms = np.vstack([z, -z * tuning.effect_weight((z * z).sum(axis=0)) / tuning.slope, -nodes[size:]])
@@ -84,7 +88,8 @@ class Quadrature:
         loadings = invert(root)[0] @ np.concatenate(
             [np.broadcast_to(np.eye(size), own.shape), own, lower_root(others)], axis=2
         )
-        out, step = np.empty_like(factors), max(1, 20_000 // len(mass))
+        out = np.empty_like(factors)
+        step = max(1, 20_000 // len(mass))
         for part in (slice(first, first + step) for first in range(0, len(own), step)):
             x = (loadings[part].reshape(-1, 3 * size) @ terms).reshape(-1, size, len(mass))
             top, bottom = tuning.scale_weights(np.einsum("bsn,bsn->bn", x, x))

@@ -21,7 +21,8 @@ def psi(x: Floats, bound: float) -> Floats:
     """x up to the knee, and from there a smooth approach to the bound."""
     if bound == np.inf:
         return x
-    size, knee = np.abs(x), bound - _SHIFT**-10
+    size = np.abs(x)
+    knee = bound - _SHIFT**-10
     tail = 1 / (np.maximum(size, knee) + (_SHIFT - knee))
     tail *= tail
     eighth = tail * tail
@@ -98,6 +99,7 @@ def _bound(size: int) -> float:
 def huber(size: int) -> Huber:
     bound = _bound(size)
     w = Huber(size, bound).effect_weight
-    slope, square = _expect(lambda d: w(d) * d, size) / size, _expect(lambda d: w(d) ** 2 * d, size) / size
+    slope = _expect(lambda d: w(d) * d, size) / size
+    square = _expect(lambda d: w(d) ** 2 * d, size) / size
     kappa = square / _expect(lambda d: w(d) ** 2, 1) if size == 1 else _kappa(size, bound)
     return Huber(size, bound, slope, square, kappa)

@@ -58,7 +58,8 @@ class Linearisation:
 
 class System:
     def __init__(self, design: Design, tuning: Callable[[int], Huber]) -> None:
-        self.batches, self.residual = batches_of(design), tuning(1)
+        self.batches = batches_of(design)
+        self.residual = tuning(1)
         self.types: list[BlockType] = []
         for index, size in enumerate(map(block_size, design.structure.terms)):
             spans = [batch.spans[index] for batch in self.batches]
@@ -94,7 +95,8 @@ class System:
         return out
 
     def by_batch(self, per_row: Floats) -> list[Floats]:
-        stacks, first = [], 0
+        stacks = []
+        first = 0
         for batch in self.batches:
             stacks.append(np.zeros(batch.y.shape))
             stacks[-1][batch.mask] = per_row[first : (first := first + int(batch.mask.sum()))]
@@ -102,10 +104,13 @@ class System:
 
     def refit(self, loadings: list[Floats], last: Effects, sigma: float) -> Effects:
         """One weighted least-squares step, with the weights of the last effects."""
-        weights, k = self.by_batch(self.residual.effect_weight((last.r / sigma) ** 2)), len(last.beta)
-        normal, solved = np.zeros((k, k + 1)), []
+        weights = self.by_batch(self.residual.effect_weight((last.r / sigma) ** 2))
+        k = len(last.beta)
+        normal = np.zeros((k, k + 1))
+        solved = []
         for index, (batch, c, w) in enumerate(zip(self.batches, loadings, weights, strict=True)):
-            q, data = c.shape[2], np.concatenate([c, batch.x, batch.y[..., None]], axis=2)
+            q = c.shape[2]
+            data = np.concatenate([c, batch.x, batch.y[..., None]], axis=2)
             weighted = data * w[..., None]
             cross = transposed(c) @ weighted
             cross[:, np.arange(q), np.arange(q)] += self._ridge(index, last.u[index] / sigma)
@@ -121,13 +126,15 @@ class System:
 
         A group that is half outliers creeps. Large data always hold one, and it would keep all the others iterating.
         """
-        u, residuals = [own.copy() for own in last.u], self.by_batch(last.r)
+        u = [own.copy() for own in last.u]
+        residuals = self.by_batch(last.r)
         for index, r in enumerate(residuals):
             moved = np.abs(u[index] - before.u[index]).max(axis=1)
             slow = np.argsort(-moved)[: len(moved) // 100]
             if not slow.size:
                 continue
-            c, own = loadings[index][slow], u[index][slow]
+            c = loadings[index][slow]
+            own = u[index][slow]
             target = r[slow] + times(c, own)
             for _ in range(50):
                 weighted = transposed(c * self.residual.effect_weight((r[slow] / sigma) ** 2)[..., None])
@@ -152,7 +159,8 @@ class System:
         psi = phi @ sum(stack_inner(part.f * part.excess[:, None], part.f) for part in parts) @ phi
         noise = self.residual.variance
         leverage, added = map(np.concatenate, zip(*(part.of_rows(phi, psi) for part in parts), strict=True))
-        own, others = [leverage[:, None, None]], [(noise * leverage * (1 - leverage) + added)[:, None, None]]
+        own = [leverage[:, None, None]]
+        others = [(noise * leverage * (1 - leverage) + added)[:, None, None]]
         block_leverages, block_added = map(list, zip(*(part.of_effects(phi, psi) for part in parts), strict=True))
         for kind in self.types:
             own.append(n := kind.matrices(block_leverages))
@@ -160,7 +168,8 @@ class System:
         return Linearisation(own, others, noise * phi + psi)
 
     def _eliminated(self, index: int, c: Floats) -> _Eliminated:
-        batch, p = self.batches[index], invert(transposed(c) @ c + np.eye(c.shape[2]))[0]
+        batch = self.batches[index]
+        p = invert(transposed(c) @ c + np.eye(c.shape[2]))[0]
         f = transposed(cp := c @ p) @ batch.x
         excess = self.per_entry(index, lambda tuning: tuning.variance - self.residual.variance)
         return _Eliminated(batch, c, p, cp, f, batch.x - c @ f, excess)
@@ -180,14 +189,16 @@ class _Eliminated:
 
     def of_rows(self, phi: Floats, psi: Floats) -> tuple[Floats, Floats]:
         """Each row's leverage, and the variance that E adds to its residual."""
-        y, cp_excess = self.y, self.cp * self.excess
+        y = self.y
+        cp_excess = self.cp * self.excess
         leverage = dots(self.cp, self.c) + dots(stack_times(y, phi), y)
         added = dots(cp_excess, self.cp) + dots(stack_times(y, psi) - 2 * cp_excess @ stack_times(self.f, phi), y)
         return leverage[self.batch.mask], added[self.batch.mask]
 
     def of_effects(self, phi: Floats, psi: Floats) -> tuple[Floats, Floats]:
         """The same two, as (B, q, q), for the effects."""
-        through_beta, p_excess = stack_times(self.f, phi) @ transposed(self.f), self.p * self.excess
+        through_beta = stack_times(self.f, phi) @ transposed(self.f)
+        p_excess = self.p * self.excess
         cross = p_excess @ through_beta
         added = p_excess @ self.p + cross + transposed(cross) + stack_times(self.f, psi) @ transposed(self.f)
         return self.p + through_beta, added
