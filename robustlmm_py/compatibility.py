@@ -76,5 +76,5 @@ def read_start(given: Any, problem: Problem, options: Options) -> Start | None:
             f"start_params needs {len(names)} finite numbers, in the order of params: {listing(names, 20)}."
         )
     beta, gamma = np.split(values, [len(problem.names.fixed)])
-    gamma = problem.design.scaling.to_working(problem.from_reported(gamma), 1.0)[0]
-    return Start(problem.design.working_beta(beta), gamma, given=True)
+    gamma = problem.design.scaling.to_scaled(problem.from_reported(gamma), 1.0)[0]
+    return Start(problem.design.scaled_beta(beta), gamma, given=True)

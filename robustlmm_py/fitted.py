@@ -133,9 +133,9 @@ class RobustMixedLMResults:
     @property
     def vcomp(self) -> pd.Series:
         """The variances of vc_formula's components, then varcov's coefficients, in data units."""
-        own = [name for term in self._fit.problem.names.random if term.role == COMPONENT for name in term.params]
-        variances = pd.Series(self._fit.variances, self._fit.problem.names.variances)[own]
-        return Vector(variances.to_numpy(), [name.rpartition(" ")[0] for name in own])
+        components = [name for term in self._fit.problem.names.random if term.role == COMPONENT for name in term.params]
+        variances = pd.Series(self._fit.variances, self._fit.problem.names.variances)[components]
+        return Vector(variances.to_numpy(), [name.rpartition(" ")[0] for name in components])
 
     @property
     def varcorr(self) -> dict[str, pd.DataFrame]:

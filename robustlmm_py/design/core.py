@@ -39,7 +39,7 @@ class Design:
     structure: Structure  # scaled likewise
     offsets: Ints  # (n + 1,) first row of each group
     order: Ints  # (N,) the user's position of each row
-    beta_map: Floats  # (K, k) from working to the user's K coefficients; zero for a column that depends on others
+    beta_map: Floats  # (K, k) from scaled to the user's K coefficients; zero for a column that depends on others
     aliases: Floats  # (K, K - k) changes of the user's coefficients that move no row
     scaling: Scaling
     names: ColumnNames
@@ -73,14 +73,14 @@ class Design:
 
     @property
     def beta_inverse(self) -> Floats:
-        """(k, K) from the user's coefficients to the working ones of the same fitted values."""
+        """(k, K) from the user's coefficients to the scaled ones of the same fitted values."""
         dropped = self.is_dropped
         inverse = np.empty(self.beta_map.T.shape)
         inverse[:, ~dropped] = np.linalg.inv(self.beta_map[~dropped])
         inverse[:, dropped] = -inverse[:, ~dropped] @ self.aliases[~dropped]
         return inverse
 
-    def working_beta(self, beta: Floats) -> Floats:
+    def scaled_beta(self, beta: Floats) -> Floats:
         """The same for one vector, without the rounding of an inverse."""
         dropped = self.is_dropped
         return np.linalg.solve(self.beta_map[~dropped], (beta - self.aliases @ beta[dropped])[~dropped])
@@ -128,9 +128,9 @@ class Design:
         """These rows, sorted by their codes, as independent groups with only these terms."""
         taken = self.structure.take(rows)
         sizes = np.bincount(codes[rows])
-        own = tuple(replace(taken.terms[index], levels=np.zeros_like(rows)) for index in terms)
+        of_levels = tuple(replace(taken.terms[index], levels=np.zeros_like(rows)) for index in terms)
         return replace(
-            self._take(rows, sizes[sizes > 0]), structure=Structure(own, taken.residual, None), crossed=False
+            self._take(rows, sizes[sizes > 0]), structure=Structure(of_levels, taken.residual, None), crossed=False
         )
 
     def to_user_order(self, values: Floats) -> Floats:
@@ -166,8 +166,8 @@ def build_design(
     scaling = Scaling.of(structure, np.repeat(np.arange(len(sizes)), sizes), names.effects, names.scale)
     offsets = np.concatenate([[0], np.cumsum(sizes)])
     x = (beta_map.T @ x.T).T
-    working = scaling.apply(structure)
-    return Design(y[order], x, working, offsets, order, beta_map, aliases, scaling, names, predictors, groups is None)
+    scaled = scaling.apply(structure)
+    return Design(y[order], x, scaled, offsets, order, beta_map, aliases, scaling, names, predictors, groups is None)
 
 
 def _canonical_order(y: Floats, exog: Floats, structure: Structure, groups: Ints | None) -> tuple[Ints, Ints]:

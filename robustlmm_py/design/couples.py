@@ -64,8 +64,8 @@ class Blocks:
         """(3, J, blocks) of Sigma's derivatives, given the `term_entries`."""
         if not structure.residual.n_params:
             return entries
-        own = [structure.residual.derivatives(a, b, gamma[structure.n_ratios :]) for a, b in self.corners]
-        return np.concatenate([entries, own], axis=1)
+        of_residuals = [structure.residual.derivatives(a, b, gamma[structure.n_ratios :]) for a, b in self.corners]
+        return np.concatenate([entries, of_residuals], axis=1)
 
     def per_couple(self, values: Floats) -> Floats:
         """(..., blocks) to (..., couples), or to one value that broadcasts."""
@@ -152,15 +152,15 @@ class _BlockHasher:
         self._params = residual.start + 1e-3 * np.sqrt(np.arange(2, 2 + residual.n_params))
         if residual.correlation is not None:
             self._params[: residual.n_correlation] = residual.correlation.generic
-        self._own = np.concatenate(each(lambda p: self._hash(rows[p], rows[p]), slices(len(rows), _CHUNK)))
+        self._row_hashes = np.concatenate(each(lambda p: self._hash(rows[p], rows[p]), slices(len(rows), _CHUNK)))
 
     def _hash(self, a: Ints, b: Ints) -> Ints:
         """Of the entries [a, b], overlooking their last ten bits and the sign of zero."""
         entries = self._structure.entries(a, b)
         residual = self._structure.residual
         if not residual.is_plain:
-            own = np.vstack([residual.entries(a, b, self._params), residual.derivatives(a, b, self._params)])
-            entries = np.vstack([entries, own])
+            of_residuals = np.vstack([residual.entries(a, b, self._params), residual.derivatives(a, b, self._params)])
+            entries = np.vstack([entries, of_residuals])
         keys = np.zeros(len(a), dtype=np.uint64)
         for row in ((entries + 0.0).view(np.uint64) + np.uint64(1 << 9)) >> np.uint64(10):
             keys = scramble(keys + row)
@@ -173,11 +173,11 @@ class _BlockHasher:
         def work(piece: slice) -> None:
             a = first[piece].astype(np.intp)
             b = second[piece].astype(np.intp)
-            own_a = self._own[a]
-            own_b = self._own[b]
-            keys[piece] = scramble(np.minimum(own_a, own_b)) + np.maximum(own_a, own_b)
+            hash_a = self._row_hashes[a]
+            hash_b = self._row_hashes[b]
+            keys[piece] = scramble(np.minimum(hash_a, hash_b)) + np.maximum(hash_a, hash_b)
             keys[piece] += scramble(self._hash(a, b) + np.uint64(7))
-            swap = own_a > own_b
+            swap = hash_a > hash_b
             first[piece] = np.where(swap, b, a)
             second[piece] = np.where(swap, a, b)
 

@@ -93,7 +93,9 @@ def row_weights(design: Design) -> Floats | None:
 
     def build() -> Floats | None:
         outermost = groupings_of(design) if design.crossed else groupings_of(design)[:1]
-        unequal = [each for each in outermost if each.sizes.min() < each.sizes.max()]
-        return np.min([level_weights(each.sizes)[each.codes] for each in unequal], axis=0) if unequal else None
+        unequal = [grouping for grouping in outermost if grouping.sizes.min() < grouping.sizes.max()]
+        return (
+            np.min([level_weights(grouping.sizes)[grouping.codes] for grouping in unequal], axis=0) if unequal else None
+        )
 
     return design.cached("row weights", build)

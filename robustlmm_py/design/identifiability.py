@@ -56,7 +56,7 @@ def check_identified(design: Design) -> None:
 def _growing_grams(design: Design) -> Iterator[Floats]:
     """Inner products of those matrices' entries over more and more pairs of rows. A few nearly always suffice."""
     sample = [design.take_groups(np.arange(200))] if design.n_groups > 400 else []
-    for part, partners in (*((each, 12) for each in sample), (design, 4), (design, 60)):
+    for part, partners in (*((sampled, 12) for sampled in sample), (design, 4), (design, 60)):
         structure = part.structure
         rows = np.arange(len(part.y))
         gamma = structure.with_ratios(0)
@@ -73,10 +73,10 @@ def _growing_grams(design: Design) -> Iterator[Floats]:
 
 def _check_confounding(design: Design) -> None:
     """Random effects that the fixed effects can reproduce at every level leave no trace in the residuals."""
-    few = [each for each in groupings_of(design) if each.count <= design.x.shape[1]]
+    few = [candidate for candidate in groupings_of(design) if candidate.count <= design.x.shape[1]]
     basis = np.linalg.qr(design.x)[0] if few else design.x
     lost = []
-    for grouping, index in ((each, index) for each in few for index in each.terms):
+    for grouping, index in ((candidate, index) for candidate in few for index in candidate.terms):
         term = design.structure.terms[index]
         names = design.names.effects[index]
         if isinstance(term, Given):

@@ -72,12 +72,12 @@ def sources_of(design: Design, max_partners: int | None) -> list[Source]:
 
     Few of a school's sampled couples would share a pupil, and few of a long series' would be close in time.
     """
-    groupings = [each for each in groupings_of(design) if each.sizes.max() > 1]
+    groupings = [grouping for grouping in groupings_of(design) if grouping.sizes.max() > 1]
     sampled = max_partners is not None and design.sizes.max() - 1 > max_partners
     if not design.crossed and (design.whole_groups or not sampled):
         return [Source(groupings_of(design)[0], max_partners, thinned=not design.whole_groups)]
     share = None if max_partners is None else max(max_partners // len(groupings), 2)
-    sources = [Source(each, share) for each in groupings]
+    sources = [Source(grouping, share) for grouping in groupings]
     correlation = design.structure.residual.correlation
     if correlation is not None and correlation.is_local:
         near = Source(Grouping(cast(Ints, series_of(design))), _PARTNERS_OF_NEIGHBOURS, neighbours_of(design))
@@ -100,7 +100,7 @@ def count_couples(design: Design, max_partners: int | None) -> int:
 def coupled_rows(design: Design) -> Ints:
     """(N,) whether each row has any partner."""
     groupings = groupings_of(design) if design.crossed else groupings_of(design)[:1]
-    return np.any([each.sizes[each.codes] > 1 for each in groupings], axis=0)
+    return np.any([grouping.sizes[grouping.codes] > 1 for grouping in groupings], axis=0)
 
 
 def weighted_pairs(design: Design, max_partners: int | None, seed: int) -> list[tuple[Source, Ints, Ints, Floats]]:

@@ -50,8 +50,8 @@ class Residual:
 
     @property
     def start(self) -> Floats:
-        own = np.zeros(0) if self.correlation is None else self.correlation.start
-        return np.append(own, np.zeros(self.scale.shape[1]))
+        of_correlation = np.zeros(0) if self.correlation is None else self.correlation.start
+        return np.append(of_correlation, np.zeros(self.scale.shape[1]))
 
     def deviations(self, params: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """sd for these rows."""

@@ -24,14 +24,14 @@ _LARGEST_EXPONENT = 250
 
 @dataclass(frozen=True)
 class Scaling:
-    """The working residual variance is a central row's, so eta = unit x the working eta, and the ratios follow."""
+    """The scaled residual variance is a central row's, so eta = unit x the scaled eta, and the ratios follow."""
 
     terms: tuple[Rescaling, ...]
     n_correlation: int
     usual_weight: float
     scale_centre: Floats  # (m,)
-    scale_basis: Floats  # (m, m) from the working delta to the user's
-    n_between: int  # the last working scale columns, which hardly vary within levels
+    scale_basis: Floats  # (m, m) from the scaled delta to the user's
+    n_between: int  # the last scaled scale columns, which hardly vary within levels
 
     @classmethod
     def of(cls, structure: Structure, group: Ints, effects: Sequence[Sequence[str]], scale: Sequence[str]) -> Scaling:
@@ -64,12 +64,12 @@ class Scaling:
 
     @cached_property
     def gamma_map(self) -> Floats:
-        """(J, J) from the working parameters to the user's, but for the ratios' division by `unit`."""
+        """(J, J) from the scaled parameters to the user's, but for the ratios' division by `unit`."""
         return block_diagonal(*(term.params for term in self.terms), np.eye(self.n_correlation), self.scale_basis)
 
     @cached_property
     def effect_map(self) -> Floats:
-        """(S, S) from the working to the user's values of the effects that a row touches."""
+        """(S, S) from the scaled to the user's values of the effects that a row touches."""
         return block_diagonal(np.zeros((0, 0)), *(term.effects for term in self.terms))
 
     @cached_property
@@ -92,13 +92,13 @@ class Scaling:
         out[: self._n_ratios] /= unit
         return out, eta * unit
 
-    def to_working(self, gamma: Floats, eta: float) -> tuple[Floats, float]:
+    def to_scaled(self, gamma: Floats, eta: float) -> tuple[Floats, float]:
         unit = self._unit(gamma)
         out = np.where(np.arange(len(gamma)) < self._n_ratios, gamma * unit, gamma)
         return np.linalg.solve(self.gamma_map, out), eta / unit
 
     def jacobian(self, gamma: Floats) -> Floats:
-        """(J + 1, J + 1): the derivatives of the user's (gamma, log eta) in the working ones, at a working gamma."""
+        """(J + 1, J + 1): the derivatives of the user's (gamma, log eta) in the scaled ones, at a scaled gamma."""
         user = self.to_user(gamma, 1.0)
         count = self._n_ratios
         out = block_diagonal(self.gamma_map, np.ones((1, 1)))

@@ -51,9 +51,9 @@ class Strata:
         """From each unit's stratum, which must be sorted within each piece."""
         chunks = []
         for number, piece in enumerate(pieces):
-            own = stratum[piece]
-            edges = np.flatnonzero(np.concatenate([[True], own[1:] != own[:-1], [True]]))
-            chunks.append(Chunk(number, piece, own[edges[:-1]], edges[:-1], np.diff(edges)))
+            strata = stratum[piece]
+            edges = np.flatnonzero(np.concatenate([[True], strata[1:] != strata[:-1], [True]]))
+            chunks.append(Chunk(number, piece, strata[edges[:-1]], edges[:-1], np.diff(edges)))
         return cls(int(stratum.max()) + 1, tuple(chunks))
 
     @classmethod
@@ -96,7 +96,7 @@ class Strata:
         example = np.full(self.count, np.nan)
         for chunk in self.chunks:
             values = positive(chunk)
-            example[chunk.strata] = np.where(np.isnan(own := example[chunk.strata]), values[chunk.starts], own)
+            example[chunk.strata] = np.where(np.isnan(earlier := example[chunk.strata]), values[chunk.starts], earlier)
             if np.abs(values / chunk.spread(example) - 1).max() > 1e-10:
                 return False
         return True

@@ -15,7 +15,7 @@ from .columns import orthonormaliser, typical_size
 
 @dataclass(frozen=True)
 class Rescaling:
-    """From a term's working effects and parameters to the user's."""
+    """From a term's scaled effects and parameters to the user's."""
 
     effects: Floats  # (q, q)
     params: Floats  # (J, J)

@@ -43,7 +43,7 @@ class GapSearch:
         self._suspects = suspects
         self._tick = tick
         self._errors = np.sqrt(np.diag(robust.record.cov_params)[: len(robust.record.beta)])
-        self._gamma = classical.working[1]
+        self._gamma = classical.scaled.gamma
         self._known: dict[frozenset[Suspect], Refit | None] = {}
         self.first_gaps = self.gaps(classical.record.beta)
 
@@ -61,7 +61,7 @@ class GapSearch:
         """Both are in the user's order."""
         self._tick()
         design = self._design if precisions is None else self._design.with_precisions(precisions[self._design.order])
-        start = Start(self._robust.working[0], self._gamma, given=True)
+        start = Start(self._robust.scaled.beta, self._gamma, given=True)
         return refit(design, ~rows[design.order], self._options, start)
 
     def without(self, names: list[Suspect]) -> Refit | None:

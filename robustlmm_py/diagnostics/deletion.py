@@ -33,7 +33,7 @@ def by_refitting(fit: Fit, levels: Ints, tick: Tick) -> Floats:
 
 
 def _change_without(fit: Fit, keep: Bools) -> Floats:
-    beta, gamma, _ = fit.working
+    beta, gamma, _ = fit.scaled
     # A robust objective has several minima, so it is searched afresh, as a fit to the smaller data would be.
     start = Start(beta, gamma, given=True) if fit.method.gaussian else None
     without = refit(fit.design, keep, for_refitting(fit.options), start)
@@ -48,7 +48,7 @@ def in_one_step(fit: Fit, levels: Ints, tick: Tick) -> Floats:
     options = for_refitting(fit.options)
     is_by_group = design.has_independent_groups and levels.max() + 1 == design.n_groups
     with guarded():
-        found = estimate(design, options, Start(*fit.working[:2], given=True))
+        found = estimate(design, options, fit.as_start)
         is_likelihood = fit.method.gaussian or fit.method.reweights
         if is_by_group and fit.method.n_rhos and not is_likelihood:
             steps = np.empty((design.n_groups, design.x.shape[1]))

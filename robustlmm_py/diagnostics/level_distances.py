@@ -21,20 +21,20 @@ def _apart(fit: Fit, effects: Effects, name: str, residuals: Floats) -> tuple[De
     design = fit.design_with_spreads
     terms = terms_of(fit.problem, name)
     grouping = Grouping(fit.problem.groupings[name][0][design.order], tuple(terms))
-    working = np.linalg.solve(design.scaling.effect_map, effects.per_row[design.order].T).T / np.sqrt(effects.eta)
-    part, rows, own = level_by_level(design, grouping, np.arange(len(residuals)), residuals, working)
-    return part, rows, own, design.structure.params_of(terms, effects.gamma)
+    scaled = np.linalg.solve(design.scaling.effect_map, effects.per_row[design.order].T).T / np.sqrt(effects.eta)
+    part, rows, level_residuals = level_by_level(design, grouping, np.arange(len(residuals)), residuals, scaled)
+    return part, rows, level_residuals, design.structure.params_of(terms, effects.gamma)
 
 
 def _residuals(fit: Fit, effects: Effects) -> Floats:
-    return fit.standardised * np.sqrt(fit.working[2] / effects.eta)
+    return fit.standardised * np.sqrt(fit.scaled.eta / effects.eta)
 
 
 def group_distances(fit: Fit, effects: Effects) -> Floats:
     """r' Sigma^-1 r of all cells of each group, in the order of the labels."""
     design = fit.design_with_spreads
     residuals = fit.standardised
-    gamma = fit.working[1]
+    gamma = fit.scaled.gamma
     if design.crossed:
         groupings = fit.problem.groupings.items()
         name = next(name for name, (codes, _) in groupings if np.array_equal(codes, fit.problem.groups))
@@ -52,7 +52,7 @@ def level_tables(fit: Fit, effects: Effects, alpha: float) -> pd.DataFrame:
     inside_flagged = np.zeros(len(fit.problem.y), dtype=bool)
     groupings = list(fit.problem.groupings.items())
     for name, (codes, labels) in (
-        groupings if fit.problem.crossed else sorted(groupings, key=lambda own: len(own[1][1]))
+        groupings if fit.problem.crossed else sorted(groupings, key=lambda entry: len(entry[1][1]))
     ):
         size = np.bincount(codes)
         fits = effects.used | (np.abs(effects.conditional) < 3)

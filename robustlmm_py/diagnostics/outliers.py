@@ -46,7 +46,7 @@ class Outliers(ShownAsTable):
         problem = self._fit.problem
         given = self._effects.conditional
         distance = fit.design.to_user_order(
-            fit.standardised**2 / fit.design_with_spreads.structure.row_variances(fit.working[1])
+            fit.standardised**2 / fit.design_with_spreads.structure.row_variances(fit.scaled.gamma)
         )
         limit = chdtri(1, 1 - self.level)
         columns = {
@@ -74,7 +74,7 @@ class Outliers(ShownAsTable):
         design = self._fit.design_with_spreads
         couples = couples_of(design, fit.options.max_partners, fit.options.seed)
         units = CoupleDistances(design.with_response(fit.standardised), couples)
-        distance = units.distances(np.zeros(design.x.shape[1]), fit.working[1])[0]
+        distance = units.distances(np.zeros(design.x.shape[1]), fit.scaled.gamma)[0]
         far = np.flatnonzero(distance > chdtri(2, 1 - self.level))
         first, second = np.sort(design.order[np.stack([couples.first[far], couples.second[far]])], axis=0)
         order = np.lexsort((second, first))
@@ -140,7 +140,8 @@ class Outliers(ShownAsTable):
         for name, (_, labels) in fit.problem.groupings.items() if fit.problem.crossed else ():
             found[f"levels of {name}"] = np.arange((self.levels["factor"] == name).sum()), len(labels)
         counts = [
-            (len(own), total, 100 * len(own) / max(total, 1), len(np.unique(own))) for own, total in found.values()
+            (len(flagged), total, 100 * len(flagged) / max(total, 1), len(np.unique(flagged)))
+            for flagged, total in found.values()
         ]
         table = pd.DataFrame(counts, list(found), ["flagged", "total", "percent", "groups"])
         table = table.round(1).rename_axis(columns=f"level {self.level:g}")

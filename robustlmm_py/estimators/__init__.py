@@ -121,14 +121,14 @@ def estimate(design: Design, options: Options, start: Start | None = None, tick:
 
 def reweighted_beside(found: Estimate, options: Options, tick: Tick = silent) -> Estimate:
     """The reweighted fit of the same standardised data. It starts from `found` if that is composite tau."""
-    own = replace(options, estimator="reweighted", init="auto", maxiter=None, tol=max(options.tol, 1e-6))
+    reweighting = replace(options, estimator="reweighted", init="auto", maxiter=None, tol=max(options.tol, 1e-6))
     design = found.design
     space = found.space
     if options.estimator == "composite-tau":
         start = Start(found.solution.beta, found.solution.gamma, given=True)
         initial = found.solution
     else:
-        own = with_default_rhos(own)
-        start = robust_start(design, space, own)
+        reweighting = with_default_rhos(reweighting)
+        start = robust_start(design, space, reweighting)
         initial = None
-    return replace(found, solution=fit_reweighted(design, space, start, own, tick, initial))
+    return replace(found, solution=fit_reweighted(design, space, start, reweighting, tick, initial))

@@ -118,13 +118,13 @@ def moment_ratios(design: Design, residuals: Floats, keep: Bools) -> Floats:
     gamma = structure.with_ratios(0)
     linear = structure.is_over_eta
     partners = None if count_couples(design, None) <= _START_COUPLES else max(2 * _START_COUPLES // len(rows), 2)
-    own = np.ones(len(rows)) if (weights := row_weights(design)) is None else weights
+    of_rows = np.ones(len(rows)) if (weights := row_weights(design)) is None else weights
     sources = weighted_pairs(design, partners, 0)
     # On balanced data this gives each entry of a group's covariance matrix the same weight.
     pairs_per_row = 2 * float(np.median(sources[0][0].partners).clip(1))
     gram = np.zeros((linear.sum() + 1,) * 2)
     products = np.zeros(linear.sum() + 1)
-    for a, b, weight in [(rows, rows, own), *((a, b, w * pairs_per_row) for _, a, b, w in sources)]:
+    for a, b, weight in [(rows, rows, of_rows), *((a, b, w * pairs_per_row) for _, a, b, w in sources)]:
         for piece in slices(len(a), 20_000):
             i = a[piece]
             j = b[piece]

@@ -43,7 +43,7 @@ class CrossProducts:
 
     def __init__(self, projection: Projection) -> None:
         residual = projection.base
-        self.layouts = residual.section.crossed
+        self.layouts = residual.batch.crossed
         self.z = sparse.hstack([layout.z.matrix for layout in self.layouts], format="csr")
         edges = np.cumsum([0, *(layout.z.count * layout.z.width for layout in self.layouts)])
         self.spans = list(map(slice, edges[:-1], edges[1:]))
@@ -59,7 +59,7 @@ class Crossing(Factor):
 
     def __init__(self, base: Layer, products: CrossProducts, gamma: Floats, at: Callable[[Floats], Factor]) -> None:
         self.base = base
-        self.section = base.section
+        self.batch = base.batch
         self.keep = base.keep
         self._products = products
         self.residuals = base.residuals
@@ -104,18 +104,22 @@ class Crossing(Factor):
         return self.base.solve(columns - self._products.z @ self._crossed_effects(columns))
 
     def multiply(self, columns: Floats) -> Floats:
-        own = (each.z.spread(each.level_covariances(self._gamma) @ each.z.cross(columns)) for each in self._layouts)
-        return sum(own, self.base.multiply(columns))
+        by_factor = (
+            layout.z.spread(layout.level_covariances(self._gamma) @ layout.z.cross(columns)) for layout in self._layouts
+        )
+        return sum(by_factor, self.base.multiply(columns))
 
     def derivative_products(self, columns: Floats) -> Floats:
-        own = [term_products(layout, columns) for layout in self._layouts]
-        return np.concatenate([self.base.derivative_products(columns), *own], axis=1)
+        by_factor = [term_products(layout, columns) for layout in self._layouts]
+        return np.concatenate([self.base.derivative_products(columns), *by_factor], axis=1)
 
     @cached_property
     def _slots(self) -> tuple[Floats, Floats]:
         """(N, S) the columns and values of each row of Z."""
         parts = zip(self._layouts, self._products.spans, strict=True)
-        slots = [span.start + each.z.codes[:, None] * each.z.width + np.arange(each.z.width) for each, span in parts]
+        slots = [
+            span.start + layout.z.codes[:, None] * layout.z.width + np.arange(layout.z.width) for layout, span in parts
+        ]
         return np.hstack(slots), np.hstack([layout.z.columns for layout in self._layouts])
 
     @cached_property
@@ -131,8 +135,8 @@ class Crossing(Factor):
         def work(levels: slice) -> None:
             rows = order[slice(*np.searchsorted(sorted_codes, [levels.start, levels.stop]))]
             fc = self._products.f[levels.start * inner.width : levels.stop * inner.width] @ c
-            own = fc.reshape(-1, inner.width, len(c))[(inner.codes[rows] - levels.start)[:, None], :, slots[rows]]
-            out[rows] = np.einsum("nsq,ns->nq", own, values[rows])
+            touched = fc.reshape(-1, inner.width, len(c))[(inner.codes[rows] - levels.start)[:, None], :, slots[rows]]
+            out[rows] = np.einsum("nsq,ns->nq", touched, values[rows])
 
         each(work, slices(inner.count, max(_SLICE_ENTRIES // (len(c) * inner.width), 1)))
         return out
@@ -148,12 +152,12 @@ class Crossing(Factor):
         slots, values = self._slots
         base = self.base
         residual = self.base.base
-        own = np.zeros(len(slots))
+        of_crossed = np.zeros(len(slots))
         for a in range(slots.shape[1]):
-            own += values[:, a] * dots(self._c[slots[:, a, None], slots], values)
+            of_crossed += values[:, a] * dots(self._c[slots[:, a, None], slots], values)
         gain = base.z.spread(base.h)
-        uncertainty = own + dots(base.z.with_columns(gain).spread(self._fcf) - 2 * self._fcz, gain)
-        return changed_diagonal(base, uncertainty * residual.solve(np.ones((len(own), 1)))[:, 0] ** 2)
+        uncertainty = of_crossed + dots(base.z.with_columns(gain).spread(self._fcf) - 2 * self._fcz, gain)
+        return changed_diagonal(base, uncertainty * residual.solve(np.ones((len(of_crossed), 1)))[:, 0] ** 2)
 
     @property
     def smooth_diagonal(self) -> Floats:
@@ -175,24 +179,26 @@ class Crossing(Factor):
         c = self._c
         for layout, span in zip(self._layouts, self._products.spans, strict=True):
             width = layout.z.width
-            own = self._k[span]
+            level_rows = self._k[span]
 
-            def blocks(rows: slice, own: Floats = own, width: int = width, first: int = span.start) -> Floats:
+            def blocks(
+                rows: slice, level_rows: Floats = level_rows, width: int = width, first: int = span.start
+            ) -> Floats:
                 """The diagonal blocks of K - K C K in these rows."""
-                k = own[rows].reshape(-1, width, len(c))
+                k = level_rows[rows].reshape(-1, width, len(c))
                 columns = first + np.arange(rows.start, rows.stop).reshape(-1, 1, width)
-                return np.take_along_axis(k, columns, 2) - (own[rows] @ c).reshape(k.shape) @ transposed(k)
+                return np.take_along_axis(k, columns, 2) - (level_rows[rows] @ c).reshape(k.shape) @ transposed(k)
 
-            found.append((layout, np.concatenate(each(blocks, slices(len(own), 256 * width)))))
+            found.append((layout, np.concatenate(each(blocks, slices(len(level_rows), 256 * width)))))
         return found
 
     @cached_property
     def traces(self) -> Floats:
         residual = self.base.base
-        scale = self.section.residual.scale
-        own = self.masked(self.diagonal / residual.diagonal) @ scale if scale.shape[1] else np.zeros(0)
+        scale = self.batch.residual.scale
+        of_scale = self.masked(self.diagonal / residual.diagonal) @ scale if scale.shape[1] else np.zeros(0)
         by_term = (np.tensordot(layout.basis, k.sum(axis=0), 2) for layout, k in self._level_information)
-        return np.concatenate([own, *by_term])
+        return np.concatenate([of_scale, *by_term])
 
     def group_traces(self) -> Floats:
         return self.traces[None]
@@ -205,14 +211,14 @@ class Crossing(Factor):
         """
         count = self.base.base.n_params
         steps = np.zeros((self.n_params,) * 2)
-        places = np.argsort(self.section.position)
+        places = np.argsort(self.batch.position)
         steps[:count, :count] = _STEP * np.eye(count)
         first = count
         for layout, k in self._level_information:
-            own = slice(first, first := first + len(layout.params))
+            of_layout = slice(first, first := first + len(layout.params))
             is_variance = np.einsum("jqq->j", layout.basis) > 0
             size = _STEP * layout.z.count * layout.z.width / max(np.einsum("bqq->", k), 1e-300)
-            steps[own, own] = size * (np.eye(len(is_variance)) + np.outer(~is_variance, is_variance))
+            steps[of_layout, of_layout] = size * (np.eye(len(is_variance)) + np.outer(~is_variance, is_variance))
         changes = []
         for step in steps:
             gamma = self._gamma.copy()
@@ -223,8 +229,8 @@ class Crossing(Factor):
         return (out + out.T) / 2
 
     def effects(self, residuals: Floats) -> dict[int, Floats]:
-        own = self._crossed_effects(residuals[:, None])[:, 0]
-        found = self.base.effects(residuals - self._products.z @ own)
+        crossed_effects = self._crossed_effects(residuals[:, None])[:, 0]
+        found = self.base.effects(residuals - self._products.z @ crossed_effects)
         for layout, span in zip(self._layouts, self._products.spans, strict=True):
-            found |= layout.by_row(own[span].reshape(layout.z.count, -1))
+            found |= layout.by_row(crossed_effects[span].reshape(layout.z.count, -1))
         return found

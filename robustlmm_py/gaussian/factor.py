@@ -1,4 +1,4 @@
-"""The interface of every back end: one section's covariance S, built up from the residual model term by term."""
+"""The interface of every back end: one batch's covariance S, built up from the residual model term by term."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Bools, Floats
 from .._caching import cached_property
-from .layout import LayerLayout, Section
+from .layout import Batch, LayerLayout
 
 
 class Factor(ABC):
@@ -17,7 +17,7 @@ class Factor(ABC):
     The J parameters are those that S has so far, in the order in which they were added.
     """
 
-    section: Section
+    batch: Batch
     keep: Bools | None  # None if all rows are kept
     logdet: float
     n_params: int
@@ -93,20 +93,20 @@ class Factor(ABC):
 class ResidualFactor(Factor):
     """S = R = D C D, where D holds the rows' standard deviations."""
 
-    def __init__(self, section: Section, keep: Bools | None, params: Floats) -> None:
-        residual = section.residual
-        self.section = section
+    def __init__(self, batch: Batch, keep: Bools | None, params: Floats) -> None:
+        residual = batch.residual
+        self.batch = batch
         self.keep = keep
-        self._kept = np.ones(len(section.group), dtype=bool) if keep is None else keep
+        self._kept = np.ones(len(batch.group), dtype=bool) if keep is None else keep
         self._scale = residual.scale
         self._plain = residual.is_plain
         self.n_params = residual.n_params
         self._sd = np.broadcast_to(1.0, len(self._kept)) if self._plain else residual.deviations(params)
         self.logdet = 0.0 if self._plain else 2 * float(np.log(self._sd) @ self._kept)
         self.correlation = None
-        if residual.correlation is not None and section.series is not None:
-            own = params[: residual.n_correlation]
-            self.correlation = residual.correlation.inverse(section.series, self._kept, own)
+        if residual.correlation is not None and batch.series is not None:
+            of_correlation = params[: residual.n_correlation]
+            self.correlation = residual.correlation.inverse(batch.series, self._kept, of_correlation)
             self.logdet += self.correlation.logdet
 
     @property
@@ -137,8 +137,8 @@ class ResidualFactor(Factor):
         """The derivative of R in delta_j is (s_j R + R s_j) / 2."""
         parts = [np.zeros((len(columns), 0, columns.shape[1]))]
         if self.correlation is not None:
-            own = self.correlation.derivative_products(columns * self._sd[:, None])
-            parts.append(own.swapaxes(0, 1) * self._sd[:, None, None])
+            of_correlation = self.correlation.derivative_products(columns * self._sd[:, None])
+            parts.append(of_correlation.swapaxes(0, 1) * self._sd[:, None, None])
         if self._scale.shape[1]:
             scale = self._scale[:, :, None]
             after = self.multiply((scale * columns[:, None]).reshape(len(columns), -1))
@@ -168,17 +168,17 @@ class ResidualFactor(Factor):
         return self._row_traces.sum(axis=0)
 
     def group_traces(self) -> Floats:
-        return totals_by(self.section.group, self.section.n_groups, self._row_traces)
+        return totals_by(self.batch.group, self.batch.n_groups, self._row_traces)
 
     @cached_property
     def information(self) -> Floats:
         scale = self.masked(self._scale)
         if self.correlation is None:
             return scale.T @ scale
-        own = self.correlation.information()
+        of_correlation = self.correlation.information()
         cross = self.correlation.row_traces() @ scale
         within = scale.T @ (scale + self.correlation.entrywise_product(scale)) / 2
-        return np.block([[own, cross], [cross.T, within]])
+        return np.block([[of_correlation, cross], [cross.T, within]])
 
 
 def totals_by(codes: Floats, count: int, values: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Quadratic forms of one section's data M = [X y] in S^-1, and their derivatives."""
+"""Quadratic forms of one batch's data M = [X y] in S^-1, and their derivatives."""
 
 from __future__ import annotations
 
@@ -35,14 +35,16 @@ class RowForms:
 
     def slopes(self) -> Floats:
         solved = self._solved
-        parts = (self._factor.derivative_products(solved[:, own]) for own in slices(solved.shape[1], self._at_once))
+        parts = (
+            self._factor.derivative_products(solved[:, columns]) for columns in slices(solved.shape[1], self._at_once)
+        )
         return np.concatenate([np.tensordot(solved, moved, (0, 0)) for moved in parts], axis=2).swapaxes(0, 1)
 
     def bends(self, combinations: Floats) -> Floats:
         factor = self._factor
         total = np.zeros((self._factor.n_params,) * 2)
-        for own in slices(combinations.shape[1], self._at_once):
-            moved = factor.derivative_products(self._solved @ combinations[:, own])
+        for columns in slices(combinations.shape[1], self._at_once):
+            moved = factor.derivative_products(self._solved @ combinations[:, columns])
             solved = factor.masked(factor.solve(moved.reshape(len(moved), -1))).reshape(moved.shape)
             total += np.tensordot(moved, solved, ([0, 2], [0, 2]))
         return total

@@ -1,4 +1,4 @@
-"""Sigma(1, gamma) for a whole design, on the rows kept. Sections are independent, and run on the fit's threads."""
+"""Sigma(1, gamma) for a whole design, on the rows kept. Batches are independent, and run on the fit's threads."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .crossing import Crossing, CrossProducts
 from .factor import Factor, ResidualFactor
 from .forms import Forms, LevelForms, LevelTotals, RowForms
 from .layer import Layer, Projection
-from .layout import LayerLayout, Section, sections_of
+from .layout import Batch, LayerLayout, batches_of_groups
 from .weighting import Weighting
 
 T = TypeVar("T")
@@ -49,32 +49,32 @@ class LevelEffects:
 
 
 class _Solver:
-    """One section with its rows kept. It holds what does not change with gamma."""
+    """One batch with its rows kept. It holds what does not change with gamma."""
 
-    def __init__(self, design: Design, section: Section, keep: Bools | None, weighting: Weighting | None) -> None:
+    def __init__(self, design: Design, batch: Batch, keep: Bools | None, weighting: Weighting | None) -> None:
         if weighting is not None:
-            section = weighting.applied_to(section)
+            batch = weighting.applied_to(batch)
         self.design = design
-        self.section = section
-        self.keep = None if keep is None or keep[section.rows].all() else keep[section.rows]
-        self._fixed_start = None if section.residual.n_params else self._start(np.zeros(0))
+        self.batch = batch
+        self.keep = None if keep is None or keep[batch.rows].all() else keep[batch.rows]
+        self._fixed_start = None if batch.residual.n_params else self._start(np.zeros(0))
 
     def _start(self, params: Floats) -> tuple[Factor, Projection | None, CrossProducts | None]:
-        residual = ResidualFactor(self.section, self.keep, params)
-        projection = Projection(residual, self.section.layers[0]) if self.section.layers else None
-        return residual, projection, CrossProducts(projection) if projection and self.section.crossed else None
+        residual = ResidualFactor(self.batch, self.keep, params)
+        projection = Projection(residual, self.batch.layers[0]) if self.batch.layers else None
+        return residual, projection, CrossProducts(projection) if projection and self.batch.crossed else None
 
     def at(self, gamma: Floats) -> Factor:
-        residual, projection, products = self._fixed_start or self._start(gamma[self.section.n_ratios :])
+        residual, projection, products = self._fixed_start or self._start(gamma[self.batch.n_ratios :])
         if projection is None:
             return residual
         layer = Layer(projection, gamma)
-        for layout in self.section.layers[1:]:
+        for layout in self.batch.layers[1:]:
             layer = Layer(Projection(layer, layout), gamma)
         return layer if products is None else Crossing(layer, products, gamma, self.at)
 
     def _data(self) -> Floats:
-        rows = self.section.rows
+        rows = self.batch.rows
         data = np.empty((rows.stop - rows.start, self.design.x.shape[1] + 1))
         data[:, :-1] = self.design.x[rows]
         data[:, -1] = self.design.y[rows]
@@ -84,7 +84,7 @@ class _Solver:
     _totals: LevelTotals | None = None
 
     def forms(self, factor: Factor) -> Forms:
-        if self._fixed_start is None or len(self.section.layers) > 1 or not isinstance(factor, Layer):
+        if self._fixed_start is None or len(self.batch.layers) > 1 or not isinstance(factor, Layer):
             return RowForms(factor, self._kept_data)
         self._totals = self._totals or LevelTotals(factor.projection, self._data())
         return LevelForms(factor, self._totals)
@@ -98,7 +98,7 @@ class Gaussian:
         self.design = design
         self.keep = np.ones(len(design.y), dtype=bool) if keep is None else keep
         self.count = int(self.keep.sum())
-        self._solvers = each(lambda section: _Solver(design, section, keep, weighting), sections_of(design))
+        self._solvers = each(lambda batch: _Solver(design, batch, keep, weighting), batches_of_groups(design))
 
     def at(self, gamma: Floats) -> Sigma:
         return Sigma(self, gamma, each(lambda solver: solver.at(gamma), self._solvers))
@@ -114,7 +114,7 @@ class Sigma:
         self.keep = gaussian.keep
         self.logdet = sum(factor.logdet for factor in factors)
         self.has_quick_information = factors[0].has_quick_information
-        self._position = factors[0].section.position
+        self._position = factors[0].batch.position
 
     def _stacked(self, work: Callable[[Factor], Floats]) -> Floats:
         parts = each(work, self.factors)
@@ -129,18 +129,18 @@ class Sigma:
         out[: len(first)] = first
 
         def write(factor: Factor) -> None:
-            out[factor.section.rows] = work(factor)
+            out[factor.batch.rows] = work(factor)
 
         each(write, self.factors[1:])
         return out
 
     def batches(self) -> list[tuple[slice, Factor]]:
         """Each batch's rows and its factor, for sums over large data."""
-        return [(factor.section.rows, factor) for factor in self.factors]
+        return [(factor.batch.rows, factor) for factor in self.factors]
 
     def _on_columns(self, method: str, columns: Floats) -> Floats:
         flat = columns.reshape(len(columns), -1)
-        return self._by_row(lambda factor: getattr(factor, method)(flat[factor.section.rows]))
+        return self._by_row(lambda factor: getattr(factor, method)(flat[factor.batch.rows]))
 
     def innovations(self, columns: Floats) -> Floats:
         """Sigma^-1 times (N, ...) on the rows kept; on the others, the error of predicting them from those."""
@@ -151,10 +151,10 @@ class Sigma:
         design = self.gaussian.design
 
         def work(factor: Factor) -> Floats:
-            x = design.x[factor.section.rows]
+            x = design.x[factor.batch.rows]
             columns = np.empty((len(x), len(beta) + 1))
             columns[:, :-1] = x
-            columns[:, -1] = design.y[factor.section.rows] - x @ beta
+            columns[:, -1] = design.y[factor.batch.rows] - x @ beta
             return factor.solve(columns)
 
         return self._by_row(work)
@@ -162,9 +162,7 @@ class Sigma:
     def solve(self, columns: Floats) -> Floats:
         """Sigma^-1 times (N, ...), zero on the rows not kept."""
         flat = columns.reshape(len(columns), -1)
-        return self._by_row(lambda factor: factor.masked(factor.solve(flat[factor.section.rows]))).reshape(
-            columns.shape
-        )
+        return self._by_row(lambda factor: factor.masked(factor.solve(flat[factor.batch.rows]))).reshape(columns.shape)
 
     def multiply(self, columns: Floats) -> Floats:
         """Sigma times (N, ...), on all rows."""
@@ -173,7 +171,7 @@ class Sigma:
     def derivative_products(self, columns: Floats) -> Floats:
         """(N, J, ...) each V_j times (N, ...), on all rows."""
         flat = columns.reshape(len(columns), -1)
-        moved = self._by_row(lambda factor: factor.derivative_products(flat[factor.section.rows])[:, self._position])
+        moved = self._by_row(lambda factor: factor.derivative_products(flat[factor.batch.rows])[:, self._position])
         return moved.reshape(len(columns), len(self.gamma), *columns.shape[1:])
 
     @cached_property
@@ -193,11 +191,11 @@ class Sigma:
 
     def residual_innovations(self, columns: Floats) -> Floats:
         """The `innovations` of (N, m) under R alone."""
-        return self._by_row(lambda factor: factor.residuals.solve(columns[factor.section.rows]))
+        return self._by_row(lambda factor: factor.residuals.solve(columns[factor.batch.rows]))
 
     def residual_products(self, columns: Floats) -> Floats:
         """R times (N, m), on all rows."""
-        return self._by_row(lambda factor: factor.residuals.multiply(columns[factor.section.rows]))
+        return self._by_row(lambda factor: factor.residuals.multiply(columns[factor.batch.rows]))
 
     def conditional(self, residuals: Floats) -> Conditional:
         diagonal = self.diagonal
@@ -211,7 +209,9 @@ class Sigma:
 
     def log_precision_slopes(self) -> Floats:
         """(N, J) the derivatives of those, on the rows kept."""
-        return self._by_row(lambda each: (each.diagonal_slopes / each.smooth_diagonal[:, None])[:, self._position])
+        return self._by_row(
+            lambda layout: (layout.diagonal_slopes / layout.smooth_diagonal[:, None])[:, self._position]
+        )
 
     def _summed(self, work: Callable[[T], Floats], items: list[T]) -> Floats:
         first, *others = each(work, items)
@@ -289,31 +289,33 @@ class Sigma:
         """(N, S) the predicted effects G Z' Sigma^-1 r that each row touches, term by term."""
 
         def work(factor: Factor) -> Floats:
-            own = residuals[factor.section.rows]
-            found = factor.effects(own)
-            return np.hstack([np.zeros((len(own), 0)), *(found[index] for index in sorted(found))])
+            batch_residuals = residuals[factor.batch.rows]
+            found = factor.effects(batch_residuals)
+            return np.hstack([np.zeros((len(batch_residuals), 0)), *(found[index] for index in sorted(found))])
 
         return self._by_row(work)
 
     def level_scores(self, residuals: Floats) -> list[list[LevelScores]]:
-        """For each layer and crossed factor, innermost first, its scores in each section."""
+        """For each layer and crossed factor, innermost first, its scores in each batch."""
 
         def work(factor: Factor) -> list[LevelScores]:
-            rows = factor.section.rows
+            rows = factor.batch.rows
             solved = factor.masked(factor.solve(residuals[rows, None]))[:, 0]
-            return [LevelScores(each.z.codes, each.z.cross(solved), k, rows) for each, k in factor.level_information()]
+            return [
+                LevelScores(layout.z.codes, layout.z.cross(solved), k, rows) for layout, k in factor.level_information()
+            ]
 
-        return [list(sections) for sections in zip(*each(work, self.factors), strict=True)]
+        return [list(batches) for batches in zip(*each(work, self.factors), strict=True)]
 
     def effects_at(self, residuals: Floats, terms: list[int], rows: Ints) -> LevelEffects:
         """For the levels that hold these increasing rows, and the effects of these terms, which share their levels."""
         parts = []
         for factor in self.factors:
-            span = factor.section.rows
-            own = rows[slice(*np.searchsorted(rows, [span.start, span.stop]))] - span.start
+            span = factor.batch.rows
+            inside = rows[slice(*np.searchsorted(rows, [span.start, span.stop]))] - span.start
             layout, k = next(pair for pair in factor.level_information() if terms[0] in pair[0].terms)
-            slots = layout.slots_of(terms, own)
-            levels = layout.z.codes[own, None]
+            slots = layout.slots_of(terms, inside)
+            levels = layout.z.codes[inside, None]
             scores = layout.z.cross(factor.masked(factor.solve(residuals[span, None]))[:, 0])
             parts.append((scores[levels, slots], k[levels[..., None], slots[:, :, None], slots[:, None, :]]))
         return LevelEffects(*map(np.concatenate, zip(*parts, strict=True)))
@@ -326,7 +328,7 @@ class Sigma:
         """(m, w, w) Z_l' Sigma^-1 Z_l for the levels that hold these increasing rows, and these terms' effects."""
         parts = []
         for factor, information in zip(self.factors, self._level_information, strict=True):
-            span = factor.section.rows
+            span = factor.batch.rows
             inside = rows[slice(*np.searchsorted(rows, [span.start, span.stop]))] - span.start
             layout, k = next(pair for pair in information if terms[0] in pair[0].terms)
             levels = layout.z.codes[inside]
@@ -347,8 +349,8 @@ class Sigma:
             covariances = factor.h if isinstance(factor, Layer) and layout is factor.layout else g - g @ k @ g
             slots = layout.slots_of(layout.terms, slice(None))
             members = np.cumsum(np.bincount(layout.z.codes))[:-1]
-            for own, covariance in zip(np.split(rows, members), covariances, strict=True):
-                yield own + factor.section.rows.start, slots[own], covariance
+            for level_rows, covariance in zip(np.split(rows, members), covariances, strict=True):
+                yield level_rows + factor.batch.rows.start, slots[level_rows], covariance
 
     def is_positive_definite(self) -> bool:
         return all(factor.is_positive_definite() for factor in self.factors)

@@ -46,7 +46,7 @@ class Layer(Factor):
         self.projection = projection
         self.base = projection.base
         self.layout = projection.layout
-        self.section = self.base.section
+        self.batch = self.base.batch
         self.keep = self.base.keep
         self.z = self.layout.z
         self.residuals = self.base.residuals
@@ -80,8 +80,8 @@ class Layer(Factor):
     def derivative_products(self, columns: Floats) -> Floats:
         if not self.layout.params.size:
             return self.base.derivative_products(columns)
-        own = term_products(self.layout, columns)
-        return np.concatenate([self.base.derivative_products(columns), own], axis=1) if self._n_base else own
+        of_layer = term_products(self.layout, columns)
+        return np.concatenate([self.base.derivative_products(columns), of_layer], axis=1) if self._n_base else of_layer
 
     @property
     def _gain(self) -> Floats:
@@ -100,24 +100,24 @@ class Layer(Factor):
     @property
     def diagonal_slopes(self) -> Floats:
         solved = self.projection.w.spread(transposed(self.shrinkage))
-        own = np.empty((len(solved), len(self.layout.basis)))
+        of_layer = np.empty((len(solved), len(self.layout.basis)))
         for j, g in enumerate(self.layout.basis):
-            own[:, j] = -dots(solved @ g, solved)
+            of_layer[:, j] = -dots(solved @ g, solved)
         if not self._n_base:
-            return own
+            return of_layer
         gain = self._gain
         falls = self.projection.a_falls.swapaxes(1, 2)
         through_h = self.z.with_columns(gain).spread(falls)
         change = np.einsum("njq,nq->nj", 2 * self.projection.moved_solved - through_h, gain)
-        return np.hstack([self.base.diagonal_slopes + change, own])
+        return np.hstack([self.base.diagonal_slopes + change, of_layer])
 
     @cached_property
     def level_traces(self) -> Floats:
         """(B, J) what this layer adds to the traces."""
-        own = self.k.reshape(len(self.k), -1) @ self.layout.basis.reshape(-1, self.z.width**2).T
+        of_layer = self.k.reshape(len(self.k), -1) @ self.layout.basis.reshape(-1, self.z.width**2).T
         if not self._n_base:
-            return own
-        return np.hstack([-np.einsum("bqr,bjqr->bj", self.h, self.projection.a_falls), own])
+            return of_layer
+        return np.hstack([-np.einsum("bqr,bjqr->bj", self.h, self.projection.a_falls), of_layer])
 
     @cached_property
     def traces(self) -> Floats:
@@ -126,7 +126,7 @@ class Layer(Factor):
         return out
 
     def group_traces(self) -> Floats:
-        out = totals_by(self.z.parents(self.section.group), self.section.n_groups, self.level_traces)
+        out = totals_by(self.z.parents(self.batch.group), self.batch.n_groups, self.level_traces)
         out[:, : self._n_base] += self.base.group_traces()
         return out
 
@@ -135,24 +135,24 @@ class Layer(Factor):
         """For j and l of S0: I0 - 2 trace(H W' V_j S0^-1 V_l W) + trace(H D_j H D_l)."""
         basis = self.layout.basis
         projection = self.projection
-        own = paired_traces(self.k, self.k, basis)
+        of_layer = paired_traces(self.k, self.k, basis)
         if not self._n_base:
-            return own
+            return of_layer
         moved_h = projection.moved @ self.h[self.z.codes]
         middle = np.tensordot(moved_h, projection.moved_solved, ([0, 2], [0, 2]))
         h_falls = self.h[:, None] @ projection.a_falls
         earlier = self.base.information - middle - middle.T + np.tensordot(h_falls, h_falls, ([0, 2, 3], [0, 3, 2]))
         k_falls = (self.shrinkage[:, None] @ projection.a_falls @ transposed(self.shrinkage)[:, None]).sum(axis=0)
         cross = np.tensordot(k_falls, basis, ([1, 2], [1, 2]))
-        return np.block([[earlier, cross], [cross.T, own]])
+        return np.block([[earlier, cross], [cross.T, of_layer]])
 
     def level_effects(self, residuals: Floats) -> Floats:
         """(B, q) G Z' S^-1 r."""
         return times(self.h, self.projection.w_kept.cross(residuals))
 
     def effects(self, residuals: Floats) -> dict[int, Floats]:
-        own = self.level_effects(residuals)
-        return self.base.effects(residuals - self.z.spread(own)) | self.layout.by_row(own)
+        by_level = self.level_effects(residuals)
+        return self.base.effects(residuals - self.z.spread(by_level)) | self.layout.by_row(by_level)
 
     def level_information(self) -> list[tuple[LayerLayout, Floats]]:
         found = []

@@ -1,4 +1,4 @@
-"""Which random effects are eliminated together, and sections of independent groups that are solved one at a time."""
+"""Which random effects are eliminated together, and batches of independent groups that are solved one at a time."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ from ..design.structure import Structure
 
 # With so few effects in a group, one layer for all of them is quicker than one for each grouping.
 _ONE_LAYER_WIDTH = 8
-# Numbers in a section's largest arrays, which should stay in the processor's cache.
-_SECTION_ENTRIES = 1 << 17
+# Numbers in a batch's largest arrays, which should stay in the processor's cache.
+_BATCH_ENTRIES = 1 << 17
 # Up to so many entries, a dense product costs less than the call of a sparse one.
 _DENSE_ENTRIES = 12_000
 
@@ -113,24 +113,24 @@ class LayerLayout:
 
     @property
     def terms(self) -> list[int]:
-        return [each.term for each in self.placements]
+        return [placement.term for placement in self.placements]
 
     def slots_of(self, terms: Sequence[int], rows: Ints | slice) -> Ints:
         """(rows, w) the effects of these terms that the rows touch."""
-        slots = (each.slots for each in self.placements if each.term in terms)
-        return np.hstack([np.broadcast_to(own, (len(self.z.codes), own.shape[1]))[rows] for own in slots])
+        slots = (placement.slots for placement in self.placements if placement.term in terms)
+        return np.hstack([np.broadcast_to(touched, (len(self.z.codes), touched.shape[1]))[rows] for touched in slots])
 
     def by_row(self, effects: Floats) -> dict[int, Floats]:
         """From (B, q) effects to the (N, width) of each term."""
-        return {each.term: effects[self.z.codes[:, None], each.slots] for each in self.placements}
+        return {placement.term: effects[self.z.codes[:, None], placement.slots] for placement in self.placements}
 
 
 @dataclass(frozen=True)
-class Section:
+class Batch:
     """Adjacent groups."""
 
     rows: slice
-    group: Ints  # (N,) counted from the section's first
+    group: Ints  # (N,) counted from the batch's first
     residual: Residual
     series: Ints | None
     layers: tuple[LayerLayout, ...]  # each one's levels lie inside the next one's
@@ -144,8 +144,8 @@ class Section:
     @cached_property
     def position(self) -> Ints:
         """Where each entry of gamma is in the factors' own order, which has the residual model first."""
-        own = self.n_ratios + np.arange(self.residual.n_params)
-        return np.argsort(np.concatenate([own, *(layer.params for layer in (*self.layers, *self.crossed))]))
+        of_residuals = self.n_ratios + np.arange(self.residual.n_params)
+        return np.argsort(np.concatenate([of_residuals, *(layer.params for layer in (*self.layers, *self.crossed))]))
 
 
 @dataclass(frozen=True)
@@ -168,13 +168,15 @@ def _n_effects(design: Design, grouping: Grouping) -> int:
 
 def _crossed_plan(design: Design) -> Plan:
     """The factor with the most effects is eliminated level by level."""
-    *others, largest = sorted(groupings_of(design), key=lambda each: each.count * _n_effects(design, each))
-    check_dense_effects(sum(each.count * _n_effects(design, each) for each in others))
+    *others, largest = sorted(
+        groupings_of(design), key=lambda placement: placement.count * _n_effects(design, placement)
+    )
+    check_dense_effects(sum(factor.count * _n_effects(design, factor) for factor in others))
     return Plan((largest,), tuple(others), np.array([_n_effects(design, largest)]))
 
 
 def effects_per_group(design: Design, groupings: tuple[Grouping, ...] | list[Grouping]) -> Ints:
-    counts = (np.bincount(each.parents(design.group)) * _n_effects(design, each) for each in groupings)
+    counts = (np.bincount(factor.parents(design.group)) * _n_effects(design, factor) for factor in groupings)
     return sum(counts, np.zeros(design.n_groups, dtype=np.int64))
 
 
@@ -187,54 +189,56 @@ def _nested_plan(design: Design) -> Plan:
         series = series_of(design)
         last = None if series is None else Grouping(series)
         together = [groups]
-        for grouping in (own for own in reversed(inner) if own.terms):
+        for grouping in (candidate for candidate in reversed(inner) if candidate.terms):
             if last is None or last.is_inside(grouping):
                 layers.append(last := grouping)
             else:
                 together.append(grouping)
     widths = effects_per_group(design, together)
     check_effects(int(widths.max()), int(widths @ design.sizes))
-    widths = np.maximum(widths, max((_n_effects(design, each) for each in layers), default=1))
-    if terms := sorted(index for each in together for index in each.terms):
+    widths = np.maximum(widths, max((_n_effects(design, factor) for factor in layers), default=1))
+    if terms := sorted(index for factor in together for index in factor.terms):
         layers.append(Grouping(groups.codes, tuple(terms)))
     return Plan(tuple(layers), (), widths)
 
 
-def sections_of(design: Design) -> list[Section]:
-    return design.cached("sections", lambda: _sections(design))
+def batches_of_groups(design: Design) -> list[Batch]:
+    return design.cached("batches", lambda: _batches(design))
 
 
-def _sections(design: Design) -> list[Section]:
+def _batches(design: Design) -> list[Batch]:
     """Cut the design between groups, and number each piece's levels and series from zero."""
     plan = plan_of(design)
     series = series_of(design)
-    edges = _section_edges(design)
+    edges = _batch_edges(design)
     group = design.group
 
-    def section(rows: slice) -> Section:
+    def batch(rows: slice) -> Batch:
         structure = design.structure.take(rows)
         layers, crossed = (
-            tuple(_layout(structure, each.codes[rows] - each.codes[rows.start], each.terms) for each in groupings)
+            tuple(
+                _layout(structure, factor.codes[rows] - factor.codes[rows.start], factor.terms) for factor in groupings
+            )
             for groupings in (plan.layers, plan.crossed)
         )
-        own_series = None if series is None else series[rows] - series[rows.start]
-        own_group = group[rows] - group[rows.start]
-        return Section(rows, own_group, structure.residual, own_series, layers, crossed, structure.n_ratios)
+        batch_series = None if series is None else series[rows] - series[rows.start]
+        batch_group = group[rows] - group[rows.start]
+        return Batch(rows, batch_group, structure.residual, batch_series, layers, crossed, structure.n_ratios)
 
-    return each(section, map(slice, edges[:-1], edges[1:]))
+    return each(batch, map(slice, edges[:-1], edges[1:]))
 
 
-def _section_edges(design: Design) -> list[int]:
-    """The first row of each section. All groups of a section are padded to its widest."""
+def _batch_edges(design: Design) -> list[int]:
+    """The first row of each batch. All groups of a batch are padded to its widest."""
     widths = plan_of(design).widths
     sizes = design.sizes
     first = 0
     edges = [0]
     while first < design.n_groups:
-        window = slice(first, first + _SECTION_ENTRIES // 2)
+        window = slice(first, first + _BATCH_ENTRIES // 2)
         width = np.maximum.accumulate(widths[window])
         entries = width * (np.cumsum(sizes[window]) + width * np.arange(1, len(width) + 1))
-        first += max(int(np.searchsorted(entries, _SECTION_ENTRIES)), 1)
+        first += max(int(np.searchsorted(entries, _BATCH_ENTRIES)), 1)
         edges.append(int(design.offsets[first]))
     return edges
 
@@ -260,8 +264,8 @@ def _layout(structure: Structure, codes: Ints, terms: tuple[int, ...]) -> LayerL
         else:
             np.put_along_axis(columns, placed.slots, term.columns, axis=1)
         for first in range(span.start, span.stop, term.width):
-            own = slice(first, first + term.width)
-            basis[done : done + term.n_params, own, own] = term.basis
+            of_level = slice(first, first + term.width)
+            basis[done : done + term.n_params, of_level, of_level] = term.basis
         done += term.n_params
     return LayerLayout(Loadings(codes, int(codes.max()) + 1, columns), params, basis, tuple(placements))
 

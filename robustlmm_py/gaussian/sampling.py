@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Floats, is_semidefinite, semidefinite_root, times, transposed
 from ..design.core import Design
 from .factor import ResidualFactor
-from .layout import LayerLayout, sections_of
+from .layout import LayerLayout, batches_of_groups
 
 
 def correlate(design: Design, gamma: Floats, noise: Floats, rng: np.random.Generator) -> Floats:
@@ -17,20 +17,20 @@ def correlate(design: Design, gamma: Floats, noise: Floats, rng: np.random.Gener
     are no effects to draw. Otherwise the noise makes the residuals, and `rng` the effects.
     """
     out = np.empty(len(noise))
-    for section in sections_of(design):
-        white = noise[section.rows]
-        layouts = (*section.layers, *section.crossed)
-        if len(layouts) == 1 and section.residual.is_plain:
-            out[section.rows] = _symmetric_root(layouts[0], gamma, white)
+    for batch in batches_of_groups(design):
+        white = noise[batch.rows]
+        layouts = (*batch.layers, *batch.crossed)
+        if len(layouts) == 1 and batch.residual.is_plain:
+            out[batch.rows] = _symmetric_root(layouts[0], gamma, white)
             continue
-        params = gamma[section.n_ratios :]
-        correlation = ResidualFactor(section, None, params).correlation
-        errors = section.residual.deviations(params) * (white if correlation is None else correlation.correlate(white))
+        params = gamma[batch.n_ratios :]
+        correlation = ResidualFactor(batch, None, params).correlation
+        errors = batch.residual.deviations(params) * (white if correlation is None else correlation.correlate(white))
         for layout in layouts:
             if not is_semidefinite(g := layout.covariance(gamma)):
                 raise np.linalg.LinAlgError("effects with an indefinite covariance cannot be drawn")
             errors += layout.z.spread(rng.standard_normal((layout.z.count, len(g))) @ semidefinite_root(g).T)
-        out[section.rows] = errors
+        out[batch.rows] = errors
     return out
 
 

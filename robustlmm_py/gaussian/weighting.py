@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Floats, Ints
-from .layout import LayerLayout, Section
+from .layout import Batch, LayerLayout
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,12 @@ class Weighting:
     def take(self, rows: Ints | slice) -> Weighting:
         return Weighting(self.precisions[rows], tuple(odds[rows] for odds in self.odds), self.extra)
 
-    def applied_to(self, section: Section) -> Section:
-        part = self.take(section.rows)
-        residual = section.residual.with_precisions(part.precisions)
-        layers = tuple(part._widened(layout) for layout in section.layers)
-        crossed = tuple(part._widened(layout) for layout in section.crossed)
-        return replace(section, residual=residual, layers=layers, crossed=crossed)
+    def applied_to(self, batch: Batch) -> Batch:
+        part = self.take(batch.rows)
+        residual = batch.residual.with_precisions(part.precisions)
+        layers = tuple(part._widened(layout) for layout in batch.layers)
+        crossed = tuple(part._widened(layout) for layout in batch.crossed)
+        return replace(batch, residual=residual, layers=layers, crossed=crossed)
 
     def _widened(self, layout: LayerLayout) -> LayerLayout:
         """The layout with each level's extra covariance, set where that level's effects are."""

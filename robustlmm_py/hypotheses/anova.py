@@ -47,7 +47,7 @@ def term_hypotheses(problem: Problem, third: bool) -> list[tuple[str, FixedContr
         return [(problem.names.fixed[j], FixedContrasts(identity[[j]])) for j in varying]
     written = problem.recipe.fitted_encoder("fixed")
     encoder, spelling = _respelled(written)
-    # The working columns times this are orthonormal.
+    # The scaled columns times this are orthonormal.
     root = np.linalg.cholesky(design.x.T @ design.x).T
     columns, places = _coordinates(problem, root, encoder, indicators=False)
     if third and columns.shape[1] > len(columns):

@@ -72,9 +72,9 @@ def deviance_on(
         point = Deviance(Likelihood(sigma.gaussian, restricted), sigma.beta_covariance @ sigma.gram[:-1, -1], sigma)
         return LikelihoodEvidence(point).objective(1.0), Start(point.beta, point.gamma), True
     space = Space(design)
-    own = replace(options, maxiter=None, tol=1e-4)
+    rough = replace(options, maxiter=None, tol=1e-4)
     start = replace(start, gamma=space.project(start.gamma, 1e-3))
-    found = maximise(Likelihood(Gaussian(design, keep), restricted), space, start, own, silent)
+    found = maximise(Likelihood(Gaussian(design, keep), restricted), space, start, rough, silent)
     return found.evidence.objective(1.0), Start(found.beta, found.gamma), found.convergence.converged
 
 
@@ -102,14 +102,14 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     deviances = []
     for fit, rows in ((smaller, positions), (larger, np.arange(len(keep)))):
         # With the larger model's columns for both, REML's constant does not depend on the coding.
-        design = fit.design.with_response(fit.standardised * np.sqrt(fit.working[2] / larger.record.eta))
+        design = fit.design.with_response(fit.standardised * np.sqrt(fit.scaled.eta / larger.record.eta))
         if precisions is not None:
             design = design.with_precisions(precisions[rows][design.order])
         if same_fixed:
             x = larger.design.to_user_order(larger.design.x)[rows][design.order]
             design = replace(design, x=x, beta_map=larger.design.beta_map, aliases=larger.design.aliases)
         with guarded():
-            start = Start(np.zeros(design.x.shape[1]), fit.working[1])
+            start = Start(np.zeros(design.x.shape[1]), fit.scaled.gamma)
             deviance, _, converged = deviance_on(design, keep[rows][design.order], start, restricted, fit.options)
         if not converged:
             warn("A fit in this test did not converge. Do not rely on it.", ConvergenceWarning)
@@ -123,7 +123,7 @@ def test_random_part(fit: Fit) -> LikelihoodRatio:
     estimator = fit.options.estimator
     if estimator not in _WITH_A_LIKELIHOOD:
         raise OptionError("lr_test needs a fit by 'adaptive', 'ml', 'reml' or 'reweighted'.")
-    beta, gamma, _ = fit.working
+    beta, gamma, _ = fit.scaled
     design = fit.design_with_spreads.with_response(fit.standardised)
     structure = design.structure
     keep = rows_that_belong(fit)[design.order]
@@ -174,12 +174,12 @@ def _require_nested_means(smaller: Fit, larger: Fit, positions: Ints) -> None:
     def in_user_order(fit: Fit) -> tuple[Floats, Floats]:
         return fit.design.to_user_order(fit.design.x), fit.problem.mean(0 * fit.record.beta)
 
-    own, own_offset = in_user_order(smaller)
+    smaller_x, smaller_offset = in_user_order(smaller)
     x, offset = in_user_order(larger)
-    own = np.column_stack([own, own_offset - offset[positions]])
+    smaller_x = np.column_stack([smaller_x, smaller_offset - offset[positions]])
     x = x[positions]
-    rest = own - x @ np.linalg.lstsq(x, own, rcond=None)[0]
-    if (np.linalg.norm(rest, axis=0) > 1e-7 * np.linalg.norm(own, axis=0)).any():
+    rest = smaller_x - x @ np.linalg.lstsq(x, smaller_x, rcond=None)[0]
+    if (np.linalg.norm(rest, axis=0) > 1e-7 * np.linalg.norm(smaller_x, axis=0)).any():
         raise OptionError("The models are not nested: the larger one lacks some of the smaller one's fixed effects.")
 
 
@@ -221,7 +221,7 @@ def _on_boundary(smaller: Fit, larger: Fit, positions: Ints) -> bool:
         misfit, gamma = best_linear(start)
         if start.size and np.abs(misfit).max() > 1e-6:
             with np.errstate(all="ignore"):
-                misfit, gamma = best_linear(least_squares(lambda own: best_linear(own)[0], start, gtol=1e-12).x)
+                misfit, gamma = best_linear(least_squares(lambda others: best_linear(others)[0], start, gtol=1e-12).x)
         if np.abs(misfit).max() < 1e-4:
             space = Space(large)
             nudged = space.project(gamma - 1e-4 * structure.is_variance * (np.arange(len(gamma)) < structure.n_ratios))

@@ -27,7 +27,7 @@ class Resampler:
     design: Design
     options: Options
     start: Start  # the estimate
-    eta: float  # for the working columns
+    eta: float  # for the scaled columns
     precisions: Floats | None = None  # (N,) of the residuals, where levels have their own spreads
 
     def refit(self, design: Design) -> Floats | str:

@@ -14,7 +14,7 @@ from ..estimators.base import Estimate, Options
 from ..exceptions import DataError, ExactFitError, IdentifiabilityError, listing
 from .freedom import Constant, Freedom
 from .kenward_roger import kenward_roger
-from .model_based import borrowed_covariance, doubted_terms, own_covariance
+from .model_based import borrowed_covariance, doubted_terms, likelihood_covariance
 from .sandwich import adjusted_sandwich, plain_sandwich
 
 # From this many independent groups on, a sandwich is steady enough to be the default.
@@ -23,7 +23,7 @@ ENOUGH_GROUPS = 20
 
 @dataclass(frozen=True)
 class Covariance:
-    """For the working columns, and the response in its own units."""
+    """For the scaled columns, and the response in its own units."""
 
     kind: str
     matrix: Floats  # (Q, Q)
@@ -84,7 +84,9 @@ def _model_based(
         if estimate.solution.convergence.converged and not efficient.solution.convergence.converged:
             raise DataError("The reweighted fit, on which model-based errors rest, did not converge.")
     parts = (
-        own_covariance(estimate, model) if efficient is estimate else borrowed_covariance(estimate, efficient, model)
+        likelihood_covariance(estimate, model)
+        if efficient is estimate
+        else borrowed_covariance(estimate, efficient, model)
     )
     return parts, doubted_terms(efficient, model, terms) if terms else []
 

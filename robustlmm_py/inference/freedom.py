@@ -15,7 +15,7 @@ from ..gaussian import Sigma
 # Numbers in the largest array of one step, when many contrasts are worked on.
 _AT_ONCE = 500_000
 
-S = TypeVar("S", bound="Satterthwaite")
+S = TypeVar("S", bound="KenwardRogerDf")
 
 
 class Freedom(ABC):
@@ -50,13 +50,14 @@ class Constant(Freedom):
 
 
 @dataclass(frozen=True)
-class Satterthwaite(Freedom):
+class KenwardRogerDf(Freedom):
     """df = 2 v^2 / (g'W g), for a variance v with gradient g in parameters of covariance W.
 
-    With the expected REML information for W^-1, this is Kenward and Roger's df.
+    That is Satterthwaite's formula. With the inverse of the expected REML information for W, it gives Kenward and
+    Roger's df, and is called so throughout.
     """
 
-    to_working: Floats  # (k, k) from the user's contrasts to those of the working columns
+    to_scaled: Floats  # (k, k) from the user's contrasts to those of the scaled columns
     covariance: Floats  # (k, k) of beta
     changes: Floats  # (J + 1, k, k) its change along each column of a root of W
 
@@ -72,7 +73,7 @@ class Satterthwaite(Freedom):
             sigma.gaussian.design.beta_map, covariance, (root.T @ slopes.reshape(len(slopes), -1)).reshape(slopes.shape)
         )
 
-    def _of_working(self, rows: Floats) -> Floats:
+    def _of_scaled(self, rows: Floats) -> Floats:
         if len(rows) * self.changes[:, 0].size <= _AT_ONCE:
             spread = (dots(rows @ self.changes, rows) ** 2).sum(axis=0)
         else:
@@ -80,7 +81,7 @@ class Satterthwaite(Freedom):
         return ((2 * dots(rows @ self.covariance, rows) ** 2 + 1e-300) / (spread + 1e-300)).clip(1, 1e9)
 
     def each(self, contrasts: Floats) -> Floats:
-        return self._of_working(_unit_rows(contrasts @ self.to_working))
+        return self._of_scaled(_unit_rows(contrasts @ self.to_scaled))
 
     def joint(self, contrasts: Floats) -> tuple[float, float]:
         """Fai and Cornelius: match the mean of F to that of the sum of t^2 over uncorrelated contrasts.
@@ -89,15 +90,15 @@ class Satterthwaite(Freedom):
         """
         if len(contrasts) == 1:
             return float(self.each(contrasts)[0]), 1.0
-        basis = np.linalg.qr(_unit_rows(contrasts @ self.to_working).T)[0]
-        df = self._of_working((basis @ eigen(basis.T @ self.covariance @ basis)[1]).T)
+        basis = np.linalg.qr(_unit_rows(contrasts @ self.to_scaled).T)[0]
+        df = self._of_scaled((basis @ eigen(basis.T @ self.covariance @ basis)[1]).T)
         if df.min() <= 2 + 1e-6:
             return float(df.min()), 1.0
         return float(2 + 1 / np.mean(1 / (df - 2))), 1.0
 
 
 @dataclass(frozen=True)
-class KenwardRoger(Satterthwaite):
+class KenwardRogerF(KenwardRogerDf):
     """The same for one contrast. For several, their scaled F."""
 
     def joint(self, contrasts: Floats) -> tuple[float, float]:
@@ -108,7 +109,7 @@ class KenwardRoger(Satterthwaite):
         q = len(contrasts)
         if q == 1:
             return float(self.each(contrasts)[0]), 1.0
-        basis = np.linalg.qr(_unit_rows(contrasts @ self.to_working).T)[0]
+        basis = np.linalg.qr(_unit_rows(contrasts @ self.to_scaled).T)[0]
         changes = np.linalg.solve(basis.T @ self.covariance @ basis, basis.T @ self.changes @ basis)
         a1 = float((changes.trace(axis1=1, axis2=2) ** 2).sum())
         a2 = float(np.einsum("rab,rba->", changes, changes))
@@ -134,9 +135,9 @@ class BellMcCaffrey(Freedom):
     u_i = (I - L_i)^(-1/2) c and v_i = L_i u_i. Among many groups, a sample stands for those of low leverage.
     """
 
-    to_working: Floats  # (k, k) from the user's contrasts to coordinates in which the L_i sum to I
+    to_scaled: Floats  # (k, k) from the user's contrasts to coordinates in which the L_i sum to I
     counts: Floats  # (n,) the number of groups that each stands for
-    own: Floats  # (n, k, k) c' this c is Gamma's diagonal part
+    diagonal: Floats  # (n, k, k) c' this c is Gamma's diagonal part
     factors: Floats  # (n, 2 k, k) this times c is (Omega_i u_i, v_i)
     total: Floats  # (k, k) sum Omega
 
@@ -147,19 +148,19 @@ class BellMcCaffrey(Freedom):
         return np.block([[0 * identity, -identity], [-identity, self.total]])
 
     def each(self, contrasts: Floats) -> Floats:
-        rows = _unit_rows(contrasts @ self.to_working)
+        rows = _unit_rows(contrasts @ self.to_scaled)
         # Rows of a prediction repeat often, and each distinct one costs a pass over the groups.
         places = content_ranks(rows.T, len(rows)) if len(rows) > len(self.total) else np.arange(len(rows))
         distinct = np.empty((places.max(initial=-1) + 1, rows.shape[1]))
         distinct[places] = rows
         df = np.empty(len(distinct))
         for batch in slices(len(distinct), 1 + _AT_ONCE // self.factors[:, :, 0].size):
-            df[batch] = self._of_working(distinct[batch])
+            df[batch] = self._of_scaled(distinct[batch])
         return df[places]
 
-    def _of_working(self, rows: Floats) -> Floats:
+    def _of_scaled(self, rows: Floats) -> Floats:
         """(tr Gamma)^2 / tr Gamma^2, without forming Gamma."""
-        diagonal = np.einsum("nkm,mk->mn", self.own @ rows.T, rows)
+        diagonal = np.einsum("nkm,mk->mn", self.diagonal @ rows.T, rows)
         f = (self.factors @ rows.T).transpose(2, 0, 1)
         moved = f @ self._middle
         low_rank = dots(f, moved)
@@ -172,20 +173,22 @@ class BellMcCaffrey(Freedom):
     def joint(self, contrasts: Floats) -> tuple[float, float]:
         """Pustejovsky and Tipton's approximation: Hotelling's law, with a Wishart of the sandwich's total variance."""
         count = len(contrasts)
-        rows = _unit_rows(contrasts @ self.to_working).T
+        rows = _unit_rows(contrasts @ self.to_scaled).T
         if count == 1:
             return float(self.each(contrasts)[0]), 1.0
         f = transposed(self.factors @ rows)
-        mean = np.tensordot(self.counts, rows.T @ self.own @ rows + f @ self._middle @ transposed(f), 1)
+        mean = np.tensordot(self.counts, rows.T @ self.diagonal @ rows + f @ self._middle @ transposed(f), 1)
         sizes, axes = eigen(mean)
         seen = sizes > 1e-10 * max(sizes[-1], 1e-10)
         rows = rows @ axes[:, seen] / np.sqrt(sizes[seen])
         f = transposed(self.factors @ rows)
         variance = 1e-300
-        for number, (weight, own, moved) in enumerate(zip(self.counts, self.own, f @ self._middle, strict=True)):
+        for number, (weight, diagonal, moved) in enumerate(
+            zip(self.counts, self.diagonal, f @ self._middle, strict=True)
+        ):
             blocks = f @ moved.T
             spread = _wishart_terms(blocks)
-            itself = _wishart_terms(blocks[number] + rows.T @ own @ rows)
+            itself = _wishart_terms(blocks[number] + rows.T @ diagonal @ rows)
             variance += weight * (spread @ self.counts + itself - spread[number])
         return hotelling(min(seen.sum() * (seen.sum() + 1) / variance, self.counts.sum() - 1) + 1e-9, count)
 

@@ -14,24 +14,24 @@ from ..design.limits import check_entries
 from ..estimators.base import Estimate, ModelFit
 from ..estimators.likelihood.deviance import expected_information, inverse_information
 from ..gaussian import Sigma
-from .freedom import KenwardRoger
-from .model_based import lost_directions, own_covariance
+from .freedom import KenwardRogerF
+from .model_based import likelihood_covariance, lost_directions
 
 # Of a central difference, in standard errors of the parameter.
 _STEP = 1e-4
 
 
-def kenward_roger(estimate: Estimate) -> tuple[Floats, Floats, KenwardRoger]:
+def kenward_roger(estimate: Estimate) -> tuple[Floats, Floats, KenwardRogerF]:
     """The model-based covariance with that adjustment; its blind directions; and its degrees of freedom."""
     model = estimate.solution.evidence.model()
     assert model is not None
-    matrix, blind, _ = own_covariance(estimate, model)
+    matrix, blind, _ = likelihood_covariance(estimate, model)
     uncertainty = inverse_information(_information(estimate, model) - model.lost_information)
     adjustment = model.eta * _adjustment(model.sigma, uncertainty[:-1, :-1])
     lost = lost_directions(model.sigma)
     seen = np.eye(len(lost)) - lost @ lost.T
     matrix[: len(lost), : len(lost)] += seen @ adjustment @ seen
-    return matrix, blind, KenwardRoger.of(model.sigma, uncertainty)
+    return matrix, blind, KenwardRogerF.of(model.sigma, uncertainty)
 
 
 def _information(estimate: Estimate, model: ModelFit) -> Floats:

@@ -9,14 +9,14 @@ from .._arrays import Floats, eigen
 from ..estimators.base import Estimate, ModelFit
 from ..estimators.likelihood.deviance import expected_information, inverse_information, parameter_covariance
 from ..gaussian import Sigma
-from .freedom import Satterthwaite
+from .freedom import KenwardRogerDf
 from .sandwich import adjusted_sandwich
 
 # The model's errors give way when a sandwich exceeds them at this level.
 _DOUBT_ALPHA = 0.01
 
 
-def own_covariance(estimate: Estimate, model: ModelFit) -> tuple[Floats, Floats, Satterthwaite]:
+def likelihood_covariance(estimate: Estimate, model: ModelFit) -> tuple[Floats, Floats, KenwardRogerDf]:
     """Cov(beta) of GLS, and for the variances the inverse of the profile likelihood's information."""
     solution = estimate.solution
     k = len(estimate.centre)
@@ -33,12 +33,12 @@ def own_covariance(estimate: Estimate, model: ModelFit) -> tuple[Floats, Floats,
         matrix = 2 * inverse
     matrix[:k, :k] = _without_lost(model)[0]
     uncertainty = inverse_information(expected_information(model.sigma) - model.lost_information)
-    return matrix, blind, Satterthwaite.of(model.sigma, uncertainty)
+    return matrix, blind, KenwardRogerDf.of(model.sigma, uncertainty)
 
 
 def borrowed_covariance(
     estimate: Estimate, efficient: Estimate, model: ModelFit
-) -> tuple[Floats, Floats, Satterthwaite]:
+) -> tuple[Floats, Floats, KenwardRogerDf]:
     """V + d d', with V that of the efficient fit and d the difference between the two estimates.
 
     An efficient estimate is independent of d, so this is the mean squared error given d. For the variances it is taken
@@ -50,11 +50,13 @@ def borrowed_covariance(
     covariance, lost = _without_lost(model)
     difference = estimate.solution.beta - efficient.solution.beta
     matrix[:k, :k] = covariance + np.outer(difference, difference)
-    own, own_slopes = _in_data_units(estimate)
+    variances, slopes = _in_data_units(estimate)
     other, other_slopes = _in_data_units(efficient)
-    back = np.linalg.inv(own_slopes)
-    matrix[k:, k:] = back @ (other_slopes @ uncertainty @ other_slopes.T + np.outer(own - other, own - other)) @ back.T
-    return matrix, np.pad(lost, ((0, len(matrix) - k), (0, 0))), Satterthwaite.of(model.sigma, uncertainty)
+    back = np.linalg.inv(slopes)
+    matrix[k:, k:] = (
+        back @ (other_slopes @ uncertainty @ other_slopes.T + np.outer(variances - other, variances - other)) @ back.T
+    )
+    return matrix, np.pad(lost, ((0, len(matrix) - k), (0, 0))), KenwardRogerDf.of(model.sigma, uncertainty)
 
 
 def _in_data_units(estimate: Estimate) -> tuple[Floats, Floats]:
@@ -90,7 +92,7 @@ def _without_lost(model: ModelFit) -> tuple[Floats, Floats]:
 def doubted_terms(efficient: Estimate, model: ModelFit, terms: dict[str, tuple[int, int]]) -> list[str]:
     """The fixed terms whose sandwich variance exceeds the model's beyond chance: ratio x df against chi-square.
 
-    A term's working columns are orthogonal to those of the terms before it, so each is judged apart.
+    A term's scaled columns are orthogonal to those of the terms before it, so each is judged apart.
     """
     sandwich, _, freedom = adjusted_sandwich(efficient)
     covariance, lost = _without_lost(model)
@@ -99,7 +101,7 @@ def doubted_terms(efficient: Estimate, model: ModelFit, terms: dict[str, tuple[i
     k = len(covariance)
     if lost.size:
         return []
-    # How many working columns come before each of the user's.
+    # How many scaled columns come before each of the user's.
     before = np.append(0, np.cumsum(~efficient.design.is_dropped))
     for name, (first, stop) in terms.items():
         rows = np.eye(k)[before[first] : before[stop]]

@@ -96,12 +96,12 @@ def adjusted_sandwich(estimate: Estimate) -> tuple[Floats, Floats, BellMcCaffrey
     is_full = sizes > _FULL_LEVERAGE
     enlarge = axes * np.where(is_full, 0, np.maximum(1 - sizes, 1e-12) ** -0.5)[:, None] @ transposed(axes)
 
-    own = influence[:, :k] @ unwhiten
+    whitened = influence[:, :k] @ unwhiten
     rest = np.delete(traces, chosen).max(initial=0)
     # The binomial series of (I - L)^(-1/2), far enough for the largest leverage among the other groups.
     terms = [1 / 2, 3 / 8, 5 / 16, 35 / 128, 63 / 256, 231 / 1024][: 0 if rest < 1e-3 else 2 if rest < 0.1 else 6]
-    enlarged = _series(design, x, weighted, own, groups, terms)
-    enlarged[chosen] = (enlarge @ own[chosen, :, None])[..., 0]
+    enlarged = _series(design, x, weighted, whitened, groups, terms)
+    enlarged[chosen] = (enlarge @ whitened[chosen, :, None])[..., 0]
     influence[:, :k] = enlarged @ whiten.T
     influence[:, k:] *= np.sqrt(len(groups) / max(len(groups) - 1, 1))
     matrix = influence.T @ influence
@@ -148,5 +148,7 @@ def _group_matrices(
     weighting = solution.evidence.weighting
     spread = Gaussian(part, None, weighting and weighting.take(rows)).at(solution.gamma).multiply(weighted)
     members = list(map(slice, part.offsets[:-1], part.offsets[1:]))
-    leverage, omega = (np.stack([weighted[own].T @ right[own] for own in members]) for right in (x, spread))
+    leverage, omega = (
+        np.stack([weighted[group_rows].T @ right[group_rows] for group_rows in members]) for right in (x, spread)
+    )
     return (leverage + transposed(leverage)) / 2, omega

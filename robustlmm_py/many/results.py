@@ -165,8 +165,8 @@ class ManyResults(Exports):
 
 
 def _index(names: pd.Index, terms: list[list[str]]) -> pd.MultiIndex:
-    counts = np.array([len(each) for each in terms], dtype=int)
-    codes, distinct = pd.factorize(pd.Series([term for each in terms for term in each], dtype=object))
+    counts = np.array([len(of_response) for of_response in terms], dtype=int)
+    codes, distinct = pd.factorize(pd.Series([term for of_response in terms for term in of_response], dtype=object))
     return pd.MultiIndex(
         [names, distinct], [np.repeat(np.arange(len(names)), counts), codes], names=["response", "term"]
     )

@@ -13,7 +13,7 @@ import pandas as pd
 
 from .._arrays import Bools, Floats
 from ..exceptions import DataError, FormulaError
-from ..gaussian.layout import sections_of
+from ..gaussian.layout import batches_of_groups
 from ..hypotheses.anova import term_hypotheses
 from ..hypotheses.wald import FixedContrasts
 from ..model import RobustMixedLM
@@ -88,7 +88,7 @@ class Template:
             return self._without(problem, missing, values)
         if share_layout:
             design = self.problem.design
-            sections_of(design)
+            batches_of_groups(design)
             shifted = y if problem.offset is None else y - problem.offset
             vars(problem)["design"] = design.with_response(shifted[design.order])
         return problem, True

@@ -219,7 +219,7 @@ def plot_groups(fit: Fit, outliers: Outliers, groups: Any, x: str | None, max_gr
         ax.plot(along[few], population[few], "--", color=_GREY, linewidth=1, marker=single)
         ax.plot(along[few], fitted[few], color=_BLUE, linewidth=1.4, marker=single, zorder=3)
         bulk = np.concatenate([fitted[rows], population[rows], problem.y[rows[~flagged[rows]]]])
-        reach = 3 * max(np.ptp(bulk), np.sqrt(fit.working[2]))
+        reach = 3 * max(np.ptp(bulk), np.sqrt(fit.scaled.eta))
         _points(ax, along[rows], problem.y[rows], flagged[rows], (bulk.min() - reach, bulk.max() + reach))
         ax.set_title(name, fontsize=9)
         ax.tick_params(labelsize=8)

@@ -25,7 +25,7 @@ class Effects:
     per_row: Floats  # (N, S) the effects that each row touches
     fitted: Floats  # (N,)
     conditional: Floats  # (N,) each cell given the other cells used, standardised
-    eta: float  # the working residual variance and gamma behind these; see `residual_variance_inflation`
+    eta: float  # the scaled residual variance and gamma behind these; see `residual_variance_inflation`
     gamma: Floats
 
 
@@ -33,7 +33,7 @@ def effects_of(fit: Fit) -> Effects:
     """Screen the cells, and predict from the rest. A level far out as a whole keeps the cells that agree."""
     design = fit.design_with_spreads
     problem = fit.problem
-    _, gamma, eta = fit.working
+    _, gamma, eta = fit.scaled
     factor = residual_variance_inflation(design, fit.standardised, gamma) if fit.method.on_couples else 1.0
     eta = eta * factor
     gamma = with_ratios_over(design.structure, gamma, factor)
@@ -52,12 +52,12 @@ def effects_of(fit: Fit) -> Effects:
         used[rows] = np.where(np.bincount(part.group, agreed)[part.group] > 0, agreed, used[rows])
     sigma = Gaussian(design, used).at(gamma)
     conditional = sigma.conditional(residuals).residual
-    working = sigma.effects(residuals)
+    scaled = sigma.effects(residuals)
     for grouping in groupings_of(design) if design.crossed else ():
-        _predict_lost_levels(design, grouping, residuals, gamma, used, working, conditional)
+        _predict_lost_levels(design, grouping, residuals, gamma, used, scaled, conditional)
     per_row = fit.record.effects
     if per_row is None:
-        per_row = design.to_user_order(np.sqrt(eta) * working @ design.scaling.effect_map.T)
+        per_row = design.to_user_order(np.sqrt(eta) * scaled @ design.scaling.effect_map.T)
     fitted = problem.mean(fit.record.beta) + dots(problem.structure.loadings(), per_row)
     return Effects(design.to_user_order(used), per_row, fitted, design.to_user_order(conditional), eta, gamma)
 
@@ -73,14 +73,14 @@ def _mostly_lost(grouping: Grouping, used: Bools) -> Bools:
 
 
 def level_by_level(
-    design: Design, grouping: Grouping, rows: Ints, residuals: Floats, working: Floats
+    design: Design, grouping: Grouping, rows: Ints, residuals: Floats, scaled: Floats
 ) -> tuple[Design, Ints, Floats]:
     """These rows of a crossed design as independent levels of one factor; the rows in that order; and their residuals
-    less the other factors' `working` effects."""
+    less the other factors' `scaled` effects."""
     rows = rows[stable_order(grouping.codes[rows])]
     others = ~design.structure.places_of(grouping.terms)
-    own = residuals[rows] - dots(working[rows] * others, design.structure.loadings()[rows])
-    return design.by_levels(grouping.codes, grouping.terms, rows), rows, own
+    level_residuals = residuals[rows] - dots(scaled[rows] * others, design.structure.loadings()[rows])
+    return design.by_levels(grouping.codes, grouping.terms, rows), rows, level_residuals
 
 
 def _predict_lost_levels(
@@ -89,17 +89,17 @@ def _predict_lost_levels(
     residuals: Floats,
     gamma: Floats,
     used: Bools,
-    working: Floats,
+    scaled: Floats,
     conditional: Floats,
 ) -> None:
     """In place: a far level of a crossed factor gets its own effects from its cells, and gives none to the others."""
     lost = np.flatnonzero(_mostly_lost(grouping, used)[grouping.codes])
     if not lost.size:
         return
-    part, rows, own = level_by_level(design, grouping, lost, residuals, working)
+    part, rows, level_residuals = level_by_level(design, grouping, lost, residuals, scaled)
     ratios = design.structure.params_of(grouping.terms, gamma)
-    agreed = agreeing_cells(part, own, ratios, _CUTOFF)
+    agreed = agreeing_cells(part, level_residuals, ratios, _CUTOFF)
     sigma = Gaussian(part, agreed).at(ratios)
     found = np.bincount(part.group, agreed)[part.group] > 0
-    working[np.ix_(rows[found], design.structure.places_of(grouping.terms))] = sigma.effects(own)[found]
-    conditional[rows[found]] = sigma.conditional(own).residual[found]
+    scaled[np.ix_(rows[found], design.structure.places_of(grouping.terms))] = sigma.effects(level_residuals)[found]
+    conditional[rows[found]] = sigma.conditional(level_residuals).residual[found]

@@ -112,7 +112,7 @@ def fixed_part(fit: Fit, rows: NewRows) -> Floats:
 def for_population(fit: Fit, rows: NewRows) -> Prediction:
     assert rows.structure is not None
     structure = _with_spreads(fit, rows, by_level=False)
-    noise = fit.working[2] * fit.design.scaling.apply(structure).row_variances(fit.working[1])
+    noise = fit.scaled.eta * fit.design.scaling.apply(structure).row_variances(fit.scaled.gamma)
     if (noise <= 0).any():
         raise NotAvailableError("The fitted covariance is not semi-definite, and gives some of these rows no variance.")
     return Prediction(fit, rows, fixed_part(fit, rows), rows.exog, np.zeros(len(noise)), noise)

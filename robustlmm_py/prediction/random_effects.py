@@ -28,7 +28,8 @@ def _by_grouping(problem: Problem) -> dict[str, tuple[list[int], list[str]]]:
     """The terms of each grouping that has any, and the names of their columns."""
     found = {name: terms for name in problem.groupings if (terms := terms_of(problem, name))}
     return {
-        name: (own, [c for index in own for c in problem.names.random[index].columns]) for name, own in found.items()
+        name: (terms, [c for index in terms for c in problem.names.random[index].columns])
+        for name, terms in found.items()
     }
 
 
@@ -56,11 +57,13 @@ def _effect_ids(problem: Problem) -> tuple[Ints, Bools, pd.Index]:
     ids: list[Ints] = [np.zeros((len(problem.y), 0), dtype=np.int64)]
     listed: list[Bools] = [np.zeros((len(problem.y), 0), dtype=bool)]
     names: list[str] = []
-    for term, own in zip(problem.structure.terms, problem.names.random, strict=True):
-        levels = term.levels * (own.levels is not None)
+    for term, term_names in zip(problem.structure.terms, problem.names.random, strict=True):
+        levels = term.levels * (term_names.levels is not None)
         ids.append(len(names) + levels[:, None] * term.width + np.arange(term.width))
-        listed.append(term.columns != 0 if isinstance(term, Given) else np.full(term.columns.shape, bool(own.effects)))
-        names += own.effects
+        listed.append(
+            term.columns != 0 if isinstance(term, Given) else np.full(term.columns.shape, bool(term_names.effects))
+        )
+        names += term_names.effects
     return np.hstack(ids), np.hstack(listed), pd.Index(names, dtype=None if names else object)
 
 
@@ -73,7 +76,10 @@ def by_group(problem: Problem, per_row: Floats) -> dict[Any, pd.Series]:
     parts = zip(
         problem.group_labels, np.split(per_row[listed][first], bounds), np.split(keys % count, bounds), strict=True
     )
-    return {label: pd.Series(values, names if len(own) == len(names) else names[own]) for label, values, own in parts}
+    return {
+        label: pd.Series(values, names if len(places) == len(names) else names[places])
+        for label, values, places in parts
+    }
 
 
 def covariances_by_group(fit: Fit, effects: Effects) -> dict[Any, pd.DataFrame]:
@@ -85,21 +91,21 @@ def covariances_by_group(fit: Fit, effects: Effects) -> dict[Any, pd.DataFrame]:
     ids, listed, names = _effect_ids(problem)
     labels = list(problem.group_labels)
     found = {label: pd.DataFrame(dtype=float) for label in labels}
-    terms = [index for index, own in enumerate(problem.names.random) if own.effects]
+    terms = [index for index, term_names in enumerate(problem.names.random) if term_names.effects]
     if not terms:
         return found
     places = problem.structure.places_of(terms)
     scaling = design.scaling.effect_map[np.ix_(places, places)]
     for rows, slots, covariance in Gaussian(design, effects.used[design.order]).at(effects.gamma).posteriors(terms[0]):
         to_user = np.zeros(covariance.shape)
-        own = design.order[rows]
+        user_rows = design.order[rows]
         distinct = np.unique(slots, axis=0) if len(slots.T) < len(covariance) else slots[:1]
         to_user[distinct[:, :, None], distinct[:, None, :]] = scaling
-        shown = listed[own][:, places]
-        numbers, first = np.unique(ids[own][:, places][shown], return_index=True)
+        shown = listed[user_rows][:, places]
+        numbers, first = np.unique(ids[user_rows][:, places][shown], return_index=True)
         to_user = to_user[slots[shown][first]]
         matrix = effects.eta * to_user @ covariance @ to_user.T
-        found[labels[problem.groups[own[0]]]] = pd.DataFrame(matrix, names[numbers], names[numbers])
+        found[labels[problem.groups[user_rows[0]]]] = pd.DataFrame(matrix, names[numbers], names[numbers])
     return found
 
 

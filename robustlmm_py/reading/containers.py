@@ -103,9 +103,11 @@ class Table:
         message = f"There is no column {name!r} in the data."
         for separator in ";\t,":
             parts = (
-                re.split(rf"[\s\"]*{separator}[\s\"]*", each.strip('" ').lower()) for each in names if separator in each
+                re.split(rf"[\s\"]*{separator}[\s\"]*", label.strip('" ').lower())
+                for label in names
+                if separator in label
             )
-            if any(name.lower() in own for own in parts):
+            if any(name.lower() in headings for headings in parts):
                 decimal = ", and decimal=',' if its numbers have decimal commas" if separator == ";" else ""
                 return f"{message} The file was not split into columns: read it with sep={separator!r}{decimal}."
         folded = {label.strip("\ufeff \t\xa0").lower(): label for label in names}
@@ -163,7 +165,7 @@ class Table:
             return [self.aligned(given[name], what) for name in given.columns]
         if isinstance(given, str) or (types.is_scalar(given) and given in self):
             return [self.column(given)]
-        are_names = isinstance(given, list | tuple) and all(isinstance(each, str) for each in given)
+        are_names = isinstance(given, list | tuple) and all(isinstance(entry, str) for entry in given)
         if are_names and 0 < len(given) != len(self) and (len(given) < 5 or given[0] in self):
             return [self.column(name) for name in given]
         return [self.aligned(given, what)]

@@ -70,12 +70,14 @@ class Encoder:
         for subterm in (subterm for subterms in self._info.term_codings.values() for subterm in subterms):
             columns = np.ones((1, 1))
             for factor in subterm.factors:
-                own = values[factor.name()]
-                own = subterm.contrast_matrices[factor].matrix[own.codes] if isinstance(own, Levels) else own
+                value = values[factor.name()]
+                value = subterm.contrast_matrices[factor].matrix[value.codes] if isinstance(value, Levels) else value
                 # In patsy's order the first factor runs fastest.
-                width = own.shape[1] * columns.shape[1]
+                width = value.shape[1] * columns.shape[1]
                 columns = (
-                    own if factor is subterm.factors[0] else (own[..., None] * columns[:, None]).reshape(length, width)
+                    value
+                    if factor is subterm.factors[0]
+                    else (value[..., None] * columns[:, None]).reshape(length, width)
                 )
             out[:, done : (done := done + columns.shape[1])] = columns
         return out
@@ -119,7 +121,9 @@ class Encoder:
     def sum_coded(self) -> Encoder:
         """The same columns' span, with effects that sum to zero. A contrast of reduced rank is centred instead."""
         reduced = {code: coding - coding.mean(axis=0) for code, coding in self.reduced_codings().items()}
-        recoded = {code: replace(own, contrast=reduced.get(code, patsy.Sum)) for code, own in self.factors.items()}
+        recoded = {
+            code: replace(factor, contrast=reduced.get(code, patsy.Sum)) for code, factor in self.factors.items()
+        }
         return Encoder(self.terms, {**self.values, **recoded}, self.length)
 
 

@@ -28,18 +28,20 @@ def problem_from_arrays(endog: Any, exog: Any, exog_re: Any, exog_vc: Any, given
     columns = {what: columns_of(table, values, what) for what, values in matrices.items()}
     check_columns(len(columns["exog"]), len(table))
     check_block(len(columns.get("exog_re", ())))
-    gaps = {f"{what} {name}": is_missing(values) for what, own in columns.items() for name, values in own.items()}
+    gaps = {f"{what} {name}": is_missing(values) for what, named in columns.items() for name, values in named.items()}
     rows = select_rows(table, gaps, given)
-    numbers = {what: as_matrix({n: v[rows.used] for n, v in own.items()}, rows.index) for what, own in columns.items()}
+    numbers = {
+        what: as_matrix({n: v[rows.used] for n, v in named.items()}, rows.index) for what, named in columns.items()
+    }
     if columns["endog"].popitem()[1].dtype.kind == "b":
         raise DataError("The response endog is boolean, and must be numeric. For yes/no use a generalised mixed model.")
     terms, random = _components(exog_vc, rows)
     if exog_re is not None or (exog_vc is None and given.varcov is None and given.correlation is None):
         effects = tuple(columns.get("exog_re", ["Group"]))
         z = np.ascontiguousarray(numbers.get("exog_re", np.ones((len(rows.index), 1))))
-        own = effects if exog_re is not None else ("Intercept",)
+        block_columns = effects if exog_re is not None else ("Intercept",)
         terms.insert(0, Correlated(np.zeros_like(rows.groups.codes), z))
-        random.insert(0, TermNames(BLOCK, block_params(effects), rows.groups.title, own, effects))
+        random.insert(0, TermNames(BLOCK, block_params(effects), rows.groups.title, block_columns, effects))
     x = numbers["exog"]
     fixed = tuple(columns["exog"])
     codes = rows.groups.codes
@@ -60,9 +62,9 @@ def columns_of(table: Table, values: Any, what: str) -> dict[str, pd.Series]:
     if isinstance(values, pd.Series):
         values = values.to_frame(values.name or "x1")
     if is_named_table(values):
-        own = Table.of(values)
-        names = [str(name) for name in own.frame.columns]
-        parts = [part if own.indexed else part.array for _, part in own.frame.items()]
+        source = Table.of(values)
+        names = [str(name) for name in source.frame.columns]
+        parts = [part if source.indexed else part.array for _, part in source.frame.items()]
     else:
         matrix = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
         if matrix.ndim not in (1, 2):
@@ -97,13 +99,13 @@ def _components(spec: Any, rows: Rows) -> tuple[list[Term], list[TermNames]]:
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     for name, given in zip(spec.names, spec.mats, strict=True):
         matrices = [np.asarray(m.toarray() if hasattr(m, "toarray") else m, dtype=float) for m in given]
-        if [m.shape[:-1] for m in matrices] != [own.shape for own in members]:
+        if [m.shape[:-1] for m in matrices] != [group_rows.shape for group_rows in members]:
             raise DataError(f"exog_vc[{name!r}] needs one matrix for each group, with that group's number of rows.")
         width = max(m.shape[1] for m in matrices)
         check_columns(width, len(codes), f"The component {name!r}")
         values = np.zeros((len(codes), width))
-        for own, matrix in zip(members, matrices, strict=True):
-            values[own, : matrix.shape[1]] = matrix
+        for group_rows, matrix in zip(members, matrices, strict=True):
+            values[group_rows, : matrix.shape[1]] = matrix
         require_finite(values, name, rows.index)
         effects = tuple(f"{name}[{j}]" for j in range(width))
         terms.append(Pooled(np.zeros_like(codes), values))

@@ -99,14 +99,22 @@ def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Any) ->
     scale = recipe.encoder("scale")
     check_variance_parameters(scale.count_columns() - 1)
     names = Names(
-        response, fixed.names, spans, fixed.codings(), tuple(each for _, _, each in built), (), scale.names[1:]
+        response,
+        fixed.names,
+        spans,
+        fixed.codings(),
+        tuple(term_names for _, _, term_names in built),
+        (),
+        scale.names[1:],
     )
     series = combine([recipe.table[name] for name in grouped.series])[0] if grouped.series else None
     terms = [term for _, term, _ in built]
     problem = assemble(
         y, fixed.matrix(), terms, names, rows, given, scale.matrix()[:, 1:].copy(), series, crossed, recipe.table
     )
-    offsets = [own for own in (rows.offset, formula_offset(recipe.encoder("offset").values)) if own is not None]
+    offsets = [
+        offset for offset in (rows.offset, formula_offset(recipe.encoder("offset").values)) if offset is not None
+    ]
     rare = rare_levels(fixed, np.arange(len(y)) if crossed or problem.is_one_field else rows.groups.codes)
     return replace(problem, recipe=recipe, rare_levels=rare, offset=np.sum(offsets, axis=0) if offsets else None)
 
@@ -135,7 +143,9 @@ def _parse(formulas: Formulas, given: Arguments) -> tuple[str, dict[str, tuple[F
     scale = () if formulas.scale_formula is None else _one_sided(formulas.scale_formula, "scale_formula")
     # The residual variance is the intercept of the scale, whether or not the formula has one.
     sides["scale"] = _with_variances_by_level(((), *filter(None, scale)), given)
-    for term in (term for side, own in sides.items() if side not in ("offset", "response") for term in own):
+    for term in (
+        term for side, side_terms in sides.items() if side not in ("offset", "response") for term in side_terms
+    ):
         if is_offset(term):
             raise FormulaError(f"{term[0]!r} belongs in the fixed part of the formula.")
     return f"{formulas.formula.partition(left)[0]}{left} ~{right}".strip() if bars else formulas.formula, sides, bars
@@ -176,11 +186,11 @@ def _group(bars: list[Bar], formulas: Formulas, given: Arguments, table: Table) 
     if given.correlation is not None and isinstance(named, list | tuple) and all(name in table for name in named):
         same = True
         innermost = tuple(named)
-        if nested and not all(_holds(each, innermost, table) for each in order):
+        if nested and not all(_holds(grouping, innermost, table) for grouping in order):
             raise OptionError(
                 "The series of a correlation, given by groups=, must lie inside every random term's levels."
             )
-    elif given.correlation is not None and nested and not all(_holds(each, innermost, table) for each in order):
+    elif given.correlation is not None and nested and not all(_holds(grouping, innermost, table) for grouping in order):
         raise OptionError(
             "The inner factors are crossed, so none of them is the innermost. Name the series with groups=."
         )
@@ -217,7 +227,11 @@ def _used_rows(
     rows = select_rows(table, gaps, given)
     for name, value in matrices.items():
         variables[name] = (value if isinstance(value, np.ndarray) else table.in_order(value, repr(name)))[rows.used]
-    components = None if formulas.vc_formula is None else {str(name): own for name, own in formulas.vc_formula.items()}
+    components = (
+        None
+        if formulas.vc_formula is None
+        else {str(name): text_of_component for name, text_of_component in formulas.vc_formula.items()}
+    )
     arguments = vars(formulas) | {
         "vc_formula": components,
         "shadowed": [name for name in EXTRA_NAMES if name in variables],
@@ -226,7 +240,9 @@ def _used_rows(
 
 
 def used_rows(columns: Mapping[str, pd.Series], used: Bools) -> pd.DataFrame:
-    cleaned = {name: plain(own if used.all() else own[used].reset_index(drop=True)) for name, own in columns.items()}
+    cleaned = {
+        name: plain(column if used.all() else column[used].reset_index(drop=True)) for name, column in columns.items()
+    }
     return pd.DataFrame(cleaned, index=pd.RangeIndex(used.sum()))
 
 
@@ -285,12 +301,12 @@ def _components_of_one_group(rows: Rows, built: list[Built], written: list[str])
     if len(rows.groups.labels) > 1 or not built or not all(part.by_level for part, _, _ in built):
         return rows, built, False
     built = [(part, term, replace(names, within_groups=False)) for part, term, names in built]
-    outer = min(built, key=lambda each: each[1].levels.max())
+    outer = min(built, key=lambda grouping: grouping[1].levels.max())
     nested = all(pair_codes(outer[1].levels, term.levels).max() == term.levels.max() for _, term, _ in built)
-    _, term, names = first = outer if nested else next(each for each in built if each[2].grouping == written[0])
+    _, term, names = first = outer if nested else next(made for made in built if made[2].grouping == written[0])
     assert names.levels is not None
     groups = Labelling(term.levels, names.levels, names.grouping)
-    built = [each if nested or each is first else (*each[:2], replace(each[2], effects=())) for each in built]
+    built = [made if nested or made is first else (*made[:2], replace(made[2], effects=())) for made in built]
     return replace(rows, groups=groups, sources=rows.sources | {"groups": ()}), built, not nested
 
 

@@ -88,4 +88,6 @@ def nesting_order(groupings: list[tuple[str, ...]], table: Table) -> tuple[list[
 
     counts = {grouping: count(grouping) for grouping in distinct}
     outer, *inner = sorted(distinct, key=lambda grouping: (counts[grouping], len(grouping)))
-    return [outer, *inner], all(set(outer) <= set(each) or count((*outer, *each)) == counts[each] for each in inner)
+    return [outer, *inner], all(
+        set(outer) <= set(grouping) or count((*outer, *grouping)) == counts[grouping] for grouping in inner
+    )

@@ -103,8 +103,8 @@ def new_rows(problem: Problem, data: Any, need: Need, transform: bool, extras: E
     if groups is None and need in _WITH_LEVELS:
         groups = next(
             term.levels
-            for term, own in zip(terms, problem.names.random, strict=False)
-            if own.grouping == problem.names.groups
+            for term, term_names in zip(terms, problem.names.random, strict=False)
+            if term_names.grouping == problem.names.groups
         )
     series = _series_codes(problem, table, complete) if need in _WITH_LEVELS else None
     return NewRows(table.index, complete, exog, total + (0 if offset is None else offset), structure, groups, series)
@@ -137,7 +137,8 @@ def _vectors(problem: Problem, table: Table, need: Need, extras: Extras, transfo
     recipe = problem.recipe
     sources = {} if recipe is None else recipe.sources
     by_components = recipe is not None and any(
-        own.levels is not None and own.grouping == problem.names.groups for own in problem.names.random
+        term_names.levels is not None and term_names.grouping == problem.names.groups
+        for term_names in problem.names.random
     )
     has_offset = "offset" in sources or (problem.offset is not None and (recipe is None or not transform))
     wanted = {
@@ -298,7 +299,9 @@ def _factor_values(
         table = used_rows(columns, complete)
         places = places[places >= 0]
     seen = index[complete] if recipe.index is problem.index else pd.RangeIndex(len(table))
-    return complete, {own.code: own.at_fitted(places) if own in whole else own.evaluate(table, seen) for own in factors}
+    return complete, {
+        factor.code: factor.at_fitted(places) if factor in whole else factor.evaluate(table, seen) for factor in factors
+    }
 
 
 def _places_in_fit(problem: Problem, recipe: Recipe, table: pd.DataFrame, index: pd.Index) -> Ints:
@@ -348,15 +351,15 @@ def _structure(
 def _array_columns(problem: Problem, data: Any, need: Need, exog_re: Any) -> tuple[Table, dict[str, pd.Series]]:
     """The fixed and random columns of a model from arrays: by name if they have the model's names, else by position."""
     names = problem.names
-    own = zip(problem.structure.terms, problem.names.random, strict=True)
+    terms = zip(problem.structure.terms, problem.names.random, strict=True)
     if not is_named_table(data) and not isinstance(data, pd.Series):
         data = np.asanyarray(data)
         data = data.reshape(1, -1) if data.ndim < 2 and len(names.fixed) > 1 else data
     given = {"exog": (data, names.fixed)} | ({} if exog_re is None else {"exog_re": (exog_re, names.block)})
     known = (
         isinstance(term, Given)
-        or (each.role == BLOCK and not problem.crossed and (exog_re is not None or (term.columns == 1).all()))
-        for term, each in own
+        or (term_names.role == BLOCK and not problem.crossed and (exog_re is not None or (term.columns == 1).all()))
+        for term, term_names in terms
     )
     if need not in _FIXED_ONLY and (names.scale or not all(known)):
         raise OptionError("This needs the new rows' random part: give exog_re=, or use a model with formulas.")

@@ -203,7 +203,7 @@ def _predictors(exog: Floats, recipe: Recipe | None) -> list[Floats]:
     """The numeric variables of the fixed part; for a model from arrays, its columns."""
     if recipe is None:
         # The zeros of a factor-by-number interaction are not values of the number.
-        return [np.where((own == 0) & (np.mean(own == 0) > 0.25), np.nan, own) for own in exog.T]
+        return [np.where((column == 0) & (np.mean(column == 0) > 0.25), np.nan, column) for column in exog.T]
     names: dict[str, None] = {}
     alone = []
     for code in recipe.codes("fixed"):

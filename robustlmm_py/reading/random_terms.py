@@ -99,7 +99,7 @@ def _component(recipe: Recipe, name: str, side: str, groups: str) -> Built:
     assert labels is not None
     cells = (dict(zip(encoder.factors, cell if len(encoder.factors) > 1 else [cell], strict=True)) for cell in labels)
     parts = ((f"{code}[{cell[code]}]" if code in cell else code for code in encoder.terms[0]) for cell in cells)
-    effects = tuple(f"{name}[{':'.join(own)}]" for own in parts)
+    effects = tuple(f"{name}[{':'.join(level)}]" for level in parts)
     column = ":".join(code for code in encoder.terms[0] if code not in encoder.factors) or "Intercept"
     return part, term, TermNames(COMPONENT, (f"{name} Var",), name, (column,), effects, labels, True)
 
@@ -115,16 +115,16 @@ def from_bars(recipe: Recipe, bars: list[Bar], first: tuple[str, ...], crossed: 
     def is_slope(pair: tuple[Bar, Part]) -> bool:
         return recipe.encoder(pair[1].side).names[pair[1].column or 0] != "Intercept"
 
-    own = [[pair for pair in pairs if set(pair[0].grouping) == set(first)] for pairs in (blocks, singles)]
-    main = own[0][0] if own[0] else min(own[1], key=is_slope)
+    of_first = [[pair for pair in pairs if set(pair[0].grouping) == set(first)] for pairs in (blocks, singles)]
+    main = of_first[0][0] if of_first[0] else min(of_first[1], key=is_slope)
     block = main_block(
         recipe, replace(main[1], correlated=True), ":".join(first), groups if len(first) == 1 else "Group"
     )
     others = [
         [_named(recipe, *pair, first, crossed) for pair in pairs if pair is not main] for pairs in (blocks, singles)
     ]
-    built = [block, *others[0], *sorted(others[1], key=lambda each: each[2].params[0].removesuffix(" Var"))]
-    names = [name for _, _, each in built for name in each.params]
+    built = [block, *others[0], *sorted(others[1], key=lambda term_names: term_names[2].params[0].removesuffix(" Var"))]
+    names = [name for _, _, term_names in built for name in term_names.params]
     for name in (name for name in names if names.count(name) > 1):
         raise FormulaError(f"The random effect {name.removesuffix(' Var')!r} is in the formula twice. Remove one.")
     return built

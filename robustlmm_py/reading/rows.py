@@ -69,9 +69,15 @@ def select_rows(table: Table, gaps: Mapping[str, Bools], given: Arguments) -> Ro
         given = replace(given, groups=pd.Index(np.zeros(len(table), dtype=np.int64), name=ONE_FIELD))
     if given.groups is None:
         raise OptionError("Say which rows belong together: give groups=, or a term such as (1 | subject).")
-    parts = {what: table.labels(own, what) for what in ("groups", "time") if (own := getattr(given, what)) is not None}
+    parts = {
+        what: table.labels(argument, what)
+        for what in ("groups", "time")
+        if (argument := getattr(given, what)) is not None
+    }
     parts |= {
-        what: [table.vector(own, what)] for what in ("weights", "offset") if (own := getattr(given, what)) is not None
+        what: [table.vector(argument, what)]
+        for what in ("weights", "offset")
+        if (argument := getattr(given, what)) is not None
     }
     chosen = table.subset_mask(given.subset)
     used = _complete_rows(chosen, dict(gaps), parts, given.missing)
@@ -103,7 +109,7 @@ def _same_values(one: pd.Series, other: pd.Series) -> bool:
 
 def _complete_rows(chosen: Bools, gaps: dict[str, Bools], parts: dict[str, list[pd.Series]], missing: str) -> Bools:
     """The chosen rows that lack nothing."""
-    for what, part in ((what, part) for what, own in parts.items() for part in own):
+    for what, part in ((what, part) for what, vectors in parts.items() for part in vectors):
         name = what if part.name is None else str(part.name)
         gaps[name] = is_missing(part) | gaps.get(name, False)
     counts = {name: int((gap & chosen).sum()) for name, gap in gaps.items()}

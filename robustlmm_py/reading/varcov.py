@@ -54,9 +54,9 @@ def _matrix(name: Any, given: Any, occasions: pd.Index) -> Floats:
     if isinstance(given, pd.DataFrame):
         places = [_places(axis, occasions, what) for axis in given.axes]
         # An axis that was only numbered is in the order of the other.
-        if given.shape[0] == given.shape[1] and (labelled := [own for own in places if own is not None]):
-            places = [labelled[0] if own is None else own for own in places]
-        given = given if any(own is None for own in places) else given.iloc[places[0], places[1]]
+        if given.shape[0] == given.shape[1] and (labelled := [axis for axis in places if axis is not None]):
+            places = [labelled[0] if axis is None else axis for axis in places]
+        given = given if any(axis is None for axis in places) else given.iloc[places[0], places[1]]
     try:
         matrix = np.array(given, dtype=float)
     except (TypeError, ValueError):

@@ -42,7 +42,7 @@ class Bootstrap(ShownAsTable):
             warn(f"With {count} groups, wild bootstrap intervals are too short. Leave kind out.", FewGroupsWarning)
         # Four digits of a standard deviation are plenty for a draw.
         options = replace(for_refitting(fit.options), tol=max(fit.options.tol, 1e-4))
-        beta, gamma, eta = fit.working
+        beta, gamma, eta = fit.scaled
         precisions = None if fit.precisions is None else fit.precisions[fit.design.order]
         self._source = Resampler(fit.design, options, Start(beta, gamma, given=True), eta, precisions)
         self._fit = fit

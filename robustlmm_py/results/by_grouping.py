@@ -12,7 +12,7 @@ class ByGrouping(dict):  # type: ignore[type-arg]
 
     def __missing__(self, key: Any) -> Any:
         for name in (
-            own for own in self if key == own.split(":")[-1] or set(str(key).split(":")) == set(own.split(":"))
+            known for known in self if key == known.split(":")[-1] or set(str(key).split(":")) == set(known.split(":"))
         ):
             return self[name]
         raise KeyError(f"There is no grouping {key!r}. The groupings are {listing(self)}.")

@@ -30,9 +30,11 @@ def deviation_table(fit: Fit, alpha: float) -> pd.DataFrame | None:
         return None
     rows = {}
     for name, is_correlation, value, slopes in (*_of_terms(fit), *_of_residuals(fit)):
-        own = slopes != 0
+        involved = slopes != 0
         limits = np.full(2, np.nan)
-        error = np.sqrt(np.maximum(slopes[own] @ fit.record.cov_variances[np.ix_(own, own)] @ slopes[own], 0))
+        error = np.sqrt(
+            np.maximum(slopes[involved] @ fit.record.cov_variances[np.ix_(involved, involved)] @ slopes[involved], 0)
+        )
         if is_correlation and abs(value) < 1 - 1e-9:
             limits = np.tanh(
                 np.arctanh(value) + t_quantile(alpha, fit.record.df) * error / (1 - value**2) * np.array([-1, 1])
@@ -63,10 +65,10 @@ def _of_matrix(variances: Floats, places: Ints, names: list[str]) -> Iterator[Qu
     for name, place in zip(names, np.diag(places), strict=True):
         yield f"{name} SD", False, variances[place], units[place]
     for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
-        first, second, between = variances[own := [places[i, i], places[j, j], places[i, j]]]
+        first, second, between = variances[entries := [places[i, i], places[j, j], places[i, j]]]
         if first > 0 and second > 0:
             value = between / np.sqrt(first * second)
-            slopes = np.array([-value / first / 2, -value / second / 2, 1 / np.sqrt(first * second)]) @ units[own]
+            slopes = np.array([-value / first / 2, -value / second / 2, 1 / np.sqrt(first * second)]) @ units[entries]
             yield f"{names[i]} x {names[j]} Corr", True, value, slopes
 
 
@@ -75,7 +77,9 @@ def _of_terms(fit: Fit) -> Iterator[Quantity]:
     for term, span, names in zip(structure.terms, structure.spans, fit.problem.names.random, strict=True):
         if isinstance(term, Correlated) or term.n_params == 1:
             titles = [
-                name.removesuffix(" Var") for name, own in zip(names.params, term.is_variance, strict=True) if own
+                name.removesuffix(" Var")
+                for name, is_variance in zip(names.params, term.is_variance, strict=True)
+                if is_variance
             ]
             yield from (
                 _of_matrix(fit.variances, symmetric(np.arange(span.start, span.stop), len(titles)).astype(int), titles)
@@ -110,8 +114,8 @@ def _of_residuals(fit: Fit) -> Iterator[Quantity]:
             if any(name in names_in(code, problem.recipe.variables)[0] for code in problem.recipe.codes("scale"))
         ]
         for row in rows:
-            own = structure.residual.scale[row]
-            value = fit.record.eta * np.exp(own @ fit.record.gamma[span.stop :])
-            slopes = np.concatenate([np.zeros(span.stop), value * own, [value / fit.record.eta]])
+            setting_row = structure.residual.scale[row]
+            value = fit.record.eta * np.exp(setting_row @ fit.record.gamma[span.stop :])
+            slopes = np.concatenate([np.zeros(span.stop), value * setting_row, [value / fit.record.eta]])
             setting = ", ".join(f"{name} = {spelled(problem.recipe.table[name].iloc[row])}" for name in columns)
             yield f"Residual SD at {setting}", False, value, slopes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -30,8 +31,18 @@ def t_quantile(alpha: float, df: Floats | float) -> Floats:
     return np.asarray(stdtrit(df, 1 - number("alpha", alpha, high=1) / 2))
 
 
+class ScaledParameters(NamedTuple):
+    """The estimates for the design's scaled columns."""
+
+    beta: Floats
+    gamma: Floats
+    eta: float
+
+
 @dataclass(frozen=True)
 class Fit:
+    """What was asked, and what was found. It is all that a saved file holds, and all else is derived from it."""
+
     problem: Problem
     options: Options
     record: Record
@@ -74,15 +85,19 @@ class Fit:
         return self.problem.structure.with_precisions(self.precisions)
 
     @cached_property
-    def working(self) -> tuple[Floats, Floats, float]:
-        """beta, gamma and eta for the design's columns."""
-        beta = self.design.working_beta(self.record.beta)
-        return beta, *self.design.scaling.to_working(self.record.gamma, self.record.eta)
+    def scaled(self) -> ScaledParameters:
+        beta = self.design.scaled_beta(self.record.beta)
+        return ScaledParameters(beta, *self.design.scaling.to_scaled(self.record.gamma, self.record.eta))
+
+    @property
+    def as_start(self) -> Start:
+        """For a refit that begins here, and tries no other start."""
+        return Start(self.scaled.beta, self.scaled.gamma, given=True)
 
     @cached_property
     def standardised(self) -> Floats:
-        """(N,) in the design's order: residuals from the fixed part, over the working residual standard deviation."""
-        beta, _, eta = self.working
+        """(N,) in the design's order: residuals from the fixed part, over the scaled residual standard deviation."""
+        beta, _, eta = self.scaled
         return ((self.design.y - self.design.x @ beta) / np.sqrt(eta)).clip(-1e100, 1e100)
 
     @cached_property

@@ -94,11 +94,11 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
 
 def _has_vanishing_scale(fit: Fit) -> bool:
     structure = fit.design.structure
-    gamma = fit.working[1]
+    gamma = fit.scaled.gamma
     if not (structure.terms and structure.residual.scale.shape[1]):
         return False
-    own = structure.residual.deviations(gamma[structure.n_ratios :]) ** 2
-    return bool((own < _VANISHING * np.minimum(np.median(own), structure.row_variances(gamma))).any())
+    noise = structure.residual.deviations(gamma[structure.n_ratios :]) ** 2
+    return bool((noise < _VANISHING * np.minimum(np.median(noise), structure.row_variances(gamma))).any())
 
 
 def _seen_only_in_single_rows(fit: Fit) -> list[str]:
@@ -119,10 +119,12 @@ def _on_the_model(fit: Fit) -> Iterator[Note]:
         cause = (
             "vc_formula" if recipe.arguments["vc_formula"] else "correlation" if problem.names.correlation else "varcov"
         )
-        has_own = any(own.grouping == problem.names.groups and own.levels is not None for own in problem.names.random)
+        groups_have_effects = any(
+            term.grouping == problem.names.groups and term.levels is not None for term in problem.names.random
+        )
         correlation = problem.structure.residual.correlation
         could_have_one = correlation is None or (correlation.is_local and not problem.is_one_field)
-        if recipe.arguments["re_formula"] is None and not has_own and could_have_one:
+        if recipe.arguments["re_formula"] is None and not groups_have_effects and could_have_one:
             yield Note(f"With {cause}= the groups get no random intercept by default. re_formula='1' adds one.")
     if problem.clock is not None and (problem.clock.kind != "number" or tested_correlations(fit) is not None):
         text = f"'ar1' is the correlation across one {problem.clock.unit(problem.names.time)}."

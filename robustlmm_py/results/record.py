@@ -44,7 +44,7 @@ class Record:
 
 
 def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> Record:
-    """Take the estimate and its covariance from the working columns to the user's, by the delta method."""
+    """Take the estimate and its covariance from the scaled columns to the user's, by the delta method."""
     design = estimate.design
     solution = estimate.solution
     space = estimate.space

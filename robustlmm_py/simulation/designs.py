@@ -106,7 +106,7 @@ def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Pop
     variances = fit._fit.variances
     if written.get("has_bars"):
         model["groups"] = written["groups"]
-    elif any(own.levels is not None and own.grouping == names.groups for own in names.random):
+    elif any(term.levels is not None and term.grouping == names.groups for term in names.random):
         add("groups", "all rows", 0)
     elif not problem.is_one_field:
         add("groups", names.groups, pd.Categorical.from_codes(problem.groups, problem.group_labels.to_flat_index()))

@@ -77,7 +77,7 @@ class Population:
         return (self.layout(rng) if callable(self.layout) else self.layout).reset_index(drop=True)
 
     def _blank(self, frame: pd.DataFrame) -> tuple[Problem, Floats, float]:
-        """The model on a stand-in response, with the true gamma and eta for its working columns."""
+        """The model on a stand-in response, with the true gamma and eta for its scaled columns."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RobustLMMWarning)
             model = self.model_of(frame.assign(**{self.response: np.arange(len(frame), dtype=float)}))
@@ -93,7 +93,7 @@ class Population:
             if len(given) != len(wanted):
                 raise OptionError(f"{what} needs {len(wanted)} values: {listing(wanted, 20)}.")
         number("The residual variance", variances[-1])
-        gamma, eta = design.scaling.to_working(_gamma(model._problem, variances), variances[-1])
+        gamma, eta = design.scaling.to_scaled(_gamma(model._problem, variances), variances[-1])
         space = Space(design)
         space.semidefinite = design.crossed and np.allclose(space.project(gamma), gamma)
         if not space.contains(gamma) or (design.crossed and not space.semidefinite):
@@ -125,7 +125,7 @@ class Population:
         effects = np.random.default_rng(noise[0, :2].view(np.uint64))
         design = _for_drawing(self._with_spreads(problem, effects))
         clean, fresh = (
-            eta**0.5 * design.to_user_order(correlate(design, gamma, own[design.order], effects)) for own in noise
+            eta**0.5 * design.to_user_order(correlate(design, gamma, white[design.order], effects)) for white in noise
         )
         errors = np.where(planted, fresh + (contamination.shift if contamination else 0), clean)
         frame = frame.assign(
@@ -159,11 +159,11 @@ class Population:
         problem, gamma, eta, structure = self._reference
         metric = self.metric
         if metric is None:
-            to_working = problem.design.beta_inverse
+            to_scaled = problem.design.beta_inverse
             metric = (
-                to_working.T
+                to_scaled.T
                 @ Gaussian(problem.design).at(gamma).precision
-                @ to_working
+                @ to_scaled
                 / (len(problem.group_labels) * eta)
             )
         matrices = structure.matrices(np.arange(structure.n_rows), structure.with_ratios(0))[1]

@@ -108,8 +108,8 @@ def _draws(
             start = dict(zip(SCENARIO, _scenario(case), strict=True))
             out.append(
                 [
-                    start | {"draw": draw, "estimator": name} | _outcome(sample, own, measure)
-                    for name, own in fits.items()
+                    start | {"draw": draw, "estimator": name} | _outcome(sample, arguments, measure)
+                    for name, arguments in fits.items()
                 ]
             )
     return out
@@ -134,9 +134,9 @@ def _fingerprint(population: Population, fits: Mapping[str, Any], seed: int, mea
     responses = population.draw(None, [seed, 0]).data[population.response].to_numpy()
     model = {name: population.model.get(name) for name in ("formula", "re_formula", "vc_formula", "time")}
     model |= {
-        name: own
+        name: value
         for name in ("correlation", "scale_formula", "correlation_by", "coordinates", "nugget")
-        if (own := population.model.get(name))
+        if (value := population.model.get(name))
     }
     if population.kappa:
         model["kappa"] = dict(population.kappa)

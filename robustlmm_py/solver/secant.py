@@ -29,17 +29,17 @@ class SecantCorrected:
         self._before = self._here = before
 
     def derivatives(self) -> Derivatives:
-        own = self.inner.derivatives()
+        plain = self.inner.derivatives()
         theta = np.append(self.beta, self.gamma)
-        correction = np.zeros_like(own.hessian)
+        correction = np.zeros_like(plain.hessian)
         if self._before is not None:
             step = theta - self._before[0]
             correction = self._before[2]
-            misfit = own.gradient - self._before[1] - (own.hessian + correction) @ step
+            misfit = plain.gradient - self._before[1] - (plain.hessian + correction) @ step
             if abs(misfit @ step) > _SMALLEST_COSINE * np.linalg.norm(misfit) * np.linalg.norm(step):
                 correction = correction + np.outer(misfit, misfit) / (misfit @ step)
-        self._here = theta, own.gradient, correction
-        return replace(own, hessian=own.hessian + correction)
+        self._here = theta, plain.gradient, correction
+        return replace(plain, hessian=plain.hessian + correction)
 
     def moved(self, beta: Floats, gamma: Floats) -> SecantCorrected:
         return SecantCorrected(self.inner.moved(beta, gamma), self._here)

@@ -88,9 +88,9 @@ class Space:
         self.lower = np.where(self.bounded, min_ratio or 0.0, 0.0)
         if self.correlation is not None:
             span = structure.correlation_span
-            own = self.correlation.lower
-            self.bounded[span] = np.isfinite(own)
-            self.lower[span] = np.where(np.isfinite(own), own, 0)
+            bounds = self.correlation.lower
+            self.bounded[span] = np.isfinite(bounds)
+            self.lower[span] = np.where(np.isfinite(bounds), bounds, 0)
         self.origin = np.where(is_ratio, self.axes @ self.lower, structure.with_ratios(0))
         self.lengths = np.linalg.norm(self.axes, axis=0)
         self.fixed = np.zeros(count, dtype=bool)
@@ -158,8 +158,8 @@ class Space:
             on_edge[span] = values[columns] == 0
             sizes[span] = values[columns] * (rows == columns)
         span = self.design.structure.correlation_span
-        if self.correlation is not None and (own := self.correlation.coordinates(gamma[span])) is not None:
-            jacobian[span, span], second[span, span, span] = own
+        if self.correlation is not None and (local := self.correlation.coordinates(gamma[span])) is not None:
+            jacobian[span, span], second[span, span, span] = local
         is_ratio = np.arange(count) < self.n_ratios
         plain = Coordinates(gamma, jacobian, second, on_edge, self.fixed, (gamma - self.origin) * is_ratio)
         largest = int((sizes * is_ratio).argmax()) if self.n_ratios else None

@@ -52,12 +52,16 @@ def _terms(structure: State, names: State, times: pd.Index | None) -> tuple[list
         random.append(of_groups | {"role": BLOCK, "params": block_params(block), "columns": columns, "effects": block})
     for part, name, effects in zip(structure["components"], names["components"], names["effects"], strict=True):
         terms.append({"kind": "pooled", "levels": part["levels"], "columns": part["values"]})
-        own = {"params": (f"{name} Var",), "effects": effects, "columns": effects if len(effects) > 1 else (name,)}
+        described = {
+            "params": (f"{name} Var",),
+            "effects": effects,
+            "columns": effects if len(effects) > 1 else (name,),
+        }
         if part["levels"].any():
             levels = pd.Index([effect[len(name) + 1 : -1] for effect in effects])
             column = "Intercept" if (part["values"] == 1).all() else name
-            own |= {"grouping": name, "levels": levels, "within_groups": True, "columns": (column,)}
-        random.append(of_groups | own)
+            described |= {"grouping": name, "levels": levels, "within_groups": True, "columns": (column,)}
+        random.append(of_groups | described)
     if names["matrices"] and times is not None:
         terms.append({"kind": "given", "matrices": structure["matrices"]})
         effects = tuple(f"{names['time']}[{label}]" for label in times)

@@ -1,6 +1,6 @@
 """Format version 3, field by field: a fit as plain dicts, and back.
 
-The keys written here are the file format, and the working records are free to change. To change a key, raise
+The keys written here are the file format, and the records in memory are free to change. To change a key, raise
 VERSION and add a step to `migrations`.
 """
 
@@ -21,7 +21,7 @@ from ..design.terms import Correlated, Given, Pooled, Term
 from ..estimators.base import FactorNoise, Options
 from ..estimators.rho import FAMILIES, Rho
 from ..exceptions import StorageError
-from ..inference.freedom import BellMcCaffrey, Constant, KenwardRoger, Satterthwaite
+from ..inference.freedom import BellMcCaffrey, Constant, KenwardRogerDf, KenwardRogerF
 from ..reading.factors import Levels
 from ..reading.names import Names, TermNames
 from ..reading.problem import Problem
@@ -37,7 +37,8 @@ from .codec import Writer
 VERSION = 3
 State = dict[str, Any]
 
-# The keys of each record that hold plain values. Each is also the name of an attribute, today.
+# The keys of each record that hold plain values. Each is also the name of an attribute, but for these.
+_ATTRIBUTES = {"to_working": "to_scaled", "own": "diagonal"}
 _PROBLEM = "y exog groups index group_labels time_labels n_dropped rare_levels offset crossed whole_groups scale_origin"
 _NAMES = "response fixed terms factors correlation scale groups time"
 _TERM_NAMES = "role params grouping columns effects levels within_groups"
@@ -56,18 +57,18 @@ _KINDS: dict[str, tuple[type, str]] = {
     "correlated": (Correlated, "levels columns"),
     "pooled": (Pooled, "levels columns"),
     "constant df": (Constant, "df is_sandwich"),
-    "satterthwaite": (Satterthwaite, "to_working covariance changes"),
-    "kenward-roger": (KenwardRoger, "to_working covariance changes"),
+    "satterthwaite": (KenwardRogerDf, "to_working covariance changes"),
+    "kenward-roger": (KenwardRogerF, "to_working covariance changes"),
     "bell-mccaffrey": (BellMcCaffrey, "to_working counts own factors total"),
 }
 
 
 def _written(record: Any, keys: str) -> State:
-    return {key: getattr(record, key) for key in keys.split()}
+    return {key: getattr(record, _ATTRIBUTES.get(key, key)) for key in keys.split()}
 
 
 def _read(state: State, keys: str) -> State:
-    return {key: state[key] for key in keys.split()}
+    return {_ATTRIBUTES.get(key, key): state[key] for key in keys.split()}
 
 
 def _tagged(record: Any) -> State:
@@ -107,7 +108,7 @@ def state_of(fit: Fit) -> State:
     return {
         "problem": _written(problem, _PROBLEM) | {"clock": problem.clock and _written(problem.clock, _CLOCK)},
         "names": _written(problem.names, _NAMES)
-        | {"random": [_written(own, _TERM_NAMES) for own in problem.names.random]},
+        | {"random": [_written(term, _TERM_NAMES) for term in problem.names.random]},
         "structure": {
             "terms": [_tagged(term) for term in structure.terms],
             "occasions": structure.occasions,
@@ -128,7 +129,7 @@ def fit_of(state: State) -> Fit:
     names = state["names"]
     options = state["options"]
     record = state["record"]
-    random = tuple(TermNames(**_read(own, _TERM_NAMES)) for own in names["random"])
+    random = tuple(TermNames(**_read(term, _TERM_NAMES)) for term in names["random"])
     problem = Problem(
         **_read(state["problem"], _PROBLEM),
         clock=state["problem"]["clock"] and Clock(**_read(state["problem"]["clock"], _CLOCK)),
@@ -148,8 +149,8 @@ def fit_of(state: State) -> Fit:
 
 
 def _structure(state: State) -> Structure:
-    def term(own: State) -> Term:
-        found: Term = Given.at(state["occasions"], own["matrices"]) if own["kind"] == "given" else _untagged(own)
+    def term(saved: State) -> Term:
+        found: Term = Given.at(state["occasions"], saved["matrices"]) if saved["kind"] == "given" else _untagged(saved)
         return found
 
     correlation: Correlation | None = state["correlation"] and _correlation(state["correlation"])

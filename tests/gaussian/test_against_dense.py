@@ -51,7 +51,7 @@ def test_reml_its_errors_and_its_df(kind):
 def test_each_cell_given_the_rows_kept(kind):
     data = layered()
     fit = model_of_kind(kind, data).fit("reml")
-    design, (_, gamma, eta) = fit._fit.design, fit._fit.working
+    design, (_, gamma, eta) = fit._fit.design, fit._fit.scaled
     dense = literal_covariance(kind, data, variances_of(fit))[np.ix_(design.order, design.order)] / eta
     rng = np.random.default_rng(0)
     keep, r = rng.random(len(data)) > 0.2, rng.normal(size=len(data))

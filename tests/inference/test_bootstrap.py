@@ -49,7 +49,7 @@ def test_bca_is_scipys_for_the_same_draws():
 
 def test_parametric_draws_have_the_fitted_covariance():
     fit = model_of(frame(12, 4, missing=0.2), vc_formula={"k": "0 + C(k)"}).fit("reml")
-    design, gamma = fit._fit.design, fit._fit.working[1]
+    design, gamma = fit._fit.design, fit._fit.scaled.gamma
     root = design.to_user_order(np.column_stack([correlate(design, gamma, unit, None) for unit in np.eye(fit.nobs)]))
     for group in (0, 5):
         own = root[fit.model.groups == group]

@@ -182,11 +182,11 @@ class _Chain(Inverse):
 
     def _tridiagonal(self, columns: Floats, beside: Floats) -> Floats:
         """The matrix with Q's diagonal and these entries beside it, times the columns."""
-        own = columns[self._kept]
+        kept_columns = columns[self._kept]
         out = np.zeros_like(columns)
-        product = own * self.diagonal[self._kept, None]
-        product[:-1] += beside[:, None] * own[1:]
-        product[1:] += beside[:, None] * own[:-1]
+        product = kept_columns * self.diagonal[self._kept, None]
+        product[:-1] += beside[:, None] * kept_columns[1:]
+        product[1:] += beside[:, None] * kept_columns[:-1]
         out[self._kept] = product
         return out
 
@@ -226,15 +226,15 @@ class _Chain(Inverse):
         return out
 
     def multiply(self, columns: Floats) -> Floats:
-        own = columns[self._order]
-        return self._in_row_order(self._recursion(own) + self._recursion(own, True) - own)
+        in_time_order = columns[self._order]
+        return self._in_row_order(self._recursion(in_time_order) + self._recursion(in_time_order, True) - in_time_order)
 
     def derivative_products(self, columns: Floats) -> Floats:
-        own = columns[self._order]
+        in_time_order = columns[self._order]
         slope = self._all_links[1][:, None]
-        from_past, from_future = np.zeros((2, *own.shape))
-        from_past[1:] = slope * self._recursion(own)[:-1]
-        from_future[:-1] = slope * self._recursion(own, True)[1:]
+        from_past, from_future = np.zeros((2, *in_time_order.shape))
+        from_past[1:] = slope * self._recursion(in_time_order)[:-1]
+        from_future[:-1] = slope * self._recursion(in_time_order, True)[1:]
         return self._in_row_order(self._recursion(from_past) + self._recursion(from_future, True))[None]
 
     def correlate(self, noise: Floats) -> Floats:

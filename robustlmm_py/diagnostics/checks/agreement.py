@@ -9,7 +9,7 @@ from scipy.special import stdtr
 
 from ..._arrays import dots
 from ...exceptions import listing
-from ...inference.freedom import Satterthwaite
+from ...inference.freedom import KenwardRogerDf
 from ...inference.model_based import lost_directions
 from .baseline import ALPHA, Baseline, Finding
 
@@ -37,9 +37,9 @@ def agreement(baseline: Baseline) -> Finding | None:
     to_user = design.beta_map[kept]
     least = (_INEFFICIENCY - 1) * model.eta * dots(to_user @ efficient, to_user)
     t = to_user @ (composite.beta - reweighted.beta) / np.sqrt(np.maximum(dots(to_user @ excess, to_user), least))
-    df = Satterthwaite.of(model.sigma).each(np.eye(len(kept))[kept])
+    df = KenwardRogerDf.of(model.sigma).each(np.eye(len(kept))[kept])
     pvalues = np.minimum(2 * stdtr(np.maximum(df, design.n_groups), -np.abs(t)) * len(t), 1)
-    first, second = (to_user @ own.beta for own in (baseline.composite, baseline.reweighted))
+    first, second = (to_user @ found.beta for found in (baseline.composite, baseline.reweighted))
     names = list(compress(baseline.problem.names.fixed, kept))
     worst = int(pvalues.argmin())
     return Finding(

@@ -69,8 +69,8 @@ class Baseline:
         if (count := leading_groups(design, design.sizes, _ROWS)) < design.n_groups:
             sample = design.take_groups(np.arange(count))
             design = sample if spans_all_columns(sample) else design
-        own = fit.options.estimator == "composite-tau" and design is fit.design
-        self.composite = estimate(design, self.options, Start(*fit.working[:2], given=True) if own else None)
+        is_known = fit.options.estimator == "composite-tau" and design is fit.design
+        self.composite = estimate(design, self.options, fit.as_start if is_known else None)
         self.reweighted = reweighted_beside(self.composite, self.options)
         self.design: Design = self.reweighted.design
         self.keep: Bools = self.reweighted.solution.weights() > 0

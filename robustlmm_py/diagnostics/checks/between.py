@@ -12,7 +12,7 @@ from ...design.groupings import groupings_of
 from ...estimators.base import Start
 from ...gaussian import Gaussian
 from ...hypotheses.likelihood_ratio import deviance_on
-from ...inference.freedom import Satterthwaite
+from ...inference.freedom import KenwardRogerDf
 from .baseline import ALPHA, MOST_CANDIDATES, Baseline, Finding, new_directions, standardised
 
 # Cutting the tails makes untrimmed REML understate the variance by this factor.
@@ -26,10 +26,10 @@ def between(baseline: Baseline) -> Finding | None:
     first = None
     chosen: list[tuple[str, str]] = []
     while True:
-        added = {key: own for key, means in candidates.items() if (own := new_directions(x, means)).shape[1]}
+        added = {key: columns for key, means in candidates.items() if (columns := new_directions(x, means)).shape[1]}
         if not added:
             break
-        pvalue, key = min((_last_pvalue(baseline, np.hstack([x, own])), key) for key, own in added.items())
+        pvalue, key = min((_last_pvalue(baseline, np.hstack([x, columns])), key) for key, columns in added.items())
         first = min(pvalue * len(added), 1) if first is None else first
         if first >= ALPHA or pvalue * len(added) >= 5 * ALPHA:
             break
@@ -62,7 +62,7 @@ def _level_means(baseline: Baseline) -> dict[tuple[str, str], Floats]:
             if design.crossed
             else problem.names.groups.replace(" x ", ":")
         )
-        for variable in (own for own in baseline.variables if not own.is_factor):
+        for variable in (candidate for candidate in baseline.variables if not candidate.is_factor):
             values = standardised(variable.values)
             means = (grouping.totals(values) / grouping.sizes)[grouping.codes]
             if np.std(values - means) > 1e-6 and np.std(means) > 1e-6 and grouping.count > 4:
@@ -81,4 +81,4 @@ def _last_pvalue(baseline: Baseline, x: Floats) -> float:
     combination = np.append(-found.beta, 1)
     eta = _TRIMMED * combination @ sigma.gram @ combination / max(baseline.keep.sum() - x.shape[1], 1)
     t = found.beta[-1] / np.sqrt(eta * np.linalg.inv(sigma.precision)[-1, -1])
-    return float(2 * stdtr(Satterthwaite.of(sigma).each(identity[-1:])[0], -abs(t)))
+    return float(2 * stdtr(KenwardRogerDf.of(sigma).each(identity[-1:])[0], -abs(t)))

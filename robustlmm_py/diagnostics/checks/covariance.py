@@ -38,8 +38,10 @@ def spread(baseline: Baseline) -> Finding | None:
         for variable in candidates:
             if count := (added := new_directions(_with_constant(scale), variable.columns)).shape[1]:
                 larger = replace(structure, residual=replace(structure.residual, scale=np.hstack([scale, added])))
-                own = baseline.deviance(larger, np.append(start.gamma, np.zeros(larger.n_params - len(start.gamma))))
-                trials.append((chi_square_tail(deviance - own, count, False), own, variable.code, larger))
+                lowered = baseline.deviance(
+                    larger, np.append(start.gamma, np.zeros(larger.n_params - len(start.gamma)))
+                )
+                trials.append((chi_square_tail(deviance - lowered, count, False), lowered, variable.code, larger))
         if not trials:
             break
         if first is None:
@@ -72,23 +74,23 @@ def _spread_candidates(baseline: Baseline) -> list[Variable]:
     design = baseline.design
     time = baseline.time
     correlation = baseline.design.structure.residual.correlation
-    found = {own.code: own for own in (*([time] if time else []), *baseline.variables)}
-    for own in list(found.values()):
-        if not own.is_factor and 2 < len(np.unique(own.values)) <= _FEW_VALUES:
-            found.setdefault(f"C({own.code})", Variable(f"C({own.code})", own.values, True))
+    found = {variable.code: variable for variable in (*([time] if time else []), *baseline.variables)}
+    for variable in list(found.values()):
+        if not variable.is_factor and 2 < len(np.unique(variable.values)) <= _FEW_VALUES:
+            found.setdefault(f"C({variable.code})", Variable(f"C({variable.code})", variable.values, True))
     by_time = time is not None and correlation is not None and correlation.is_variance.any()
 
-    def is_useful(own: Variable) -> bool:
+    def is_useful(variable: Variable) -> bool:
         if (
             by_time
             and time is not None
-            and len(np.unique(np.column_stack([time.values, own.values]), axis=0)) == len(np.unique(time.values))
+            and len(np.unique(np.column_stack([time.values, variable.values]), axis=0)) == len(np.unique(time.values))
         ):
             return False
-        counts = np.unique(own.values[baseline.keep], return_counts=True)[1]
-        return not own.is_factor or (len(counts) <= _FEW_VALUES and counts.min() >= _ROWS_PER_VARIANCE)
+        counts = np.unique(variable.values[baseline.keep], return_counts=True)[1]
+        return not variable.is_factor or (len(counts) <= _FEW_VALUES and counts.min() >= _ROWS_PER_VARIANCE)
 
-    useful = [own for own in found.values() if is_useful(own)][:MOST_CANDIDATES]
+    useful = [variable for variable in found.values() if is_useful(variable)][:MOST_CANDIDATES]
     fitted = baseline.problem.mean(design.beta_map @ baseline.reweighted.beta)[design.order]
     return useful + [Variable(_FITTED, fitted, False)] * (design.x.shape[1] > 2)
 
@@ -109,10 +111,10 @@ def serial(baseline: Baseline) -> Finding | None:
     for argument, times in _possible_times(baseline, series) if np.median(series.sizes[series.codes]) > 2 else ():
         correlation = cast(Autoregressive, Autoregressive.on(series.codes, design.group, times.astype(float)))
         larger = replace(structure, residual=replace(structure.residual, correlation=correlation))
-        own = baseline.deviance(
+        lowered = baseline.deviance(
             larger, np.insert(start.gamma, structure.n_ratios, correlation.start * 0.5 ** (1 / correlation.usual_lag))
         )
-        trials.append((chi_square_tail(deviance - own, 1, bool(np.isfinite(correlation.lower[0]))), argument))
+        trials.append((chi_square_tail(deviance - lowered, 1, bool(np.isfinite(correlation.lower[0]))), argument))
     if not trials:
         return None
     pvalue, argument = min(trials)
@@ -138,7 +140,11 @@ def _possible_times(baseline: Baseline, series: Grouping) -> Iterator[tuple[str,
         if recipe is None
         else {name: recipe.table[name] for code in recipe.codes("fixed") for name in recipe.columns_in(code)}
     )
-    numbers = {name: own.to_numpy(dtype=float)[design.order] for name, own in columns.items() if own.dtype.kind in "if"}
+    numbers = {
+        name: column.to_numpy(dtype=float)[design.order]
+        for name, column in columns.items()
+        if column.dtype.kind in "if"
+    }
     usable = sorted((name for name in numbers if can_be(numbers[name])), key=lambda name: len(np.unique(numbers[name])))
     order = np.lexsort((design.order, series.codes))
     position = np.empty(len(order))
@@ -180,8 +186,8 @@ def slopes(baseline: Baseline) -> Finding | None:
         terms = list(structure.terms)
         terms[index] = Correlated(term.levels, np.hstack([term.columns, added]))
         gamma = np.concatenate([start.gamma[: span.start], block[triangle(width)], start.gamma[span.stop :]])
-        own = baseline.deviance(replace(structure, terms=tuple(terms)), gamma)
-        trials.append((chi_square_tail(deviance - own, len(gamma) - len(start.gamma), True), index, variable.code))
+        lowered = baseline.deviance(replace(structure, terms=tuple(terms)), gamma)
+        trials.append((chi_square_tail(deviance - lowered, len(gamma) - len(start.gamma), True), index, variable.code))
     if not trials:
         return None
     pvalue, index, code = min(trials)
@@ -201,7 +207,9 @@ def _with_slope(baseline: Baseline, index: int, code: str) -> str:
     written = list(names.columns)
     if part.column is None and not part.by_level:
         written = [":".join(term) or "Intercept" for term in recipe.sides[part.side]]
-    effects = " + ".join(["0"] * ("Intercept" not in written) + [own for own in written if own != "Intercept"] + [code])
+    effects = " + ".join(
+        ["0"] * ("Intercept" not in written) + [effect for effect in written if effect != "Intercept"] + [code]
+    )
     return f"Use re_formula={'~' + effects!r}" if part.side == "block" else f"Write ({effects} | {names.grouping})"
 
 
@@ -212,22 +220,24 @@ def _slope_candidates(baseline: Baseline) -> Iterator[tuple[int, Variable, Float
     if structure.residual.correlation is not None and structure.residual.correlation.is_linear:
         return
     for grouping in groupings_of(design):
-        own = [
+        widenable = [
             index
             for index in grouping.terms
             if isinstance(structure.terms[index], Correlated) or structure.terms[index].width == 1
         ]
-        if not own or any(isinstance(term, Given) for term in structure.terms):
+        if not widenable or any(isinstance(term, Given) for term in structure.terms):
             continue
         known = np.hstack([structure.terms[index].columns for index in grouping.terms])
-        for variable in (each for each in baseline.variables if not each.is_factor or each.values.max() < 3):
+        for variable in (
+            candidate for candidate in baseline.variables if not candidate.is_factor or candidate.values.max() < 3
+        ):
             added = new_directions(
                 known, standardised(variable.values)[:, None] if not variable.is_factor else variable.columns
             )
             if 0 < added.shape[1] <= MAX_BLOCK - known.shape[1] and _is_replicated(
                 grouping, variable, known.shape[1] + added.shape[1]
             ):
-                yield own[0], variable, added
+                yield widenable[0], variable, added
 
 
 def _is_replicated(grouping: Grouping, variable: Variable, width: int) -> bool:

@@ -91,7 +91,7 @@ def with_group_shifts(design: Design) -> Design:
 
 
 def factors_of(design: Design) -> list[Factor]:
-    return design.cached("adaptive factors", lambda: [Factor(design, each) for each in groupings_of(design)])
+    return design.cached("adaptive factors", lambda: [Factor(design, grouping) for grouping in groupings_of(design)])
 
 
 @dataclass(frozen=True)

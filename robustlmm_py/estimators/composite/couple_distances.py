@@ -132,7 +132,11 @@ class CouplePiece:
         params = self._gamma[self._structure.n_ratios :]
         parts = zip(self._blocks.corners, by_entry, strict=True)
         return np.sum(
-            [residual.curvature(a, b, params, self._blocks.per_block(weight * own)) for (a, b), own in parts], 0
+            [
+                residual.curvature(a, b, params, self._blocks.per_block(weight * entry_slope))
+                for (a, b), entry_slope in parts
+            ],
+            0,
         )
 
 
@@ -166,8 +170,8 @@ class CoupleDistances:
     def between_columns(self, chunk: Chunk) -> Floats:
         scale = self.design.structure.residual.scale
         first, second = self._rows(chunk)
-        own = scale[:, scale.shape[1] - self.design.scaling.n_between :]
-        return (own[first] + own[second]).T / 2 if own.shape[1] else np.zeros((0, len(first)))
+        between = scale[:, scale.shape[1] - self.design.scaling.n_between :]
+        return (between[first] + between[second]).T / 2 if between.shape[1] else np.zeros((0, len(first)))
 
     def distances(self, beta: Floats, gamma: Floats) -> tuple[Floats, Floats]:
         r = self.design.y - self.design.x @ beta
@@ -209,9 +213,9 @@ class CoupleDistances:
     def weighted_columns(self, gamma: Floats, weight: Callable[[Chunk], Floats]) -> Floats:
         def work(chunk: Chunk) -> tuple[Floats, Floats]:
             root = self._root(chunk, gamma).per_couple(self.couples.blocks[chunk.number])
-            own = weight(chunk)
+            weights = weight(chunk)
             a, b = root.unwhiten(*root.whiten(self.design.x.T, *self._rows(chunk)))
-            return a * own, b * own
+            return a * weights, b * weights
 
         return self._to_rows(work, self.design.x.shape[1]).T
 

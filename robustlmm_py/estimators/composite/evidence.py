@@ -64,24 +64,28 @@ def _stacked(point: Evaluation, unit_scores: Callable[[Terms], Floats], hessian:
     units = point.objective.loss.units
     terms_of = point.terms()
     width = len(hessian) + 1
-    n_own = width - 1 - units.design.scaling.n_between
+    n_minimised = width - 1 - units.design.scaling.n_between
 
     def work(chunk: Chunk) -> tuple[int, Floats, Floats]:
         part = terms_of(chunk)
         groups = units.groups(chunk.units)
         sizes, derivatives = size_terms(point, chunk, part.piece)
         groups = groups - (low := int(groups.min()))
-        return low, np.array([np.bincount(groups, row) for row in (*unit_scores(part)[:n_own], *sizes)]), derivatives
+        return (
+            low,
+            np.array([np.bincount(groups, row) for row in (*unit_scores(part)[:n_minimised], *sizes)]),
+            derivatives,
+        )
 
     scores = np.zeros((width, units.design.n_groups))
     bread = np.zeros((width, width))
     chunks = units.strata.chunks
-    bread[:n_own, :-1] = hessian[:n_own]
+    bread[:n_minimised, :-1] = hessian[:n_minimised]
     for first in range(0, len(chunks), 32):
         for low, totals, derivatives in each(work, chunks[first : first + 32]):
             scores[:, low : low + totals.shape[1]] += totals
-            bread[n_own:] += derivatives
-    gradient = np.where(np.arange(width - 1) < n_own, gradient, 0)
+            bread[n_minimised:] += derivatives
+    gradient = np.where(np.arange(width - 1) < n_minimised, gradient, 0)
     groups = units.taking_part()
     return Equations(bread, scores.T[groups], groups, gradient[len(point.beta) :])
 

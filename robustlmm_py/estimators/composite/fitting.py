@@ -130,14 +130,16 @@ def _require_shapes(loss: Loss, space: Space) -> None:
         return
     k = design.x.shape[1]
     count = design.structure.n_params
-    own = slice(count - design.scaling.n_between)
+    of_shapes = slice(count - design.scaling.n_between)
     piece_of = loss.units.pieces(np.zeros(k), space.project(design.structure.with_ratios(0), 0.5))
     information = np.zeros((count, count))
     for piece in map(piece_of, loss.units.strata.chunks):
         # Divided by the distances, so that no outlier can hide the information of the others.
         information += piece.curvature(1 / (piece.squared + 1e-100))[1][k:, k:]
-        to_user = design.scaling.gamma_map[own, own] + 1e-300
-        if not own.stop or not (names := unidentified(information[own, own], to_user, design.names.gamma[own])):
+        to_user = design.scaling.gamma_map[of_shapes, of_shapes] + 1e-300
+        if not of_shapes.stop or not (
+            names := unidentified(information[of_shapes, of_shapes], to_user, design.names.gamma[of_shapes])
+        ):
             design.cache["shapes"] = True
             return
     raise IdentifiabilityError(

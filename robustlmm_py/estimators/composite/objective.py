@@ -137,9 +137,9 @@ class Objective:
         """m and the size. m takes the place of `squared`, since arrays this long are most of a fit's memory."""
 
         def work(chunk: Chunk) -> None:
-            own = squared[chunk.units]
-            own *= size[chunk.units] / self.divisor[chunk.units]
-            own += _FLOOR
+            distances = squared[chunk.units]
+            distances *= size[chunk.units] / self.divisor[chunk.units]
+            distances += _FLOOR
 
         each(work, self.loss.units.strata.chunks)
         return squared, size

@@ -14,30 +14,30 @@ from ...design.strata import Chunk, Strata
 from ...gaussian import Gaussian
 from ...gaussian.factor import totals_by
 from ...gaussian.layer import Layer, paired_traces
-from ...gaussian.layout import sections_of
+from ...gaussian.layout import batches_of_groups
 
 
 class RowPiece:
-    """One section's groups at (beta, gamma); see `objective.Piece`. Here d = r' Sigma^-1 r and size = |Sigma|^(1/p)."""
+    """One batch's groups at (beta, gamma); see `objective.Piece`. Here d = r' Sigma^-1 r and size = |Sigma|^(1/p)."""
 
     def __init__(self, design: Design, layer: Layer, beta: Floats) -> None:
-        section = layer.section
+        batch = layer.batch
         z = layer.z
         self._layer = layer
-        self._x = design.x[section.rows]
-        self._sizes = np.bincount(section.group)
-        r = design.y[section.rows] - self._x @ beta
+        self._x = design.x[batch.rows]
+        self._sizes = np.bincount(batch.group)
+        r = design.y[batch.rows] - self._x @ beta
         totals = z.cross(r)
         self._t, effects = times(layer.shrinkage, totals), times(layer.h, totals)  # Z' Sigma^-1 r, and G times it
         self._e = r - z.spread(effects)  # Sigma^-1 r
         # As a sum of squares, since r'e would cancel when G is huge.
-        self.squared = np.maximum(np.bincount(section.group, self._e**2) + dots(effects, self._t), 0)
+        self.squared = np.maximum(np.bincount(batch.group, self._e**2) + dots(effects, self._t), 0)
         self.size = np.exp(layer.level_logdets / self._sizes)
 
     def with_derivatives(self) -> RowPiece:
         layer = self._layer
         self._gt = np.tensordot(self._t, layer.layout.basis, (1, 2))  # (B, J, q) G_j t
-        xe = totals_by(layer.section.group, len(self._sizes), self._x * self._e[:, None])
+        xe = totals_by(layer.batch.group, len(self._sizes), self._x * self._e[:, None])
         self._distance_gradient = -np.hstack([2 * xe, times(self._gt, self._t)]).T
         self.size_gradient = layer.level_traces.T / self._sizes
         self.gradient = self._distance_gradient.copy()
@@ -53,7 +53,7 @@ class RowPiece:
         loaded = weight * self.squared
         zx = layer.z.cross(self._x)
         tg = np.ascontiguousarray(transposed(self._gt))
-        precision = (self._x.T * weight[layer.section.group]) @ self._x - stack_inner(zx * stacked, layer.h @ zx)
+        precision = (self._x.T * weight[layer.batch.group]) @ self._x - stack_inner(zx * stacked, layer.h @ zx)
         cross = stack_inner(layer.shrinkage @ zx * stacked, tg)
         hessian = 2 * np.block([[precision, cross], [cross.T, stack_inner(tg * stacked, layer.k @ tg)]])
         shape = paired_traces(layer.k * (loaded / self._sizes)[:, None, None], layer.k, layer.layout.basis)
@@ -78,7 +78,7 @@ class RowDistances:
         weights = row_weights(design)
         self.common_dimension = int(design.sizes[0]) if weights is None else None
         self.weight = np.ones(design.n_groups) if weights is None else weights[design.offsets[:-1]]
-        edges = np.cumsum([0, *(section.n_groups for section in sections_of(design))])
+        edges = np.cumsum([0, *(batch.n_groups for batch in batches_of_groups(design))])
         self.strata = Strata.single(*map(slice, edges[:-1], edges[1:]))
 
     def groups(self, units: slice) -> Ints:

@@ -160,9 +160,9 @@ class Deviance:
         if self._barrier.size:
             scale = self.sigma.gaussian.design.structure.residual.scale
             # Twice its own: where the barrier holds, the second derivative of Sigma that is left out equals it.
-            own = slice(-scale.shape[1], None)
+            of_scale = slice(-scale.shape[1], None)
             bend = 2 * (scale.T * self._barrier) @ scale
-            gradient[own] -= self._barrier @ scale
-            hessian[own, own] += bend
-            metric[own, own] += _LEAST_METRIC * self.likelihood.gaussian.count * np.eye(len(bend))
+            gradient[of_scale] -= self._barrier @ scale
+            hessian[of_scale, of_scale] += bend
+            metric[of_scale, of_scale] += _LEAST_METRIC * self.likelihood.gaussian.count * np.eye(len(bend))
         return Derivatives(gradient, hessian, metric).divided(self.likelihood.gaussian.count)

@@ -38,8 +38,10 @@ class LikelihoodEvidence(Evidence):
         cost, variance_cost = (1.0, 1.0) if point.likelihood.trimming is None else (TRIMMING_COST, _VARIANCE_COST)
 
         def equations() -> Equations:
-            own = self.observed()
-            return replace(own, bread=own.bread / variance_cost, gradient=own.gradient / variance_cost)
+            untrimmed = self.observed()
+            return replace(
+                untrimmed, bread=untrimmed.bread / variance_cost, gradient=untrimmed.gradient / variance_cost
+            )
 
         return ModelFit(point.sigma, point.eta, cost * point.eta * point.sigma.beta_covariance, equations)
 

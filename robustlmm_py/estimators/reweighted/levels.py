@@ -26,7 +26,7 @@ def fitting_levels(design: Design, residuals: Floats, usable: Bools, keep: Bools
     layers = sigma.level_scores(residuals)
     for index in range(len(layers)):
         fits = np.concatenate(
-            [_within(*score_distances(own.scores, own.covariance))[own.codes] for own in layers[index]]
+            [_within(*score_distances(batch.scores, batch.covariance))[batch.codes] for batch in layers[index]]
         )
         if (keep & ~fits).any():
             keep = keep & fits

@@ -100,8 +100,8 @@ def eliminate(
         excess *= (excess > 1) * (1 + 1e-9 * np.minimum(np.abs(residuals[rows]), 1e3))
         drop = worst_cells(design, excess, given.variance, gamma, sweep > _CAREFUL_SWEEPS)
         keep[rows[drop]] = False
-        design, own = _groups_with(design, drop)
-        rows = rows[own]
+        design, changed = _groups_with(design, drop)
+        rows = rows[changed]
 
 
 def worst_cells(design: Design, excess: Floats, variance: Floats, gamma: Floats, hurried: bool) -> Bools:
@@ -131,8 +131,8 @@ def worst_cells(design: Design, excess: Floats, variance: Floats, gamma: Floats,
         chosen = np.zeros(len(far), dtype=bool)
         worst = np.flatnonzero(sizes == top)
         chosen[worst[np.unique(finest[far[worst]], return_index=True)[1]]] = True
-        own = structure.residual.deviations(gamma[structure.n_ratios :], far) ** 2
-        together = hurried | ((variance[far] < _WELL_PREDICTED * own) & (correlation is None))
+        noise = structure.residual.deviations(gamma[structure.n_ratios :], far) ** 2
+        together = hurried | ((variance[far] < _WELL_PREDICTED * noise) & (correlation is None))
         chosen |= together & (sizes > _NEARLY_AS_BAD * top)
     for grouping in coarser:
         spill = np.minimum(_NEARLY_AS_BAD, _SPILL / grouping.sizes[grouping.codes[far]])
@@ -182,12 +182,12 @@ def residual_variance_inflation(design: Design, residuals: Floats, gamma: Floats
     everything = np.ones(len(residuals), dtype=bool)
     factor = 1.0
     wanted = 0.5
-    own = design.structure.residual.deviations(gamma[design.structure.n_ratios :]) ** 2
+    noise = design.structure.residual.deviations(gamma[design.structure.n_ratios :]) ** 2
     while factor < largest:
         scaled = residuals / np.sqrt(factor)
         ratios = with_ratios_over(design.structure, gamma, factor)
         before, after = (
-            (keep * own / given_the_rest(design, scaled, keep, ratios).variance).sum()
+            (keep * noise / given_the_rest(design, scaled, keep, ratios).variance).sum()
             for keep in (_ordinary(design, scaled, ratios), screen(design, scaled, everything, ratios, 3))
         )
         if after >= wanted * before:

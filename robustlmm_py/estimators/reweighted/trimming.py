@@ -27,11 +27,11 @@ def tail_weights(design: Design, keep: Bools, gamma: Floats, cutoff: float) -> F
     groups = np.flatnonzero(is_small)[:_SAMPLE_GROUPS]
     sample = design.cached("trimming sample", lambda: design.take_groups(groups))
     kept = keep[design.rows_of(groups)]
-    share = _own_shares(sample, kept, gamma, cutoff)[kept].mean() if kept.any() else 1.0
+    share = _shares_of_the_loss(sample, kept, gamma, cutoff)[kept].mean() if kept.any() else 1.0
     return weights * np.where(is_small, share, 1)[design.group]
 
 
-def _own_shares(design: Design, keep: Bools, gamma: Floats, cutoff: float) -> Floats:
+def _shares_of_the_loss(design: Design, keep: Bools, gamma: Floats, cutoff: float) -> Floats:
     """1 / (1 + the odds that a rival is further out), for a cell at the cut-off.
 
     A rival of partial correlation r is further out with probability Phi(-c sqrt((1 - r) / (1 + r))).

@@ -83,7 +83,7 @@ def fit_smdm(
         loadings = system.loadings(roots)
         effects, moved = _settle(system, loadings, effects, sigma, max(change, options.tol) / 10)
         linear = system.linearise(loadings)
-        factors = [rule(n, s) for rule, n, s in zip(rules, linear.own, linear.others, strict=True)]
+        factors = [rule(n, s) for rule, n, s in zip(rules, linear.leverages, linear.others, strict=True)]
         old = sigma
         sigma = _solve_scale(system.residual, effects.r**2, factors[0].ravel(), sigma)
         if sigma < 1e-15:
@@ -102,11 +102,11 @@ def fit_smdm(
             roots = [_triangular(root @ step) for root, step in zip(roots, steps, strict=True)]
     converged = bool(change < options.tol / 10)
     message = "converged" if converged else f"the equations were not met after {passes} passes"
-    own, own_weights, weights = _per_row(system, len(design.y), roots, effects, sigma)
+    row_effects, effect_weights, weights = _per_row(system, len(design.y), roots, effects, sigma)
     record = Convergence(converged, passes, float(change), message)
     gamma = _ratios(roots)
     evidence = Scoring(design, gamma, sigma**2, sigma**2 * linear.covariance)
-    return Solution(effects.beta, gamma, sigma**2, record, evidence, weights.copy, False, own, own_weights)
+    return Solution(effects.beta, gamma, sigma**2, record, evidence, weights.copy, False, row_effects, effect_weights)
 
 
 def _triangular(root: Floats) -> Floats:
@@ -143,7 +143,7 @@ def _plain_effects(system: System, roots: list[Floats], beta: Floats) -> tuple[E
         u.append(times(invert(transposed(c) @ c + np.eye(c.shape[2]))[0], times(transposed(c), r)))
         residuals.append((r - times(c, u[-1]))[batch.mask])
     r = np.concatenate(residuals)
-    return Effects(beta, u, r), float(np.sqrt((r @ r + sum(np.sum(own**2) for own in u)) / len(r)))
+    return Effects(beta, u, r), float(np.sqrt((r @ r + sum(np.sum(batch_effects**2) for batch_effects in u)) / len(r)))
 
 
 def _settle(
@@ -195,11 +195,11 @@ def _step(kind: BlockType, root: Floats, u: Floats, factors: Floats) -> Floats:
 
 def _per_row(system: System, length: int, roots: list[Floats], effects: Effects, sigma: float) -> tuple[Floats, ...]:
     """Each row's random effects, their weights, and the row's own weight."""
-    own, own_weights = np.empty((2, length, system.batches[0].slots.shape[2]))
+    row_effects, effect_weights = np.empty((2, length, system.batches[0].slots.shape[2]))
     weights = np.empty(length)
     by_batch = system.by_batch(system.residual.effect_weight((effects.r / sigma) ** 2))
     for index, (batch, u) in enumerate(zip(system.batches, effects.u, strict=True)):
-        batch.scatter(own, batch.by_row(u @ system.factor(index, roots).T))
-        batch.scatter(own_weights, batch.by_row(system.block_weights(index, u / sigma)))
+        batch.scatter(row_effects, batch.by_row(u @ system.factor(index, roots).T))
+        batch.scatter(effect_weights, batch.by_row(system.block_weights(index, u / sigma)))
         batch.scatter(weights, by_batch[index])
-    return own, own_weights, weights
+    return row_effects, effect_weights, weights

@@ -13,10 +13,10 @@ from .huber import Huber
 MOST_DISTINCT = {1: 512, 2: 256}
 
 
-def by_variance(own: Floats, others: Floats, tuning: Huber) -> Floats:
+def by_variance(leverages: Floats, others: Floats, tuning: Huber) -> Floats:
     """DASvar's factors, as (count, s, s)."""
-    square = own * own if tuning.size == 1 else own @ own
-    return np.eye(tuning.size) - 2 * own + tuning.variance * square + others
+    square = leverages * leverages if tuning.size == 1 else leverages @ leverages
+    return np.eye(tuning.size) - 2 * leverages + tuning.variance * square + others
 
 
 def lower_root(matrices: Floats) -> Floats:
@@ -55,10 +55,10 @@ class Quadrature:
         self.labels: Ints | None = None
         self.correction = np.eye(tuning.size)
 
-    def __call__(self, own: Floats, others: Floats) -> Floats:
+    def __call__(self, leverages: Floats, others: Floats) -> Floats:
         """(count, s, s) the factors T for these N and S."""
         size = self.tuning.size
-        inputs = np.stack([own, others], axis=1).reshape(len(own), -1)
+        inputs = np.stack([leverages, others], axis=1).reshape(len(leverages), -1)
         fresh = self.labels is None
         if self.labels is None:
             self.labels = _clusters(inputs, MOST_DISTINCT[size])
@@ -71,13 +71,13 @@ class Quadrature:
             correction = unroot @ factors @ transposed(unroot)
             self.change = float(np.abs(correction - self.correction).max())
             self.correction = correction
-        plain = by_variance(own, others, self.tuning)
+        plain = by_variance(leverages, others, self.tuning)
         if size == 1:
             return np.minimum(plain * self.correction[self.labels], 1)
         root = lower_root(plain)
         return root @ self.correction[self.labels] @ transposed(root)
 
-    def _step(self, own: Floats, others: Floats, factors: Floats) -> Floats:
+    def _step(self, leverages: Floats, others: Floats, factors: Floats) -> Floats:
         """One pass of T = E[w(d) x x'] / E[w_T(d)], with x = z - N psi(z) / lambda - S^(1/2) e and d = x' T^-1 x."""
         tuning = self.tuning
         size = self.tuning.size
@@ -86,11 +86,11 @@ class Quadrature:
         terms = np.vstack([z, -z * tuning.effect_weight((z * z).sum(axis=0)) / tuning.slope, -nodes[size:]])
         root = lower_root(factors)
         loadings = invert(root)[0] @ np.concatenate(
-            [np.broadcast_to(np.eye(size), own.shape), own, lower_root(others)], axis=2
+            [np.broadcast_to(np.eye(size), leverages.shape), leverages, lower_root(others)], axis=2
         )
         out = np.empty_like(factors)
         step = max(1, 20_000 // len(mass))
-        for part in (slice(first, first + step) for first in range(0, len(own), step)):
+        for part in (slice(first, first + step) for first in range(0, len(leverages), step)):
             x = (loadings[part].reshape(-1, 3 * size) @ terms).reshape(-1, size, len(mass))
             top, bottom = tuning.scale_weights(np.einsum("bsn,bsn->bn", x, x))
             out[part] = (x * (top * mass)[:, None, :]) @ transposed(x) / (bottom @ mass)[:, None, None]

@@ -51,7 +51,7 @@ class Effects:
 class Linearisation:
     """N and S of the rows, then of each type's blocks, and Cov(beta) / sigma^2."""
 
-    own: list[Floats]
+    leverages: list[Floats]
     others: list[Floats]
     covariance: Floats
 
@@ -64,7 +64,7 @@ class System:
         for index, size in enumerate(map(block_size, design.structure.terms)):
             spans = [batch.spans[index] for batch in self.batches]
             reach = (np.abs(batch.z[..., span]).max(axis=1) for batch, span in zip(self.batches, spans, strict=True))
-            present = [own.reshape(len(own), -1, size).any(axis=2) for own in reach]
+            present = [reached.reshape(len(reached), -1, size).any(axis=2) for reached in reach]
             self.types.append(BlockType(tuning(size), spans, present))
 
     def factor(self, index: int, roots: list[Floats]) -> Floats:
@@ -119,14 +119,14 @@ class System:
         beta = np.linalg.solve(normal[:, :k] + 1e-14 * np.diag(np.diag(normal)), normal[:, k])
         u = [part[..., k] - part[..., :k] @ beta for part in solved]
         parts = zip(self.batches, loadings, u, strict=True)
-        return Effects(beta, u, np.concatenate([_residuals(batch, c, own, beta) for batch, c, own in parts]))
+        return Effects(beta, u, np.concatenate([_residuals(batch, c, effects, beta) for batch, c, effects in parts]))
 
     def catch_up(self, loadings: list[Floats], before: Effects, last: Effects, sigma: float) -> Effects:
         """Further steps, at fixed beta, for the one group in a hundred that moved most.
 
         A group that is half outliers creeps. Large data always hold one, and it would keep all the others iterating.
         """
-        u = [own.copy() for own in last.u]
+        u = [batch_effects.copy() for batch_effects in last.u]
         residuals = self.by_batch(last.r)
         for index, r in enumerate(residuals):
             moved = np.abs(u[index] - before.u[index]).max(axis=1)
@@ -134,14 +134,14 @@ class System:
             if not slow.size:
                 continue
             c = loadings[index][slow]
-            own = u[index][slow]
-            target = r[slow] + times(c, own)
+            effects = u[index][slow]
+            target = r[slow] + times(c, effects)
             for _ in range(50):
                 weighted = transposed(c * self.residual.effect_weight((r[slow] / sigma) ** 2)[..., None])
-                normal = weighted @ c + self._ridge(index, own / sigma)[..., None] * np.eye(c.shape[2])
-                own = np.linalg.solve(normal, weighted @ target[..., None])[..., 0]
-                r[slow] = target - times(c, own)
-            u[index][slow] = own
+                normal = weighted @ c + self._ridge(index, effects / sigma)[..., None] * np.eye(c.shape[2])
+                effects = np.linalg.solve(normal, weighted @ target[..., None])[..., 0]
+                r[slow] = target - times(c, effects)
+            u[index][slow] = effects
         return Effects(last.beta, u, np.concatenate([r[s.mask] for s, r in zip(self.batches, residuals, strict=True)]))
 
     def _ridge(self, index: int, u: Floats) -> Floats:
@@ -159,13 +159,13 @@ class System:
         psi = phi @ sum(stack_inner(part.f * part.excess[:, None], part.f) for part in parts) @ phi
         noise = self.residual.variance
         leverage, added = map(np.concatenate, zip(*(part.of_rows(phi, psi) for part in parts), strict=True))
-        own = [leverage[:, None, None]]
+        self_leverages = [leverage[:, None, None]]
         others = [(noise * leverage * (1 - leverage) + added)[:, None, None]]
         block_leverages, block_added = map(list, zip(*(part.of_effects(phi, psi) for part in parts), strict=True))
         for kind in self.types:
-            own.append(n := kind.matrices(block_leverages))
+            self_leverages.append(n := kind.matrices(block_leverages))
             others.append(noise * n + kind.matrices(block_added) - kind.tuning.variance * n @ n)
-        return Linearisation(own, others, noise * phi + psi)
+        return Linearisation(self_leverages, others, noise * phi + psi)
 
     def _eliminated(self, index: int, c: Floats) -> _Eliminated:
         batch = self.batches[index]
