@@ -24,30 +24,36 @@ _REMEDIES = {
 }
 
 
-def translate_arguments(given: Mapping[str, Any], function: Callable[..., Any]) -> None:
+def translate_arguments(given: Mapping[str, Unchecked], function: Callable[..., object]) -> None:
     """Warn once about statsmodels' arguments that have no effect here, and refuse all other unknown ones."""
     accepted = ("reml", "method") if function.__name__ == "fit" else _STORAGE_HINTS
-    for name in (name for name in given if name not in accepted):
-        near = difflib.get_close_matches(name, inspect.signature(function).parameters, 1)
-        hint = _REMEDIES.get(name, f"Did you mean {near[0]!r}?" if near else "Leave it out.")
-        raise UnknownArgumentError(f"There is no argument {name!r}. {hint}")
-    method = given.get("method")
-    for name in [] if method is None else method if isinstance(method, list | tuple) else [method]:
-        if str(name).lower() not in _OPTIMISERS:
-            hint = f"estimator={str(name).lower()!r}" if str(name).lower() in ESTIMATORS else "estimator="
-            raise OptionError(
-                f"method={name!r} is not one of statsmodels' optimisers. To choose the estimator, use {hint}."
-            )
+    for name in given:
+        if name not in accepted:
+            near = difflib.get_close_matches(name, inspect.signature(function).parameters, 1)
+            hint = _REMEDIES.get(name, f"Did you mean {near[0]!r}?" if near else "Leave it out.")
+            raise UnknownArgumentError(f"There is no argument {name!r}. {hint}")
+    if given.get("method") is not None:
+        _require_optimisers(given["method"])
     if given:
         advice = {
             "reml": f"for a Gaussian, non-robust fit use estimator='{'reml' if given.get('reml') else 'ml'}'",
             "method": "the optimiser is fixed, and maxiter and tol control it",
         }
+        names = " and ".join(f"{name}=" for name in given)
         reasons = "; ".join(dict.fromkeys(advice.get(name, "the storage is chosen for you") for name in given))
-        warn(
-            f"statsmodels' {' and '.join(f'{name}=' for name in given)} has no effect here: {reasons}.",
-            StatsmodelsArgumentWarning,
-        )
+        warn(f"statsmodels' {names} has no effect here: {reasons}.", StatsmodelsArgumentWarning)
+
+
+def _require_optimisers(method: Unchecked) -> None:
+    """A user who writes method="reml" means the estimator, and must not get another one quietly."""
+    names = method if isinstance(method, list | tuple) else [method]
+    for name in names:
+        spelling = str(name).lower()
+        if spelling not in _OPTIMISERS:
+            hint = f"estimator={spelling!r}" if spelling in ESTIMATORS else "estimator="
+            raise OptionError(
+                f"method={name!r} is not one of statsmodels' optimisers. To choose the estimator, use {hint}."
+            )
 
 
 def read_start(given: Any, problem: Problem, options: Options) -> Start | None:

@@ -20,9 +20,10 @@ from .estimators.rho import Rho
 from .exceptions import OptionError, warn
 from .fitted import RobustMixedLMResults
 from .prediction.random_effects import rows_of_group
+from .reading.formula_sides import Formulas
 from .reading.formulas import caller_namespace
 from .reading.from_arrays import problem_from_arrays
-from .reading.from_formula import Formulas, problem_from_formula
+from .reading.from_formula import problem_from_formula
 from .reading.names import COMPONENT
 from .reading.new_rows import Extras, new_rows
 from .reading.problem import Problem

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import patsy
+from numpy.typing import ArrayLike
 
 from ._arrays import Floats
 
@@ -19,7 +21,7 @@ class _Learning:
     def __init__(self) -> None:
         self._seen: list[Floats] = []
 
-    def memorize_chunk(self, x: Any, *arguments: Any, **options: Any) -> None:
+    def memorize_chunk(self, x: ArrayLike, *arguments: Any, **options: Any) -> None:
         self._seen.append(_vector(x))
         self._arguments = arguments
         self._options = options
@@ -33,14 +35,14 @@ class _Learning:
         self._learn(np.concatenate(self._seen), *self._arguments, **self._options)
         self._seen = []
 
-    def transform(self, x: Any, *arguments: Any, **options: Any) -> Floats:
+    def transform(self, x: ArrayLike, *arguments: Any, **options: Any) -> Floats:
         return self._basis(_vector(x))
 
     _learn: Any
     _basis: Any
 
 
-def _vector(x: Any) -> Floats:
+def _vector(x: ArrayLike) -> Floats:
     values = np.asarray(x, dtype=float)
     if values.shape[1:] not in ((), (1,)):
         raise ValueError("it takes one variable")
@@ -80,12 +82,18 @@ class _NaturalSpline(_Learning):
     """ns(x, df=None, knots=None, intercept=False, boundary_knots=None): a cubic spline, linear beyond its boundary."""
 
     def _learn(
-        self, x: Floats, df: int | None = None, knots: Any = None, intercept: bool = False, boundary_knots: Any = None
+        self,
+        x: Floats,
+        df: int | None = None,
+        knots: Sequence[float] | None = None,
+        intercept: bool = False,
+        boundary_knots: Sequence[float] | None = None,
     ) -> None:
         """Cubic B-splines, combined so that their second derivatives vanish at both boundary knots."""
         from scipy.interpolate import BSpline
 
-        low, high = self._bounds = (x.min(), x.max()) if boundary_knots is None else sorted(boundary_knots)
+        low, high = (x.min(), x.max()) if boundary_knots is None else sorted(boundary_knots)
+        self._bounds = (low, high)
         if knots is None:
             count = 0 if df is None else df - 1 - bool(intercept)
             if count < 0 or count != int(count):

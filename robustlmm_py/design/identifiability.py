@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,7 +11,7 @@ from scipy.linalg import block_diag
 from .._arrays import Floats, Ints, slices
 from ..exceptions import IdentifiabilityError, listing
 from .core import Design
-from .groupings import groupings_of
+from .groupings import Grouping, groupings_of
 from .pairing import sources_of
 from .terms import Correlated, Given
 
@@ -76,25 +77,29 @@ def _check_confounding(design: Design) -> None:
     few = [candidate for candidate in groupings_of(design) if candidate.count <= design.x.shape[1]]
     basis = np.linalg.qr(design.x)[0] if few else design.x
     lost = []
-    for grouping, index in ((candidate, index) for candidate in few for index in candidate.terms):
-        term = design.structure.terms[index]
-        names = design.names.effects[index]
-        if isinstance(term, Given):
-            continue
-        in_levels = (grouping.codes == level for level in range(grouping.count))
-        reproduced = np.vstack([basis[rows].T @ term.columns[rows] for rows in in_levels])
-        total = term.columns.T @ term.columns
-        left = total - reproduced.T @ reproduced
-        if not isinstance(term, Correlated):
-            name = design.names.gamma[design.structure.spans[index].start].removesuffix(" Var")
-            lost += [name] if np.trace(left) < 1e-9 * np.trace(total) else []
-            continue
-        values, vectors = np.linalg.eigh(left)
-        to_user = design.scaling.terms[index].effects
-        moved = np.abs(to_user @ vectors[:, values < 1e-9 * np.trace(total)]).sum(axis=1)
-        lost += [name for name, hit in zip(names, moved > 1e-6 * np.abs(to_user).sum(axis=1), strict=True) if hit]
+    for grouping in few:
+        for index in grouping.terms:
+            lost += _reproduced_effects(design, grouping, index, basis)
     if lost:
         raise IdentifiabilityError(
             f"The variance of {listing(lost)} is not identified: the fixed effects already give every level its "
             "own coefficient. Take the grouping factor out of the fixed part, or drop that random term."
         )
+
+
+def _reproduced_effects(design: Design, grouping: Grouping, index: int, basis: Floats) -> list[str]:
+    """The names of a term's effects along which sum_l Z_l'(I - Q Q') Z_l vanishes, for an orthonormal basis Q of X."""
+    term = design.structure.terms[index]
+    if isinstance(term, Given):
+        return []
+    in_levels = (grouping.codes == level for level in range(grouping.count))
+    reproduced = np.vstack([basis[rows].T @ term.columns[rows] for rows in in_levels])
+    total = term.columns.T @ term.columns
+    left = total - reproduced.T @ reproduced
+    if not isinstance(term, Correlated):
+        name = design.names.gamma[design.structure.spans[index].start].removesuffix(" Var")
+        return [name] if np.trace(left) < 1e-9 * np.trace(total) else []
+    values, vectors = np.linalg.eigh(left)
+    to_user = design.scaling.terms[index].effects
+    moved = np.abs(to_user @ vectors[:, values < 1e-9 * np.trace(total)]).sum(axis=1)
+    return list(compress(design.names.effects[index], moved > 1e-6 * np.abs(to_user).sum(axis=1)))

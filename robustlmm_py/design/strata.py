@@ -96,7 +96,8 @@ class Strata:
         example = np.full(self.count, np.nan)
         for chunk in self.chunks:
             values = positive(chunk)
-            example[chunk.strata] = np.where(np.isnan(earlier := example[chunk.strata]), values[chunk.starts], earlier)
+            earlier = example[chunk.strata]
+            example[chunk.strata] = np.where(np.isnan(earlier), values[chunk.starts], earlier)
             if np.abs(values / chunk.spread(example) - 1).max() > 1e-10:
                 return False
         return True

@@ -51,9 +51,9 @@ def level_tables(fit: Fit, effects: Effects, alpha: float) -> pd.DataFrame:
     tables = []
     inside_flagged = np.zeros(len(fit.problem.y), dtype=bool)
     groupings = list(fit.problem.groupings.items())
-    for name, (codes, labels) in (
-        groupings if fit.problem.crossed else sorted(groupings, key=lambda entry: len(entry[1][1]))
-    ):
+    if not fit.problem.crossed:
+        groupings.sort(key=lambda entry: len(entry[1][1]))
+    for name, (codes, labels) in groupings:
         size = np.bincount(codes)
         fits = effects.used | (np.abs(effects.conditional) < 3)
         distance, df = (

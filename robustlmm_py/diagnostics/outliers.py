@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc, chdtri, erfc
 
 from .._arrays import Bools, Floats, Ints
@@ -27,17 +27,15 @@ class Outliers(ShownAsTable):
         self._effects = effects
         self.level = level
 
-    def _groups(self, codes: Ints) -> Any:
+    def _groups(self, codes: Ints) -> ArrayLike:
         return self._fit.problem.group_labels.to_flat_index()[codes].array
 
-    def _times(self, rows: Ints, suffix: str = "") -> dict[str, Any]:
+    def _times(self, rows: Ints, suffix: str = "") -> dict[str, ArrayLike]:
         occasions = self._fit.problem.structure.occasions
         labels = self._fit.problem.time_labels
-        return (
-            {}
-            if occasions is None or labels is None
-            else {f"time{suffix}": labels.to_flat_index()[occasions[rows]].array}
-        )
+        if occasions is None or labels is None:
+            return {}
+        return {f"time{suffix}": labels.to_flat_index()[occasions[rows]].array}
 
     @cached_property
     def all_cells(self) -> pd.DataFrame:
@@ -137,12 +135,12 @@ class Outliers(ShownAsTable):
             ),
             "rows": (np.arange(len(self.rows)), len(self.all_rows)),
         }
-        for name, (_, labels) in fit.problem.groupings.items() if fit.problem.crossed else ():
-            found[f"levels of {name}"] = np.arange((self.levels["factor"] == name).sum()), len(labels)
-        counts = [
-            (len(flagged), total, 100 * len(flagged) / max(total, 1), len(np.unique(flagged)))
-            for flagged, total in found.values()
-        ]
+        if fit.problem.crossed:
+            for name, (_, labels) in fit.problem.groupings.items():
+                found[f"levels of {name}"] = np.arange((self.levels["factor"] == name).sum()), len(labels)
+        counts = []
+        for groups_hit, total in found.values():
+            counts.append((len(groups_hit), total, 100 * len(groups_hit) / max(total, 1), len(np.unique(groups_hit))))
         table = pd.DataFrame(counts, list(found), ["flagged", "total", "percent", "groups"])
         table = table.round(1).rename_axis(columns=f"level {self.level:g}")
         return ResultTable.of(table, f"Outliers at level {self.level:g}")

@@ -60,8 +60,9 @@ def check_options(
         "tuning": tuning is not None and method.gaussian,
         "min_ratio": min_ratio is not None and estimator == "smdm",
     }
-    for name in (name for name, given in unused.items() if given):
-        raise OptionError(f"{name} does not apply{context}. Leave it out.")
+    for name, is_unused in unused.items():
+        if is_unused:
+            raise OptionError(f"{name} does not apply{context}. Leave it out.")
     first, second = _rhos(rho or method.default_rho, tuning, method.n_rhos, context) if method.n_rhos else (None, None)
     if min_ratio is not None:
         min_ratio = 0.0 if min_ratio == 0 else number("min_ratio", min_ratio)

@@ -7,7 +7,6 @@ rows is C = L (I + L'K L)^-1 L'. Then S^-1 = S0^-1 - S0^-1 Z C Z' S0^-1, and |S|
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +16,7 @@ from scipy.linalg.lapack import dpotrf, dpotri
 from .._arrays import Floats, dots, semidefinite_root, slices, stable_order, transposed
 from .._caching import cached_property
 from .._threads import each
+from .._typing import Foreign
 from .factor import Factor
 from .layer import Layer, Projection, changed_diagonal, term_products
 from .layout import LayerLayout
@@ -29,11 +29,11 @@ _SLICE_ENTRIES = 1 << 20
 _STEP = 1e-6
 
 
-def _dense(matrix: Any) -> Floats:
+def _dense(matrix: Foreign) -> Floats:
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
-def _block_diagonal(blocks: Floats) -> Any:
+def _block_diagonal(blocks: Floats) -> Foreign:
     steps = np.arange(len(blocks) + 1)
     return sparse.bsr_matrix((np.ascontiguousarray(blocks), steps[:-1], steps)).tocsr()
 
@@ -215,7 +215,8 @@ class Crossing(Factor):
         steps[:count, :count] = _STEP * np.eye(count)
         first = count
         for layout, k in self._level_information:
-            of_layout = slice(first, first := first + len(layout.params))
+            of_layout = slice(first, first + len(layout.params))
+            first = of_layout.stop
             is_variance = np.einsum("jqq->j", layout.basis) > 0
             size = _STEP * layout.z.count * layout.z.width / max(np.einsum("bqq->", k), 1e-300)
             steps[of_layout, of_layout] = size * (np.eye(len(is_variance)) + np.outer(~is_variance, is_variance))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +11,7 @@ from scipy import sparse
 from .._arrays import Floats, Ints, pair_codes
 from .._caching import cached_property
 from .._threads import each
+from .._typing import Foreign
 from ..design.core import Design
 from ..design.groupings import Grouping, groupings_of, series_of
 from ..design.limits import check_dense_effects, check_effects
@@ -43,11 +43,11 @@ class Loadings:
         return self if columns is self.columns else Loadings(self.codes, self.count, columns, self._pattern)
 
     @cached_property
-    def matrix(self) -> Any:
+    def matrix(self) -> Foreign:
         return sparse.csr_matrix((self.columns.ravel(), *self._pattern), (len(self.codes), self.count * self.width))
 
     @cached_property
-    def _operators(self) -> tuple[Any, Any]:
+    def _operators(self) -> tuple[Foreign, Foreign]:
         """Z and Z', dense if they are small."""
         shape = (len(self.codes), self.count * self.width)
         if shape[0] * shape[1] > _DENSE_ENTRIES:
@@ -189,9 +189,12 @@ def _nested_plan(design: Design) -> Plan:
         series = series_of(design)
         last = None if series is None else Grouping(series)
         together = [groups]
-        for grouping in (candidate for candidate in reversed(inner) if candidate.terms):
+        for grouping in reversed(inner):
+            if not grouping.terms:
+                continue
             if last is None or last.is_inside(grouping):
-                layers.append(last := grouping)
+                layers.append(grouping)
+                last = grouping
             else:
                 together.append(grouping)
     widths = effects_per_group(design, together)
@@ -215,12 +218,12 @@ def _batches(design: Design) -> list[Batch]:
 
     def batch(rows: slice) -> Batch:
         structure = design.structure.take(rows)
-        layers, crossed = (
-            tuple(
-                _layout(structure, factor.codes[rows] - factor.codes[rows.start], factor.terms) for factor in groupings
-            )
-            for groupings in (plan.layers, plan.crossed)
-        )
+
+        def layout_of(factor: Grouping) -> LayerLayout:
+            return _layout(structure, factor.codes[rows] - factor.codes[rows.start], factor.terms)
+
+        layers = tuple(map(layout_of, plan.layers))
+        crossed = tuple(map(layout_of, plan.crossed))
         batch_series = None if series is None else series[rows] - series[rows.start]
         batch_group = group[rows] - group[rows.start]
         return Batch(rows, batch_group, structure.residual, batch_series, layers, crossed, structure.n_ratios)
@@ -251,7 +254,8 @@ def _layout(structure: Structure, codes: Ints, terms: tuple[int, ...]) -> LayerL
         term = structure.terms[index]
         inner = _inner_numbers(codes, term.levels) if term.levels.any() else np.zeros(1, dtype=np.intp)
         slots = width + inner[:, None] * term.width + np.arange(term.width)
-        placements.append(Placement(index, slice(width, width := int(slots.max()) + 1), slots))
+        placements.append(Placement(index, slice(width, int(slots.max()) + 1), slots))
+        width = placements[-1].span.stop
     params = np.concatenate([np.arange(structure.n_ratios)[structure.spans[index]] for index in terms])
     columns = np.zeros((len(codes), width))
     basis = np.zeros((len(params), width, width))

@@ -16,7 +16,7 @@ from .._arrays import Ints
 from .._typing import Unchecked
 from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
 from ..reading.factors import Factor, Levels
-from ..reading.new_rows import require_fitted_columns
+from ..reading.new_columns import require_fitted_columns
 from ..reading.problem import Problem
 from ..reading.values import factorise, lookup, plain
 

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from .._arrays import Bools, Floats, dots, eigen
+from .._typing import Foreign
 from ..design.limits import check_entries
 from ..estimators.options import choice
 from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
@@ -39,7 +40,7 @@ class FixedContrasts:
     rows: Floats  # (m, k)
 
 
-def _restrictions(fit: Fit, hypothesis: Any) -> tuple[Floats, Floats]:
+def _restrictions(fit: Fit, hypothesis: Unchecked) -> tuple[Floats, Floats]:
     """The matrix R, as wide as `params`, and the values that R params is tested against."""
     names = fit.problem.names
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]):
@@ -90,7 +91,7 @@ def _widened(fit: Fit, matrix: Any) -> Floats:
     return np.pad(rows, ((0, 0), (0, len(names.params) - rows.shape[1])))
 
 
-def t_test(fit: Fit, hypothesis: Any, use_t: bool | None = None) -> Any:
+def t_test(fit: Fit, hypothesis: Unchecked, use_t: bool | None = None) -> Foreign:
     from .contrast_results import ContrastResults, TResults
 
     rows, null = _restrictions(fit, hypothesis)
@@ -123,7 +124,7 @@ def _plain(df: float) -> float:
     return int(df) if float(df).is_integer() else float(df)
 
 
-def joint_test(fit: Fit, hypothesis: Any) -> JointTest:
+def joint_test(fit: Fit, hypothesis: Unchecked) -> JointTest:
     """Wald's statistic on the independent restrictions, as an F with the degrees of freedom of the fit's errors."""
     return test_restrictions(fit, *_restrictions(fit, hypothesis))
 
@@ -151,7 +152,8 @@ def test_restrictions(fit: Fit, rows: Floats, null: Floats) -> JointTest:
         return JointTest(np.nan, np.nan, len(rows), np.nan)
     at_gap = np.full((2, len(rows)), np.nan)
     _test_at_usual_gap(fit, rows, null, *at_gap)
-    if len(rows) == 1 and not np.isnan(t := at_gap[0, 0]):
+    t = at_gap[0, 0]
+    if len(rows) == 1 and not np.isnan(t):
         return JointTest(t**2, t**2, 1, _plain(at_gap[1, 0]))
     covariance = rows @ np.nan_to_num(record.cov_params) @ rows.T
     error = np.sqrt(np.diag(covariance))
@@ -171,7 +173,7 @@ def test_restrictions(fit: Fit, rows: Floats, null: Floats) -> JointTest:
     return JointTest(statistic, statistic / count * factor, count, _plain(df))
 
 
-def wald_test(fit: Fit, hypothesis: Any, use_f: bool | None = None, scalar: bool | None = True) -> Any:
+def wald_test(fit: Fit, hypothesis: Unchecked, use_f: bool | None = None, scalar: bool | None = True) -> Foreign:
     from .contrast_results import ContrastResults
 
     test = joint_test(fit, hypothesis)
@@ -183,13 +185,13 @@ def wald_test(fit: Fit, hypothesis: Any, use_f: bool | None = None, scalar: bool
     return ContrastResults(F=f, df_denom=test.df, df_num=test.count)
 
 
-def joint_tests(fit: Fit, hypotheses: list[tuple[str, Any]]) -> tuple[pd.DataFrame, list[str]]:
+def joint_tests(fit: Fit, hypotheses: list[tuple[str, Unchecked]]) -> tuple[pd.DataFrame, list[str]]:
     """F, its degrees of freedom and its p-value by name; and a note on each that cannot be tested and gets NaN."""
     rows, notes = joint_test_rows(fit, hypotheses)
     return pd.DataFrame(rows, [name for name, _ in hypotheses], ["F", "df_num", "df_denom", "pvalue"]), notes
 
 
-def joint_test_rows(fit: Fit, hypotheses: list[tuple[str, Any]]) -> tuple[list[tuple[float, ...]], list[str]]:
+def joint_test_rows(fit: Fit, hypotheses: list[tuple[str, Unchecked]]) -> tuple[list[tuple[float, ...]], list[str]]:
     rows: list[tuple[float, ...]] = []
     notes = []
     for name, hypothesis in hypotheses:
@@ -203,13 +205,13 @@ def joint_test_rows(fit: Fit, hypotheses: list[tuple[str, Any]]) -> tuple[list[t
     return rows, notes
 
 
-def _count_restrictions(hypothesis: Any) -> float:
+def _count_restrictions(hypothesis: Unchecked) -> float:
     if isinstance(hypothesis, FixedContrasts):
         return len(hypothesis.rows)
     return len(hypothesis) if isinstance(hypothesis, np.ndarray) and hypothesis.ndim == 2 else np.nan
 
 
-def wald_test_terms(fit: Fit, skip_single: bool, extra_constraints: Any, combine_terms: Any) -> Any:
+def wald_test_terms(fit: Fit, skip_single: bool, extra_constraints: Any, combine_terms: Any) -> Foreign:
     from .contrast_results import TermTests
 
     identity = np.eye(len(fit.record.beta))
@@ -225,7 +227,7 @@ def wald_test_terms(fit: Fit, skip_single: bool, extra_constraints: Any, combine
     return TermTests(table[["statistic", "pvalue", "df_constraint", "df_denom"]], notes)
 
 
-def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_labels: Any) -> Any:
+def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_labels: Any) -> Foreign:
     """All differences between a factor's levels, in statsmodels' own result class."""
     from statsmodels.stats.contrast import MultiCompResult
     from statsmodels.stats.multitest import multipletests
@@ -246,7 +248,8 @@ def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_
     frame = effects.summary_frame(xname=titles, alpha=alpha)
     pvalues = np.atleast_1d(effects.pvalue)
     known = ~np.isnan(pvalues)
-    for name in [method] if isinstance(method, str) else method:
+    methods = [method] if isinstance(method, str) else method
+    for name in methods:
         reject = np.zeros(len(pvalues), dtype=bool)
         adjusted = np.full(len(pvalues), np.nan)
         try:

@@ -99,7 +99,11 @@ def adjusted_sandwich(estimate: Estimate) -> tuple[Floats, Floats, BellMcCaffrey
     whitened = influence[:, :k] @ unwhiten
     rest = np.delete(traces, chosen).max(initial=0)
     # The binomial series of (I - L)^(-1/2), far enough for the largest leverage among the other groups.
-    terms = [1 / 2, 3 / 8, 5 / 16, 35 / 128, 63 / 256, 231 / 1024][: 0 if rest < 1e-3 else 2 if rest < 0.1 else 6]
+    terms = [1 / 2, 3 / 8, 5 / 16, 35 / 128, 63 / 256, 231 / 1024]
+    if rest < 1e-3:
+        terms = []
+    elif rest < 0.1:
+        terms = terms[:2]
     enlarged = _series(design, x, weighted, whitened, groups, terms)
     enlarged[chosen] = (enlarge @ whitened[chosen, :, None])[..., 0]
     influence[:, :k] = enlarged @ whiten.T
@@ -148,7 +152,6 @@ def _group_matrices(
     weighting = solution.evidence.weighting
     spread = Gaussian(part, None, weighting and weighting.take(rows)).at(solution.gamma).multiply(weighted)
     members = list(map(slice, part.offsets[:-1], part.offsets[1:]))
-    leverage, omega = (
-        np.stack([weighted[group_rows].T @ right[group_rows] for group_rows in members]) for right in (x, spread)
-    )
+    leverage = np.stack([weighted[group].T @ x[group] for group in members])
+    omega = np.stack([weighted[group].T @ spread[group] for group in members])
     return (leverage + transposed(leverage)) / 2, omega

@@ -55,11 +55,10 @@ class ManyResults(Exports):
         self._options = options
         self._columns = columns
         self._keys = [outcome["key"] for outcome in outcomes]
-        self.failures = {
-            name: outcome["failure"]
-            for name, outcome in zip(columns.names, outcomes, strict=True)
-            if "failure" in outcome
-        }
+        self.failures = {}
+        for name, outcome in zip(columns.names, outcomes, strict=True):
+            if "failure" in outcome:
+                self.failures[name] = outcome["failure"]
         fitted = [outcome for outcome in outcomes if "failure" not in outcome]
         names = columns.names[["failure" not in outcome for outcome in outcomes]].rename("response")
         self.responses = ResultTable.of(_response_table(names, fitted), "Responses")

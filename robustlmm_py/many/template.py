@@ -58,11 +58,8 @@ class Template:
         words = set(re.findall(r"\w+", f"{self._formula} {named} {self._arguments.get('vc_formula')}"))
         columns = [name for name in table.frame.columns if name in used or name in words]
         self._data = table.frame[columns].copy() if table.indexed else dict(table.frame[columns].copy().items())
-        self._namespace = {
-            name: self._namespace[name]
-            for name in (*recipe.variables, *recipe.table.columns)
-            if name in self._namespace and (name in recipe.variables or name not in table)
-        }
+        outside = [*recipe.variables, *(name for name in recipe.table.columns if name not in table)]
+        self._namespace = {name: self._namespace[name] for name in outside if name in self._namespace}
 
     @cached_property
     def hypotheses(self) -> list[tuple[str, FixedContrasts]]:

@@ -49,9 +49,10 @@ def coefficient_plot(fits: Mapping[str, pd.DataFrame], ax: Axes | None) -> Figur
     texts = []
     for row, error in zip(first.to_numpy()[lines], errors[lines], strict=True):
         value, low, high = (shown_beside(number, error) for number in row)
-        texts.append(
-            "not estimable" if np.isnan(row[0]) else value if np.isnan(error) else f"{value} ({low} to {high})"
-        )
+        if np.isnan(row[0]):
+            texts.append("not estimable")
+        else:
+            texts.append(value if np.isnan(error) else f"{value} ({low} to {high})")
     side = ax.secondary_yaxis("right")
     side.set_yticks(heights, texts, fontsize=8, color=BLUE)
     side.tick_params(length=0)

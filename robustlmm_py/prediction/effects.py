@@ -41,20 +41,19 @@ def effects_of(fit: Fit) -> Effects:
     used = np.ones(len(residuals), dtype=bool)
     if not fit.method.gaussian:
         used = screen(design, residuals, used, gamma, _CUTOFF)
-    if (
-        not design.crossed
-        and _has_effects(design, gamma)
-        and (lost := _mostly_lost(groupings_of(design)[0], used)).any()
-    ):
-        rows = design.rows_of(groups := np.flatnonzero(lost))
+    lost = _mostly_lost(groupings_of(design)[0], used)
+    if lost.any() and not design.crossed and _has_effects(design, gamma):
+        groups = np.flatnonzero(lost)
+        rows = design.rows_of(groups)
         part = design.take_groups(groups)
         agreed = agreeing_cells(part, residuals[rows], gamma, _CUTOFF)
         used[rows] = np.where(np.bincount(part.group, agreed)[part.group] > 0, agreed, used[rows])
     sigma = Gaussian(design, used).at(gamma)
     conditional = sigma.conditional(residuals).residual
     scaled = sigma.effects(residuals)
-    for grouping in groupings_of(design) if design.crossed else ():
-        _predict_lost_levels(design, grouping, residuals, gamma, used, scaled, conditional)
+    if design.crossed:
+        for grouping in groupings_of(design):
+            _predict_lost_levels(design, grouping, residuals, gamma, used, scaled, conditional)
     per_row = fit.record.effects
     if per_row is None:
         per_row = design.to_user_order(np.sqrt(eta) * scaled @ design.scaling.effect_map.T)

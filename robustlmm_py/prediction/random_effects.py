@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
 from .._arrays import Bools, Floats, Ints
+from .._typing import Label
 from ..design.limits import check_entries
 from ..design.terms import Given
 from ..exceptions import OptionError, listing
@@ -26,11 +25,12 @@ def terms_of(problem: Problem, grouping: str) -> list[int]:
 
 def _by_grouping(problem: Problem) -> dict[str, tuple[list[int], list[str]]]:
     """The terms of each grouping that has any, and the names of their columns."""
-    found = {name: terms for name in problem.groupings if (terms := terms_of(problem, name))}
-    return {
-        name: (terms, [c for index in terms for c in problem.names.random[index].columns])
-        for name, terms in found.items()
-    }
+    found = {}
+    for name in problem.groupings:
+        terms = terms_of(problem, name)
+        if terms:
+            found[name] = (terms, [column for index in terms for column in problem.names.random[index].columns])
+    return found
 
 
 def covariances_by_grouping(fit: Fit) -> ByGrouping:
@@ -67,22 +67,21 @@ def _effect_ids(problem: Problem) -> tuple[Ints, Bools, pd.Index]:
     return np.hstack(ids), np.hstack(listed), pd.Index(names, dtype=None if names else object)
 
 
-def by_group(problem: Problem, per_row: Floats) -> dict[Any, pd.Series]:
+def by_group(problem: Problem, per_row: Floats) -> dict[Label, pd.Series]:
     """One labelled Series for each group, from values held row by row."""
     ids, listed, names = _effect_ids(problem)
     count = max(len(names), 1)
     keys, first = np.unique((problem.groups[:, None] * count + ids)[listed], return_index=True)
     bounds = np.searchsorted(keys, np.arange(1, len(problem.group_labels)) * count)
-    parts = zip(
-        problem.group_labels, np.split(per_row[listed][first], bounds), np.split(keys % count, bounds), strict=True
-    )
-    return {
-        label: pd.Series(values, names if len(places) == len(names) else names[places])
-        for label, values, places in parts
-    }
+    values_by_group = np.split(per_row[listed][first], bounds)
+    places_by_group = np.split(keys % count, bounds)
+    found = {}
+    for label, values, places in zip(problem.group_labels, values_by_group, places_by_group, strict=True):
+        found[label] = pd.Series(values, names if len(places) == len(names) else names[places])
+    return found
 
 
-def covariances_by_group(fit: Fit, effects: Effects) -> dict[Any, pd.DataFrame]:
+def covariances_by_group(fit: Fit, effects: Effects) -> dict[Label, pd.DataFrame]:
     """Each group's effects given the cells used, with the parameters taken as known."""
     problem = fit.problem
     design = fit.design_with_spreads
@@ -109,7 +108,7 @@ def covariances_by_group(fit: Fit, effects: Effects) -> dict[Any, pd.DataFrame]:
     return found
 
 
-def rows_of_group(problem: Problem, group: Any) -> Ints:
+def rows_of_group(problem: Problem, group: Label) -> Ints:
     """The positions of one group's rows, if their matrices are not too large."""
     code = lookup(problem.group_labels, pd.Index([group]))[0]
     if code < 0:
@@ -119,7 +118,7 @@ def rows_of_group(problem: Problem, group: Any) -> Ints:
     return rows
 
 
-def marginal_covariance(fit: Fit, group: Any) -> pd.DataFrame:
+def marginal_covariance(fit: Fit, group: Label) -> pd.DataFrame:
     rows = rows_of_group(fit.problem, group)
     labels = fit.problem.index[rows]
     return pd.DataFrame(fit.record.eta * fit.structure_with_spreads.matrices(rows, fit.record.gamma)[0], labels, labels)

@@ -6,8 +6,6 @@ position.
 
 from __future__ import annotations
 
-import difflib
-import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -18,11 +16,7 @@ from pandas.api import types
 
 from .._arrays import Bools
 from ..exceptions import DataError, OptionError, listing
-
-_R_FUNCTIONS = {"factor": "C()", "ordered": "C(x, Poly)", "relevel": "C(x, Treatment('level'))", "ifelse": "np.where()"}
-_R_FUNCTIONS |= {name: f"np.{name}()" for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "sin", "cos")}
-_R_FUNCTIONS |= {"c": "a list in square brackets", "cut": "pd.cut()", "interaction": "a:b", "s": "ns(x, df=4)"}
-_R_CONSTANTS = {"TRUE": "True", "FALSE": "False", "pi": "np.pi"}
+from .misspellings import remedy_for_missing_column
 
 
 @dataclass(frozen=True)
@@ -100,30 +94,7 @@ class Table:
     def no_such_column(self, name: str) -> str:
         """The message, with the likeliest remedy."""
         names = [str(label) for label in self.frame.columns]
-        message = f"There is no column {name!r} in the data."
-        for separator in ";\t,":
-            parts = (
-                re.split(rf"[\s\"]*{separator}[\s\"]*", label.strip('" ').lower())
-                for label in names
-                if separator in label
-            )
-            if any(name.lower() in headings for headings in parts):
-                decimal = ", and decimal=',' if its numbers have decimal commas" if separator == ";" else ""
-                return f"{message} The file was not split into columns: read it with sep={separator!r}{decimal}."
-        folded = {label.strip("\ufeff \t\xa0").lower(): label for label in names}
-        for near in difflib.get_close_matches(name.lower(), folded, 1, 0.6):
-            if near == name.lower():
-                return f"{message} Did you mean {folded[near]!r}? It differs in letter case or spaces; rename it."
-            if name not in _R_FUNCTIONS and name not in _R_CONSTANTS:
-                return f"{message} Did you mean {folded[near]!r}?"
-        if name in _R_CONSTANTS:
-            return f"{message} For R's {name}, write {_R_CONSTANTS[name]}."
-        if name in _R_FUNCTIONS and len(name) > 1:
-            return f"{message} For R's {name}(), write {_R_FUNCTIONS[name]}."
-        headless = any(label.startswith("Unnamed: ") for label in names[1:]) or len(names) == 1
-        hint = " If the file has lines above its header, read it with skiprows=." if headless else ""
-        hint += f" For R's {name}(), write {_R_FUNCTIONS[name]}." if name in _R_FUNCTIONS else ""
-        return f"{message} The columns are {listing(names, 12)}.{hint}"
+        return f"There is no column {name!r} in the data. {remedy_for_missing_column(name, names)}"
 
     def in_order(self, values: Any, what: str) -> Any:
         """A Series or frame with the data's own rows and index."""
@@ -200,12 +171,10 @@ def _lossless(values: Any) -> Any:
             return pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True)
         values = values.to_list()
     elif hasattr(values, "to_pylist"):
+        if "tz=" in str(values.type):
+            return values.to_pandas().array
         if "view" not in str(values.type):
-            return (
-                values.to_pandas(integer_object_nulls=True).values
-                if "tz=" not in str(values.type)
-                else values.to_pandas().array
-            )
+            return values.to_pandas(integer_object_nulls=True).values
         values = values.to_pylist()
     elif np.ma.isMaskedArray(values):
         if values.dtype.kind == "f":

@@ -6,12 +6,13 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from .._arrays import Floats
+from .._typing import Foreign
 from ..design.limits import MAX_COLUMNS
 from ..exceptions import DataError, FormulaError, listing
 from .factors import Levels
@@ -44,7 +45,7 @@ class Encoder:
         return least if least > MAX_COLUMNS * (4 if coded else 1) else len(self.names)
 
     @cached_property
-    def _info(self) -> Any:
+    def _info(self) -> Foreign:
         terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in self.terms]
         few = {code: _first_row(value) for code, value in self.values.items()}
         try:
@@ -63,23 +64,17 @@ class Encoder:
 
     def matrix(self, values: Values | None = None, length: int | None = None) -> Floats:
         """The columns, for the fitted rows or for other values of the factors."""
-        length = self.length if length is None else length
-        values = self.values if values is None else {code: self._recoded(code, values[code]) for code in self.values}
-        out = np.empty((length, len(self.names)), order="F")
+        if values is None:
+            values = self.values
+        else:
+            values = {code: self._recoded(code, values[code]) for code in self.values}
+        out = np.empty((self.length if length is None else length, len(self.names)), order="F")
         done = 0
-        for subterm in (subterm for subterms in self._info.term_codings.values() for subterm in subterms):
-            columns = np.ones((1, 1))
-            for factor in subterm.factors:
-                value = values[factor.name()]
-                value = subterm.contrast_matrices[factor].matrix[value.codes] if isinstance(value, Levels) else value
-                # In patsy's order the first factor runs fastest.
-                width = value.shape[1] * columns.shape[1]
-                columns = (
-                    value
-                    if factor is subterm.factors[0]
-                    else (value[..., None] * columns[:, None]).reshape(length, width)
-                )
-            out[:, done : (done := done + columns.shape[1])] = columns
+        for subterms in self._info.term_codings.values():
+            for subterm in subterms:
+                columns = _columns_of(subterm, values, len(out))
+                out[:, done : done + columns.shape[1]] = columns
+                done += columns.shape[1]
         return out
 
     def _recoded(self, code: str, new: Levels | Floats) -> Levels | Floats:
@@ -127,9 +122,22 @@ class Encoder:
         return Encoder(self.terms, {**self.values, **recoded}, self.length)
 
 
+def _columns_of(subterm: Foreign, values: Values, length: int) -> Floats:
+    """All products of one column from each factor. In patsy's order, the first factor runs fastest."""
+    product = np.ones((1, 1))
+    for factor in subterm.factors:
+        value = values[factor.name()]
+        columns = subterm.contrast_matrices[factor].matrix[value.codes] if isinstance(value, Levels) else value
+        if factor is subterm.factors[0]:
+            product = columns
+        else:
+            product = (columns[..., None] * product[:, None]).reshape(length, columns.shape[1] * product.shape[1])
+    return product
+
+
 def _first_row(value: Levels | Floats) -> Levels | Floats:
     return value.take(np.zeros(1, dtype=np.intp)) if isinstance(value, Levels) else value[:1]
 
 
-def _for_patsy(values: Values) -> dict[str, Any]:
+def _for_patsy(values: Values) -> dict[str, pd.Categorical | Floats]:
     return {code: value.for_patsy() if isinstance(value, Levels) else value for code, value in values.items()}

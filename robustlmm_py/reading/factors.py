@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
@@ -15,7 +15,7 @@ import patsy
 from pandas.api import types
 
 from .._arrays import Floats, Ints
-from .._typing import Unchecked
+from .._typing import Foreign, Namespace, Unchecked
 from ..design.limits import check_columns
 from ..exceptions import DataError, FormulaError, RobustLMMError, listing
 from .containers import Table
@@ -33,7 +33,7 @@ class Levels:
 
     codes: Ints
     labels: pd.Index
-    contrast: Any = None
+    contrast: Foreign = None
 
     def take(self, rows: Ints) -> Levels:
         return Levels(self.codes[rows], self.labels, self.contrast)
@@ -49,7 +49,7 @@ class Levels:
 class Factor:
     """The code sees columns with the user's own index, so that pandas aligns them as it would outside a formula."""
 
-    def __init__(self, code: str, table: pd.DataFrame, variables: Mapping[str, Any], index: pd.Index) -> None:
+    def __init__(self, code: str, table: pd.DataFrame, variables: Namespace, index: pd.Index) -> None:
         self.code = code
         self._table = table
         self._index = index
@@ -73,13 +73,16 @@ class Factor:
 
     def _check_width(self) -> None:
         """Refuse a basis with too many columns before it is built."""
-        for call in (node for node in ast.walk(syntax_tree(self.code)) if isinstance(node, ast.Call)):
-            if getattr(call.func, "id", getattr(call.func, "attr", "")) in _BASES:
-                for node in (*call.args[1:2], *(word.value for word in call.keywords if word.arg in ("df", "degree"))):
-                    if isinstance(width := self._value_of(node, {}), int | np.integer):
-                        check_columns(int(width), len(self._table), f"The term {self.code!r}")
+        for call in ast.walk(syntax_tree(self.code)):
+            if not isinstance(call, ast.Call) or getattr(call.func, "id", getattr(call.func, "attr", "")) not in _BASES:
+                continue
+            by_keyword = [word.value for word in call.keywords if word.arg in ("df", "degree")]
+            for node in (*call.args[1:2], *by_keyword):
+                width = self._value_of(node, {})
+                if isinstance(width, int | np.integer):
+                    check_columns(int(width), len(self._table), f"The term {self.code!r}")
 
-    def _value_of(self, node: Any, data: Mapping[str, Any]) -> Any:
+    def _value_of(self, node: ast.AST, data: Mapping[str, pd.Series]) -> Unchecked:
         """Of a part of the code; None if it cannot stand alone."""
         try:
             return patsy.EvalEnvironment([{**vars(patsy.builtins), **self._variables, **data}]).eval(ast.unparse(node))
@@ -88,18 +91,19 @@ class Factor:
 
     def _learn(self, code: str) -> None:
         """Let stateful transforms see the fitted rows."""
-        self._factor, self._state = patsy.EvalFactor(code), {}  # type: ignore[var-annotated]
+        self._factor = patsy.EvalFactor(code)
+        self._state: dict[str, Foreign] = {}
         if code not in self.columns:
             data = self._data(self._table, self._index)
             environment = patsy.EvalEnvironment([self._variables])
             self._guarded(lambda: self._memorise(data, environment), data)
 
-    def _memorise(self, data: Mapping[str, pd.Series], environment: Any) -> None:
+    def _memorise(self, data: Mapping[str, pd.Series], environment: Foreign) -> None:
         for step in range(self._factor.memorize_passes_needed(self._state, environment)):
             self._factor.memorize_chunk(self._state, step, data)
             self._factor.memorize_finish(self._state, step)
 
-    def _guarded(self, work: Any, data: Mapping[str, pd.Series]) -> Any:
+    def _guarded(self, work: Callable[[], Unchecked], data: Mapping[str, pd.Series]) -> Unchecked:
         for name, values in data.items():
             if types.is_float_dtype(values.dtype):
                 require_finite(values.to_numpy(), name, values.index)
@@ -238,7 +242,7 @@ def _require_labels(values: pd.Series, code: str, data: Mapping[str, pd.Series])
     refuse_numeric_text(values, next(iter(data)) if len(data) == 1 else code)
 
 
-def _levels(values: pd.Series, code: str, contrast: Any, wanted: Any) -> Levels:
+def _levels(values: pd.Series, code: str, contrast: Foreign, wanted: Any) -> Levels:
     codes, labels = factorise(values)
     if wanted is not None:
         wanted = pd.Index(list(wanted), dtype=object, tupleize_cols=False)

@@ -15,6 +15,8 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from .. import transforms
+from .._arrays import Floats
+from .._typing import Foreign, Hypothesis, Label
 from ..design.limits import MAX_COLUMNS
 from ..exceptions import FormulaError, SizeLimitError, caller_frame
 
@@ -99,14 +101,18 @@ def parse_terms(text: str, what: str) -> tuple[Factors, ...]:
             part = Evaluator().eval(node)
             if part.intercept or part.intercept_removed:
                 intercept = part.intercept == added
-            for factors in (tuple(factor.code for factor in term.factors) for term in part.terms):
-                terms.setdefault(frozenset(factors), factors) if added else terms.pop(frozenset(factors), None)
+            for term in part.terms:
+                factors = tuple(factor.code for factor in term.factors)
+                if added:
+                    terms.setdefault(frozenset(factors), factors)
+                else:
+                    terms.pop(frozenset(factors), None)
     except (patsy.PatsyError, AssertionError, SyntaxError, RecursionError) as error:
         raise FormulaError(f"{what} {text.strip()!r:.300} cannot be read: {error}{_hint(text)}") from None
-    return ((),) * intercept + tuple(terms.values())
+    return ((), *terms.values()) if intercept else tuple(terms.values())
 
 
-def _count_terms(node: Any, text: str) -> int:
+def _count_terms(node: Foreign, text: str) -> int:
     """A bound on the terms that a node expands to. A power of a single term, which would vanish, is refused."""
     count = 0
     while node.type in ("+", "-") and len(node.args) == 2:
@@ -130,9 +136,11 @@ def _count_terms(node: Any, text: str) -> int:
 def parse_as_patsy(formula: str) -> tuple[tuple[Factors, ...], tuple[Factors, ...]]:
     """Both sides exactly as patsy reads them, which is how results in format version 1 were fitted."""
     description = patsy.ModelDesc.from_formula(formula)
-    sides = description.lhs_termlist, description.rhs_termlist
-    left, right = (tuple(tuple(factor.code for factor in term.factors) for term in side) for side in sides)
-    return left, right
+    return _codes_of(description.lhs_termlist), _codes_of(description.rhs_termlist)
+
+
+def _codes_of(terms: list[Foreign]) -> tuple[Factors, ...]:
+    return tuple(tuple(factor.code for factor in term.factors) for term in terms)
 
 
 def syntax_tree(code: str) -> ast.Expression:
@@ -151,7 +159,7 @@ def is_offset(term: Factors) -> bool:
     return any(calls)
 
 
-def names_in(code: str, variables: Any = ()) -> tuple[list[str], list[str]]:
+def names_in(code: str, variables: Foreign = ()) -> tuple[list[str], list[str]]:
     """The names that a factor's code reads as values, and those that it calls. Q(name) reads the column so named."""
     if code.isidentifier() and not keyword.iskeyword(code):
         return [code], []
@@ -181,7 +189,7 @@ def is_built_in(name: str, code: str) -> bool:
     return name != code.strip() and (name in EXTRA_NAMES or name in patsy.builtins.__all__ or hasattr(builtins, name))
 
 
-def caller_namespace(eval_env: Any) -> Any:
+def caller_namespace(eval_env: Unchecked) -> Foreign:
     """What the user's own code can see, `eval_env` frames further up. It can be searched, but not listed."""
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env.namespace
@@ -195,22 +203,22 @@ def caller_namespace(eval_env: Any) -> Any:
     return {} if eval_env < 0 else {**frame.f_globals, **frame.f_locals}
 
 
-def quoted(name: Any) -> str:
+def quoted(name: Label) -> str:
     """A column's name as it must be written in a formula."""
     return name if isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
-def suggest_quoting(formula: str, columns: Iterable[Any]) -> None:
+def suggest_quoting(formula: str, columns: Iterable[Label]) -> None:
     """Raise if the formula spells out a column whose name is not a Python name."""
     bare = re.sub(r"""(["'`]).*?\1""", "", formula)
-    for name in (c for c in columns if isinstance(c, str) and c.strip() == c != "" and not c.isdigit()):
-        if quoted(name) != name and (
-            f"`{name}`" in formula or re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare)
-        ):
+    for name in columns:
+        if not isinstance(name, str) or not name or name.strip() != name or name.isdigit() or quoted(name) == name:
+            continue
+        if f"`{name}`" in formula or re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
             raise FormulaError(f'The column {name!r} is not a Python name. In a formula write Q("{name}").') from None
 
 
-def read_constraint(names: Iterable[str], hypothesis: Any) -> tuple[Any, Any]:
+def read_constraint(names: Iterable[str], hypothesis: Hypothesis) -> tuple[Floats, Floats]:
     """The matrix and values of a linear hypothesis in patsy's language. Raises ValueError if it cannot be read."""
     try:
         constraint = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)

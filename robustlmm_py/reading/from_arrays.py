@@ -30,9 +30,9 @@ def problem_from_arrays(endog: Any, exog: Any, exog_re: Any, exog_vc: Any, given
     check_block(len(columns.get("exog_re", ())))
     gaps = {f"{what} {name}": is_missing(values) for what, named in columns.items() for name, values in named.items()}
     rows = select_rows(table, gaps, given)
-    numbers = {
-        what: as_matrix({n: v[rows.used] for n, v in named.items()}, rows.index) for what, named in columns.items()
-    }
+    numbers = {}
+    for what, named in columns.items():
+        numbers[what] = as_matrix({name: values[rows.used] for name, values in named.items()}, rows.index)
     if columns["endog"].popitem()[1].dtype.kind == "b":
         raise DataError("The response endog is boolean, and must be numeric. For yes/no use a generalised mixed model.")
     terms, random = _components(exog_vc, rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,50 +11,26 @@ import pandas as pd
 
 from .._arrays import Bools, Floats, Ints, pair_codes
 from ..design.limits import check_columns, check_variance_parameters
-from ..exceptions import DataError, FormulaError, NumericComponentWarning, OptionError, listing, warn
+from ..exceptions import DataError, FormulaError, NumericComponentWarning, listing, warn
+from .bar_groupings import grouping_of_bars
 from .containers import Table
 from .encoder import Encoder
 from .factors import Levels
+from .formula_sides import Formulas, parse_sides
 from .formulas import (
     EXTRA_NAMES,
     Factors,
     is_built_in,
-    is_offset,
     names_in,
-    parse_terms,
-    quoted,
-    response_code,
-    sides_of,
     suggest_quoting,
 )
-from .lme4 import Bar, nesting_order, split_bars
 from .names import Names
 from .problem import Problem, assemble
 from .random_terms import Built, from_bars, from_statsmodels
 from .recipe import Recipe
-from .residuals import coordinate_names, correlation_class, correlation_columns
+from .residuals import coordinate_names, correlation_columns
 from .rows import Arguments, Labelling, Rows, check_labels, select_rows, warn_if_similar
 from .values import combine, factorise, is_missing, plain
-
-
-@dataclass(frozen=True)
-class Formulas:
-    """As the user wrote them."""
-
-    formula: Any
-    re_formula: Any
-    vc_formula: Any
-    scale_formula: Any
-
-
-@dataclass(frozen=True)
-class _Grouped:
-    """How lme4's terms group the rows. Groupings are tuples of columns."""
-
-    bars: list[Bar]
-    first: tuple[str, ...] = ()  # the outermost, or the first one written of crossed ones
-    crossed: bool = False
-    series: tuple[str, ...] = ()  # the columns that part the innermost grouping within the outermost
 
 
 def problem_from_formula(formulas: Formulas, data: Any, given: Arguments, namespace: Any) -> Problem:
@@ -70,8 +46,8 @@ def problem_from_formula(formulas: Formulas, data: Any, given: Arguments, namesp
 
 def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Any) -> Problem:
     """Parse, choose the rows, evaluate each side on them, and put the columns together."""
-    fixed_text, sides, bars = _parse(formulas, given)
-    grouped = _group(bars, formulas, given, table)
+    fixed_text, sides, bars = parse_sides(formulas, given)
+    grouped = grouping_of_bars(bars, formulas, given, table)
     written = {"groups": given.groups if bars else None, "has_bars": bool(bars)}
     written |= {"correlation_by": given.correlation_by, "coordinates": coordinate_names(given.coordinates)}
     if bars:
@@ -119,95 +95,6 @@ def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Any) ->
     return replace(problem, recipe=recipe, rare_levels=rare, offset=np.sum(offsets, axis=0) if offsets else None)
 
 
-def _parse(formulas: Formulas, given: Arguments) -> tuple[str, dict[str, tuple[Factors, ...]], list[Bar]]:
-    """The text of the response and fixed part, the terms of every side, and lme4's terms."""
-    left, right = sides_of(formulas.formula, "The formula")
-    right, bars = split_bars(right)
-    terms = parse_terms(right, "The formula")
-    if not left:
-        raise FormulaError(f"The formula {formulas.formula!r} needs one response to the left of ~.")
-    sides = {"response": ((response_code(left),),), "fixed": tuple(term for term in terms if not is_offset(term))}
-    sides["offset"] = tuple(term for term in terms if is_offset(term))
-    if not sides["fixed"]:
-        raise FormulaError("The formula has no fixed effect. Keep at least the intercept: 'y ~ 1'.")
-    if not isinstance(formulas.vc_formula, Mapping | None):
-        raise OptionError("vc_formula must be a dict such as {'class': '0 + C(classroom)'}.")
-    check_variance_parameters(len(formulas.vc_formula or ()))
-    sides |= {f"bar {number}": bar.effects for number, bar in enumerate(bars)}
-    if formulas.re_formula is not None:
-        sides["block"] = _one_sided(formulas.re_formula, "re_formula")
-    elif not (bars or formulas.vc_formula) and given.varcov is None and given.correlation is None:
-        sides["block"] = ((),)
-    for name, text in (formulas.vc_formula or {}).items():
-        sides[f"vc:{name}"] = _one_sided(text, "vc_formula")
-    scale = () if formulas.scale_formula is None else _one_sided(formulas.scale_formula, "scale_formula")
-    # The residual variance is the intercept of the scale, whether or not the formula has one.
-    sides["scale"] = _with_variances_by_level(((), *filter(None, scale)), given)
-    for term in (
-        term for side, side_terms in sides.items() if side not in ("offset", "response") for term in side_terms
-    ):
-        if is_offset(term):
-            raise FormulaError(f"{term[0]!r} belongs in the fixed part of the formula.")
-    return f"{formulas.formula.partition(left)[0]}{left} ~{right}".strip() if bars else formulas.formula, sides, bars
-
-
-def _with_variances_by_level(terms: tuple[Factors, ...], given: Arguments) -> tuple[Factors, ...]:
-    """Each term of the scale also by the levels of correlation_by, unless the correlation holds the variances."""
-    kind = correlation_class(given)
-    if kind is None or kind.is_linear or given.correlation_by is None:
-        return terms
-    name = quoted(correlation_columns(given)[-1])
-    code = name if any(name in term for term in terms) else f"C({name})"
-    found = {frozenset(term): term for term in terms}
-    for term in terms:
-        found.setdefault(frozenset((*term, code)), (*term, code))
-    return tuple(found.values())
-
-
-def _one_sided(text: Any, what: str) -> tuple[Factors, ...]:
-    left, right = sides_of(text, what)
-    if "|" in right and split_bars(f"({right})")[1]:
-        raise FormulaError(f"{what} {text!r} takes no grouping after a bar. Write only its terms, such as '~t'.")
-    terms = parse_terms(right, what)
-    if left or (what == "vc_formula" and not terms):
-        raise FormulaError(f"The formula {text!r} of {what} must have terms, and nothing to the left of ~.")
-    return terms
-
-
-def _group(bars: list[Bar], formulas: Formulas, given: Arguments, table: Table) -> _Grouped:
-    """Beside lme4's terms `groups` may only repeat the first grouping, or name the series of a correlation."""
-    if not bars:
-        return _Grouped(bars)
-    order, nested = nesting_order([bar.grouping for bar in bars], table)
-    first = order[0] if nested else bars[0].grouping
-    innermost = order[-1]
-    same = given.groups is None or (isinstance(given.groups, str) and (given.groups,) == first)
-    named = (given.groups,) if isinstance(given.groups, str) else given.groups
-    if given.correlation is not None and isinstance(named, list | tuple) and all(name in table for name in named):
-        same = True
-        innermost = tuple(named)
-        if nested and not all(_holds(grouping, innermost, table) for grouping in order):
-            raise OptionError(
-                "The series of a correlation, given by groups=, must lie inside every random term's levels."
-            )
-    elif given.correlation is not None and nested and not all(_holds(grouping, innermost, table) for grouping in order):
-        raise OptionError(
-            "The inner factors are crossed, so none of them is the innermost. Name the series with groups=."
-        )
-    if formulas.re_formula is not None or formulas.vc_formula is not None or not same:
-        raise OptionError("The formula has random terms, so leave out groups, re_formula and vc_formula.")
-    has_series = given.time is not None or given.correlation is not None
-    series = tuple(name for name in innermost if name not in first) if nested and has_series else ()
-    return _Grouped(bars, first, not nested, series)
-
-
-def _holds(outer: tuple[str, ...], inner: tuple[str, ...], table: Table) -> bool:
-    if set(outer) <= set(inner):
-        return True
-    order, nested = nesting_order([outer, inner], table)
-    return nested and order[0] == outer
-
-
 def _used_rows(
     text: str,
     sides: dict[str, tuple[Factors, ...]],
@@ -227,11 +114,9 @@ def _used_rows(
     rows = select_rows(table, gaps, given)
     for name, value in matrices.items():
         variables[name] = (value if isinstance(value, np.ndarray) else table.in_order(value, repr(name)))[rows.used]
-    components = (
-        None
-        if formulas.vc_formula is None
-        else {str(name): text_of_component for name, text_of_component in formulas.vc_formula.items()}
-    )
+    components = None
+    if formulas.vc_formula is not None:
+        components = {str(name): component for name, component in formulas.vc_formula.items()}
     arguments = vars(formulas) | {
         "vc_formula": components,
         "shadowed": [name for name in EXTRA_NAMES if name in variables],
@@ -303,7 +188,8 @@ def _components_of_one_group(rows: Rows, built: list[Built], written: list[str])
     built = [(part, term, replace(names, within_groups=False)) for part, term, names in built]
     outer = min(built, key=lambda grouping: grouping[1].levels.max())
     nested = all(pair_codes(outer[1].levels, term.levels).max() == term.levels.max() for _, term, _ in built)
-    _, term, names = first = outer if nested else next(made for made in built if made[2].grouping == written[0])
+    first = outer if nested else next(made for made in built if made[2].grouping == written[0])
+    _, term, names = first
     assert names.levels is not None
     groups = Labelling(term.levels, names.levels, names.grouping)
     built = [made if nested or made is first else (*made[:2], replace(made[2], effects=())) for made in built]

@@ -66,11 +66,10 @@ class Problem:
         names = self.names
         residual = self.structure.residual
         sources = self.recipe.sources if self.recipe else {}
-        columns = dict(
-            self.recipe.table.items()
-            if self.recipe
-            else [(names.response, self.y), *zip(names.fixed, self.exog.T, strict=True)]
-        )
+        if self.recipe is None:
+            columns = {names.response: self.y, **dict(zip(names.fixed, self.exog.T, strict=True))}
+        else:
+            columns = dict(self.recipe.table.items())
         for what, title, labels, codes in (
             ("groups", names.groups, self.group_labels, self.groups),
             ("time", names.time, self.time_labels, self.structure.occasions),

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Ints
+from .._typing import Label
 from ..design.limits import MAX_BLOCK, check_block, check_columns, check_variance_parameters
 from ..design.terms import Correlated, Pooled, Term
 from ..exceptions import FormulaError, SizeLimitError
@@ -29,8 +30,9 @@ def part_columns(part: Part, encoder: Encoder, values: Values, length: int) -> F
         matrix = encoder.matrix(values, length)
         return np.ascontiguousarray(matrix if part.column is None else matrix[:, [part.column]])
     product = np.ones((length, 1))
-    for code in (code for code in encoder.values if code not in encoder.factors):
-        product = product * values[code]  # type: ignore[operator]
+    for code in encoder.values:
+        if code not in encoder.factors:
+            product = product * np.asarray(values[code])
     return product
 
 
@@ -95,13 +97,18 @@ def _component(recipe: Recipe, name: str, side: str, groups: str) -> Built:
         effects = tuple(f"{name}[{label}]" for label in encoder.names)
         columns = effects if len(effects) > 1 else (name,)
         return part, _term(recipe, part)[0], TermNames(COMPONENT, (f"{name} Var",), groups, columns, effects)
-    term, labels = _term(recipe, part := Part(side, False, by_level=True))
+    part = Part(side, False, by_level=True)
+    term, labels = _term(recipe, part)
     assert labels is not None
-    cells = (dict(zip(encoder.factors, cell if len(encoder.factors) > 1 else [cell], strict=True)) for cell in labels)
-    parts = ((f"{code}[{cell[code]}]" if code in cell else code for code in encoder.terms[0]) for cell in cells)
-    effects = tuple(f"{name}[{':'.join(level)}]" for level in parts)
+    effects = tuple(f"{name}[{_cell_name(encoder, cell)}]" for cell in labels)
     column = ":".join(code for code in encoder.terms[0] if code not in encoder.factors) or "Intercept"
     return part, term, TermNames(COMPONENT, (f"{name} Var",), name, (column,), effects, labels, True)
+
+
+def _cell_name(encoder: Encoder, cell: Label) -> str:
+    """As patsy would name the column of this combination of levels: 'C(k)[1]:t'."""
+    levels = dict(zip(encoder.factors, cell if len(encoder.factors) > 1 else [cell], strict=True))  # type: ignore[arg-type]
+    return ":".join(f"{code}[{levels[code]}]" if code in levels else code for code in encoder.terms[0])
 
 
 def from_bars(recipe: Recipe, bars: list[Bar], first: tuple[str, ...], crossed: bool, groups: str) -> list[Built]:
@@ -115,25 +122,26 @@ def from_bars(recipe: Recipe, bars: list[Bar], first: tuple[str, ...], crossed: 
     def is_slope(pair: tuple[Bar, Part]) -> bool:
         return recipe.encoder(pair[1].side).names[pair[1].column or 0] != "Intercept"
 
-    of_first = [[pair for pair in pairs if set(pair[0].grouping) == set(first)] for pairs in (blocks, singles)]
-    main = of_first[0][0] if of_first[0] else min(of_first[1], key=is_slope)
-    block = main_block(
-        recipe, replace(main[1], correlated=True), ":".join(first), groups if len(first) == 1 else "Group"
-    )
-    others = [
-        [_named(recipe, *pair, first, crossed) for pair in pairs if pair is not main] for pairs in (blocks, singles)
-    ]
-    built = [block, *others[0], *sorted(others[1], key=lambda term_names: term_names[2].params[0].removesuffix(" Var"))]
+    first_blocks = [pair for pair in blocks if set(pair[0].grouping) == set(first)]
+    first_singles = [pair for pair in singles if set(pair[0].grouping) == set(first)]
+    main = first_blocks[0] if first_blocks else min(first_singles, key=is_slope)
+    intercept = groups if len(first) == 1 else "Group"
+    built = [main_block(recipe, replace(main[1], correlated=True), ":".join(first), intercept)]
+    built += [_named(recipe, *pair, first, crossed) for pair in blocks if pair is not main]
+    components = [_named(recipe, *pair, first, crossed) for pair in singles if pair is not main]
+    built += sorted(components, key=lambda component: component[2].params[0].removesuffix(" Var"))
     names = [name for _, _, term_names in built for name in term_names.params]
-    for name in (name for name in names if names.count(name) > 1):
-        raise FormulaError(f"The random effect {name.removesuffix(' Var')!r} is in the formula twice. Remove one.")
+    for name in names:
+        if names.count(name) > 1:
+            raise FormulaError(f"The random effect {name.removesuffix(' Var')!r} is in the formula twice. Remove one.")
     return built
 
 
 def _parts(recipe: Recipe, bars: list[Bar], first: tuple[str, ...], crossed: bool) -> Iterator[tuple[Bar, Part]]:
     """One bar gives a block; two bars, or a single column, give one variance for each column."""
     for number, bar in enumerate(bars):
-        encoder = recipe.encoder(side := f"bar {number}")
+        side = f"bar {number}"
+        encoder = recipe.encoder(side)
         inner = tuple(name for name in bar.grouping if crossed or name not in first)
         if set(bar.grouping) == set(first):
             inner = first if crossed else ()
@@ -159,11 +167,7 @@ def _named(recipe: Recipe, bar: Bar, part: Part, first: tuple[str, ...], crossed
         effects = tuple(f"{title}[{column}]" for title, column in zip(titles, columns, strict=True))
         labels = None
     elif not crossed and labels is not None:
-        codes = [f"C({quoted(name)})" for name in inner]
-        cells = (zip(codes, cell if len(inner) > 1 else [cell], strict=True) for cell in labels)
-        levels = ([f"{code}[{label}]" for code, label in cell] for cell in cells)
-        pairs = list(zip(titles, slopes, strict=True))
-        effects = tuple(f"{title}[{':'.join((*level, *slope))}]" for level in levels for title, slope in pairs)
+        effects = _inner_effects(inner, labels, titles, slopes)
     role = OTHER_BLOCK if part.correlated else COMPONENT
     key = ":".join(first if is_first else bar.grouping)
     return (
@@ -171,3 +175,16 @@ def _named(recipe: Recipe, bar: Bar, part: Part, first: tuple[str, ...], crossed
         term,
         TermNames(role, block_params(titles), key, columns, effects, labels, 0 < len(inner) < len(bar.grouping)),
     )
+
+
+def _inner_effects(
+    inner: tuple[str, ...], labels: pd.Index, titles: tuple[str, ...], slopes: Sequence[tuple[str, ...]]
+) -> tuple[str, ...]:
+    """The names of a nested factor's effects, level by level, as statsmodels gives them: 'k[C(k)[1]]'."""
+    effects = []
+    for cell in labels:
+        parts = zip(inner, cell if len(inner) > 1 else [cell], strict=True)
+        level = [f"C({quoted(name)})[{label}]" for name, label in parts]
+        for title, slope in zip(titles, slopes, strict=True):
+            effects.append(f"{title}[{':'.join((*level, *slope))}]")
+    return tuple(effects)

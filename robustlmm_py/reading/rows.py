@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Bools, Floats, Ints
+from .._typing import Label
 from ..exceptions import DataError, OptionError, SimilarLabelsWarning, listing, warn
 from .containers import Table
 from .residuals import correlation_class, read_weights
@@ -57,7 +58,7 @@ class Rows:
     time_order: pd.Index | None
     weights: Floats | None
     offset: Floats | None
-    sources: dict[str, tuple[Any, ...]]  # the names that came with each argument
+    sources: dict[str, tuple[Label, ...]]  # the names that came with each argument
 
 
 def select_rows(table: Table, gaps: Mapping[str, Bools], given: Arguments) -> Rows:
@@ -69,16 +70,13 @@ def select_rows(table: Table, gaps: Mapping[str, Bools], given: Arguments) -> Ro
         given = replace(given, groups=pd.Index(np.zeros(len(table), dtype=np.int64), name=ONE_FIELD))
     if given.groups is None:
         raise OptionError("Say which rows belong together: give groups=, or a term such as (1 | subject).")
-    parts = {
-        what: table.labels(argument, what)
-        for what in ("groups", "time")
-        if (argument := getattr(given, what)) is not None
-    }
-    parts |= {
-        what: [table.vector(argument, what)]
-        for what in ("weights", "offset")
-        if (argument := getattr(given, what)) is not None
-    }
+    parts = {"groups": table.labels(given.groups, "groups")}
+    if given.time is not None:
+        parts["time"] = table.labels(given.time, "time")
+    if given.weights is not None:
+        parts["weights"] = [table.vector(given.weights, "weights")]
+    if given.offset is not None:
+        parts["offset"] = [table.vector(given.offset, "offset")]
     chosen = table.subset_mask(given.subset)
     used = _complete_rows(chosen, dict(gaps), parts, given.missing)
     index = table.index[used]
@@ -91,7 +89,7 @@ def select_rows(table: Table, gaps: Mapping[str, Bools], given: Arguments) -> Ro
     return Rows(used, index, int(chosen.sum() - used.sum()), groups, time, order, weights, offset, sources)
 
 
-def _source_names(parts: list[pd.Series], table: Table) -> tuple[Any, ...]:
+def _source_names(parts: list[pd.Series], table: Table) -> tuple[Label, ...]:
     """The columns of new data that will stand for these. np.log(data.base) is named "base", and is not that column."""
     for part in parts:
         if part.name is None or part.name == ONE_FIELD:
@@ -109,9 +107,10 @@ def _same_values(one: pd.Series, other: pd.Series) -> bool:
 
 def _complete_rows(chosen: Bools, gaps: dict[str, Bools], parts: dict[str, list[pd.Series]], missing: str) -> Bools:
     """The chosen rows that lack nothing."""
-    for what, part in ((what, part) for what, vectors in parts.items() for part in vectors):
-        name = what if part.name is None else str(part.name)
-        gaps[name] = is_missing(part) | gaps.get(name, False)
+    for what, vectors in parts.items():
+        for part in vectors:
+            name = what if part.name is None else str(part.name)
+            gaps[name] = is_missing(part) | gaps.get(name, False)
     counts = {name: int((gap & chosen).sum()) for name, gap in gaps.items()}
     report = ", ".join(f"{count} in {name!r}" for name, count in counts.items() if count)
     if report and missing != "drop":
@@ -128,10 +127,8 @@ def _occasions(parts: list[pd.Series], used: Bools, given: Arguments) -> Labelli
     occasions = labelling(parts, used, "time")
     if not isinstance(given.varcov, Mapping) or not given.varcov:
         return occasions
-    if not all(
-        isinstance(matrix, pd.DataFrame) and occasions.labels.isin(matrix.index).all()
-        for matrix in given.varcov.values()
-    ):
+    matrices = given.varcov.values()
+    if not all(isinstance(matrix, pd.DataFrame) and occasions.labels.isin(matrix.index).all() for matrix in matrices):
         for part in parts:
             refuse_numeric_text(plain(part[used]), occasions.title)
     known = ~np.any([is_missing(part) for part in parts], axis=0)
@@ -162,8 +159,8 @@ def check_labels(labels: pd.Index, title: str) -> None:
     warn_if_similar(labels if labels.dtype.kind == "O" else (), title)
 
 
-def warn_if_similar(labels: Iterable[Any], name: str) -> None:
-    spellings: dict[str, list[Any]] = {}
+def warn_if_similar(labels: Iterable[Label], name: str) -> None:
+    spellings: dict[str, list[Label]] = {}
     for label in labels:
         spellings.setdefault(unicodedata.normalize("NFKC", str(label)).strip().rstrip(".").casefold(), []).append(label)
     if similar := [label for same in spellings.values() if len(same) > 1 for label in same]:

@@ -66,8 +66,9 @@ class Clock:
             return np.array([label.ordinal for label in labels], dtype=float)
         if self.kind == "duration":
             return np.asarray(pd.to_timedelta(labels) / pd.Timedelta(days=1), dtype=float)
-        dates = _dates(labels)
-        origin = _dates(fitted[:1])
+        return self._positions_of_dates(_dates(labels), _dates(fitted[:1]))
+
+    def _positions_of_dates(self, dates: pd.DatetimeIndex, origin: pd.DatetimeIndex) -> Floats:
         if (dates.tz is None) != (origin.tz is None):
             raise DataError("Some times have a time zone and others none. Give all of them one, with tz_localize.")
         if self.kind == "elapsed":

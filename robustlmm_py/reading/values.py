@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -105,14 +104,17 @@ def require_finite(values: Floats, name: str, index: pd.Index) -> None:
     bad = np.flatnonzero(~(np.abs(values.reshape(len(index), -1)) < 1e100).all(axis=1))
     if bad.size:
         value = values.reshape(len(index), -1)[bad[0]]
-        what = "not a number" if np.isnan(value).any() else "infinite" if np.isinf(value).any() else "beyond 1e100"
+        what = "infinite" if np.isinf(value).any() else "beyond 1e100"
+        if np.isnan(value).any():
+            what = "not a number"
+        rows = "rows" if len(bad) > 1 else "row"
         raise DataError(
-            f"{name!r} is {what} in the row{'s' * (len(bad) > 1)} labelled {listing(index[bad[:7]], 5)}. "
+            f"{name!r} is {what} in the {rows} labelled {listing(index[bad[:7]], 5)}. "
             "Correct the value or the transformation, or set the value to NaN to drop the row."
         )
 
 
-def factorise(values: Any) -> tuple[Ints, pd.Index]:
+def factorise(values: pd.Series | Ints) -> tuple[Ints, pd.Index]:
     """Codes and sorted labels; a categorical keeps its own order."""
     numbers = np.asarray(values) if getattr(values, "dtype", None) == np.int64 else np.zeros(0, dtype=np.int64)
     if len(numbers) > 1000 and numbers.min() >= 0 and numbers.max() < 2 * len(numbers):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -89,7 +88,13 @@ def _as_text(table: pd.DataFrame, heads: dict[str, str]) -> pd.DataFrame:
 
 
 def summarise(
-    fit: Fit, yname: str | None, xname_fe: Any, xname_re: Any, title: str | None, alpha: float, findings: list[str]
+    fit: Fit,
+    yname: str | None,
+    xname_fe: Sequence[str] | None,
+    xname_re: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+    findings: list[str],
 ) -> Report:
     """Facts, fixed effects, variances, and where they help, standard deviations and correlations; then the notes."""
     structure = fit.problem.structure

@@ -19,7 +19,8 @@ from ..display.frames import ResultTable
 from ..exceptions import RobustLMMError
 from ..hypotheses.anova import anova
 from ..plots.coefficients import coefficient_plot
-from ..plots.residuals import plot_diagnostics, plot_outliers
+from ..plots.outlier_map import plot_outliers
+from ..plots.residuals import plot_diagnostics
 from ..results.fit import Fit
 from ..results.notes import notes_on
 from ..results.tables import parameter_table

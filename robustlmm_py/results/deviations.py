@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,6 @@ from .._arrays import Floats, Ints, symmetric
 from ..design.correlations import Autoregressive, ByLevel
 from ..design.terms import Correlated
 from ..display.labels import spelled
-from ..reading.formulas import names_in
 from ..reading.problem import Problem
 from .fit import Fit, t_quantile
 from .tables import tested_correlations
@@ -31,24 +31,30 @@ def deviation_table(fit: Fit, alpha: float) -> pd.DataFrame | None:
     rows = {}
     for name, is_correlation, value, slopes in (*_of_terms(fit), *_of_residuals(fit)):
         involved = slopes != 0
-        limits = np.full(2, np.nan)
-        error = np.sqrt(
-            np.maximum(slopes[involved] @ fit.record.cov_variances[np.ix_(involved, involved)] @ slopes[involved], 0)
-        )
-        if is_correlation and abs(value) < 1 - 1e-9:
-            limits = np.tanh(
-                np.arctanh(value) + t_quantile(alpha, fit.record.df) * error / (1 - value**2) * np.array([-1, 1])
-            )
-        elif not is_correlation and value > 0 and error > 0:
-            df = fit.variance_df(np.array([value]), np.array([error]))
-            limits = np.sqrt(
-                value * np.exp((t_quantile(alpha, df) * error / value * np.array([-1, 1])).clip(-200, 200))
-            )
-        rows[name] = [value if is_correlation else np.sqrt(value) if value >= 0 else np.nan, *limits]
+        covariance = fit.record.cov_variances[np.ix_(involved, involved)]
+        error = np.sqrt(np.maximum(slopes[involved] @ covariance @ slopes[involved], 0))
+        rows[name] = _correlation(fit, value, error, alpha) if is_correlation else _deviation(fit, value, error, alpha)
     if (tested := tested_correlations(fit, alpha)) is not None:
         for name, row in tested.iterrows():
             rows[f"{name} at a gap of {usual_gap(fit.problem)}"] = row[["estimate", "lower", "upper"]].tolist()
     return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"]) if rows else None
+
+
+def _correlation(fit: Fit, value: float, error: float, alpha: float) -> list[float]:
+    """r, and the limits tanh(arctanh r +- t error / (1 - r^2))."""
+    if not abs(value) < 1 - 1e-9:
+        return [value, np.nan, np.nan]
+    reach = t_quantile(alpha, fit.record.df) * error / (1 - value**2)
+    return [value, *np.tanh(np.arctanh(value) + reach * np.array([-1, 1]))]
+
+
+def _deviation(fit: Fit, variance: float, error: float, alpha: float) -> list[float]:
+    """The roots of v, and of the limits v exp(+- t error / v)."""
+    deviation = np.sqrt(variance) if variance >= 0 else np.nan
+    if not (variance > 0 and error > 0):
+        return [deviation, np.nan, np.nan]
+    reach = t_quantile(alpha, fit.variance_df(np.array([variance]), np.array([error]))) * error / variance
+    return [deviation, *np.sqrt(variance * np.exp((reach * np.array([-1, 1])).clip(-200, 200)))]
 
 
 def usual_gap(problem: Problem) -> str:
@@ -65,7 +71,8 @@ def _of_matrix(variances: Floats, places: Ints, names: list[str]) -> Iterator[Qu
     for name, place in zip(names, np.diag(places), strict=True):
         yield f"{name} SD", False, variances[place], units[place]
     for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
-        first, second, between = variances[entries := [places[i, i], places[j, j], places[i, j]]]
+        entries = [places[i, i], places[j, j], places[i, j]]
+        first, second, between = variances[entries]
         if first > 0 and second > 0:
             value = between / np.sqrt(first * second)
             slopes = np.array([-value / first / 2, -value / second / 2, 1 / np.sqrt(first * second)]) @ units[entries]
@@ -75,17 +82,10 @@ def _of_matrix(variances: Floats, places: Ints, names: list[str]) -> Iterator[Qu
 def _of_terms(fit: Fit) -> Iterator[Quantity]:
     structure = fit.problem.structure
     for term, span, names in zip(structure.terms, structure.spans, fit.problem.names.random, strict=True):
-        if isinstance(term, Correlated) or term.n_params == 1:
-            titles = [
-                name.removesuffix(" Var")
-                for name, is_variance in zip(names.params, term.is_variance, strict=True)
-                if is_variance
-            ]
-            yield from (
-                _of_matrix(fit.variances, symmetric(np.arange(span.start, span.stop), len(titles)).astype(int), titles)
-                if titles
-                else ()
-            )
+        titles = [name.removesuffix(" Var") for name in compress(names.params, term.is_variance)]
+        if titles and (isinstance(term, Correlated) or term.n_params == 1):
+            places = symmetric(np.arange(span.start, span.stop), len(titles)).astype(int)
+            yield from _of_matrix(fit.variances, places, titles)
 
 
 def _of_residuals(fit: Fit) -> Iterator[Quantity]:
@@ -108,11 +108,8 @@ def _of_residuals(fit: Fit) -> Iterator[Quantity]:
     elif problem.recipe is not None:
         rows = np.flatnonzero(~pd.DataFrame(structure.residual.scale).duplicated())
         rows = rows[np.lexsort(structure.residual.scale[rows].T)] if len(rows) <= _MOST_SPREADS else rows[:0]
-        columns = [
-            name
-            for name in problem.recipe.table
-            if any(name in names_in(code, problem.recipe.variables)[0] for code in problem.recipe.codes("scale"))
-        ]
+        in_scale = {name for code in problem.recipe.codes("scale") for name in problem.recipe.columns_in(code)}
+        columns = [name for name in problem.recipe.table if name in in_scale]
         for row in rows:
             setting_row = structure.residual.scale[row]
             value = fit.record.eta * np.exp(setting_row @ fit.record.gamma[span.stop :])

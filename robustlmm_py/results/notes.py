@@ -116,9 +116,9 @@ def _on_the_model(fit: Fit) -> Iterator[Note]:
     if fit.design.aliases.size:
         yield Note(_dropped_columns(fit), exceptions.CollinearityWarning)
     if recipe is not None and not problem.names.block and len(problem.groupings) and not problem.crossed:
-        cause = (
-            "vc_formula" if recipe.arguments["vc_formula"] else "correlation" if problem.names.correlation else "varcov"
-        )
+        cause = "correlation" if problem.names.correlation else "varcov"
+        if recipe.arguments["vc_formula"]:
+            cause = "vc_formula"
         groups_have_effects = any(
             term.grouping == problem.names.groups and term.levels is not None for term in problem.names.random
         )

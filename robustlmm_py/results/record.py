@@ -67,7 +67,8 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
     no_variance_error = moves_along(to_variances, covariance.blind) | np.append(held, solution.noiseless)
     cov_params = _mapped(to_user[:-1], covariance.matrix, no_error)
     blind[:k] = np.isnan(np.diag(cov_params)[:k]) & ~design.is_dropped
-    effects = effect_weights = None
+    effects = None
+    effect_weights = None
     if solution.effects is not None and solution.effect_weights is not None:
         effects = design.to_user_order(estimate.unit * solution.effects @ design.scaling.effect_map.T)
         effect_weights = design.to_user_order(solution.effect_weights)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import expit, logit, stdtr
 
 from .._arrays import Floats
+from .._typing import Unchecked
 from ..display.frames import ResultTable
 from ..exceptions import NotAvailableError
 from .fit import Fit, t_quantile
@@ -18,7 +19,7 @@ from .fit import Fit, t_quantile
 class Vector(pd.Series):
     """A labelled Series that also takes positions, for code written when statsmodels returned an array."""
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Unchecked) -> Any:
         return self.iloc[key] if isinstance(key, int | np.integer) else super().__getitem__(key)
 
 

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from .._arrays import Floats
 from ..design.correlations import Autoregressive, ByLevel
 from ..design.correlations.spatial import Exponential
 from ..design.terms import Given
 from ..exceptions import OptionError
 from ..fitted import RobustMixedLMResults
 from ..reading.formulas import sides_of
+from ..results.fit import Fit
 from .population import Population
 
 _PREDICTORS = ("x1", "x2", "x3", "x4", "x5")
@@ -87,52 +90,70 @@ def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Pop
     recipe = fit._fit.problem.recipe
     if recipe is None:
         raise OptionError("from_fit needs a model made from a formula. For arrays, describe a Population.")
-    layout = recipe.table.copy()
     names = problem.names
-    written = recipe.arguments
     structure = problem.structure
+    written = recipe.arguments
     response = names.response if names.response.isidentifier() else "response"
-    model = {name: written[name] for name in ("re_formula", "vc_formula", "scale_formula")}
-    model |= {
-        "formula": f"{response} ~{sides_of(written['formula'], 'The formula')[1]}",
-        "eval_env": recipe.namespace(),
-    }
-
-    def add(argument: str, title: str, values: Any) -> None:
-        model[argument] = title
-        layout[title] = layout.get(title, values)
-
-    correlation = structure.residual.correlation
-    variances = fit._fit.variances
+    call = _Call(recipe.table.copy(), {name: written[name] for name in ("re_formula", "vc_formula", "scale_formula")})
+    call.model["formula"] = f"{response} ~{sides_of(written['formula'], 'The formula')[1]}"
+    call.model["eval_env"] = recipe.namespace()
     if written.get("has_bars"):
-        model["groups"] = written["groups"]
+        call.model["groups"] = written["groups"]
     elif any(term.levels is not None and term.grouping == names.groups for term in names.random):
-        add("groups", "all rows", 0)
+        call.add("groups", "all rows", 0)
     elif not problem.is_one_field:
-        add("groups", names.groups, pd.Categorical.from_codes(problem.groups, problem.group_labels.to_flat_index()))
+        call.add(
+            "groups", names.groups, pd.Categorical.from_codes(problem.groups, problem.group_labels.to_flat_index())
+        )
+    variances = _add_time_and_correlation(call, fit._fit, written)
+    for argument, values in (("weights", structure.residual.weights), ("offset", problem.given_offset())):
+        if values is not None:
+            call.add(argument, f"the {argument}", values)
+    for term in structure.terms:
+        if isinstance(term, Given):
+            call.model["varcov"] = dict(zip(fit.vcomp.index[-len(term.matrices) :], term.matrices, strict=True))
+    record = fit._fit.record
+    kappa = {name: noise.kappa for name, noise in record.factor_noise.items() if np.isfinite(noise.kappa)}
+    return Population(call.layout, call.model, tuple(record.beta), tuple(variances), predictors, kappa=kappa or None)
+
+
+@dataclass(frozen=True)
+class _Call:
+    """The data and the arguments of `mixedlm`, as they are put together."""
+
+    layout: pd.DataFrame
+    model: dict[str, Any]
+
+    def add(self, argument: str, column: str, values: ArrayLike) -> None:
+        """An argument that names a column, which is made if the layout lacks it."""
+        self.model[argument] = column
+        self.layout[column] = self.layout.get(column, values)
+
+
+def _add_time_and_correlation(call: _Call, fit: Fit, written: dict[str, Any]) -> Floats:
+    """Returns the fit's variances, with an AR(1) correlation in the unit of the time that was added."""
+    problem = fit.problem
+    time = problem.names.time
+    variances = fit.variances
+    correlation = problem.structure.residual.correlation
     shared = correlation.shared if isinstance(correlation, ByLevel) else correlation
     if shared is not None:
-        model["correlation"] = shared.name
-        model |= {name: written[name] for name in ("correlation_by", "coordinates") if written.get(name)}
+        call.model["correlation"] = shared.name
+        call.model.update({name: written[name] for name in ("correlation_by", "coordinates") if written.get(name)})
     if isinstance(shared, Exponential):
-        model["nugget"] = shared.has_nugget
+        call.model["nugget"] = shared.has_nugget
     if isinstance(shared, Autoregressive):
         times = shared.times
-        span = structure.correlation_span
+        span = problem.structure.correlation_span
         if (np.abs(variances[span]) < _LEAST_PER_UNIT).any():
             # The correlation across one unit is lost in rounding, so time is counted in steps.
             times = times / shared.step
-            variances[span] = fit._fit.record.gamma[span]
-        add("time", f"{names.time} as a number" if names.time in layout else names.time, times)
+            variances[span] = fit.record.gamma[span]
+        call.add("time", f"{time} as a number" if time in call.layout else time, times)
     elif problem.time_labels is not None:
         # A categorical keeps the order of the occasions, by which varcov and the correlations are indexed.
-        occasions = pd.Categorical.from_codes(structure.occasions, problem.time_labels.to_flat_index(), ordered=True)
+        labels = problem.time_labels.to_flat_index()
+        occasions = pd.Categorical.from_codes(problem.structure.occasions, labels, ordered=True)
         is_ordered = shared is not None and shared.needs == "ordered occasions"
-        add("time", f"{names.time} in order" if is_ordered and names.time in layout else names.time, occasions)
-    for argument, values in (("weights", structure.residual.weights), ("offset", problem.given_offset())):
-        if values is not None:
-            add(argument, f"the {argument}", values)
-    for term in (term for term in structure.terms if isinstance(term, Given)):
-        model["varcov"] = dict(zip(fit.vcomp.index[-len(term.matrices) :], term.matrices, strict=True))
-    kappa = {name: noise.kappa for name, noise in fit._fit.record.factor_noise.items() if np.isfinite(noise.kappa)}
-    return Population(layout, model, tuple(fit._fit.record.beta), tuple(variances), predictors, kappa=kappa or None)
+        call.add("time", f"{time} in order" if is_ordered and time in call.layout else time, occasions)
+    return variances

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..fitted import RobustMixedLMResults
 from .population import Sample
@@ -13,13 +12,13 @@ from .population import Sample
 SCENARIO = ["kind", "share", "shift", "leverage"]
 
 
-def smd(estimate: Any, truth: Any, metric: Any) -> float:
+def smd(estimate: ArrayLike, truth: ArrayLike, metric: ArrayLike) -> float:
     """The squared Mahalanobis distance (estimate - truth)' metric (estimate - truth)."""
     error = np.asarray(estimate, dtype=float) - np.asarray(truth, dtype=float)
     return float(error @ np.asarray(metric) @ error)
 
 
-def kld(estimate: Any, truth: Any) -> float:
+def kld(estimate: ArrayLike, truth: ArrayLike) -> float:
     """trace(S) - log det(S) - p for S = estimate truth^-1: twice the Kullback-Leibler divergence."""
     ratio = np.linalg.solve(truth, estimate)
     return float(np.trace(ratio) - np.linalg.slogdet(ratio)[1] - len(ratio))

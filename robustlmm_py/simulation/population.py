@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._arrays import Floats
 from ..design.core import Design
@@ -100,25 +101,24 @@ class Population:
             raise OptionError("These variances do not give a positive definite covariance.")
         return model._problem, gamma, eta
 
-    def draw(self, contamination: Contamination | None = None, seed: Any = 0) -> Sample:
+    def draw(self, contamination: Contamination | None = None, seed: int | Sequence[int] = 0) -> Sample:
         """With one seed, all contaminations share the same clean data."""
         rng = np.random.default_rng(seed)
         frame = self._frame(rng)
         noise = rng.standard_normal((2, len(frame)))
         leaves = rng.random(len(frame)) < self.dropout
         blank = self._blank(frame) if callable(self.layout) else self._reference[:3]
-        groups = units = blank[0].groups
+        groups = blank[0].groups
+        units = groups
         if contamination is not None and contamination.factor is not None:
             units = combine(Table.of(frame).labels(contamination.factor, "factor"))[0]
         planted = np.zeros(len(frame), dtype=bool) if contamination is None else contamination.choose(units, rng)
         if contamination is not None and contamination.leverage is not None:
             if not self.predictors:
                 raise OptionError("Leverage needs the population's continuous `predictors`.")
-            moved = {
-                name: np.where(planted, rng.normal(contamination.leverage, 0.005, len(frame)), frame[name])
-                for name in self.predictors
-            }
-            frame = frame.assign(**moved)
+            for name in self.predictors:
+                far = rng.normal(contamination.leverage, 0.005, len(frame))
+                frame = frame.assign(**{name: np.where(planted, far, frame[name])})
             blank = self._blank(frame)
         problem, gamma, eta = blank
         # A stream of their own for the effects, which the contamination's draws do not shift.
@@ -169,7 +169,7 @@ class Population:
         matrices = structure.matrices(np.arange(structure.n_rows), structure.with_ratios(0))[1]
         return metric, np.concatenate([matrices, np.eye(structure.n_rows)[None]])
 
-    def covariance(self, variances: Any) -> Floats:
+    def covariance(self, variances: ArrayLike) -> Floats:
         """Of one large group under these `variances`, for the KLD."""
         problem, _, _, structure = self._reference
         values = np.asarray(variances, dtype=float)
@@ -186,8 +186,6 @@ def _for_drawing(design: Design) -> Design:
     if design.crossed or not design.structure.residual.is_plain:
         return design
     widths = effects_per_group(design, groupings_of(design))
-    return (
-        design.by_whole_groups()
-        if widths.max() <= MAX_EFFECTS_PER_GROUP and widths @ design.sizes <= MAX_ENTRIES
-        else design
-    )
+    if widths.max() <= MAX_EFFECTS_PER_GROUP and widths @ design.sizes <= MAX_ENTRIES:
+        return design.by_whole_groups()
+    return design

@@ -55,10 +55,8 @@ def run_study(
     tasks = []
     for case in dict.fromkeys(contaminations):
         todo = [draw for draw in range(n_draws) if (_scenario(case), draw) not in done]
-        tasks += [
-            (population, fits, case, seed, todo[i : i + _DRAWS_PER_TASK], measure)
-            for i in range(0, len(todo), _DRAWS_PER_TASK)
-        ]
+        for first in range(0, len(todo), _DRAWS_PER_TASK):
+            tasks.append((population, fits, case, seed, todo[first : first + _DRAWS_PER_TASK], measure))
     if log and tasks and done and log.version < _LOG_VERSION:
         warn(
             f"{str(path)!r} was begun by an earlier release, whose default fits and errors differ. Its draws are kept "
@@ -106,12 +104,10 @@ def _draws(
         for draw in draws:
             sample = population.draw(case, [seed, draw])
             start = dict(zip(SCENARIO, _scenario(case), strict=True))
-            out.append(
-                [
-                    start | {"draw": draw, "estimator": name} | _outcome(sample, arguments, measure)
-                    for name, arguments in fits.items()
-                ]
-            )
+            rows = []
+            for name, arguments in fits.items():
+                rows.append(start | {"draw": draw, "estimator": name} | _outcome(sample, arguments, measure))
+            out.append(rows)
     return out
 
 
@@ -133,11 +129,9 @@ def _fingerprint(population: Population, fits: Mapping[str, Any], seed: int, mea
     """What tells one study from another."""
     responses = population.draw(None, [seed, 0]).data[population.response].to_numpy()
     model = {name: population.model.get(name) for name in ("formula", "re_formula", "vc_formula", "time")}
-    model |= {
-        name: value
-        for name in ("correlation", "scale_formula", "correlation_by", "coordinates", "nugget")
-        if (value := population.model.get(name))
-    }
+    for name in ("correlation", "scale_formula", "correlation_by", "coordinates", "nugget"):
+        if population.model.get(name):
+            model[name] = population.model[name]
     if population.kappa:
         model["kappa"] = dict(population.kappa)
     first_draw = f"{len(responses)} {np.abs(responses).sum():.8g}"

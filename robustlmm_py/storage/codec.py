@@ -17,6 +17,8 @@ from ..reading.formulas import CONTRASTS
 from .periods import period_of
 from .zones import in_zone, zone_state
 
+# What json.dumps takes, and json.loads gives.
+Json = Any
 # Values that their own text restores. A subclass comes before its base.
 _BY_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "float": (float, float.hex, float.fromhex),
@@ -35,7 +37,7 @@ class Writer:
     def __init__(self) -> None:
         self.arrays: list[Floats] = []
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Unchecked) -> Json:
         """A JSON value; anything but None, a bool, an int, a string or a list is {tag: content}."""
         if isinstance(value, np.datetime64 | np.timedelta64):
             value = pd.Series([value]).iloc[0]
@@ -49,7 +51,7 @@ class Writer:
         tag, content = self._tagged(value)
         return {tag: content}
 
-    def _tagged(self, value: Any) -> tuple[str, Any]:
+    def _tagged(self, value: Unchecked) -> tuple[str, Json]:
         """The tag and the content; `Reader` has the inverse of each."""
         for tag, (kind, write, _) in _BY_TEXT.items():
             if isinstance(value, kind):
@@ -67,12 +69,18 @@ class Writer:
             return "steps", [value.start, value.stop, value.step]
         if CONTRASTS.get(type(value).__name__) is type(value):
             return "contrast", self([type(value).__name__, vars(value)])
-        if isinstance(value, pd.Series):
-            return "series", self([pd.Index(value, dtype=value.dtype, tupleize_cols=False), value.index])
-        if isinstance(value, pd.DataFrame) and not value.index.identical(pd.RangeIndex(len(value))):
-            return "frame", self([value.reset_index(drop=True), value.index])
         if isinstance(value, Mapping) and not hasattr(value, "__missing__"):
             return "dict", self([list(item) for item in value.items()])
+        return self._tagged_pandas(value)
+
+    def _tagged_pandas(self, value: Unchecked) -> tuple[str, Json]:
+        """The same for pandas' objects."""
+        if isinstance(value, pd.Series):
+            return "series", self([_as_index(value), value.index])
+        if isinstance(value, pd.DataFrame):
+            if not value.index.identical(pd.RangeIndex(len(value))):
+                return "frame", self([value.reset_index(drop=True), value.index])
+            return "table", [len(value), [[self(name), self._column(_as_index(part))] for name, part in value.items()]]
         if isinstance(value, pd.Period):
             return "period", [value.ordinal, value.freqstr]
         if isinstance(value, pd.Interval):
@@ -83,17 +91,9 @@ class Writer:
             return "multi", self([list(value.levels), list(value.codes), list(value.names)])
         if isinstance(value, pd.Index):
             return "index", [self._column(value), self(value.name)]
-        if isinstance(value, pd.DataFrame):
-            return "table", [
-                len(value),
-                [
-                    [self(name), self._column(pd.Index(part, dtype=part.dtype, tupleize_cols=False))]
-                    for name, part in value.items()
-                ],
-            ]
         raise StorageError(f"A label of type {type(value).__name__} cannot be saved. Use numbers, text or dates.")
 
-    def _column(self, values: pd.Index) -> list[Any]:
+    def _column(self, values: pd.Index) -> list[Json]:
         dtype = values.dtype
         if isinstance(dtype, pd.CategoricalDtype):
             return ["categorical", *self([values.codes, values.categories, bool(dtype.ordered)])]
@@ -109,7 +109,7 @@ class Reader:
     def __init__(self, arrays: list[Floats]) -> None:
         self.arrays = arrays
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Json) -> Unchecked:
         """The value that `Writer` was given."""
         if isinstance(value, list):
             return [self(item) for item in value]
@@ -139,6 +139,10 @@ class Reader:
             ),
         }
         return readers[tag](self(content))
+
+
+def _as_index(values: pd.Series) -> pd.Index:
+    return pd.Index(values, dtype=values.dtype, tupleize_cols=False)
 
 
 def _series(values: pd.Index) -> pd.Series:

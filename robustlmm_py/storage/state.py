@@ -63,7 +63,7 @@ _KINDS: dict[str, tuple[type, str]] = {
 }
 
 
-def _written(record: Any, keys: str) -> State:
+def _written(record: object, keys: str) -> State:
     return {key: getattr(record, _ATTRIBUTES.get(key, key)) for key in keys.split()}
 
 
@@ -71,7 +71,7 @@ def _read(state: State, keys: str) -> State:
     return {_ATTRIBUTES.get(key, key): state[key] for key in keys.split()}
 
 
-def _tagged(record: Any) -> State:
+def _tagged(record: object) -> State:
     if isinstance(record, Given):
         return {"kind": "given", "matrices": record.matrices}
     return next({"kind": tag, **_written(record, keys)} for tag, (kind, keys) in _KINDS.items() if type(record) is kind)

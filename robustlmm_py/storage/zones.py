@@ -32,7 +32,8 @@ def in_zone(instants: Any, state: Any) -> pd.DatetimeIndex:
     times = pd.DatetimeIndex(instants).tz_localize("UTC")
     zone = _from_text(state) if isinstance(state, str) else _fixed(*state)
     # Some versions of pandas accept dateutil's zones and fail on first use. The same name serves without it.
-    for candidate in (zone, zone.removeprefix("dateutil/")) if isinstance(zone, str) else (zone,):
+    candidates = (zone, zone.removeprefix("dateutil/")) if isinstance(zone, str) else (zone,)
+    for candidate in candidates:
         with suppress(KeyError, ValueError, TypeError, OSError, AttributeError):
             zoned = times.tz_convert(candidate)
             zoned.tz_localize(None)

@@ -14,7 +14,9 @@ from ...results.fit import Fit
 from .agreement import agreement
 from .baseline import ALPHA, Baseline
 from .between import between
-from .covariance import serial, slopes, spread
+from .serial import serial
+from .slopes import slopes
+from .spread import spread
 
 CHECKS = {"agreement": agreement, "spread": spread, "serial": serial, "slopes": slopes, "between": between}
 

@@ -54,15 +54,16 @@ def between(baseline: Baseline) -> Finding | None:
 def _level_means(baseline: Baseline) -> dict[tuple[str, str], Floats]:
     """By variable and grouping, for the numbers that vary both within and between its levels."""
     design = baseline.design
-    problem = baseline.problem
+    names = baseline.problem.names
+    if design.crossed:
+        groupings = {names.random[grouping.terms[0]].grouping: grouping for grouping in groupings_of(design)}
+    else:
+        groupings = {names.groups.replace(" x ", ":"): groupings_of(design)[0]}
     found = {}
-    for grouping in groupings_of(design) if design.crossed else groupings_of(design)[:1]:
-        name = (
-            problem.names.random[grouping.terms[0]].grouping
-            if design.crossed
-            else problem.names.groups.replace(" x ", ":")
-        )
-        for variable in (candidate for candidate in baseline.variables if not candidate.is_factor):
+    for name, grouping in groupings.items():
+        for variable in baseline.variables:
+            if variable.is_factor:
+                continue
             values = standardised(variable.values)
             means = (grouping.totals(values) / grouping.sizes)[grouping.codes]
             if np.std(values - means) > 1e-6 and np.std(means) > 1e-6 and grouping.count > 4:

@@ -1,4 +1,4 @@
-"""The two findings that a summary carries without being asked."""
+"""The two findings that every summary of a robust fit carries."""
 
 from __future__ import annotations
 

@@ -69,7 +69,9 @@ class CouplePiece:
         self._tilt = upper - lower
         self._twist = across * (root.inverse_first * root.inverse_rest)
         self._root = root.per_couple(blocks)
-        self.z1, self.z2 = z1, z2 = self._root.whiten(r, *rows)
+        z1, z2 = self._root.whiten(r, *rows)
+        self.z1 = z1
+        self.z2 = z2
         self.x1, self.x2 = self._root.whiten(design.x.T, *rows)
         k = len(self.x1)
         self._stretch = z2 * z2 - z1 * z1
@@ -130,14 +132,10 @@ class CouplePiece:
         )
         residual = self._structure.residual
         params = self._gamma[self._structure.n_ratios :]
-        parts = zip(self._blocks.corners, by_entry, strict=True)
-        return np.sum(
-            [
-                residual.curvature(a, b, params, self._blocks.per_block(weight * entry_slope))
-                for (a, b), entry_slope in parts
-            ],
-            0,
-        )
+        parts = []
+        for (a, b), entry_slope in zip(self._blocks.corners, by_entry, strict=True):
+            parts.append(residual.curvature(a, b, params, self._blocks.per_block(weight * entry_slope)))
+        return np.sum(parts, 0)
 
 
 class CoupleDistances:

@@ -57,7 +57,9 @@ def fit_composite(kind: Kind, design: Design, space: Space, start: Start, option
     _require_shapes(point.objective.loss, space)
     tick("descent")
     best = _lowest(point, start.others, space, options, tick)
-    remarks = ["Outliers fill half of some strata of couples, so all strata share one scale."] * swamped
+    remarks = []
+    if swamped:
+        remarks.append("Outliers fill half of some strata of couples, so all strata share one scale.")
     if design.scaling.n_between and not best.convergence.converged:
         # Random effects that differ between arms can leave the equations for sizes with no root. Then shapes tell.
         by_shapes = replace(design, scaling=replace(design.scaling, n_between=0))

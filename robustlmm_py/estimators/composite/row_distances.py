@@ -28,7 +28,8 @@ class RowPiece:
         self._sizes = np.bincount(batch.group)
         r = design.y[batch.rows] - self._x @ beta
         totals = z.cross(r)
-        self._t, effects = times(layer.shrinkage, totals), times(layer.h, totals)  # Z' Sigma^-1 r, and G times it
+        self._t = times(layer.shrinkage, totals)  # Z' Sigma^-1 r
+        effects = times(layer.h, totals)  # G times that
         self._e = r - z.spread(effects)  # Sigma^-1 r
         # As a sum of squares, since r'e would cancel when G is huge.
         self.squared = np.maximum(np.bincount(batch.group, self._e**2) + dots(effects, self._t), 0)

@@ -14,9 +14,12 @@ from ...gaussian import Gaussian
 _GAP = 0.5
 _GAP_OF_A_CLUSTER = 1.0
 _GAP_AMONG_FEW_VALUES = 10.0
+# A cluster holds more than this share of the rows, and "few" is fewer distinct values than this.
 _CLUSTER_SHARE = 0.16
 _FEW_VALUES = 8
+# More far rows than this are the design itself.
 _LARGEST_SHARE = 1 / 3
+# Low, since honest far rows hold much of the information on a slope.
 _HAUSMAN_ALPHA = 0.001
 # A direction is tested if the other rows hold less than this share of its information.
 _TESTED_SHARE = 0.8

@@ -125,7 +125,11 @@ def worst_cells(design: Design, excess: Floats, variance: Floats, gamma: Floats,
         else:
             chosen = _worse_than_neighbours(excess, *neighbours_of(design))[far]
     else:
-        finest = series if series is not None else plan.layers[0].codes if plan.layers else np.arange(len(excess))
+        finest = np.arange(len(excess))
+        if series is not None:
+            finest = series
+        elif plan.layers:
+            finest = plan.layers[0].codes
         top = worst_beside(finest)
         coarser = (*plan.layers, *plan.crossed)
         chosen = np.zeros(len(far), dtype=bool)
@@ -186,15 +190,18 @@ def residual_variance_inflation(design: Design, residuals: Floats, gamma: Floats
     while factor < largest:
         scaled = residuals / np.sqrt(factor)
         ratios = with_ratios_over(design.structure, gamma, factor)
-        before, after = (
-            (keep * noise / given_the_rest(design, scaled, keep, ratios).variance).sum()
-            for keep in (_ordinary(design, scaled, ratios), screen(design, scaled, everything, ratios, 3))
-        )
+        before = _residual_dof(design, scaled, _ordinary(design, scaled, ratios), ratios, noise)
+        after = _residual_dof(design, scaled, screen(design, scaled, everything, ratios, 3), ratios, noise)
         if after >= wanted * before:
             break
         factor = 3 * factor
         wanted = 0.8
     return factor
+
+
+def _residual_dof(design: Design, residuals: Floats, keep: Bools, gamma: Floats, noise: Floats) -> float:
+    """The sum, over the cells kept, of the residual variance over the variance given the rest."""
+    return float((keep * noise / given_the_rest(design, residuals, keep, gamma).variance).sum())
 
 
 def agreeing_cells(design: Design, residuals: Floats, gamma: Floats, cutoff: float) -> Bools:

@@ -49,7 +49,7 @@ def rows_that_return(point: Deviance, usable: Bools, cutoff: float) -> Bools:
     for grouping in groupings_of(design):
         lost = (grouping.totals(keep) == 0) & (grouping.totals(candidates) > 1)
         is_tested = len(keep) < _MANY_ROWS or grouping.count < _MANY_LEVELS
-        for level in np.flatnonzero(lost) if is_tested else ():
+        for level in np.flatnonzero(lost & is_tested):
             rows = np.flatnonzero((grouping.codes == level) & candidates)
             in_lost_level[rows] = predictions.is_ordinary_level(grouping, rows)
         candidates &= (in_lost_level & is_tested) | ~lost[grouping.codes]
@@ -118,7 +118,10 @@ class _Predictions:
         return bool((np.abs(self.errors[agreeing] @ columns) <= self.reach(targets, LEVEL_ALPHA)).all())
 
     def _slope_columns(self, grouping: Grouping, rows: Ints) -> Iterator[Floats]:
-        for term in (self.design.structure.terms[index] for index in grouping.terms):
-            for column in term.columns[rows].T if isinstance(term, Correlated) or term.width == 1 else ():
+        for index in grouping.terms:
+            term = self.design.structure.terms[index]
+            if not isinstance(term, Correlated) and term.width > 1:
+                continue
+            for column in term.columns[rows].T:
                 if np.ptp(column) > 1e-8:
                     yield column - column.mean()

@@ -51,7 +51,8 @@ def batches_of(design: Design) -> list[Batch]:
     check_effects(int(widths.max()), int(widths @ sizes))
     shape = content_ranks([np.ceil(np.log2(np.maximum(count, 8))) for count in (sizes, *counts)], len(sizes))
     batches = []
-    for members in (np.flatnonzero(shape == code) for code in range(shape.max() + 1)):
+    for code in range(shape.max() + 1):
+        members = np.flatnonzero(shape == code)
         width = widths[members].max()
         step = max(1, _ENTRIES_PER_BATCH // (max(sizes[members].max(), width) * width))
         batches += [_batch(design, members[first : first + step], local) for first in range(0, len(members), step)]
@@ -74,7 +75,8 @@ def _batch(design: Design, groups: Ints, local: list[Ints]) -> Batch:
     spans = []
     for term, levels in zip(design.structure.terms, local, strict=True):
         slots.append(width + levels[rows][..., None] * term.width + np.arange(term.width))
-        spans.append(slice(width, width := int(slots[-1].max()) + 1))
+        spans.append(slice(width, int(slots[-1].max()) + 1))
+        width = spans[-1].stop
     z = np.zeros((*rows.shape, width))
     touched = np.concatenate(slots, axis=2)
     values = np.concatenate([term.columns[rows] for term in design.structure.terms], axis=2)

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from ..._arrays import Floats, Ints, content_ranks, invert, transposed
+from ..._arrays import Floats, Ints, content_ranks, invert, slices, transposed
 from .huber import Huber
 
 # Past this many distinct inputs, DAStau's correction is found at the means of clusters of similar ones.
@@ -90,7 +90,7 @@ class Quadrature:
         )
         out = np.empty_like(factors)
         step = max(1, 20_000 // len(mass))
-        for part in (slice(first, first + step) for first in range(0, len(leverages), step)):
+        for part in slices(len(leverages), step):
             x = (loadings[part].reshape(-1, 3 * size) @ terms).reshape(-1, size, len(mass))
             top, bottom = tuning.scale_weights(np.einsum("bsn,bsn->bn", x, x))
             out[part] = (x * (top * mass)[:, None, :]) @ transposed(x) / (bottom @ mass)[:, None, None]

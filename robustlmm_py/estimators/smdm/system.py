@@ -163,7 +163,8 @@ class System:
         others = [(noise * leverage * (1 - leverage) + added)[:, None, None]]
         block_leverages, block_added = map(list, zip(*(part.of_effects(phi, psi) for part in parts), strict=True))
         for kind in self.types:
-            self_leverages.append(n := kind.matrices(block_leverages))
+            n = kind.matrices(block_leverages)
+            self_leverages.append(n)
             others.append(noise * n + kind.matrices(block_added) - kind.tuning.variance * n @ n)
         return Linearisation(self_leverages, others, noise * phi + psi)
 
