@@ -6,7 +6,9 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Protocol
+
+from ._typing import Foreign
 
 PATIENCE_SECONDS = 2.0
 
@@ -26,7 +28,7 @@ def progress_bar(show: bool | None, label: str, total: int | None = None) -> Ite
     began = time.monotonic()
     done = 0
     title = label
-    bar: Any = None
+    bar: Foreign = None
 
     def tick(stage: str | None = None, steps: int = 1) -> None:
         nonlocal bar, done, title

@@ -5,12 +5,12 @@ from __future__ import annotations
 import difflib
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ._arrays import triangle
+from ._typing import Unchecked
 from .estimators import ESTIMATORS
 from .estimators.base import Options, Start
 from .exceptions import OptionError, StatsmodelsArgumentWarning, UnknownArgumentError, listing, warn
@@ -56,7 +56,7 @@ def _require_optimisers(method: Unchecked) -> None:
             )
 
 
-def read_start(given: Any, problem: Problem, options: Options) -> Start | None:
+def read_start(given: Unchecked, problem: Problem, options: Options) -> Start | None:
     """`start_params`: a fit, its `params`, or statsmodels' MixedLMParams."""
     if given is None:
         return None

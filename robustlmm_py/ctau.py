@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._threads import threads
+from ._typing import FilePath
 from .estimators.options import choice
 from .estimators.rho import Bisquare, Optimal, Rho, Rocke
 from .exceptions import OptionError
@@ -39,9 +39,30 @@ MixedLM = RobustMixedLM
 
 
 def compare(
-    fits: Mapping[Any, RobustMixedLMResults] | Sequence[RobustMixedLMResults], show: str | None = "std_err"
+    fits: Mapping[str, RobustMixedLMResults] | Sequence[RobustMixedLMResults], show: str | None = "std_err"
 ) -> Report:
-    """Fits side by side, from {name: fit} or a list. `show` puts "std_err", "pvalue" or nothing in brackets."""
+    """Set fits side by side, with what each set aside.
+
+    Parameters
+    ----------
+    fits : dict or list
+        {name: fit}, or fits alone.
+    show : {"std_err", "pvalue", None}
+        What stands in brackets beside each estimate.
+
+    Returns
+    -------
+    Report
+        It prints and exports as every table does.
+
+    Examples
+    --------
+    >>> from robustlmm_py import ctau, datasets
+    >>> model = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
+    >>> table = ctau.compare({name: model.fit(name) for name in ("adaptive", "reml")})
+    >>> round(float(table.to_frame().loc["Days", ("reml", "estimate")]), 1)
+    10.5
+    """
     from .report.comparison import side_by_side
 
     if isinstance(fits, Sequence):
@@ -58,16 +79,28 @@ def compare(
 
 
 def lr_test(smaller: RobustMixedLMResults | None, larger: RobustMixedLMResults) -> likelihood_ratio.LikelihoodRatio:
-    """The likelihood-ratio test of nested models, both fitted by "adaptive", "ml", "reml" or "reweighted".
+    """Compare nested models by their likelihoods.
 
-    It allows for a variance on its boundary. Robust fits are compared on the rows that either kept.
+    The test allows for a variance on its boundary. Robust fits are compared on the rows that either kept.
+
+    Parameters
+    ----------
+    smaller : fit or None
+        None stands for independent errors, and so tests the whole random part.
+    larger : fit
+        Both are by the same one of "adaptive", "ml", "reml" and "reweighted".
+
+    Returns
+    -------
+    LikelihoodRatio
+        With `statistic`, `df`, `pvalue`, `boundary` and `nobs`.
 
     Examples
     --------
     >>> from robustlmm_py import ctau, datasets
-    >>> data = datasets.load("sleepstudy")
-    >>> fits = [ctau.mixedlm(f"Reaction ~ Days + ({own} | Subject)", data).fit("reml") for own in ("1", "Days")]
-    >>> round(ctau.lr_test(*fits).statistic, 1)
+    >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+    >>> smaller = ctau.mixedlm("Reaction ~ Days + (1 | Subject)", datasets.load("sleepstudy")).fit("reml")
+    >>> round(ctau.lr_test(smaller, fit).statistic, 1)
     42.8
     """
     if smaller is None and isinstance(larger, RobustMixedLMResults):
@@ -79,6 +112,29 @@ def lr_test(smaller: RobustMixedLMResults | None, larger: RobustMixedLMResults) 
         return likelihood_ratio.lr_test(smaller._fit, larger._fit)
 
 
-def load(path: str | os.PathLike[str]) -> RobustMixedLMResults:
-    """Read what `save` wrote. Its formulas are code and will run, so load only files that you trust."""
+def load(path: FilePath) -> RobustMixedLMResults:
+    """Read a fit that `save` wrote, in this or any earlier release.
+
+    Opening a file and reading its numbers, tables and summary runs nothing of the file's. Evaluating its formulas
+    on new rows does, as for predictions and marginal means, so do that only with files that you trust.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+
+    Returns
+    -------
+    RobustMixedLMResults
+
+    Examples
+    --------
+    >>> from robustlmm_py import ctau, datasets
+    >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/sleep.rlmm")
+    ...     ctau.load(f"{folder}/sleep.rlmm")
+    <REML fit: 180 observations in 18 groups>
+    """
     return RobustMixedLM._results(storage.load(path))

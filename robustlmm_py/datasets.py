@@ -12,14 +12,40 @@ __all__ = ["load", "names"]
 
 
 def names() -> list[str]:
-    """The names that `load` knows."""
+    """List the data sets.
+
+    Returns
+    -------
+    list of str
+        The names that `load` knows.
+
+    Examples
+    --------
+    >>> from robustlmm_py import ctau, datasets
+    >>> "sleepstudy" in datasets.names()
+    True
+    """
     return ["autism", "autism41", "depression", "oats", "orthodont", "pastes", "sleepstudy", "words"]
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of a data set. `autism41` is the children of `autism` who came to all five visits.
+    """Return a fresh copy of a data set.
 
-    `words` is simulated; all others are real.
+    Parameters
+    ----------
+    name : str
+        One of `names()`. "words" is simulated, and all others are real. "autism41" is the children of "autism"
+        who came to all five visits.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> from robustlmm_py import ctau, datasets
+    >>> datasets.load("sleepstudy").shape
+    (180, 3)
     """
     if name not in names():
         raise OptionError(f"There is no data set {name!r}. Choose from {listing(names())}.")

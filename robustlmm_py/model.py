@@ -6,14 +6,15 @@ import io
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ._arrays import Floats
 from ._progress import progress_bar
 from ._threads import threads
+from ._typing import ColumnSpec, Foreign, Label, Namespace, TableLike
 from .compatibility import read_start, translate_arguments
 from .estimators.options import DEFAULT_MAX_PARTNERS, check_options
 from .estimators.rho import Rho
@@ -54,29 +55,60 @@ class ModelData:
 
 
 class RobustMixedLM:
-    """A linear mixed model, y_i = X_i beta + e_i with Cov(e_i) = eta (R_i + sum_j gamma_j V_ij) in group i.
+    """A linear mixed model. This constructor takes arrays; `mixedlm` takes a formula and a table.
 
-    This constructor takes arrays: the response, the fixed effects' columns, each row's group, and the columns of
-    one block of correlated random effects (default: an intercept). See `from_formula` for the rest.
+    In group i, y_i = X_i beta + e_i, with Cov(e_i) = eta (R_i + sum_j gamma_j V_ij). `MixedLM` is another name for
+    the class.
 
-    `endog`, `exog` and `exog_re` hold the rows used, and `data.frame` the user's own columns on those rows.
+    Parameters
+    ----------
+    endog : array
+        The response.
+    exog : array or table
+        The fixed effects' columns, with any intercept among them.
+    groups : array
+        Each row's group.
+    exog_re : array or table, optional
+        The columns of one block of correlated random effects. By default an intercept.
+    exog_vc : VCSpec or dict, optional
+        Variance components, as statsmodels takes them.
+    time, varcov, correlation, weights, offset, missing : optional
+        As for `mixedlm`, as values in place of column names.
+    **others
+        statsmodels' `use_sqrt`, which has no effect.
+
+    Attributes
+    ----------
+    endog, exog, exog_re : ndarray
+        The rows used.
+    endog_names, exog_names : str and list of str
+        Their names.
+    data : object
+        `data.frame` is a copy of your own columns on those rows.
+
+    Examples
+    --------
+    >>> from robustlmm_py import ctau, datasets
+    >>> data = datasets.load("sleepstudy").assign(one=1.0)
+    >>> ctau.RobustMixedLM(data["Reaction"], data[["one", "Days"]], data["Subject"])
+    <RobustMixedLM 'Reaction': 180 observations in 18 groups>
     """
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
-        exog_re: Any = None,
-        exog_vc: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        groups: ColumnSpec,
+        exog_re: ArrayLike | None = None,
+        exog_vc: Foreign = None,
         *,
-        time: Any = None,
-        varcov: Mapping[str, Any] | None = None,
+        time: ColumnSpec | None = None,
+        varcov: Mapping[str, ArrayLike] | None = None,
         correlation: str | None = None,
-        weights: Any = None,
-        offset: Any = None,
+        weights: ColumnSpec | None = None,
+        offset: ColumnSpec | None = None,
         missing: str = "drop",
-        **others: Any,
+        **others: object,
     ) -> None:
         translate_arguments(others, RobustMixedLM.__init__)
         given = Arguments(groups, time, varcov, correlation, weights, offset, None, missing)
@@ -87,67 +119,83 @@ class RobustMixedLM:
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         re_formula: str | None = None,
         vc_formula: Mapping[str, str] | None = None,
-        subset: Any = None,
+        subset: ArrayLike | None = None,
         *,
-        groups: Any = None,
-        time: Any = None,
-        varcov: Mapping[str, Any] | None = None,
+        groups: ColumnSpec | None = None,
+        time: ColumnSpec | None = None,
+        varcov: Mapping[str, ArrayLike] | None = None,
         correlation: str | None = None,
         correlation_by: str | None = None,
         coordinates: Sequence[str] | None = None,
         nugget: bool = False,
         scale_formula: str | None = None,
-        weights: Any = None,
-        offset: Any = None,
+        weights: ColumnSpec | None = None,
+        offset: ColumnSpec | None = None,
         missing: str = "drop",
-        eval_env: Any = 0,
-        **others: Any,
+        eval_env: int | Namespace = 0,
+        **others: object,
     ) -> RobustMixedLM:
-        """A model from a patsy formula and a data frame.
+        """Make a model from a formula and a table. `mixedlm` is the short name for this.
+
+        If the data have an index, every Series or frame that is given beside them is aligned on it. Otherwise all goes
+        by position.
 
         Parameters
         ----------
-        formula
-            Such as "y ~ x * f". It may hold offset(w), poly(t, 2) and ns(t, df=3); and any number of lme4's random
-            terms, nested or crossed, such as (t | g), (t || g) or (1 | g/k), in place of `groups`, `re_formula` and
-            `vc_formula`.
-        data
-            A pandas or polars frame, or a dict of columns. It is never changed.
-        re_formula
-            One block of correlated random effects. The default is an intercept, unless `vc_formula`,
-            `varcov` or `correlation` is given.
-        vc_formula
-            {name: formula} for independent components within groups, such as {"class": "0 + C(classroom)"}.
-        subset
-            A boolean mask or index labels.
-        groups, time
-            A column name, a list of names, a Series or an array. `time` labels the occasions.
-        varcov
-            {name: p x p matrix}: the V_j themselves, indexed by sorted `time`.
-        correlation
+        formula : str
+            Such as "y ~ x * f + (t|g)". It may hold offset(w), poly(t, 2) and ns(t, df=3); and any number of lme4's
+            random terms, nested or crossed, in place of `groups`, `re_formula` and `vc_formula`.
+        data : table
+            A pandas, polars or Arrow table, or a dict of columns. It is never changed.
+        re_formula : str, optional
+            One block of correlated random effects. The default is an intercept, unless `vc_formula`, `varcov` or
+            `correlation` is given.
+        vc_formula : dict, optional
+            {name: formula} for independent components within groups, such as {"class": "0 + C(classroom)"}. With
+            one constant group, they are crossed factors.
+        subset : array, optional
+            A boolean mask, or index labels.
+        groups, time : column name, list of names or values, optional
+            The groups, and the occasions within them. Several names stand for their combinations.
+        varcov : dict, optional
+            {name: p x p matrix}: the V_j themselves, indexed by sorted `time`, or by a frame's labels.
+        correlation : str, optional
             Of the residuals within `groups`, or within the innermost of lme4's terms: "exchangeable"; over `time`,
             "ar1", "toeplitz", "antedependence" or "unstructured"; over `coordinates`, "exponential" or "gaussian".
-        correlation_by
-            A column, such as the arm, whose levels each get their own correlation parameters and residual variances.
-        coordinates, nugget
-            The columns that place each row in space, and whether part of its variance is shared with no other.
-            Without groups, all rows lie in one field.
-        scale_formula
+            Times may be numbers, dates, durations, periods or an ordered categorical.
+        correlation_by : str, optional
+            A column, such as the arm, whose levels each get their own correlation parameters and residual
+            variances.
+        coordinates : list of str, optional
+            The columns that place each row in space. Without groups, all rows lie in one field.
+        nugget : bool
+            Whether a share of each point's variance is shared with no other.
+        scale_formula : str, optional
             A formula for the log of the residual variance, such as "~arm".
-        weights, offset
-            Known precisions, and a known part of the mean: a column name, a Series or an array.
-        missing
-            "drop" rows that lack a value that the model uses, or "raise".
-        eval_env
-            How many frames above the caller to look for the formulas' other names.
+        weights, offset : column name or values, optional
+            Known precisions, as in lme4, and a known part of the mean.
+        missing : {"drop", "raise"}
+            What to do with a row that lacks a value that the model uses. Blank text is missing. Rows go before any
+            term is evaluated, so `x.fillna(0)` in a formula keeps none.
+        eval_env : int or mapping
+            Where the formulas' other names are found: so many frames above the caller, or in this mapping or patsy
+            EvalEnvironment.
+        **others
+            statsmodels' `use_sparse`, which has no effect.
+
+        Returns
+        -------
+        RobustMixedLM
+            Call its `fit`.
 
         Examples
         --------
         >>> from robustlmm_py import ctau, datasets
-        >>> ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
+        >>> model = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
+        >>> model
         <RobustMixedLM 'Reaction ~ Days': 180 observations in 18 groups>
         """
         translate_arguments(others, cls.from_formula)
@@ -181,17 +229,35 @@ class RobustMixedLM:
         self.data = ModelData(problem)
 
     @property
-    def group_labels(self) -> list[Any]:
+    def group_labels(self) -> list[Label]:
         """The distinct groups, sorted."""
         return list(self._problem.group_labels)
 
     @property
-    def groups(self) -> Any:
+    def groups(self) -> ArrayLike:
         """The group of each row used. With crossed factors, its level of the first one written."""
         return self._problem.group_labels.to_numpy()[self._problem.groups]
 
-    def variance_components(self, group: Any) -> dict[str, pd.DataFrame]:
-        """One group's V_j by parameter name, labelled with its rows."""
+    def variance_components(self, group: Label) -> dict[str, pd.DataFrame]:
+        """Return one group's matrices V_j, of which its covariance is a combination.
+
+        Parameters
+        ----------
+        group : label
+            One of `group_labels`.
+
+        Returns
+        -------
+        dict of DataFrame
+            By parameter name, labelled with the rows' index.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> model = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
+        >>> list(model.variance_components(308))
+        ['Subject Var', 'Subject x Days Cov', 'Days Var']
+        """
         problem = self._problem
         rows = rows_of_group(problem, group)
         structure = problem.structure
@@ -199,8 +265,26 @@ class RobustMixedLM:
         matrices = structure.matrices(rows, structure.with_ratios(0))[1][: structure.n_ratios]
         return {name: pd.DataFrame(v, labels, labels) for name, v in zip(problem.names.gamma, matrices, strict=False)}
 
-    def design_matrix(self, new: Any = None) -> pd.DataFrame:
-        """The fixed effects' columns for new rows, or for the fitted ones. A row with a missing value gets NaN."""
+    def design_matrix(self, new: TableLike | None = None) -> pd.DataFrame:
+        """Return the fixed effects' columns.
+
+        Parameters
+        ----------
+        new : table, optional
+            New rows. By default, those that are used.
+
+        Returns
+        -------
+        DataFrame
+            A row with a missing value gets NaN.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> model = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
+        >>> model.design_matrix({"Days": [3]}).to_numpy().tolist()
+        [[1.0, 3.0]]
+        """
         if new is None:
             return pd.DataFrame(self.exog, self._problem.index, self.exog_names, copy=True)
         rows = new_rows(self._problem, new, "columns", True, Extras())
@@ -213,48 +297,63 @@ class RobustMixedLM:
         estimator: str = "composite-tau",
         *,
         rho: str | Rho | None = None,
-        tuning: Any = None,
+        tuning: tuple[float, float] | float | str | None = None,
         cov_type: str | None = None,
         min_ratio: float | None = None,
         init: str = "auto",
-        start_params: Any = None,
+        start_params: RobustMixedLMResults | ArrayLike | None = None,
         max_partners: int | None = DEFAULT_MAX_PARTNERS,
         maxiter: int | None = None,
         tol: float = 1e-6,
         seed: int = 0,
         progress: bool | None = None,
         n_jobs: int | None = None,
-        **others: Any,
+        **others: object,
     ) -> RobustMixedLMResults:
-        """Estimate the model. The model is not changed, and the same call gives the same result.
+        """Estimate the model.
+
+        The model is not changed, and the same call gives the same result. An argument that does not apply to the
+        estimator is an error.
 
         Parameters
         ----------
-        estimator
-            "adaptive", which we recommend; "composite-tau"; or "reml". Also "composite-s", "composite-mm", "tau", "s",
-            "mm", "reweighted", "smdm" and "ml".
-        rho, tuning
-            "optimal", "bisquare", "rocke" or an instance, with (c1, c2), or alpha for Rocke. For "smdm",
-            `tuning` is "DAStau" or "DASvar".
-        cov_type
-            "adjusted" (a sandwich corrected for leverage) or "model". Robust estimators default to the first with 20
-            or more independent groups, and otherwise to the second, as "ml", "reml" and "smdm" always do.
-            "kenward-roger" suits "reml", "adaptive" and "reweighted". Also the plain "sandwich", "steady", and
-            "unitwise" (the paper's table).
-        min_ratio
+        estimator : str
+            "adaptive", which we recommend; "composite-tau", the default; or "reml". Also "reweighted",
+            "composite-s", "composite-mm", "tau", "s", "mm", "smdm" and "ml".
+        rho : str or Rho, optional
+            "optimal", "bisquare", "rocke" (for S only), or an instance. For "adaptive" and "reweighted" it is that
+            of the start.
+        tuning : optional
+            (c1, c2); alpha for Rocke's rho; "DAStau" or "DASvar" for "smdm".
+        cov_type : str, optional
+            "adjusted" (a sandwich corrected for leverage) or "model". Robust estimators default to the first with
+            20 or more independent groups, and otherwise to the second, as "ml", "reml" and "smdm" always do.
+            "kenward-roger" suits "reml", "adaptive" and "reweighted". Also the plain "sandwich", and for S, tau and
+            MM "steady" and "unitwise" (the paper's table).
+        min_ratio : float, optional
             Use the paper's parameter space, with this lower bound on each variance over the residual variance.
-        init, start_params
-            "auto" or the paper's "2sgs"; or start from an earlier fit or its `params`.
-        max_partners
+        init : {"auto", "2sgs"}
+            Our start, or the paper's.
+        start_params : fit or array, optional
+            Start from an earlier fit, or from its `params`.
+        max_partners : int or None
             In larger groups each row is coupled with this many others. None uses all couples.
-        maxiter, tol
-            The limit on iterations, and the standardised step below which the fit has converged.
-        seed
+        maxiter : int, optional
+            The limit on iterations; 200 by default.
+        tol : float
+            The fit has converged when its next step is below this many standard deviations of one row.
+        seed : int
             For the start's subsamples and the sampled couples.
-        progress
+        progress : bool, optional
             Show a progress bar. By default one appears after two seconds.
-        n_jobs
-            Threads. By default large data use all cores. The numbers do not depend on it.
+        n_jobs : int, optional
+            Threads. By default all cores, from 5,000 rows. The numbers do not depend on it.
+        **others
+            statsmodels' `reml` and `method`, which have no effect and warn.
+
+        Returns
+        -------
+        RobustMixedLMResults
 
         Examples
         --------

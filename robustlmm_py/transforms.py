@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import patsy
 from numpy.typing import ArrayLike
 
 from ._arrays import Floats
+from ._typing import Unchecked
 
 __all__ = ["ns", "poly"]
 
@@ -21,7 +21,7 @@ class _Learning:
     def __init__(self) -> None:
         self._seen: list[Floats] = []
 
-    def memorize_chunk(self, x: ArrayLike, *arguments: Any, **options: Any) -> None:
+    def memorize_chunk(self, x: ArrayLike, *arguments: Unchecked, **options: Unchecked) -> None:
         self._seen.append(_vector(x))
         self._arguments = arguments
         self._options = options
@@ -35,11 +35,11 @@ class _Learning:
         self._learn(np.concatenate(self._seen), *self._arguments, **self._options)
         self._seen = []
 
-    def transform(self, x: ArrayLike, *arguments: Any, **options: Any) -> Floats:
+    def transform(self, x: ArrayLike, *arguments: Unchecked, **options: Unchecked) -> Floats:
         return self._basis(_vector(x))
 
-    _learn: Any
-    _basis: Any
+    _learn: Unchecked
+    _basis: Unchecked
 
 
 def _vector(x: ArrayLike) -> Floats:
@@ -85,7 +85,7 @@ class _NaturalSpline(_Learning):
         self,
         x: Floats,
         df: int | None = None,
-        knots: Sequence[float] | None = None,
+        knots: ArrayLike | None = None,
         intercept: bool = False,
         boundary_knots: Sequence[float] | None = None,
     ) -> None:
@@ -99,7 +99,7 @@ class _NaturalSpline(_Learning):
             if count < 0 or count != int(count):
                 raise ValueError("df must be a whole number of at least 1, or 2 with an intercept")
             knots = np.quantile(x[(x >= low) & (x <= high)], np.arange(1, count + 1) / (count + 1))
-        inner = np.sort(np.atleast_1d(knots)).astype(float)
+        inner = np.sort(np.array(knots, dtype=float, ndmin=1))
         if not low < high or (inner <= low).any() or (inner >= high).any():
             raise ValueError("the knots must lie strictly inside the range of the values; lower df")
         sequence = np.concatenate([[low] * 4, inner, [high] * 4])

@@ -4,8 +4,10 @@ import ast
 import doctest
 import importlib
 import inspect
+import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import robustlmm_py
@@ -45,6 +47,20 @@ STAGES = [
     "simulation",
     "__init__",
 ]
+RETURNED = [
+    "diagnostics.checks.Check",
+    "diagnostics.influence.Influence",
+    "diagnostics.outliers.Outliers",
+    "diagnostics.sensitivity.Sensitivity",
+    "display.document.Report",
+    "display.frames.ResultTable",
+    "hypotheses.likelihood_ratio.LikelihoodRatio",
+    "hypotheses.means.MarginalMeans",
+    "many.results.ManyResults",
+    "prediction.result.Prediction",
+    "report.page.HtmlReport",
+    "results.bootstrap.Bootstrap",
+]
 NUMERICAL = ("design", "gaussian", "solver", "estimators", "inference")
 FILES = {
     path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text("utf-8")) for path in ROOT.rglob("*.py")
@@ -83,28 +99,47 @@ def test_long_numerical_functions_say_what_they_compute():
     assert [(file, node.name) for file, node in long if not ast.get_docstring(node)] == []
 
 
-def test_every_public_member_has_a_docstring():
-    from robustlmm_py.diagnostics import outliers
-    from robustlmm_py.diagnostics.checks import Check
-    from robustlmm_py.hypotheses import means
-    from robustlmm_py.prediction import intervals as prediction
-    from robustlmm_py.results import bootstrap
-
+def public_interface():
+    """The exported names, the classes that their calls return, and the members of all of these."""
     modules = (robustlmm_py, robustlmm_py.simulation, robustlmm_py.datasets)
-    public = [getattr(module, name) for module in modules for name in module.__all__]
-    public += [Check, bootstrap.Bootstrap, means.MarginalMeans, outliers.Outliers, prediction.Prediction]
-    members = [
-        (f"{owner.__name__}.{name}", getattr(owner, name))
-        for owner in filter(inspect.isclass, public)
-        for name, member in vars(owner).items()
-        if not name.startswith("_") and hasattr(member, "__get__")
-    ]
-    assert [
-        name for name, member in [*((str(own), own) for own in public), *members] if not inspect.getdoc(member)
-    ] == []
+    found = {name: getattr(module, name) for module in modules for name in module.__all__}
+    found["datasets.load"] = found.pop("load")
+    found["load"] = robustlmm_py.load
+    for path in RETURNED:
+        module, _, name = path.rpartition(".")
+        found[name] = getattr(importlib.import_module(f"robustlmm_py.{module}"), name)
+    for owner in list(filter(inspect.isclass, found.values())):
+        for base in owner.__mro__:
+            if base.__module__.startswith("robustlmm_py"):
+                members = [name for name, member in vars(base).items() if name[0] != "_" and hasattr(member, "__get__")]
+                found |= {f"{base.__name__}.{name}": getattr(base, name) for name in members}
+    return found
 
 
-@pytest.mark.parametrize("name", ["ctau", "model", "fitted"])
-def test_the_examples_in_docstrings(name):
-    outcome = doctest.testmod(importlib.import_module(f"robustlmm_py.{name}"))
+def test_every_public_member_has_a_docstring():
+    assert [name for name, member in public_interface().items() if not inspect.getdoc(member)] == []
+
+
+def test_every_public_call_documents_its_parameters_its_result_and_an_example():
+    faults = []
+    for name, member in public_interface().items():
+        # The methods of a rho are an interface for subclasses, and the exports share one example.
+        if not inspect.isroutine(member) or member.__module__.endswith(".rho"):
+            continue
+        text = inspect.getdoc(member)
+        signature = inspect.signature(member)
+        described = re.findall(r"\w+", " ".join(re.findall(r"^([\w*, ]+?)(?: :.*)?$", text, re.MULTILINE)))
+        faults += [(name, parameter) for parameter in signature.parameters if parameter not in ("self", *described)]
+        if signature.return_annotation != "None" and "Returns\n---" not in text:
+            faults.append((name, "Returns"))
+        if "Examples\n---" not in text and not re.search(r"\.(as_|to_|of$)", name):
+            faults.append((name, "Examples"))
+        faults += [(name, "Any") for parameter in signature.parameters.values() if parameter.annotation == "Any"]
+    assert faults == []
+
+
+@pytest.mark.parametrize("parts", [parts for parts, tree in FILES.items() if ">>>" in ast.unparse(tree)], ids=".".join)
+def test_the_examples_in_docstrings(parts):
+    outcome = doctest.testmod(importlib.import_module(".".join(("robustlmm_py", *parts))))
+    plt.close("all")
     assert outcome.attempted and not outcome.failed

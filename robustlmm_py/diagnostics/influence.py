@@ -130,7 +130,7 @@ def _grouping_named(fit: Fit, by: str | None) -> str:
 
 
 def _cooks_distances(changes: Floats, covariance: Floats) -> Floats:
-    """d' V^- d / rank(V), over the coefficients that have a standard error."""
+    """D' V^- d / rank(V), over the coefficients that have a standard error."""
     known = np.diag(covariance) > 0
     errors = np.sqrt(np.diag(covariance)[known])
     sizes, axes = np.linalg.eigh(covariance[np.ix_(known, known)] / errors / errors[:, None])

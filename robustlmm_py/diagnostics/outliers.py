@@ -20,7 +20,16 @@ from .level_distances import group_distances, level_tables
 
 
 class Outliers(ShownAsTable):
-    """`cells`, `couples`, `rows` and `levels` hold what is flagged; a distance is a squared Mahalanobis distance."""
+    """What is far from the fit. `fit.outliers` makes it.
+
+    A cell is one observation, a couple is two from one group, and a row is a whole group. A distance is a squared
+    Mahalanobis distance. In large groups only the sampled couples are examined.
+
+    Attributes
+    ----------
+    level : float
+        The quantile beyond which a distance is flagged.
+    """
 
     def __init__(self, fit: Fit, effects: Effects, level: float) -> None:
         self._fit = fit
@@ -122,7 +131,20 @@ class Outliers(ShownAsTable):
         return self.all_cells["marginal"].to_numpy() | self.all_cells["conditional"].to_numpy()
 
     def summary(self) -> ResultTable:
-        """How many are flagged, of how many, and in how many groups."""
+        """Count what is flagged.
+
+        Returns
+        -------
+        ResultTable
+            How many are `flagged`, of what `total`, and in how many `groups`.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("adaptive")
+        >>> int(fit.outliers().summary().loc["cells", "flagged"])
+        3
+        """
         fit = self._fit
         groups = self._fit.problem.groups
         found = {

@@ -18,7 +18,7 @@ MOST_ROWS_SHOWN = 400
 
 
 class Exports:
-    """What every table of results can do.
+    r"""What every table of results can do.
 
     Examples
     --------
@@ -27,9 +27,9 @@ class Exports:
     >>> print(fit.anova().as_markdown())
     **Type III tests of Reaction**
     <BLANKLINE>
-    |  | F | df\\_num | df\\_denom | pvalue |
+    |  | F | df\_num | df\_denom | pvalue |
     | :-- | --: | --: | --: | --: |
-    | Days | 45.853 | 1 | 17 | \\<0.001 |
+    | Days | 45.853 | 1 | 17 | \<0.001 |
     """
 
     def _page(self, most_rows: int | None = None) -> Page:

@@ -6,10 +6,10 @@ import difflib
 from collections.abc import Collection
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
+from .._typing import Unchecked
 from ..exceptions import OptionError, listing
 from . import ESTIMATORS
 from .base import Options
@@ -18,7 +18,7 @@ from .rho import FAMILIES, Rho, Rocke
 DEFAULT_MAX_PARTNERS = 60
 
 
-def choice(name: str, value: Any, known: Collection[str], context: str = "") -> str:
+def choice(name: str, value: Unchecked, known: Collection[str], context: str = "") -> str:
     if isinstance(value, str) and value in known:
         return value
     near = difflib.get_close_matches(str(value).lower(), known, 1)
@@ -26,13 +26,13 @@ def choice(name: str, value: Any, known: Collection[str], context: str = "") -> 
     raise OptionError(f"{name}={value!r} is not available{context}. Choose from {listing(known, 12)}.{hint}")
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: Unchecked, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def number(name: str, value: Any, low: float = 0.0, high: float = np.inf) -> float:
+def number(name: str, value: Unchecked, low: float = 0.0, high: float = np.inf) -> float:
     """A number strictly between the bounds."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         limits = f"above {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
@@ -41,16 +41,16 @@ def number(name: str, value: Any, low: float = 0.0, high: float = np.inf) -> flo
 
 
 def check_options(
-    estimator: Any = "composite-tau",
-    rho: Any = None,
-    tuning: Any = None,
-    cov_type: Any = None,
-    min_ratio: Any = None,
-    init: Any = "auto",
-    max_partners: Any = DEFAULT_MAX_PARTNERS,
-    maxiter: Any = None,
-    tol: Any = 1e-6,
-    seed: Any = 0,
+    estimator: Unchecked = "composite-tau",
+    rho: Unchecked = None,
+    tuning: Unchecked = None,
+    cov_type: Unchecked = None,
+    min_ratio: Unchecked = None,
+    init: Unchecked = "auto",
+    max_partners: Unchecked = DEFAULT_MAX_PARTNERS,
+    maxiter: Unchecked = None,
+    tol: Unchecked = 1e-6,
+    seed: Unchecked = 0,
 ) -> Options:
     """The arguments of `fit` as a record, with the estimator's defaults filled in."""
     method = ESTIMATORS[choice("estimator", estimator, ESTIMATORS)]
@@ -81,7 +81,7 @@ def check_options(
     )
 
 
-def _rhos(rho: Any, tuning: Any, count: int, context: str) -> tuple[Rho, Rho | None]:
+def _rhos(rho: Unchecked, tuning: Unchecked, count: int, context: str) -> tuple[Rho, Rho | None]:
     """rho1, and rho2 if the estimator has two, from a name or instance and the tuning constants."""
     first = rho if isinstance(rho, Rho) else FAMILIES[choice("rho", rho, FAMILIES)]()
     if count == 2 and first.widening is None:

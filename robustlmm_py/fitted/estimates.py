@@ -1,66 +1,30 @@
-"""The results class: labels the numbers of a fit and hands each task to its module."""
+"""The estimates of a fit, under their labels."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ._arrays import symmetric
-from ._threads import threads
-from ._typing import FilePath
-from .diagnostics.checks import Check
-from .diagnostics.checks.summary_notes import summary_notes
-from .diagnostics.explained_variance import r_squared
-from .diagnostics.influence import Influence
-from .diagnostics.outliers import Outliers
-from .diagnostics.sensitivity import Sensitivity
-from .estimators.options import number
-from .exceptions import NotAvailableError, OptionError
-from .hypotheses import anova
-from .hypotheses import wald as hypotheses
-from .hypotheses.means import MarginalMeans
-from .prediction import intervals as prediction
-from .prediction import random_effects
-from .prediction.effects import Effects, effects_of
-from .reading.names import COMPONENT
-from .reading.new_rows import Extras, Need, NewRows, new_rows
-from .results import noise, tables
-from .results.bootstrap import Bootstrap
-from .results.fit import Fit
-from .results.tables import Vector
-from .solver.newton import Convergence
-from .storage import archive as storage
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from .display.document import Report
-    from .report.page import HtmlReport
+from .._arrays import symmetric
+from .._typing import Foreign, Label
+from ..display.frames import ResultTable
+from ..exceptions import NotAvailableError
+from ..prediction import random_effects
+from ..reading.names import COMPONENT
+from ..results import noise, tables
+from ..results.fit import Fit
+from ..results.tables import Vector
+from ..solver.newton import Convergence
 
 
-class RobustMixedLMResults:
-    """A fitted model. Names mean what they mean in statsmodels' MixedLMResults; docs/reference.md lists them.
-
-    With crossed factors, `cov_re`, `random_effects`, `n_groups` and `outliers().rows` are those of the first written.
-
-    Examples
-    --------
-    >>> from robustlmm_py import ctau, datasets
-    >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
-    >>> fit.df_fe.round(1).to_dict()
-    {'Intercept': 17.0, 'Days': 17.0}
-    >>> fit.marginal_means("Days", at={"Days": [0, 9]}).table["estimate"].round(1).tolist()
-    [251.4, 345.6]
-    """
+class Estimates:
+    """The part of the results class that holds the estimates and their errors."""
 
     use_t = True
 
-    def __init__(self, model: Any, fit: Fit) -> None:
+    def __init__(self, model: Foreign, fit: Fit) -> None:
         self.model = model
         self._fit = fit
         record = fit.record
@@ -101,12 +65,12 @@ class RobustMixedLMResults:
 
     @property
     def tvalues(self) -> pd.Series:
-        """`params` over `bse`."""
+        """The ratios of `params` to `bse`."""
         return self._column("t")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, each from t with its own degrees of freedom."""
+        """Two-sided p-values of `params`, each from t with its own degrees of freedom."""
         return self._column("pvalue")
 
     @property
@@ -116,7 +80,7 @@ class RobustMixedLMResults:
 
     @property
     def bse_fe(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of the fixed effects."""
         return self._column("std_err", self.k_fe)
 
     @property
@@ -143,15 +107,10 @@ class RobustMixedLMResults:
         return random_effects.covariances_by_grouping(self._fit)
 
     @property
-    def ranef(self) -> dict[str, pd.DataFrame]:
-        """For each grouping factor, the predicted effects: one row for each level."""
-        return random_effects.effects_by_grouping(self._fit.problem, self._effects.per_row)
-
-    @property
     def residual_params(self) -> pd.Series:
-        """ "ar1" for one unit of time, and the coefficients of `scale_formula` for the log of the variance.
+        """The parameters of the correlation, and those of `scale_formula` for the log of the variance.
 
-        An unstructured covariance is in `marginal_cov` and `to_frame`.
+        "ar1" is for one unit of time. An unstructured covariance is in `marginal_cov` and `to_frame`.
         """
         problem = self._fit.problem
         values = pd.Series(
@@ -159,8 +118,26 @@ class RobustMixedLMResults:
         )
         return values[~problem.structure.is_over_eta[problem.structure.n_ratios :]]
 
-    def marginal_cov(self, group: Any) -> pd.DataFrame:
-        """The fitted covariance of one group's rows, labelled with their index."""
+    def marginal_cov(self, group: Label) -> pd.DataFrame:
+        """Return the fitted covariance matrix of one group's rows.
+
+        Parameters
+        ----------
+        group : label
+            One of `model.group_labels`.
+
+        Returns
+        -------
+        DataFrame
+            Labelled with the rows' index.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+        >>> fit.marginal_cov(308).shape
+        (10, 10)
+        """
         return random_effects.marginal_covariance(self._fit, group)
 
     @property
@@ -179,155 +156,106 @@ class RobustMixedLMResults:
 
     @property
     def aic(self) -> float:
-        """NaN for REML, as in statsmodels."""
+        """Akaike's criterion of "ml" or "reml", as lme4 prints it. Compare REML fits only with equal fixed parts."""
         return self._criterion(2)
 
     @property
     def bic(self) -> float:
-        """NaN for REML, as in statsmodels."""
+        """Schwarz's criterion, likewise."""
         return self._criterion(np.log(self.nobs))
 
     def _criterion(self, penalty: float) -> float:
         return -2 * self.llf + penalty * self._fit.n_free_params
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Limits for `params`. Those of variances are built on the log scale."""
+        """Return confidence limits for `params`.
+
+        Those of variances are built on the log scale, and those of correlations on Fisher's.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals cover with probability 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            The columns 0 and 1 hold the lower and upper limits.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+        >>> fit.conf_int().loc["Days"].round(1).tolist()
+        [7.2, 13.7]
+        """
         return tables.parameter_table(self._fit, alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`."""
+        """Return the covariance matrix of `params`.
+
+        Returns
+        -------
+        DataFrame
+            NaN for a parameter that has no standard error.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+        >>> round(float(fit.cov_params().loc["Days", "Days"]), 2)
+        2.39
+        """
         return pd.DataFrame(self._fit.record.cov_params.copy(), self._table.index, self._table.index)
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row for each fixed effect and variance, the residual's last. Variances are in data units."""
+        """Return one row for each fixed effect and variance.
+
+        Variances are in data units, and the residual variance comes last.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals cover with probability 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_err`, `t`, `pvalue`, `lower`, `upper`, `ratio` (to the residual variance) and `df`.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+        >>> round(fit.to_frame().loc["Residual Var", "estimate"])
+        655
+        """
         variances = tables.variance_table(self._fit, alpha)
         return pd.concat([tables.parameter_table(self._fit, alpha).iloc[: self.k_fe], variances])[variances.columns]
 
-    def icc(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each random intercept's share of the total variance, with its interval."""
+    def icc(self, alpha: float = 0.05) -> ResultTable:
+        """Return each random intercept's share of the total variance.
+
+        It is defined when all random effects are intercepts, and the residuals have no model.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals cover with probability 1 - alpha.
+
+        Returns
+        -------
+        ResultTable
+            `icc`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> fit = ctau.mixedlm("Y ~ N * V + (1 | B/V)", datasets.load("oats")).fit("reml")
+        >>> fit.icc()["icc"].round(2).tolist()
+        [0.43, 0.21]
+        """
         return tables.icc_table(self._fit, alpha)
-
-    def summary(
-        self,
-        yname: str | None = None,
-        xname_fe: Sequence[str] | None = None,
-        xname_re: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-    ) -> Report:
-        """A statsmodels Summary: print it, show it in a notebook, or call as_latex() or as_markdown()."""
-        from .report.summary import summarise
-
-        return summarise(self._fit, yname, xname_fe, xname_re, title, alpha, self._findings)
-
-    @cached_property
-    def _findings(self) -> list[str]:
-        return [] if self._fit.method.gaussian else summary_notes(self._fit, self.outliers())
-
-    def anova(self, type: int = 3) -> pd.DataFrame:
-        """An F test of each term, of type 2 or 3, that does not depend on how the factors are coded."""
-        return anova.anova(self._fit, type)
-
-    def marginal_means(
-        self,
-        factor: Any,
-        by: Any = None,
-        at: Any = None,
-        trend: str | None = None,
-        alpha: float = 0.05,
-        *,
-        weights: str = "equal",
-        scale: str = "link",
-    ) -> MarginalMeans:
-        """Means for the levels of `factor` within those of `by`, averaged over a balanced grid of the other factors.
-
-        Each may be a name or a list of names. Covariates are held at their means, or at the values in the dict `at`.
-        With `trend`, the slopes in that variable instead. All is on the scale of the formula's left side.
-        """
-        return MarginalMeans(self._fit, factor, by, at, trend, alpha, weights, scale)
-
-    def check(self) -> Check:
-        """Test the model's own assumptions, in ways that outliers do not set off, and say what to change."""
-        return Check(self._fit)
-
-    def sensitivity(self, *, progress: bool | None = None) -> Sensitivity:
-        """Compare with REML."""
-        return Sensitivity(self._fit, progress)
-
-    def influence(self, by: str | None = None, *, progress: bool | None = None) -> Influence:
-        """Leave out each level."""
-        return Influence(self._fit, by, progress)
-
-    def r2(self) -> pd.Series:
-        """R2."""
-        return r_squared(self._fit)
-
-    def report(self, path: FilePath | None = None, *, progress: bool | None = None) -> HtmlReport:
-        """One page."""
-        from .report.whole import whole_report
-
-        page = whole_report(self._fit, self.outliers(), self.weights.to_numpy(), progress)
-        if path is not None:
-            page.save(path)
-        return page
-
-    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> Any:
-        """Test each restriction: a string such as 'x = 1', or a matrix as wide as `fe_params` or `params`."""
-        return hypotheses.t_test(self._fit, r_matrix, use_t)
-
-    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool | None = True) -> Any:
-        """Test the restrictions together, against F with their own degrees of freedom, or chi-square if not use_f."""
-        return hypotheses.wald_test(self._fit, r_matrix, use_f, scalar)
-
-    def f_test(self, r_matrix: Any) -> Any:
-        """`wald_test` against F."""
-        return hypotheses.wald_test(self._fit, r_matrix)
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
-        scalar: bool | None = True,
-    ) -> Any:
-        """One F test for each term of the formula. The table holds scalars whatever `scalar` says.
-
-        Within an interaction it tests at the reference levels; `anova` does not. A term that cannot be tested gets NaN.
-        """
-        return hypotheses.wald_test_terms(self._fit, skip_single, extra_constraints, combine_terms)
-
-    def t_test_pairwise(
-        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
-    ) -> Any:
-        """All differences between a factor's levels; `result_frame` has p-values adjusted by `method`."""
-        return hypotheses.t_test_pairwise(self._fit, term_name, method, alpha, factor_labels)
-
-    @cached_property
-    def _effects(self) -> Effects:
-        with threads(None):
-            return effects_of(self._fit)
-
-    def _per_row(self, values: Any) -> pd.Series:
-        return pd.Series(values, self._fit.problem.index, copy=True)
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The fixed part plus the offset and the random effects."""
-        return self._per_row(self._effects.fitted)
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response less `fittedvalues`."""
-        return self._per_row(self._fit.problem.y - self._effects.fitted)
-
-    @property
-    def weights(self) -> pd.Series:
-        """Each observation's robustness weight, from 0 to 1. Under "adaptive", its probability of not being a stray."""
-        weights = self._fit.record.weights
-        # A row with no couple had no weight in the fit; it gets 1 or 0 as it fits or not.
-        return self._per_row(
-            np.where(np.isnan(weights), self._effects.used, weights) if np.isnan(weights).any() else weights
-        )
 
     @property
     def spreads(self) -> dict[str, pd.Series]:
@@ -344,142 +272,3 @@ class RobustMixedLMResults:
         Kappa is infinite if all levels are equally noisy; below 10 they differ strongly.
         """
         return noise.noise_parameters(self._fit)
-
-    @cached_property
-    def random_effects(self) -> dict[Any, pd.Series]:
-        """Each group's predicted effects, from the cells that fit it."""
-        return random_effects.by_group(self._fit.problem, self._effects.per_row)
-
-    @cached_property
-    def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
-        """The covariance of each group's effects given its cells, with the parameters taken as known."""
-        return random_effects.covariances_by_group(self._fit, self._effects)
-
-    @cached_property
-    def random_effects_weights(self) -> dict[Any, pd.Series]:
-        """SMDM's robustness weight for each random effect."""
-        if self._fit.record.effect_weights is None:
-            raise NotAvailableError("Only estimator='smdm' gives weights to random effects.")
-        return random_effects.by_group(self._fit.problem, self._fit.record.effect_weights)
-
-    def outliers(self, level: float = 0.999) -> Outliers:
-        """The cells, couples, groups and levels beyond the `level` quantile of their distance."""
-        return Outliers(self._fit, self._effects, number("level", level, 0.5, 1))
-
-    def _rows(self, exog: Any, need: Need, transform: bool, extras: Extras) -> NewRows:
-        if exog is not None:
-            return new_rows(self._fit.problem, exog, need, transform, extras)
-        if any(given is not None for given in vars(extras).values()):
-            raise OptionError("groups, time, exog_re, weights and offset describe new rows, so give exog too.")
-        return prediction.fitted_rows(self._fit.problem)
-
-    def _forecasts(self, forecast: bool, conditional: bool, exog: Any) -> bool:
-        """Whether a forecast is asked for, and differs from the conditional prediction."""
-        if forecast and not conditional:
-            raise OptionError("A forecast continues a row's own series, so give conditional=True too.")
-        if forecast and exog is None:
-            raise OptionError("A forecast is for new rows, so give exog.")
-        return forecast and self._fit.problem.structure.residual.correlation is not None
-
-    def predict(
-        self,
-        exog: Any = None,
-        conditional: bool = False,
-        *,
-        groups: Any = None,
-        time: Any = None,
-        exog_re: Any = None,
-        weights: Any = None,
-        offset: Any = None,
-        transform: bool = True,
-        forecast: bool = False,
-    ) -> pd.Series:
-        """The fixed part and offset; with conditional=True, plus the effects of each row's levels, zero for new ones.
-
-        `groups`, `time`, `exog_re` and `offset` describe the new rows, where their columns do not.
-        """
-        if self._forecasts(forecast, conditional, exog):
-            rows = self._rows(exog, "forecast", transform, Extras(groups, time, exog_re, weights, offset))
-            return prediction.forecast(self._fit, rows, self._effects).predicted_mean
-        rows = self._rows(
-            exog, "levels" if conditional else "mean", transform, Extras(groups, time, exog_re, None, offset)
-        )
-        if not conditional:
-            return prediction.spread_over(rows, prediction.fixed_part(self._fit, rows))
-        return prediction.spread_over(rows, prediction.conditional_mean(self._fit, rows, self._effects))
-
-    def get_prediction(
-        self,
-        exog: Any = None,
-        conditional: bool = False,
-        *,
-        groups: Any = None,
-        time: Any = None,
-        exog_re: Any = None,
-        weights: Any = None,
-        offset: Any = None,
-        transform: bool = True,
-        forecast: bool = False,
-    ) -> prediction.Prediction:
-        """As `predict`, with confidence and prediction intervals in `summary_frame()`."""
-        if self._forecasts(forecast, conditional, exog):
-            rows = self._rows(exog, "forecast", transform, Extras(groups, time, exog_re, weights, offset))
-            return prediction.forecast(self._fit, rows, self._effects)
-        rows = self._rows(
-            exog, "effects" if conditional else "variance", transform, Extras(groups, time, exog_re, weights, offset)
-        )
-        return (
-            prediction.for_groups(self._fit, rows, self._effects)
-            if conditional
-            else prediction.for_population(self._fit, rows)
-        )
-
-    def bootstrap(
-        self,
-        n_boot: int = 999,
-        kind: str | None = None,
-        n_jobs: int | None = 1,
-        seed: int = 0,
-        *,
-        progress: bool | None = None,
-    ) -> Bootstrap:
-        """Refit on resampled data: 'cluster', 'wild' or 'parametric'. `n_jobs` does not change the numbers.
-
-        The default is 'cluster' where the errors are a sandwich, and 'parametric' elsewhere.
-        """
-        return Bootstrap(self._fit, n_boot, kind, n_jobs, seed, progress)
-
-    def plot_outliers(self, level: float = 0.999, max_groups: int = 45) -> Figure:
-        """A map of residuals, with the worst groups first: groups by occasions, or one crossed factor by another."""
-        from .plots.residuals import plot_outliers
-
-        return plot_outliers(self._fit, self.outliers(level), max_groups)
-
-    def plot_groups(
-        self, groups: Any = None, x: str | None = None, level: float = 0.999, max_groups: int = 24
-    ) -> Figure:
-        """Trajectories with fitted lines and flagged cells, for the given groups or the worst."""
-        from .plots.residuals import plot_groups
-
-        return plot_groups(self._fit, self.outliers(level), groups, x, max_groups)
-
-    def plot_diagnostics(self, level: float = 0.999) -> Figure:
-        """Residuals, QQ plots of cells and of groups, and weights; under "adaptive", also the levels' spreads."""
-        from .plots.residuals import plot_diagnostics
-
-        return plot_diagnostics(self._fit, self.outliers(level), self.weights.to_numpy())
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit and the data that it used; `load` reads it."""
-        storage.save(self._fit, path)
-
-    def __copy__(self) -> RobustMixedLMResults:
-        return type(self)(self.model, self._fit)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> RobustMixedLMResults:
-        # Nothing can change a fit's records, so a copy shares them, with any function or rho that no file could hold.
-        copied: RobustMixedLMResults = type(self.model)._results(self._fit)
-        return copied
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self.model)._results_from_bytes, (storage.to_bytes(self._fit),)

@@ -31,9 +31,19 @@ _WITH_A_LIKELIHOOD = ("ml", "reml", "reweighted", "adaptive")
 
 @dataclass(frozen=True)
 class LikelihoodRatio(ShownAsTable):
-    """`statistic` is twice the rise in the log-likelihood, and `df` the number of parameters added.
+    """A likelihood-ratio test. `lr_test` makes it.
 
-    `boundary` says whether the smaller model sets a variance of the larger to zero. `nobs` counts the rows compared.
+    Attributes
+    ----------
+    statistic : float
+        Twice the rise in the log-likelihood.
+    df : int
+        The number of parameters added.
+    pvalue : float
+    boundary : bool
+        Whether the smaller model sets a variance of the larger to zero.
+    nobs : int
+        The rows compared.
     """
 
     statistic: float

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import combinations, compress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
 from .._arrays import Bools, Floats, dots, eigen
-from .._typing import Foreign
+from .._typing import Foreign, Unchecked
 from ..design.limits import check_entries
 from ..estimators.options import choice
 from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
@@ -75,7 +74,7 @@ def _is_testable(fit: Fit, rows: Floats) -> Bools:
     return is_shown | fit.is_estimable(fixed)
 
 
-def _widened(fit: Fit, matrix: Any) -> Floats:
+def _widened(fit: Fit, matrix: Unchecked) -> Floats:
     names = fit.problem.names
     try:
         rows = np.atleast_2d(np.asarray(matrix, dtype=float))
@@ -211,7 +210,7 @@ def _count_restrictions(hypothesis: Unchecked) -> float:
     return len(hypothesis) if isinstance(hypothesis, np.ndarray) and hypothesis.ndim == 2 else np.nan
 
 
-def wald_test_terms(fit: Fit, skip_single: bool, extra_constraints: Any, combine_terms: Any) -> Foreign:
+def wald_test_terms(fit: Fit, skip_single: bool, extra_constraints: Unchecked, combine_terms: Unchecked) -> Foreign:
     from .contrast_results import TermTests
 
     identity = np.eye(len(fit.record.beta))
@@ -227,7 +226,7 @@ def wald_test_terms(fit: Fit, skip_single: bool, extra_constraints: Any, combine
     return TermTests(table[["statistic", "pvalue", "df_constraint", "df_denom"]], notes)
 
 
-def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_labels: Any) -> Foreign:
+def t_test_pairwise(fit: Fit, term_name: str, method: Unchecked, alpha: float, factor_labels: Unchecked) -> Foreign:
     """All differences between a factor's levels, in statsmodels' own result class."""
     from statsmodels.stats.contrast import MultiCompResult
     from statsmodels.stats.multitest import multipletests

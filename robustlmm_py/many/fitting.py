@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._parallel import in_parallel
 from .._progress import progress_bar
+from .._typing import FilePath, TableLike, Unchecked
 from ..estimators import require_applicable
 from ..estimators.base import Options
 from ..estimators.options import check_options
@@ -30,33 +30,33 @@ _RESPONSES_PER_TASK = 50
 
 def fit_many(
     formula: str,
-    data: Any,
-    responses: Any,
+    data: TableLike,
+    responses: TableLike | Sequence[str],
     *,
     estimator: str = "adaptive",
     n_jobs: int | None = -1,
     progress: bool | None = None,
-    path: str | os.PathLike[str] | None = None,
-    **model_arguments: Any,
+    path: FilePath | None = None,
+    **model_arguments: Unchecked,
 ) -> ManyResults:
     """Fit one model to each of many responses, such as proteins, metabolites or voxels.
 
     Parameters
     ----------
-    formula
+    formula : str
         As for `mixedlm`, with nothing to the left of ~.
-    data
+    data : table
         The predictors and groups.
-    responses
+    responses : table or list of str
         A frame that lines up with `data`, with one column for each response; or a list of columns of `data`. Each may
         have its own missing values.
-    estimator
+    estimator : str
         As for `fit`.
-    n_jobs
+    n_jobs : int
         Processes, through joblib; -1 uses all cores. The numbers do not depend on it.
-    progress
+    progress : bool, optional
         Show a progress bar. By default one appears after two seconds.
-    path
+    path : path, optional
         A file to which finished fits are appended. A later call fits only the responses that it lacks.
     **model_arguments
         The other arguments of `mixedlm`.

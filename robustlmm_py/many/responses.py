@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import hashlib
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
+from .._typing import Unchecked
 from ..exceptions import DataError, OptionError, listing
 from ..reading.containers import Table
 from ..reading.values import as_numbers, is_missing
@@ -17,7 +17,7 @@ from ..reading.values import as_numbers, is_missing
 class Responses:
     """`names` has one label for each response."""
 
-    def __init__(self, given: Any, table: Table) -> None:
+    def __init__(self, given: Unchecked, table: Table) -> None:
         if isinstance(given, list | tuple | pd.Index) or (isinstance(given, np.ndarray) and given.ndim == 1):
             self._frame = table.frame
             self.names = pd.Index(list(given), tupleize_cols=False)
@@ -50,7 +50,7 @@ class Responses:
         return out
 
 
-def _as_frame(given: Any, table: Table) -> pd.DataFrame:
+def _as_frame(given: Unchecked, table: Table) -> pd.DataFrame:
     """With the data's rows, in their order."""
     if isinstance(given, str | pd.Series):
         raise OptionError("responses must be a frame with one column for each, or a list of column names.")

@@ -89,8 +89,16 @@ class ManyResults(Exports):
 
         Returns
         -------
-        DataFrame
+        ResultTable
             By `response` and `term`: the type 3 `F`, `df_num`, `df_denom`, `pvalue` and `qvalue`.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> data = datasets.load("sleepstudy").assign(speed=lambda d: 1000 / d["Reaction"])
+        >>> many = ctau.fit_many("~ Days + (1 | Subject)", data, ["Reaction", "speed"], estimator="reml")
+        >>> many.anova().shape
+        (2, 5)
         """
         return ResultTable.of(self._anova.copy(), self._anova.title, self._anova.notes)
 
@@ -99,12 +107,20 @@ class ManyResults(Exports):
 
         Parameters
         ----------
-        response
+        response : label
             Its name.
 
         Returns
         -------
         RobustMixedLMResults
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> data = datasets.load("sleepstudy").assign(speed=lambda d: 1000 / d["Reaction"])
+        >>> many = ctau.fit_many("~ Days + (1 | Subject)", data, ["Reaction", "speed"], estimator="reml")
+        >>> many.fit("speed")
+        <REML fit: 180 observations in 18 groups>
         """
         position = int(self._columns.names.get_indexer([response])[0])
         if position < 0:
@@ -119,14 +135,21 @@ class ManyResults(Exports):
 
         Parameters
         ----------
-        term
+        term : str
             A coefficient, as in `table`.
-        ax
-            Axes to draw in; by default a new figure.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, in a new figure.
 
         Returns
         -------
-        Figure
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> data = datasets.load("sleepstudy").assign(speed=lambda d: 1000 / d["Reaction"])
+        >>> many = ctau.fit_many("~ Days + (1 | Subject)", data, ["Reaction", "speed"], estimator="reml")
+        >>> figure = many.plot("Days")
         """
         from ..plots.volcano import volcano_plot
 

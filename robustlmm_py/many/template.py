@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Bools, Floats
+from .._typing import Unchecked
 from ..exceptions import DataError, FormulaError
 from ..gaussian.layout import batches_of_groups
 from ..hypotheses.anova import term_hypotheses
@@ -35,7 +36,7 @@ class Template:
             raise FormulaError(f"fit_many takes a formula with nothing to the left of ~, such as {'~' + right!r}.")
         self._formula = f"{RESPONSE} ~{right}"
         self._arguments = dict(arguments)
-        self._data: Any = table.frame if table.indexed else dict(table.frame.items())
+        self._data: Unchecked = table.frame if table.indexed else dict(table.frame.items())
         self._namespace = namespace
         # Read with each row's position as its response, the model shows which rows it uses.
         self.problem = self._read(np.arange(len(table), dtype=float))

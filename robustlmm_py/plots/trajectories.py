@@ -33,7 +33,7 @@ def plot_groups(
     if groups is None:
         shown = worst_first(fit, outliers)[: whole_number("max_groups", max_groups, 1)]
     else:
-        wanted = pd.Index(list(groups) if pd.api.types.is_list_like(groups) else [groups])  # type: ignore[arg-type]
+        wanted = pd.Index(list(groups) if pd.api.types.is_list_like(groups) else [groups])  # type: ignore[call-overload]
         shown = lookup(problem.group_labels, wanted)
         if not len(shown) or (shown < 0).any():
             raise OptionError(

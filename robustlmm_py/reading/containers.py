@@ -15,6 +15,7 @@ import pandas as pd
 from pandas.api import types
 
 from .._arrays import Bools
+from .._typing import Foreign, Unchecked
 from ..exceptions import DataError, OptionError, listing
 from .misspellings import remedy_for_missing_column
 
@@ -27,7 +28,7 @@ class Table:
     indexed: bool  # False if the index was invented here
 
     @classmethod
-    def of(cls, data: Any) -> Table:
+    def of(cls, data: Unchecked) -> Table:
         """From a pandas, polars or Arrow table, a dict of columns, or a structured array."""
         if isinstance(data, pd.DataFrame):
             return cls(data, True)
@@ -65,7 +66,7 @@ class Table:
         return cls(frame.set_axis(pd.Index([name for name, _ in columns], tupleize_cols=False), axis=1), bool(indexes))
 
     @classmethod
-    def around(cls, *given: Any) -> Table:
+    def around(cls, *given: Unchecked) -> Table:
         """An empty table as long as the first of these, with the first index among them."""
         indexes = [values.index for values in given if isinstance(values, pd.Series | pd.DataFrame)]
         return cls(pd.DataFrame(index=indexes[0] if indexes else pd.RangeIndex(len(given[0]))), bool(indexes))
@@ -77,12 +78,12 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def __contains__(self, name: Any) -> bool:
+    def __contains__(self, name: Unchecked) -> bool:
         return (
             isinstance(name, Hashable) and name is not None and (name in self.frame.columns or name in self.index.names)
         )
 
-    def column(self, name: Any) -> pd.Series:
+    def column(self, name: Unchecked) -> pd.Series:
         """A column or index level, by position."""
         if name not in self:
             raise DataError(self.no_such_column(str(name)))
@@ -96,7 +97,7 @@ class Table:
         names = [str(label) for label in self.frame.columns]
         return f"There is no column {name!r} in the data. {remedy_for_missing_column(name, names)}"
 
-    def in_order(self, values: Any, what: str) -> Any:
+    def in_order(self, values: Unchecked, what: str) -> Any:
         """A Series or frame with the data's own rows and index."""
         if values.index.equals(self.index):
             return values
@@ -111,7 +112,7 @@ class Table:
             )
         return values.reindex(self.index)
 
-    def aligned(self, values: Any, what: str) -> pd.Series:
+    def aligned(self, values: Unchecked, what: str) -> pd.Series:
         """One value for each row, by position."""
         if isinstance(values, pd.Series):
             return _without_arrow(self.in_order(values, what).reset_index(drop=True))
@@ -124,11 +125,11 @@ class Table:
         values = list(values) if isinstance(values, pd.MultiIndex) else _lossless(values)
         return _without_arrow(pd.Series(values, name=name, dtype=_object_if(values)).reset_index(drop=True))
 
-    def vector(self, given: Any, what: str) -> pd.Series:
+    def vector(self, given: Unchecked, what: str) -> pd.Series:
         """`weights` or `offset`: a name or a vector."""
         return self.column(given) if isinstance(given, str) else self.aligned(given, what)
 
-    def labels(self, given: Any, what: str) -> list[pd.Series]:
+    def labels(self, given: Unchecked, what: str) -> list[pd.Series]:
         """`groups` or `time`: a name, a list of names, a table or a vector."""
         if hasattr(given, "get_columns"):
             return [self.aligned(part, what).rename(part.name) for part in given.get_columns()]
@@ -141,7 +142,7 @@ class Table:
             return [self.column(name) for name in given]
         return [self.aligned(given, what)]
 
-    def subset_mask(self, subset: Any) -> Bools:
+    def subset_mask(self, subset: Unchecked) -> Bools:
         """The rows that a boolean mask or a list of index labels chooses."""
         if subset is None:
             return np.ones(len(self), dtype=bool)
@@ -158,11 +159,11 @@ class Table:
         return self.index.isin(wanted)
 
 
-def _object_if(values: Any) -> Any:
+def _object_if(values: Unchecked) -> Any:
     return object if isinstance(values, np.ndarray) and values.dtype == object else None
 
 
-def _lossless(values: Any) -> Any:
+def _lossless(values: Unchecked) -> Any:
     """A vector that pandas can take without casting integers to floats, or losing a mask or an order."""
     if hasattr(values, "null_count") and hasattr(values, "to_list"):
         if values.dtype.is_float() or (values.dtype.is_integer() and not values.null_count()):
@@ -171,10 +172,8 @@ def _lossless(values: Any) -> Any:
             return pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True)
         values = values.to_list()
     elif hasattr(values, "to_pylist"):
-        if "tz=" in str(values.type):
-            return values.to_pandas().array
         if "view" not in str(values.type):
-            return values.to_pandas(integer_object_nulls=True).values
+            return _from_arrow(values)
         values = values.to_pylist()
     elif np.ma.isMaskedArray(values):
         if values.dtype.kind == "f":
@@ -185,6 +184,12 @@ def _lossless(values: Any) -> Any:
     if isinstance(values, list | tuple) and any(value is None for value in values):
         return np.fromiter(values, dtype=object, count=len(values))
     return values
+
+
+def _from_arrow(values: Foreign) -> Unchecked:
+    if "tz=" in str(values.type):
+        return values.to_pandas().array
+    return values.to_pandas(integer_object_nulls=True).values
 
 
 def _without_arrow(values: pd.Series) -> pd.Series:

@@ -64,15 +64,14 @@ class Encoder:
 
     def matrix(self, values: Values | None = None, length: int | None = None) -> Floats:
         """The columns, for the fitted rows or for other values of the factors."""
-        if values is None:
-            values = self.values
-        else:
-            values = {code: self._recoded(code, values[code]) for code in self.values}
+        recoded = self.values
+        if values is not None:
+            recoded = {code: self._recoded(code, values[code]) for code in self.values}
         out = np.empty((self.length if length is None else length, len(self.names)), order="F")
         done = 0
         for subterms in self._info.term_codings.values():
             for subterm in subterms:
-                columns = _columns_of(subterm, values, len(out))
+                columns = _columns_of(subterm, recoded, len(out))
                 out[:, done : done + columns.shape[1]] = columns
                 done += columns.shape[1]
         return out

@@ -7,7 +7,7 @@ import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -204,7 +204,7 @@ def same_values(one: Levels | Floats, other: Levels | Floats) -> bool:
     return bool(np.allclose(one, other, 1e-8, 1e-12 * np.abs(other).max(initial=0)))
 
 
-def _classified(value: Any, code: str, data: Mapping[str, pd.Series], index: pd.Index) -> Levels | Floats:
+def _classified(value: Unchecked, code: str, data: Mapping[str, pd.Series], index: pd.Index) -> Levels | Floats:
     """What the code gave, as levels or as finite numbers, in the order of the rows."""
     declared = hasattr(value, "contrast") and hasattr(value, "levels")
     raw = value.data if declared else value
@@ -242,7 +242,7 @@ def _require_labels(values: pd.Series, code: str, data: Mapping[str, pd.Series])
     refuse_numeric_text(values, next(iter(data)) if len(data) == 1 else code)
 
 
-def _levels(values: pd.Series, code: str, contrast: Foreign, wanted: Any) -> Levels:
+def _levels(values: pd.Series, code: str, contrast: Foreign, wanted: Unchecked) -> Levels:
     codes, labels = factorise(values)
     if wanted is not None:
         wanted = pd.Index(list(wanted), dtype=object, tupleize_cols=False)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
+from .._typing import Unchecked
 from ..design.limits import check_variance_parameters
 from ..exceptions import FormulaError, OptionError
 from .formulas import (
@@ -25,10 +25,10 @@ from .rows import Arguments
 class Formulas:
     """As the user wrote them."""
 
-    formula: Any
-    re_formula: Any
-    vc_formula: Any
-    scale_formula: Any
+    formula: Unchecked
+    re_formula: Unchecked
+    vc_formula: Unchecked
+    scale_formula: Unchecked
 
 
 def parse_sides(formulas: Formulas, given: Arguments) -> tuple[str, dict[str, tuple[Factors, ...]], list[Bar]]:
@@ -75,7 +75,7 @@ def _with_variances_by_level(terms: tuple[Factors, ...], given: Arguments) -> tu
     return tuple(found.values())
 
 
-def _one_sided(text: Any, what: str) -> tuple[Factors, ...]:
+def _one_sided(text: Unchecked, what: str) -> tuple[Factors, ...]:
     left, right = sides_of(text, what)
     if "|" in right and split_bars(f"({right})")[1]:
         raise FormulaError(f"{what} {text!r} takes no grouping after a bar. Write only its terms, such as '~t'.")

@@ -8,7 +8,6 @@ import keyword
 import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import patsy
 from patsy.desc import Evaluator
@@ -16,7 +15,7 @@ from patsy.parse_formula import parse_formula
 
 from .. import transforms
 from .._arrays import Floats
-from .._typing import Foreign, Hypothesis, Label
+from .._typing import Foreign, Hypothesis, Label, Unchecked
 from ..design.limits import MAX_COLUMNS
 from ..exceptions import FormulaError, SizeLimitError, caller_frame
 
@@ -58,7 +57,7 @@ def _hint(text: str) -> str:
     return next((f" {hint}" for pattern, hint in _R_HABITS.items() if re.search(pattern, bare)), "")
 
 
-def sides_of(formula: Any, what: str) -> tuple[str, str]:
+def sides_of(formula: Unchecked, what: str) -> tuple[str, str]:
     """The text to the left of ~, which may be empty, and to the right."""
     if not isinstance(formula, str):
         raise FormulaError(f"{what} must be a string such as 'y ~ x', not {type(formula).__name__}.")

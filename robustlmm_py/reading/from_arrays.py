@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
+from .._typing import Unchecked
 from ..design.limits import check_block, check_columns
 from ..design.terms import Correlated, Pooled, Term
 from ..exceptions import DataError, OptionError
@@ -19,7 +19,9 @@ from .rows import Arguments, Rows, select_rows
 from .values import as_numbers, is_missing, require_finite
 
 
-def problem_from_arrays(endog: Any, exog: Any, exog_re: Any, exog_vc: Any, given: Arguments) -> Problem:
+def problem_from_arrays(
+    endog: Unchecked, exog: Unchecked, exog_re: Unchecked, exog_vc: Unchecked, given: Arguments
+) -> Problem:
     """The index is that of endog or exog. If neither has one, everything goes by position."""
     if np.ndim(endog) not in (1, 2) or np.shape(endog)[1:] not in ((), (1,)):
         raise DataError(f"endog must be one column of numbers, not of shape {np.shape(endog)}.")
@@ -53,11 +55,11 @@ def problem_from_arrays(endog: Any, exog: Any, exog_re: Any, exog_vc: Any, given
     return replace(problem, rare_levels=rare).check()
 
 
-def is_named_table(values: Any) -> bool:
+def is_named_table(values: Unchecked) -> bool:
     return isinstance(values, pd.DataFrame) or hasattr(values, "get_columns") or hasattr(values, "column_names")
 
 
-def columns_of(table: Table, values: Any, what: str) -> dict[str, pd.Series]:
+def columns_of(table: Table, values: Unchecked, what: str) -> dict[str, pd.Series]:
     """A matrix's columns by name, with statsmodels' names where it has none."""
     if isinstance(values, pd.Series):
         values = values.to_frame(values.name or "x1")
@@ -87,7 +89,7 @@ def as_matrix(columns: dict[str, pd.Series], index: pd.Index) -> Floats:
     return out
 
 
-def _components(spec: Any, rows: Rows) -> tuple[list[Term], list[TermNames]]:
+def _components(spec: Unchecked, rows: Rows) -> tuple[list[Term], list[TermNames]]:
     """statsmodels' VCSpec: for each component, one matrix for each group in sorted order."""
     terms: list[Term] = []
     names: list[TermNames] = []

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Bools, Floats, Ints, pair_codes
+from .._typing import Unchecked
 from ..design.limits import check_columns, check_variance_parameters
 from ..exceptions import DataError, FormulaError, NumericComponentWarning, listing, warn
 from .bar_groupings import grouping_of_bars
@@ -33,7 +34,7 @@ from .rows import Arguments, Labelling, Rows, check_labels, select_rows, warn_if
 from .values import combine, factorise, is_missing, plain
 
 
-def problem_from_formula(formulas: Formulas, data: Any, given: Arguments, namespace: Any) -> Problem:
+def problem_from_formula(formulas: Formulas, data: Unchecked, given: Arguments, namespace: Unchecked) -> Problem:
     table = Table.of(data)
     try:
         return _read(formulas, table, given, namespace).check()
@@ -44,7 +45,7 @@ def problem_from_formula(formulas: Formulas, data: Any, given: Arguments, namesp
         raise
 
 
-def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Any) -> Problem:
+def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Unchecked) -> Problem:
     """Parse, choose the rows, evaluate each side on them, and put the columns together."""
     fixed_text, sides, bars = parse_sides(formulas, given)
     grouped = grouping_of_bars(bars, formulas, given, table)
@@ -102,7 +103,7 @@ def _used_rows(
     identifiers: list[str],
     table: Table,
     given: Arguments,
-    namespace: Any,
+    namespace: Unchecked,
 ) -> tuple[Rows, Recipe]:
     """Drop the rows with missing values before patsy sees any, so that transforms learn from the rows used."""
     codes = dict.fromkeys(code for terms in sides.values() for term in terms for code in term)
@@ -131,11 +132,11 @@ def used_rows(columns: Mapping[str, pd.Series], used: Bools) -> pd.DataFrame:
     return pd.DataFrame(cleaned, index=pd.RangeIndex(used.sum()))
 
 
-def _has_a_row_for_each(value: Any, table: Table) -> bool:
+def _has_a_row_for_each(value: Unchecked, table: Table) -> bool:
     return isinstance(value, np.ndarray | pd.DataFrame) and value.ndim == 2 and len(value) == len(table)
 
 
-def _sort_names(codes: list[str], table: Table, namespace: Any) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+def _sort_names(codes: list[str], table: Table, namespace: Unchecked) -> tuple[dict[str, pd.Series], dict[str, Any]]:
     """Sort the names in the formulas into columns and the caller's other objects."""
     columns = {}
     variables = {}

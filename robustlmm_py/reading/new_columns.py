@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Bools, Floats, Ints
+from .._typing import Unchecked
 from ..design.terms import Given, Term
 from ..exceptions import DataError, FormulaError, OptionError, listing
 from .containers import Table

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import chain, compress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Bools, Floats, Ints
+from .._typing import Unchecked
 from ..design.structure import Structure
 from ..exceptions import DataError, OptionError
 from .containers import Table
@@ -36,11 +36,11 @@ class NewRows:
 class Extras:
     """What describes new rows besides their table; None where the table's columns say it."""
 
-    groups: Any = None
-    time: Any = None
-    exog_re: Any = None
-    weights: Any = None
-    offset: Any = None
+    groups: Unchecked = None
+    time: Unchecked = None
+    exog_re: Unchecked = None
+    weights: Unchecked = None
+    offset: Unchecked = None
 
 
 def new_rows(problem: Problem, data: Unchecked, need: Need, transform: bool, extras: Extras) -> NewRows:
@@ -100,7 +100,7 @@ def _series_codes(problem: Problem, table: Table, complete: Bools) -> Ints | Non
     return codes_among(problem.all_groupings[":".join(names)][1], *combine([plain(part) for part in parts]))
 
 
-def _table(data: Any) -> Table:
+def _table(data: Unchecked) -> Table:
     """Besides tables: one named column, or one row as a Series or a dict."""
     if isinstance(data, pd.Series):
         if data.name is not None and not all(isinstance(label, str) for label in data.index):

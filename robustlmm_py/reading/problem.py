@@ -8,8 +8,10 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._arrays import Floats, Ints, pair_codes
+from .._typing import Label
 from ..design.core import ColumnNames, Design, build_design
 from ..design.identifiability import check_identified
 from ..design.limits import MAX_OCCASIONS, check_variance_parameters
@@ -67,7 +69,10 @@ class Problem:
         residual = self.structure.residual
         sources = self.recipe.sources if self.recipe else {}
         if self.recipe is None:
-            columns = {names.response: self.y, **dict(zip(names.fixed, self.exog.T, strict=True))}
+            columns: dict[Label, ArrayLike] = {
+                names.response: self.y,
+                **dict(zip(names.fixed, self.exog.T, strict=True)),
+            }
         else:
             columns = dict(self.recipe.table.items())
         for what, title, labels, codes in (

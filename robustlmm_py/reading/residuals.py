@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Ints, pair_codes
+from .._typing import Unchecked
 from ..design.correlations import CORRELATIONS, ByLevel, Correlation
 from ..design.groupings import Grouping
 from ..design.limits import check_variance_parameters
@@ -55,7 +56,7 @@ def correlation_columns(given: Arguments) -> list[str]:
     return [*names, given.correlation_by]
 
 
-def coordinate_names(coordinates: Any) -> list[str]:
+def coordinate_names(coordinates: Unchecked) -> list[str]:
     if coordinates is None:
         return []
     names = [coordinates] if isinstance(coordinates, str) else coordinates

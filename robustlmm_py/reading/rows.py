@@ -5,13 +5,12 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Bools, Floats, Ints
-from .._typing import Label
+from .._typing import Label, Unchecked
 from ..exceptions import DataError, OptionError, SimilarLabelsWarning, listing, warn
 from .containers import Table
 from .residuals import correlation_class, read_weights
@@ -26,17 +25,17 @@ ONE_FIELD = "one field"
 class Arguments:
     """What both constructors take, besides the columns of the model."""
 
-    groups: Any
-    time: Any = None
-    varcov: Any = None
-    correlation: Any = None
-    weights: Any = None
-    offset: Any = None
-    subset: Any = None
-    missing: Any = "drop"
-    correlation_by: Any = None
-    coordinates: Any = None
-    nugget: Any = False
+    groups: Unchecked
+    time: Unchecked = None
+    varcov: Unchecked = None
+    correlation: Unchecked = None
+    weights: Unchecked = None
+    offset: Unchecked = None
+    subset: Unchecked = None
+    missing: Unchecked = "drop"
+    correlation_by: Unchecked = None
+    coordinates: Unchecked = None
+    nugget: Unchecked = False
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, is_semidefinite
+from .._typing import Unchecked
 from ..design.limits import check_effects, check_variance_parameters
 from ..exceptions import DataError, OptionError, listing
 
 
-def read_varcov(varcov: Any, occasions: pd.Index | None) -> tuple[Floats, tuple[str, ...]]:
+def read_varcov(varcov: Unchecked, occasions: pd.Index | None) -> tuple[Floats, tuple[str, ...]]:
     """The matrices as (count, p, p), and their parameters' names."""
     if not isinstance(varcov, Mapping) or not varcov:
         raise OptionError("varcov must be a dict from names to matrices, with at least one entry.")
@@ -29,7 +30,7 @@ def read_varcov(varcov: Any, occasions: pd.Index | None) -> tuple[Floats, tuple[
 def _places(labels: pd.Index, occasions: pd.Index, what: str) -> list[int] | None:
     """Where each occasion is among a frame's labels, which may be text after read_csv; None if it has no labels."""
 
-    def spelled(label: Any) -> Any:
+    def spelled(label: Unchecked) -> Any:
         try:
             return float(label)
         except (TypeError, ValueError):
@@ -47,7 +48,7 @@ def _places(labels: pd.Index, occasions: pd.Index, what: str) -> list[int] | Non
     )
 
 
-def _matrix(name: Any, given: Any, occasions: pd.Index) -> Floats:
+def _matrix(name: Unchecked, given: Unchecked, occasions: pd.Index) -> Floats:
     """One matrix, in the order of the occasions."""
     what = f"varcov[{name!r}]"
     p = len(occasions)

@@ -87,6 +87,14 @@ class HtmlReport:
         ----------
         path : path
             Such as "report.html".
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from robustlmm_py import ctau, datasets
+        >>> fit = ctau.mixedlm("strength ~ 1 + (1 | batch)", datasets.load("pastes")).fit("reml")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.report().save(f"{folder}/report.html")
         """
         Path(path).expanduser().write_text(self.html, encoding="utf-8")
 

@@ -22,10 +22,18 @@ from .saved_rho import for_refitting
 
 
 class Bootstrap(ShownAsTable):
-    """Refits on resampled data.
+    """Refits on resampled data. `fit.bootstrap` makes them.
 
-    `params` has one row for each draw that gave a fit, with the columns of the fit's `params`; `variances` has
-    the same draws in data units. `n_failed` counts the other draws, and `failures` gives their reasons.
+    Attributes
+    ----------
+    params : DataFrame
+        One row for each draw that gave a fit, with the columns of the fit's `params`.
+    variances : DataFrame
+        The same draws' variances, in data units.
+    n_failed : int
+        The draws that gave no fit.
+    failures : dict
+        Their number, by reason.
     """
 
     def __init__(
@@ -97,7 +105,31 @@ class Bootstrap(ShownAsTable):
         return self._valid(self.params.std())
 
     def conf_int(self, alpha: float = 0.05, method: str = "percentile", *, variances: bool = False) -> pd.DataFrame:
-        """Limits for `params`, or with variances=True for the variances in data units. `method` may be 'bca'."""
+        """Return confidence limits from the draws.
+
+        Flipping signs cannot vary a variance, so a wild bootstrap gives NaN for those.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals cover with probability 1 - alpha.
+        method : {"percentile", "bca"}
+            The percentile intervals covered better in our studies.
+        variances : bool
+            Give limits for the variances in data units, in place of `params`.
+
+        Returns
+        -------
+        DataFrame
+            The columns 0 and 1 hold the lower and upper limits.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+        >>> fit.bootstrap(5).conf_int().shape
+        (5, 2)
+        """
         side = int(variances)
         draws = (self.params, self.variances)[side]
         tails = np.tile([number("alpha", alpha, high=1) / 2, 1 - alpha / 2], (draws.shape[1], 1))
@@ -112,7 +144,27 @@ class Bootstrap(ShownAsTable):
         return self._valid(pd.DataFrame(limits, index=draws.columns))
 
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> ResultTable:
-        """Fixed effects and, unless the bootstrap is wild, variances in data units."""
+        """Tabulate the fixed effects and, unless the bootstrap is wild, the variances in data units.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals cover with probability 1 - alpha.
+        method : {"percentile", "bca"}
+            The percentile intervals covered better in our studies.
+
+        Returns
+        -------
+        ResultTable
+            `estimate`, `std_err`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+        >>> fit.bootstrap(5).summary().shape
+        (6, 4)
+        """
         tables = []
         for side, draws in enumerate((self.params, self.variances)[: 1 if self.kind == "wild" else 2]):
             limits = self.conf_int(alpha, method, variances=bool(side))

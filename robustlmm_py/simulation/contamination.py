@@ -12,10 +12,27 @@ from ..estimators.options import choice, number
 
 @dataclass(frozen=True)
 class Contamination:
-    """Replace a `share` of the cells (kind="cellwise") or whole groups ("rowwise") by fresh draws plus `shift`.
+    """Which observations are replaced by fresh draws plus a shift.
 
-    With `leverage`, their continuous predictors are first moved to that value, give or take 0.005. With crossed
-    or nested factors, `factor` names the column whose levels "rowwise" replaces.
+    Parameters
+    ----------
+    kind : {"cellwise", "rowwise"}
+        Single values, or whole groups.
+    share : float
+        Of those.
+    shift : float
+        In the response's units.
+    leverage : float, optional
+        First move their continuous predictors to this value, give or take 0.005.
+    factor : str, optional
+        With crossed or nested factors, the column whose levels "rowwise" replaces.
+
+    Examples
+    --------
+    >>> from robustlmm_py import simulation
+    >>> bad = simulation.Contamination("cellwise", share=0.1, shift=8)
+    >>> int(simulation.growth(10).draw(bad).data["planted"].sum())
+    6
     """
 
     kind: str
@@ -34,7 +51,27 @@ class Contamination:
             choice("kind", self.kind, ("rowwise",), " with factor=")
 
     def choose(self, groups: Ints, rng: np.random.Generator) -> Bools:
-        """The rows to replace, given each one's group."""
+        """Choose the rows to replace.
+
+        Parameters
+        ----------
+        groups : array of int
+            Each row's group, from 0.
+        rng : numpy Generator
+            The source of the choice.
+
+        Returns
+        -------
+        array of bool
+
+        Examples
+        --------
+        >>> from robustlmm_py import simulation
+        >>> import numpy as np
+        >>> bad = simulation.Contamination("rowwise", 0.5, 8)
+        >>> int(bad.choose(np.array([0, 0, 1, 1]), np.random.default_rng(0)).sum())
+        2
+        """
         units = np.arange(len(groups)) if self.kind == "cellwise" else groups
         count = int(units.max()) + 1
         return rng.permutation(count)[units] < round(self.share * count)

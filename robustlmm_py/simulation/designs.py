@@ -31,7 +31,23 @@ def _two_way_layout(n_groups: int, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def two_way(n_groups: int = 100) -> Population:
-    """The paper's Monte Carlo design: in each group, two crossed factors of two levels with three replicates."""
+    """Make the paper's Monte Carlo design: in each group, two crossed factors of two levels with three replicates.
+
+    Parameters
+    ----------
+    n_groups : int
+        The number of groups.
+
+    Returns
+    -------
+    Population
+
+    Examples
+    --------
+    >>> from robustlmm_py import simulation
+    >>> len(simulation.two_way(10).draw().data)
+    120
+    """
     components = {"f": "0 + C(f)", "g": "0 + C(g)", "fg": "0 + C(f):C(g)"}
     model = {
         "formula": "y ~ " + " + ".join(_PREDICTORS),
@@ -70,10 +86,30 @@ def growth(
     irregular: bool = False,
     dropout: float = 0.0,
 ) -> Population:
-    """A two-arm trial, y = 1 + t + 0.5 arm + x, with a random intercept and slope.
+    """Make a two-arm trial, y = 1 + t + 0.5 arm + x, with a random intercept and slope.
 
-    Their variances are 1 and 0.5, their covariance 0.2, and the residual variance is 1. Visits are at
-    t = 0, 1, ..., moved by up to 0.5 if `irregular`; each is `missing` with that probability.
+    Their variances are 1 and 0.5, their covariance is 0.2, and the residual variance is 1.
+
+    Parameters
+    ----------
+    n_groups, n_visits : int
+        The subjects, and their visits at t = 0, 1, ...
+    missing : float
+        The probability that a visit is missed.
+    irregular : bool
+        Move each visit by up to 0.5.
+    dropout : float
+        The probability of leaving after a value above the mean.
+
+    Returns
+    -------
+    Population
+
+    Examples
+    --------
+    >>> from robustlmm_py import simulation
+    >>> len(simulation.growth(10, 4).draw().data)
+    40
     """
     layout = partial(_growth_layout, n_groups, n_visits, missing, irregular)
     model = {"formula": "y ~ t + arm + x", "groups": "subject", "re_formula": "~t"}
@@ -81,10 +117,29 @@ def growth(
 
 
 def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Population:
-    """The rows of a fitted formula model, with its estimates as the truth.
+    """Make a population of a fitted model's rows, with its estimates as the truth.
 
     A transformed response is drawn on the transformed scale, as the column `response`. After an adaptive fit, each
     draw gives the levels new spreads from the fitted law; it has no strays.
+
+    Parameters
+    ----------
+    fit : RobustMixedLMResults
+        Of a model made from a formula.
+    predictors : tuple of str
+        The columns that leverage may move.
+
+    Returns
+    -------
+    Population
+
+    Examples
+    --------
+    >>> from robustlmm_py import ctau, datasets
+    >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+    >>> from robustlmm_py import simulation
+    >>> len(simulation.from_fit(fit).draw(seed=1).data)
+    180
     """
     problem = fit._fit.problem
     recipe = fit._fit.problem.recipe

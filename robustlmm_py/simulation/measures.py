@@ -13,14 +13,48 @@ SCENARIO = ["kind", "share", "shift", "leverage"]
 
 
 def smd(estimate: ArrayLike, truth: ArrayLike, metric: ArrayLike) -> float:
-    """The squared Mahalanobis distance (estimate - truth)' metric (estimate - truth)."""
+    """Compute the squared Mahalanobis distance (estimate - truth)' metric (estimate - truth).
+
+    Parameters
+    ----------
+    estimate, truth : array
+        Coefficients.
+    metric : array
+        A positive definite matrix.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from robustlmm_py import simulation
+    >>> simulation.smd([1, 2], [0, 0], [[1, 0], [0, 1]])
+    5.0
+    """
     error = np.asarray(estimate, dtype=float) - np.asarray(truth, dtype=float)
     return float(error @ np.asarray(metric) @ error)
 
 
 def kld(estimate: ArrayLike, truth: ArrayLike) -> float:
-    """trace(S) - log det(S) - p for S = estimate truth^-1: twice the Kullback-Leibler divergence."""
-    ratio = np.linalg.solve(truth, estimate)
+    """Compute trace(S) - log det(S) - p for S = estimate truth^-1: twice the Kullback-Leibler divergence.
+
+    Parameters
+    ----------
+    estimate, truth : array
+        Covariance matrices.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from robustlmm_py import simulation
+    >>> simulation.kld([[2]], [[2]])
+    0.0
+    """
+    ratio = np.linalg.solve(np.asarray(truth, dtype=float), np.asarray(estimate, dtype=float))
     return float(np.trace(ratio) - np.linalg.slogdet(ratio)[1] - len(ratio))
 
 
@@ -41,7 +75,25 @@ def default_measure(fit: RobustMixedLMResults, sample: Sample) -> dict[str, floa
 
 
 def summarise(draws: pd.DataFrame) -> pd.DataFrame:
-    """MSMD and MKLD with their Monte Carlo errors, for each scenario and estimator of a study."""
+    """Average the distances of a study, for each scenario and estimator.
+
+    Parameters
+    ----------
+    draws : DataFrame
+        From `run_study`, with its default measure.
+
+    Returns
+    -------
+    DataFrame
+        `msmd` and `mkld` with their Monte Carlo errors, and the numbers of `draws` and of fits that `failed`.
+
+    Examples
+    --------
+    >>> from robustlmm_py import simulation
+    >>> draws = simulation.run_study(simulation.growth(10, 4), ["reml"], n_draws=3)
+    >>> simulation.summarise(draws)["draws"].tolist()
+    [3]
+    """
     return (
         draws.assign(failed=~draws["converged"])
         .groupby([*SCENARIO, "estimator"], dropna=False, sort=False)

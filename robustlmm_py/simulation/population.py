@@ -45,15 +45,33 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """A model and its true parameters.
+    """A model and its true parameters, from which data are drawn.
 
-    `layout` is a frame of all columns but the response, or a function that draws one from a NumPy generator.
-    `model` holds the arguments of `mixedlm`; its formula has a plain name on the left, and `groups` is a column.
-    `variances` are in data units, in the order of `to_frame()`, with the residual variance last.
-    `predictors` are the columns that leverage moves. With `dropout`, after each row with a positive error a group
-    leaves with that probability. `metric` replaces X' Sigma^-1 X per group in the SMD. `kappa` maps
-    grouping factors to the degrees of freedom of their levels' residual precisions, as in an adaptive fit's `noise`:
-    {"subject": 4} makes subjects differ strongly in how noisy they are.
+    Parameters
+    ----------
+    layout : DataFrame or callable
+        All columns but the response, or a function that draws them from a NumPy generator.
+    model : dict
+        The arguments of `mixedlm`. The formula has a plain name on the left, and `groups` is a column.
+    fe_params, variances : sequence of float
+        In the order of `to_frame()`: the variances are in data units, with the residual variance last.
+    predictors : sequence of str
+        The columns that leverage moves.
+    dropout : float
+        After each row with a positive error, a group leaves with this probability.
+    metric : array, optional
+        Replaces X' Sigma^-1 X per group in `smd`.
+    kappa : dict, optional
+        By grouping factor, the degrees of freedom of its levels' residual precisions, as in an adaptive fit's
+        `noise`. {"subject": 4} makes subjects differ strongly in how noisy they are.
+
+    Examples
+    --------
+    >>> from robustlmm_py import simulation
+    >>> import pandas as pd
+    >>> layout = pd.DataFrame({"g": [0, 0, 1, 1, 2, 2]})
+    >>> list(simulation.Population(layout, {"formula": "y ~ 1 + (1 | g)"}, [5], [2, 1]).draw().data)
+    ['g', 'y', 'planted']
     """
 
     layout: pd.DataFrame | Callable[[np.random.Generator], pd.DataFrame]
@@ -71,7 +89,24 @@ class Population:
         return str(self.model["formula"]).partition("~")[0].strip()
 
     def model_of(self, data: pd.DataFrame) -> RobustMixedLM:
-        """The model on any data with these columns."""
+        """Make the population's model on any data with its columns.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Such as a draw that you have changed.
+
+        Returns
+        -------
+        RobustMixedLM
+
+        Examples
+        --------
+        >>> from robustlmm_py import simulation
+        >>> population = simulation.growth(10)
+        >>> population.model_of(population.draw().data).n_groups
+        10
+        """
         return RobustMixedLM.from_formula(data=data, **{"eval_env": -1, **self.model})
 
     def _frame(self, rng: np.random.Generator) -> pd.DataFrame:
@@ -102,7 +137,26 @@ class Population:
         return model._problem, gamma, eta
 
     def draw(self, contamination: Contamination | None = None, seed: int | Sequence[int] = 0) -> Sample:
-        """With one seed, all contaminations share the same clean data."""
+        """Draw one data set.
+
+        Parameters
+        ----------
+        contamination : Contamination, optional
+            By default the data are clean.
+        seed : int or sequence of int
+            With one seed, all contaminations share the same clean data.
+
+        Returns
+        -------
+        Sample
+            With `data` and `model`.
+
+        Examples
+        --------
+        >>> from robustlmm_py import simulation
+        >>> simulation.growth(10).draw(seed=1).model.nobs
+        60
+        """
         rng = np.random.default_rng(seed)
         frame = self._frame(rng)
         noise = rng.standard_normal((2, len(frame)))
@@ -170,7 +224,24 @@ class Population:
         return metric, np.concatenate([matrices, np.eye(structure.n_rows)[None]])
 
     def covariance(self, variances: ArrayLike) -> Floats:
-        """Of one large group under these `variances`, for the KLD."""
+        """Compute the covariance matrix of one large group, for `kld`.
+
+        Parameters
+        ----------
+        variances : array
+            In the order of `variances`.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> from robustlmm_py import simulation
+        >>> population = simulation.growth(10)
+        >>> float(population.covariance(population.variances)[0, 0])
+        2.0
+        """
         problem, _, _, structure = self._reference
         values = np.asarray(variances, dtype=float)
         a, b = all_pairs(structure.n_rows)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,6 +12,7 @@ import pandas as pd
 from .._parallel import in_parallel
 from .._progress import progress_bar
 from .._threads import serial
+from .._typing import FilePath
 from ..estimators.options import whole_number
 from ..exceptions import FailedDrawsWarning, OptionError, RobustLMMError, RobustLMMWarning, warn
 from ..fitted import RobustMixedLMResults
@@ -36,14 +36,46 @@ def run_study(
     *,
     seed: int = 0,
     n_jobs: int | None = 1,
-    path: str | os.PathLike[str] | None = None,
+    path: FilePath | None = None,
     measure: Measure = default_measure,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """One row for each contamination (None is clean), draw and estimator. All estimators see the same data.
+    """Fit several estimators to the same simulated data, many times.
 
-    `estimators` lists names, or maps labels to arguments of `fit`. A fit that raises gets `converged=False` and
-    its `error`. Finished draws are appended to `path`, and a later call computes only those that it lacks.
+    Parameters
+    ----------
+    population : Population
+        The model and its true parameters.
+    estimators : list or dict
+        Names; or labels, each with arguments of `fit`.
+    contaminations : list
+        Each a `Contamination`, or None for clean data.
+    n_draws : int
+        For each contamination.
+    seed : int
+        For the draws.
+    n_jobs : int
+        Processes, through joblib. The numbers do not depend on it.
+    path : path, optional
+        A file to which finished draws are appended. A later call computes only those that it lacks.
+    measure : callable
+        From a fit and its `Sample` to a dict of numbers. The default gives `smd`, `kld`, the estimates, and
+        whether their intervals cover.
+    progress : bool, optional
+        Show a progress bar. By default one appears after two seconds.
+
+    Returns
+    -------
+    DataFrame
+        One row for each contamination, draw and estimator. A fit that raises gets `converged=False` and its
+        `error`.
+
+    Examples
+    --------
+    >>> from robustlmm_py import simulation
+    >>> draws = simulation.run_study(simulation.growth(10, 4), ["reml"], n_draws=3)
+    >>> len(draws)
+    3
     """
     names = [estimators] if isinstance(estimators, str) else estimators
     fits = dict(names) if isinstance(names, Mapping) else {name: {"estimator": name} for name in names}

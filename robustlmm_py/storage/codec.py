@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
+from .._typing import Unchecked
 from ..exceptions import StorageError
 from ..reading.formulas import CONTRASTS
 from .periods import period_of
@@ -149,7 +150,7 @@ def _series(values: pd.Index) -> pd.Series:
     return pd.Series(values.array, dtype=values.dtype)
 
 
-def _column(kind: str, first: Floats, *rest: Any) -> pd.Index:
+def _column(kind: str, first: Floats, *rest: Unchecked) -> pd.Index:
     """The inverse of `Writer._column`."""
     if kind == "categorical":
         return pd.CategoricalIndex(pd.Categorical.from_codes(first, *rest))

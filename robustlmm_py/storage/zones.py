@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from .._typing import Foreign
 from ..exceptions import StorageError
 
 
@@ -27,7 +28,7 @@ def zone_state(zone: dt.tzinfo) -> Any:
     raise StorageError(f"The time zone {zone!r} cannot be saved. Convert the times with tz_convert('UTC').")
 
 
-def in_zone(instants: Any, state: Any) -> pd.DatetimeIndex:
+def in_zone(instants: Foreign, state: Foreign) -> pd.DatetimeIndex:
     """These UTC times in the saved zone. In UTC if it is unknown here, since the instants are the same."""
     times = pd.DatetimeIndex(instants).tz_localize("UTC")
     zone = _from_text(state) if isinstance(state, str) else _fixed(*state)

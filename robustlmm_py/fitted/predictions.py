@@ -1,0 +1,201 @@
+"""Fitted values, random effects and predictions of a fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._arrays import Floats
+from .._threads import threads
+from .._typing import ColumnSpec, Label, TableLike
+from ..exceptions import NotAvailableError, OptionError
+from ..prediction import new_rows as prediction
+from ..prediction import random_effects
+from ..prediction.effects import Effects, effects_of
+from ..prediction.result import Prediction, spread_over
+from ..reading.new_rows import Extras, Need, NewRows, new_rows
+from .estimates import Estimates
+
+if TYPE_CHECKING:
+    pass
+
+
+class Predictions(Estimates):
+    """The part of the results class that predicts."""
+
+    @cached_property
+    def _effects(self) -> Effects:
+        with threads(None):
+            return effects_of(self._fit)
+
+    def _per_row(self, values: Floats) -> pd.Series:
+        return pd.Series(values, self._fit.problem.index, copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fixed part plus the offset and the random effects."""
+        return self._per_row(self._effects.fitted)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return self._per_row(self._fit.problem.y - self._effects.fitted)
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each observation's robustness weight, from 0 to 1. Under "adaptive", its probability of not being a stray."""
+        weights = self._fit.record.weights
+        # A row with no couple had no weight in the fit; it gets 1 or 0 as it fits or not.
+        return self._per_row(
+            np.where(np.isnan(weights), self._effects.used, weights) if np.isnan(weights).any() else weights
+        )
+
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the predicted effects: one row for each level."""
+        return random_effects.effects_by_grouping(self._fit.problem, self._effects.per_row)
+
+    @cached_property
+    def random_effects(self) -> dict[Label, pd.Series]:
+        """Each group's predicted effects, from the cells that fit it."""
+        return random_effects.by_group(self._fit.problem, self._effects.per_row)
+
+    @cached_property
+    def random_effects_cov(self) -> dict[Label, pd.DataFrame]:
+        """The covariance of each group's effects given its cells, with the parameters taken as known."""
+        return random_effects.covariances_by_group(self._fit, self._effects)
+
+    @cached_property
+    def random_effects_weights(self) -> dict[Label, pd.Series]:
+        """SMDM's robustness weight for each random effect."""
+        if self._fit.record.effect_weights is None:
+            raise NotAvailableError("Only estimator='smdm' gives weights to random effects.")
+        return random_effects.by_group(self._fit.problem, self._fit.record.effect_weights)
+
+    def _rows(self, exog: TableLike | ArrayLike | None, need: Need, transform: bool, extras: Extras) -> NewRows:
+        if exog is not None:
+            return new_rows(self._fit.problem, exog, need, transform, extras)
+        if any(given is not None for given in vars(extras).values()):
+            raise OptionError("groups, time, exog_re, weights and offset describe new rows, so give exog too.")
+        return prediction.fitted_rows(self._fit.problem)
+
+    def _forecasts(self, forecast: bool, conditional: bool, exog: TableLike | ArrayLike | None) -> bool:
+        """Whether a forecast is asked for, and differs from the conditional prediction."""
+        if forecast and not conditional:
+            raise OptionError("A forecast continues a row's own series, so give conditional=True too.")
+        if forecast and exog is None:
+            raise OptionError("A forecast is for new rows, so give exog.")
+        return forecast and self._fit.problem.structure.residual.correlation is not None
+
+    def predict(
+        self,
+        exog: TableLike | ArrayLike | None = None,
+        conditional: bool = False,
+        *,
+        groups: ColumnSpec | None = None,
+        time: ColumnSpec | None = None,
+        exog_re: ArrayLike | None = None,
+        weights: ColumnSpec | None = None,
+        offset: ColumnSpec | None = None,
+        transform: bool = True,
+        forecast: bool = False,
+    ) -> pd.Series:
+        """Predict the response.
+
+        Parameters
+        ----------
+        exog : table, optional
+            New rows. By default, those that were fitted. A row with a missing value gets NaN.
+        conditional : bool
+            Add the effects of each row's levels, which are zero for a new level.
+        groups, time, weights, offset : column name or values, optional
+            These describe the new rows, where their columns do not.
+        exog_re : array, optional
+            The random effects' columns, for a model made from arrays.
+        transform : bool
+            False takes `exog` as the design matrix itself. It is a keyword here, and not the second argument as in
+            statsmodels.
+        forecast : bool
+            With `conditional`, also add what the residuals of a correlated series say of each new time or place.
+
+        Returns
+        -------
+        Series
+            On the scale of the formula's left side.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+        >>> fit.predict({"Days": [0, 9]}).round().tolist()
+        [251.0, 346.0]
+        """
+        if self._forecasts(forecast, conditional, exog):
+            rows = self._rows(exog, "forecast", transform, Extras(groups, time, exog_re, weights, offset))
+            return prediction.forecast(self._fit, rows, self._effects).predicted_mean
+        rows = self._rows(
+            exog, "levels" if conditional else "mean", transform, Extras(groups, time, exog_re, None, offset)
+        )
+        if not conditional:
+            return spread_over(rows, prediction.fixed_part(self._fit, rows))
+        return spread_over(rows, prediction.conditional_mean(self._fit, rows, self._effects))
+
+    def get_prediction(
+        self,
+        exog: TableLike | ArrayLike | None = None,
+        conditional: bool = False,
+        *,
+        groups: ColumnSpec | None = None,
+        time: ColumnSpec | None = None,
+        exog_re: ArrayLike | None = None,
+        weights: ColumnSpec | None = None,
+        offset: ColumnSpec | None = None,
+        transform: bool = True,
+        forecast: bool = False,
+    ) -> Prediction:
+        """Predict the response, with confidence and prediction intervals.
+
+        Parameters
+        ----------
+        exog : table, optional
+            New rows. By default, those that were fitted. A row with a missing value gets NaN.
+        conditional : bool
+            Add the effects of each row's levels, which are zero for a new level.
+        groups, time, weights, offset : column name or values, optional
+            These describe the new rows, where their columns do not.
+        exog_re : array, optional
+            The random effects' columns, for a model made from arrays.
+        transform : bool
+            False takes `exog` as the design matrix itself. It is a keyword here, and not the second argument as in
+            statsmodels.
+        forecast : bool
+            With `conditional`, also add what the residuals of a correlated series say of each new time or place.
+
+        Returns
+        -------
+        Prediction
+            Its `summary_frame()` has both kinds of interval.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
+        >>> table = fit.get_prediction({"Days": [9], "Subject": [308]}, conditional=True).summary_frame()
+        >>> table["mean"].round().tolist()
+        [431.0]
+        """
+        if self._forecasts(forecast, conditional, exog):
+            rows = self._rows(exog, "forecast", transform, Extras(groups, time, exog_re, weights, offset))
+            return prediction.forecast(self._fit, rows, self._effects)
+        rows = self._rows(
+            exog, "effects" if conditional else "variance", transform, Extras(groups, time, exog_re, weights, offset)
+        )
+        return (
+            prediction.for_groups(self._fit, rows, self._effects)
+            if conditional
+            else prediction.for_population(self._fit, rows)
+        )

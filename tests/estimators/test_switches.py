@@ -1,0 +1,69 @@
+"""Each switch on size, from both sides. Those that only save time change nothing; the others, next to nothing."""
+
+import numpy as np
+import pytest
+from helpers import frame, model_of
+from numpy.testing import assert_allclose
+
+from robustlmm_py.estimators import likelihood
+from robustlmm_py.estimators.reweighted import first_screen, screening, taking_back, trimming
+from robustlmm_py.gaussian import forms, layout
+from robustlmm_py.inference import sandwich
+
+DATA = frame(90, 6)
+DATA.loc[::23, "y"] += 15
+DATA.loc[DATA["g"] == 5, "y"] += 30
+
+
+def fitted(estimator):
+    return model_of(DATA, formula="y ~ x + t + f + (t | g) + (1 | g:k)", groups=None, re_formula=None).fit(estimator)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return {estimator: fitted(estimator) for estimator in ("reml", "reweighted", "adaptive")}
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "value", "estimator"),
+    [
+        (screening, "_SMALL_ROWS", 0, "reweighted"),
+        (screening, "_TRIAL_ROWS", 100, "reweighted"),
+        (layout, "_BATCH_ENTRIES", 1000, "reweighted"),
+        (layout, "_BATCH_ENTRIES", 1000, "adaptive"),
+        (layout, "_DENSE_ENTRIES", 10**7, "adaptive"),
+        (layout, "_ONE_LAYER_WIDTH", 0, "adaptive"),
+        (forms, "_ENTRIES", 1, "reml"),
+        (likelihood, "_SAMPLE_ROWS", 60, "reml"),
+    ],
+)
+def test_a_switch_that_saves_time_changes_nothing(small, monkeypatch, module, name, value, estimator):
+    assert getattr(module, name) != value
+    monkeypatch.setattr(module, name, value)
+    assert_allclose(
+        fitted(estimator).to_frame().iloc[:, :2], small[estimator].to_frame().iloc[:, :2], rtol=1e-3, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "value", "estimator"),
+    [
+        (first_screen, "_START_ROWS", 200, "reweighted"),
+        (first_screen, "_START_ROWS", 200, "adaptive"),
+        (first_screen, "_START_COUPLES", 500, "reweighted"),
+        (screening, "_CAREFUL_SWEEPS", 0, "reweighted"),
+        (taking_back, "_MANY_ROWS", 0, "reweighted"),
+        (taking_back, "_MANY_LEVELS", 1000, "reweighted"),
+        (taking_back, "_ENTRIES", 1, "reweighted"),
+        (trimming, "_SMALL_GROUP", 2, "reweighted"),
+        (trimming, "_SAMPLE_GROUPS", 1000, "reweighted"),
+        (sandwich, "_KEPT_GROUPS", 30, "adaptive"),
+    ],
+)
+def test_a_switch_to_an_approximation_changes_little(small, monkeypatch, module, name, value, estimator):
+    assert getattr(module, name) != value
+    monkeypatch.setattr(module, name, value)
+    plain = small[estimator].to_frame()
+    other = fitted(estimator).to_frame()
+    assert (np.abs(other["estimate"] - plain["estimate"]) < 0.4 * plain["std_err"]).all()
+    assert_allclose(other["std_err"], plain["std_err"], rtol=0.1)
