@@ -71,11 +71,11 @@ class CollinearityWarning(RobustLMMWarning):
 
 
 class FewGroupsWarning(RobustLMMWarning):
-    """There are too few groups for these standard errors, and another kind would do better."""
+    """A sandwich or a wild bootstrap was chosen with under 20 groups, where another kind would do better."""
 
 
 class TiedResponseWarning(RobustLMMWarning):
-    """Many responses are exactly equal."""
+    """Over a fifth of the pairs of responses within groups are exactly equal."""
 
 
 class RareLevelWarning(RobustLMMWarning):
@@ -95,11 +95,11 @@ class NumericComponentWarning(RobustLMMWarning):
 
 
 class StatsmodelsArgumentWarning(RobustLMMWarning):
-    """An argument of statsmodels has no effect here."""
+    """statsmodels' reml=, method=, use_sparse= or use_sqrt= has no effect here."""
 
 
 class FailedDrawsWarning(RobustLMMWarning):
-    """Some bootstrap or simulation draws gave no fit."""
+    """Some bootstrap or simulation draws, or some of many responses, gave no fit."""
 
 
 def caller_frame() -> tuple[FrameType, int]:

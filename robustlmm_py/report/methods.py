@@ -10,12 +10,10 @@ from ..results.fit import Fit
 from ..results.noise import rows_set_aside
 
 _REFERENCES = {
-    "Agostinelli and Yohai, 2016": "Agostinelli, C. and Yohai, V. J. (2016). Composite robust estimators for linear "
-    "mixed models. Journal of the American Statistical Association 111, 1764–1774.",
+    "Agostinelli and Yohai, 2014": "Agostinelli, C. and Yohai, V. J. (2014). Composite robust estimators for linear "
+    "mixed models. arXiv:1407.2176.",
     "Bell and McCaffrey, 2002": "Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear "
     "regression with multi-stage samples. Survey Methodology 28, 169–181.",
-    "Copt and Victoria-Feser, 2006": "Copt, S. and Victoria-Feser, M.-P. (2006). High-breakdown inference for mixed "
-    "linear models. Journal of the American Statistical Association 101, 292–300.",
     "Kenward and Roger, 1997": "Kenward, M. G. and Roger, J. H. (1997). Small sample inference for fixed effects from "
     "restricted maximum likelihood. Biometrics 53, 983–997.",
     "Koller, 2016": "Koller, M. (2016). robustlmm: an R package for robust estimation of linear mixed-effects models. "
@@ -23,10 +21,10 @@ _REFERENCES = {
     "Patterson and Thompson, 1971": "Patterson, H. D. and Thompson, R. (1971). Recovery of inter-block information "
     "when block sizes are unequal. Biometrika 58, 545–554.",
 }
-_COMPOSITE = "(Agostinelli and Yohai, 2016)"
+_COMPOSITE = "(Agostinelli and Yohai, 2014)"
 _REML = "restricted maximum likelihood (REML; Patterson and Thompson, 1971)"
 _ON_COUPLES = f"{_COMPOSITE}, which works on pairs of observations and so resists outlying values and outlying groups"
-_ON_GROUPS = "which weights whole groups by their distance from the fit (see Copt and Victoria-Feser, 2006)"
+_ON_GROUPS = "which weights whole groups by their distance from the fit (see Agostinelli and Yohai, 2014)"
 _ESTIMATORS = {
     "reml": _REML,
     "ml": "maximum likelihood",
