@@ -41,7 +41,7 @@ def designs():
     for name in f"{PLAIN} {WITH_RESIDUAL_MODELS}".split():
         fit = textbook_model(name).fit("reml")
         population = simulation.from_fit(fit)
-        tables.append(three_kinds_of_noise(name, population, far_cells_of(fit), fit._fit.problem.names.groups, 400))
+        tables.append(three_kinds_of_noise(name, population, far_cells_of(fit), fit._fit.problem.names.groups, 300))
     publish(pd.concat(tables), "adaptive_designs")
 
 

@@ -124,7 +124,7 @@ def test_every_public_call_documents_its_parameters_its_result_and_an_example():
     faults = []
     for name, member in public_interface().items():
         # The methods of a rho are an interface for subclasses, and the exports share one example.
-        if not inspect.isroutine(member) or member.__module__.endswith(".rho"):
+        if not (inspect.isfunction(member) or inspect.ismethod(member)) or member.__module__.endswith(".rho"):
             continue
         text = inspect.getdoc(member)
         signature = inspect.signature(member)

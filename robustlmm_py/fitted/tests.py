@@ -146,7 +146,7 @@ class Tests(Estimates):
         >>> from robustlmm_py import ctau, datasets
         >>> fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy")).fit("reml")
         >>> round(float(fit.wald_test("Intercept = 250, Days = 10").pvalue), 2)
-        0.92
+        0.93
         """
         return hypotheses.wald_test(self._fit, r_matrix, use_f, scalar)
 

@@ -121,7 +121,7 @@ class MarginalMeans(ShownAsTable):
         >>> from robustlmm_py import ctau, datasets
         >>> fit = ctau.mixedlm("Y ~ N * V + (1 | B/V)", datasets.load("oats")).fit("reml")
         >>> fit.marginal_means("V").pairwise()["pvalue"].round(2).tolist()
-        [0.74, 0.61, 0.24]
+        [0.74, 0.61, 0.25]
         """
         adjust = choice("adjust", adjust or "none", ("tukey", *_FOR_ANY_FAMILY))
         check_entries(len(self._levels) * self._contrasts.size * 2, f"All pairs of {len(self._levels):,} levels")

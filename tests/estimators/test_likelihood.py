@@ -28,7 +28,10 @@ def test_statsmodels_finds_the_same(name, estimator):
     assert theirs.llf - 1e-7 <= ours.llf < theirs.llf + 1e-4
     assert_allclose(ours.params, theirs.params, rtol=2e-3, atol=1e-4)
     assert_allclose(ours.bse[ours.k_fe :], theirs.bse[ours.k_fe :], rtol=2e-3)
-    assert_allclose([ours.scale, ours.aic, ours.bic], [theirs.scale, theirs.aic, theirs.bic], rtol=1e-3)
+    assert_allclose(ours.scale, theirs.scale, rtol=1e-3)
+    # statsmodels gives no criteria for REML. test_influence.py has lme4's.
+    if estimator == "ml":
+        assert_allclose([ours.aic, ours.bic], [theirs.aic, theirs.bic], rtol=1e-3)
     assert_allclose(ours.fittedvalues, theirs.fittedvalues, atol=2e-3)
     for group in ours.model.group_labels[:3]:
         assert list(ours.random_effects[group].index) == list(theirs.random_effects[group].index)

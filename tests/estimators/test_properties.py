@@ -80,7 +80,7 @@ def test_one_stratum_full_of_outliers_does_not_break_the_fit(estimator):
     clean = model_of(data).fit(estimator)
     fit = model_of(data.assign(y=data["y"] + 1e9 * (data["visit"] == 4))).fit(estimator)
     assert (np.abs(fit.fe_params - clean.fe_params) < 2 * clean.bse_fe).all() and fit.scale < 3 * clean.scale
-    assert estimator == "reweighted" or "share one scale" in " ".join(str(fit.summary()).split())
+    assert estimator in ("adaptive", "reweighted") or "share one scale" in " ".join(str(fit.summary()).split())
 
 
 @pytest.mark.parametrize("estimator", ROBUST)

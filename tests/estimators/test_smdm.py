@@ -68,7 +68,7 @@ def test_blocks_plus_rank_k_equal_the_full_matrices():
     inverse = np.linalg.inv(both.T @ both + np.diag(np.arange(41) >= 5))
     h, j, n = both @ inverse @ both.T, both @ inverse[:, 5:], inverse[5:, 5:]
     v = np.tile([huber(2).variance] * 2 + [noise] * 2, 9)
-    assert_allclose(found.own[0].ravel(), np.diag(h))
+    assert_allclose(found.leverages[0].ravel(), np.diag(h))
     assert_allclose(found.others[0].ravel(), noise * ((h**2).sum(axis=1) - np.diag(h) ** 2) + j**2 @ v)
     added = noise * j.T @ j + n * v @ n
     assert_allclose(found.others[1][0], added[:2, :2] - v[0] * n[:2, :2] @ n[:2, :2])

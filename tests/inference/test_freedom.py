@@ -10,7 +10,7 @@ from scipy.linalg import fractional_matrix_power
 
 from robustlmm_py import ctau
 from robustlmm_py.exceptions import FewGroupsWarning
-from robustlmm_py.inference.multiplicity import LargestT, holm
+from robustlmm_py.inference.multiplicity import holm, multivariate_t_law, tukey_law
 
 
 def test_the_adjusted_sandwich_and_its_df_are_as_defined():
@@ -77,9 +77,9 @@ def test_tests_intervals_and_predictions_use_each_contrasts_df():
 
 def test_tukeys_law_is_the_studentised_range():
     t, df = np.array([1.0, 2.5, 4.0]), np.array([3.0, 12.5, 200])
-    assert_allclose(LargestT.tukey(5).tail(t, df), stats.studentized_range.sf(t * 2**0.5, 5, df), rtol=1e-5)
+    assert_allclose(tukey_law(5).tail(t, df), stats.studentized_range.sf(t * 2**0.5, 5, df), rtol=1e-5)
     assert_allclose(
-        LargestT.tukey(5).quantile(0.05, df[:2]), stats.studentized_range.isf(0.05, 5, df[:2]) / 2**0.5, 1e-5
+        tukey_law(5).quantile(0.05, df[:2]), stats.studentized_range.isf(0.05, 5, df[:2]) / 2**0.5, 1e-5
     )
 
 
@@ -87,6 +87,6 @@ def test_dunnetts_law_against_draws_and_holms_by_hand():
     rng = np.random.default_rng(0)
     means = rng.normal(size=(200_000, 5))
     largest = np.abs(means[:, 1:] - means[:, :1]).max(axis=1) / np.sqrt(2 * rng.chisquare(8, len(means)) / 8)
-    tail = LargestT.dunnett((np.eye(4) + 1) / 2).tail(np.array([2.5]), np.array([8.0]))
+    tail = multivariate_t_law((np.eye(4) + 1) / 2).tail(np.array([2.5]), np.array([8.0]))
     assert tail[0] == pytest.approx((largest > 2.5).mean(), abs=0.003)
     assert_allclose(holm(np.array([0.04, 0.01, 0.03])), [0.06, 0.03, 0.06])

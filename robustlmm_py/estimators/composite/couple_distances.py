@@ -172,6 +172,7 @@ class CoupleDistances:
         return (between[first] + between[second]).T / 2 if between.shape[1] else np.zeros((0, len(first)))
 
     def distances(self, beta: Floats, gamma: Floats) -> tuple[Floats, Floats]:
+        """For each couple, r' S^-1 r and the size |S|^(1/2), where S is its block of Sigma / eta."""
         r = self.design.y - self.design.x @ beta
         squared = np.empty(len(self.weight))
         size = np.empty(len(self.weight))
