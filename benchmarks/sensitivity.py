@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 
 from robustlmm_py import ctau, datasets, simulation
 
-DRAWS = 100
+DRAWS = 50
 ESTIMATORS = ["adaptive", "composite-tau"]
 ERRORS = ["none", "one cell", "three cells", "one level"]
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from common import columns, intervals, judged, labelled, publish, run_parts, study
-from real_designs import textbook_model, two_arms
+from real_designs import two_arms
 from residuals import MMRM, visits
 
 from robustlmm_py import simulation
@@ -54,14 +54,13 @@ def few_groups():
         "6 groups of 600": Population(partial(two_arms, [600] * 6, range(3)), model, (0, 1, 0), (1, 0.2, 1, 1))
     }
     populations["10 groups of 6, missed visits"] = simulation.growth(10, missing=0.3)
-    populations["petrol"] = simulation.from_fit(textbook_model("petrol").fit("reml"))
     fits = {}
     for estimator in ("reml", "adaptive", "reweighted"):
         fits[estimator] = {"estimator": estimator}
         fits[f"{estimator}, Kenward-Roger"] = {"estimator": estimator, "cov_type": "kenward-roger"}
     tables = []
     for name, population in populations.items():
-        draws = study(f"few groups {name}", population, fits, [None], 300, measure=intervals)
+        draws = study(f"few groups {name}", population, fits, [None], 200, measure=intervals)
         table = judged(draws)[["estimator", "worst coverage", "mean coverage", "worst width", "failed"]]
         tables.append(labelled(table, design=name))
     publish(pd.concat(tables), "structures_few_groups")

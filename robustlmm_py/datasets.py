@@ -25,7 +25,18 @@ def names() -> list[str]:
     >>> "sleepstudy" in datasets.names()
     True
     """
-    return ["autism", "autism41", "depression", "oats", "orthodont", "pastes", "sleepstudy", "words"]
+    return [
+        "autism",
+        "autism41",
+        "depression",
+        "lexical",
+        "oats",
+        "orthodont",
+        "pastes",
+        "sleepstudy",
+        "wheat2",
+        "words",
+    ]
 
 
 def load(name: str) -> pd.DataFrame:

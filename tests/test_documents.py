@@ -1,5 +1,7 @@
 """The notebooks and the code in the manual run, and its links lead somewhere."""
 
+import ast
+import json
 import re
 from pathlib import Path
 
@@ -7,15 +9,40 @@ import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "benchmarks" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("[bdt]*/**/README.md")])
 
 
+def broken_links(text, folder):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    return [link for link in links if not (folder / link).exists()]
+
+
+def run_cell(source, namespace):
+    """As a notebook does, which also shows the value of a cell's last line."""
+    *statements, last = ast.parse(source).body
+    if not isinstance(last, ast.Expr):
+        exec(source, namespace)
+        return
+    exec(compile(ast.Module(statements, []), "cell", "exec"), namespace)
+    value = eval(compile(ast.Expression(last.value), "cell", "eval"), namespace)
+    repr(value)
+    if hasattr(value, "_repr_html_"):
+        value._repr_html_()
+
+
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_a_notebook_is_stored_with_its_output_and_runs(path):
-    nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
-    notebook = nbformat.read(path, as_version=4)
-    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
-    nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": path.parent}}).execute()
+def test_a_notebook_is_stored_with_its_output_and_runs(path, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    namespace = {}
+    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+        source = "".join(cell["source"])
+        if cell["cell_type"] == "code":
+            assert cell["execution_count"] and all(output["output_type"] != "error" for output in cell["outputs"])
+            run_cell(source, namespace)
+        else:
+            assert broken_links(source, path.parent) == []
+    plt.close("all")
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
@@ -24,5 +51,4 @@ def test_a_pages_code_runs_and_its_links_exist(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     plt.close("all")
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
-    assert [link for link in links if not (path.parent / link).exists()] == []
+    assert broken_links(text, path.parent) == []

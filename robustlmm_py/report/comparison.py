@@ -50,10 +50,16 @@ def _set_aside(fit: Fit) -> dict[str, str]:
     problem = fit.problem
     rows = rows_set_aside(fit)
     groups = 2 * np.bincount(problem.groups, rows) > np.bincount(problem.groups)
-    strays = stray_levels(fit).get(problem.names.groups)
-    if strays is not None:
-        groups |= problem.group_labels.isin(strays)
-    return {"Rows set aside": f"{rows.sum():,} ({rows.mean():.1%})", "Groups set aside": f"{groups.sum():,}"}
+    of_other_factors = ""
+    for factor, strays in stray_levels(fit).items():
+        if factor == problem.names.groups:
+            groups |= problem.group_labels.isin(strays)
+        else:
+            of_other_factors += f", and {len(strays):,} of {factor}"
+    return {
+        "Rows set aside": f"{rows.sum():,} ({rows.mean():.1%})",
+        "Groups set aside": f"{groups.sum():,}{of_other_factors}",
+    }
 
 
 def _cells(table: pd.DataFrame, show: str | None) -> pd.Series:

@@ -91,6 +91,8 @@ def test_the_data_sets_have_their_published_sizes():
     sizes = {name: len(datasets.load(name)) for name in datasets.names()}
     assert sizes == {"autism": 604, "autism41": 205, "orthodont": 108, "pastes": 60, "sleepstudy": 180} | {
         "depression": 280,
+        "lexical": 39 * 30,
         "oats": 72,
+        "wheat2": 224,
         "words": 644,
     }

@@ -31,7 +31,8 @@ def test_reml_is_that_of_r(name):
 def test_robust_fits_converge_and_report(name, estimator):
     fit = textbook_model(name).fit(estimator)
     assert fit.converged and np.isfinite(fit.bse_fe).all() and (fit.df_fe >= 1).all()
-    assert all(term in str(fit.summary()) for term in fit.fe_params.index)
+    summary = str(fit.summary())
+    assert all(term in summary for term in fit.fe_params.index)
     assert fit.wald_test_terms().table["pvalue"].notna().all() and fit.anova()["pvalue"].notna().all()
 
 

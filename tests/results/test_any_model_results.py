@@ -68,6 +68,7 @@ def test_bad_levels_of_either_factor_are_named_and_spoil_no_others_effects(estim
     fit = ctau.mixedlm(formula, data.assign(y=data["y"] + 20 * (data["subject"] == 4) - 20 * (data["item"] == 9)))
     fit = fit.fit(estimator)
     assert set(map(tuple, fit.outliers().levels[["factor", "level"]].to_numpy())) == {("subject", 4), ("item", 9)}
+    assert estimator != "adaptive" or "1, and 1 of item" in str(ctau.compare({"robust": fit}))
     assert (fit.ranef["item"] - clean.ranef["item"]).drop(9).abs().max(axis=None) < 0.4
     assert fit.ranef["subject"].loc[4, "Intercept"] > 15
 
