@@ -22,6 +22,8 @@ numpydoc_class_members_toctree = False
 toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_title = f"robustlmm_py {release}"
+html_static_path = ["static"]
+html_css_files = ["outputs.css"]
 html_show_copyright = False
 
 

@@ -328,8 +328,9 @@ class RobustMixedLM:
         cov_type : str, optional
             "adjusted" (a sandwich corrected for leverage) or "model". Robust estimators default to the first with
             20 or more independent groups, and otherwise to the second, as "ml", "reml" and "smdm" always do.
-            "kenward-roger" suits "reml", "adaptive" and "reweighted". Also the plain "sandwich", and for S, tau and
-            MM "steady" and "unitwise" (the paper's table).
+            "kenward-roger" suits "reml", "adaptive" and "reweighted", and is the default of "adaptive" with under 10
+            groups and a random slope. Also the plain "sandwich", and for S, tau and MM "steady" and "unitwise" (the
+            paper's table).
         min_ratio : float, optional
             Use the paper's parameter space, with this lower bound on each variance over the residual variance.
         init : {"auto", "2sgs"}

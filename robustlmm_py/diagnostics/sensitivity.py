@@ -113,7 +113,7 @@ class Sensitivity(Exports):
 
 def _other_options(fit: Fit) -> Options:
     """REML beside a robust fit, and the adaptive fit beside a likelihood fit. Both keep Kenward and Roger's errors."""
-    cov_type = "kenward-roger" if fit.options.cov_type == "kenward-roger" else None
+    cov_type = "kenward-roger" if fit.record.cov_type == "kenward-roger" else None
     return check_options("adaptive" if fit.method.gaussian else "reml", cov_type=cov_type, seed=fit.options.seed)
 
 

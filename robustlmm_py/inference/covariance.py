@@ -9,6 +9,8 @@ import numpy as np
 from .._arrays import Floats
 from .._progress import Tick, silent
 from ..design.groupings import groupings_of
+from ..design.limits import MAX_ENTRIES
+from ..design.terms import Correlated
 from ..estimators import ESTIMATORS, reweighted_beside
 from ..estimators.base import Estimate, Options
 from ..exceptions import DataError, ExactFitError, IdentifiabilityError, listing
@@ -19,6 +21,9 @@ from .sandwich import adjusted_sandwich, plain_sandwich
 
 # From this many independent groups on, a sandwich is steady enough to be the default.
 ENOUGH_GROUPS = 20
+# Below this many, a random slope's covariance is too uncertain to be taken as known. From here on, allowing for that
+# makes intervals longer than they need be.
+_HANDFUL_OF_GROUPS = 10
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,8 @@ def covariance_of(
                 raise
             reason = f"the reweighted fit behind model-based errors failed ({error})"
         else:
+            if may_give_way and not doubted and _needs_kenward_roger(estimate, options, count):
+                return _in_units(estimate, "kenward-roger", *kenward_roger(estimate), count)
             if not doubted:
                 return _in_units(estimate, "model", *parts, count)
             reason = f"{listing(doubted)} varies more between groups than the random part allows; see check()"
@@ -69,6 +76,14 @@ def covariance_of(
         return _in_units(estimate, "adjusted", *adjusted_sandwich(estimate), count, remarks)
     matrix, blind, count = plain_sandwich(estimate, kind, rare_levels)
     return _in_units(estimate, kind, matrix, blind, Constant(count - 1, True), count)
+
+
+def _needs_kenward_roger(estimate: Estimate, options: Options, n_groups: int) -> bool:
+    """For an adaptive fit with a handful of groups and correlated effects, unless it would take too much memory."""
+    design = estimate.design
+    has_slopes = any(isinstance(term, Correlated) and term.columns.shape[1] > 1 for term in design.structure.terms)
+    is_affordable = design.x.size * (design.structure.n_params + 1) <= MAX_ENTRIES
+    return options.estimator == "adaptive" and n_groups < _HANDFUL_OF_GROUPS and has_slopes and is_affordable
 
 
 def _model_based(

@@ -67,3 +67,14 @@ def test_a_switch_to_an_approximation_changes_little(small, monkeypatch, module,
     other = fitted(estimator).to_frame()
     assert (np.abs(other["estimate"] - plain["estimate"]) < 0.4 * plain["std_err"]).all()
     assert_allclose(other["std_err"], plain["std_err"], rtol=0.1)
+
+
+def test_an_adaptive_fit_with_a_handful_of_groups_and_a_slope_takes_kenward_and_rogers_errors():
+    nine = model_of(frame(9, 8, missing=0.2))
+    fit = nine.fit("adaptive")
+    assert fit.cov_type == "kenward-roger"
+    assert_allclose(fit.bse_fe, nine.fit("adaptive", cov_type="kenward-roger").bse_fe)
+    assert (fit.bse_fe > nine.fit("adaptive", cov_type="model").bse_fe).all()
+    assert nine.fit("reweighted").cov_type == nine.fit("reml").cov_type == "model"
+    assert model_of(frame(10, 8, missing=0.2)).fit("adaptive").cov_type == "model"
+    assert model_of(frame(9, 8), formula="y ~ x + f", re_formula="~1").fit("adaptive").cov_type == "model"
