@@ -56,7 +56,7 @@ def intervals(fit, sample):
         "covers": (fixed["lower"] <= truth) & (truth <= fixed["upper"]),
         "variance": table["estimate"].iloc[fit.k_fe :],
     }
-    found = {f"{what}|{name}": value for what, own in parts.items() for name, value in own.items()}
+    found = {f"{what}|{name}": value for what, part in parts.items() for name, value in part.items()}
     return found | {"lost": (fit.weights.to_numpy()[honest] == 0).mean(), "sandwich": fit.cov_type != "model"}
 
 

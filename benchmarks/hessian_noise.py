@@ -38,7 +38,7 @@ def main():
     truth = fit.fe_params.to_numpy()
     rows = []
     for name, tables in zip(COV_TYPES, by_type, strict=True):
-        error, lower, upper = (np.array([own[what] for own in tables]) for what in ("std_err", "lower", "upper"))
+        error, lower, upper = (np.array([table[what] for table in tables]) for what in ("std_err", "lower", "upper"))
         ratios = error / estimates.std().to_numpy()
         rows.append(
             {

@@ -95,7 +95,8 @@ def measure_in_r(package, data, case):
     """Reading the data is not timed. A fit that is stopped counts as the limit."""
     with tempfile.TemporaryDirectory() as folder:
         data.to_numpy(dtype=float).T.tofile(path := Path(folder) / "data")
-        names, factors = (", ".join(f'"{name}"' for name in own) for own in (data.columns, case.factors))
+        names = ", ".join(f'"{name}"' for name in data.columns)
+        factors = ", ".join(f'"{name}"' for name in case.factors)
         values = {"count": data.size, "width": data.shape[1], "names": names, "factors": factors}
         call = case.in_r if package == "lmerTest" else f"vcov({case.in_r})"
         script = R_SCRIPT.format(package=package, path=path, call=call, **values)

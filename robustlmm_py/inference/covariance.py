@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._progress import Tick, silent
+from ..design.core import Design
 from ..design.groupings import groupings_of
 from ..design.limits import MAX_ENTRIES
 from ..design.terms import Correlated
@@ -48,12 +49,7 @@ def covariance_of(
     design = estimate.design
     kind = options.cov_type
     remarks: tuple[str, ...] = ()
-    count = groupings_of(design)[0].count
-    if ESTIMATORS[options.estimator].on_couples and not design.crossed:
-        count = int((design.sizes > 1).sum())
-    if count == 1:
-        # In a single field, every point counts.
-        count = len(design.y) - design.x.shape[1] + 1
+    count = _count_groups(design, options)
     tick("standard errors")
     if kind == "kenward-roger":
         return _in_units(estimate, kind, *kenward_roger(estimate), count)
@@ -66,9 +62,9 @@ def covariance_of(
                 raise
             reason = f"the reweighted fit behind model-based errors failed ({error})"
         else:
-            if may_give_way and not doubted and _needs_kenward_roger(estimate, options, count):
-                return _in_units(estimate, "kenward-roger", *kenward_roger(estimate), count)
             if not doubted:
+                if may_give_way and _needs_kenward_roger(estimate, options, count):
+                    return _in_units(estimate, "kenward-roger", *kenward_roger(estimate), count)
                 return _in_units(estimate, "model", *parts, count)
             reason = f"{listing(doubted)} varies more between groups than the random part allows; see check()"
         remarks = (f"The errors are a sandwich, though groups are few, because {reason}.",)
@@ -76,6 +72,17 @@ def covariance_of(
         return _in_units(estimate, "adjusted", *adjusted_sandwich(estimate), count, remarks)
     matrix, blind, count = plain_sandwich(estimate, kind, rare_levels)
     return _in_units(estimate, kind, matrix, blind, Constant(count - 1, True), count)
+
+
+def _count_groups(design: Design, options: Options) -> int:
+    """Those that take part; with crossed factors, the fewest levels of any."""
+    count = groupings_of(design)[0].count
+    if ESTIMATORS[options.estimator].on_couples and not design.crossed:
+        count = int((design.sizes > 1).sum())
+    if count == 1:
+        # In a single field, every point counts.
+        count = len(design.y) - design.x.shape[1] + 1
+    return count
 
 
 def _needs_kenward_roger(estimate: Estimate, options: Options, n_groups: int) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -81,7 +83,7 @@ def fit_many(
     require_applicable(template.problem.design, options)
     columns = Responses(responses, table)
     log = None if path is None else Log(path, "run of fit_many", _description(template, options), _LOG_VERSION)
-    done: dict[str, Outcome] = log.read(lambda outcome: outcome["key"]) if log else {}
+    done: dict[str, Outcome] = log.read(_key_if_unchanged) if log else {}
 
     keys = []
     to_fit: dict[str, int] = {}
@@ -101,10 +103,23 @@ def fit_many(
         few = len(to_fit) <= _task_size(template) and n_jobs == -1
         for outcomes in in_parallel(fit_columns, tasks, 1 if few else n_jobs):
             if log:
-                log.append(outcomes)
+                log.append(outcome | {"checksum": _checksum(outcome)} for outcome in outcomes)
             done |= {outcome["key"]: outcome for outcome in outcomes}
             tick(steps=len(outcomes))
     return ManyResults(template, options, columns, [done[key] for key in keys])
+
+
+def _checksum(outcome: Outcome) -> int:
+    return zlib.crc32(json.dumps(outcome).encode())
+
+
+def _key_if_unchanged(logged: Outcome) -> str:
+    """Take the checksum off a line of the log, and refuse the line if it was edited."""
+    checksum = logged["checksum"]
+    del logged["checksum"]
+    if checksum != _checksum(logged):
+        raise ValueError("A line does not match its checksum.")
+    return str(logged["key"])
 
 
 def _task_size(template: Template) -> int:

@@ -156,7 +156,7 @@ class Space:
             jacobian[span, span], second[span, span, span] = _block_coordinates(values, vectors)
             rows, columns = triangle(size)
             on_edge[span] = values[columns] == 0
-            sizes[span] = values[columns] * (rows == columns)
+            sizes[span] = np.where(rows == columns, values[columns], 0.0)
         span = self.design.structure.correlation_span
         if self.correlation is not None and (local := self.correlation.coordinates(gamma[span])) is not None:
             jacobian[span, span], second[span, span, span] = local

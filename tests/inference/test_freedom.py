@@ -78,9 +78,7 @@ def test_tests_intervals_and_predictions_use_each_contrasts_df():
 def test_tukeys_law_is_the_studentised_range():
     t, df = np.array([1.0, 2.5, 4.0]), np.array([3.0, 12.5, 200])
     assert_allclose(tukey_law(5).tail(t, df), stats.studentized_range.sf(t * 2**0.5, 5, df), rtol=1e-5)
-    assert_allclose(
-        tukey_law(5).quantile(0.05, df[:2]), stats.studentized_range.isf(0.05, 5, df[:2]) / 2**0.5, 1e-5
-    )
+    assert_allclose(tukey_law(5).quantile(0.05, df[:2]), stats.studentized_range.isf(0.05, 5, df[:2]) / 2**0.5, 1e-5)
 
 
 def test_dunnetts_law_against_draws_and_holms_by_hand():

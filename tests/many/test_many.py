@@ -93,3 +93,6 @@ def test_a_run_resumes_from_a_log_that_was_cut_short(tmp_path, monkeypatch):
     assert len(calls) == 3 and again.table.equals(whole.table) and again.responses.equals(whole.responses)
     with pytest.raises(StorageError, match="differs in: predictors"):
         ctau.fit_many(FORMULA, DATA.assign(t=DATA["t"] ** 2), responses(), estimator="reml", path=path)
+    path.write_bytes(path.read_bytes().replace(b'"estimate": [', b'"estimate": [1', 1).replace(b"[1-", b"[1"))
+    with pytest.raises(StorageError, match="damaged"):
+        ctau.fit_many(FORMULA, DATA, responses(), estimator="reml", path=path)

@@ -116,7 +116,8 @@ class Autoregressive(Correlation):
         return factor * (size if phi >= 0 else size * np.cos(np.pi * (lags - order)))
 
     def _within_series(self, a: Ints, b: Ints, params: Floats, order: int) -> Floats:
-        return self.power(self.times[a] - self.times[b], params[0], order) * (self.series[a] == self.series[b])
+        same_series = self.series[a] == self.series[b]
+        return np.where(same_series, self.power(self.times[a] - self.times[b], params[0], order), 0.0)
 
     def entries(self, a: Ints, b: Ints, params: Floats) -> Floats:
         return self._within_series(a, b, params, 0)

@@ -69,16 +69,19 @@ class OverOccasions(Correlation):
         return bool(np.linalg.eigvalsh(matrix / deviations / deviations[:, None])[0] < _NEARLY_SINGULAR)
 
     def entries(self, a: Ints, b: Ints, params: Floats) -> Floats:
-        return self.matrix(params)[self.times[a], self.times[b]] * (self.series[a] == self.series[b])
+        same_series = self.series[a] == self.series[b]
+        return np.where(same_series, self.matrix(params)[self.times[a], self.times[b]], 0.0)
 
     def derivatives(self, a: Ints, b: Ints, params: Floats) -> Floats:
-        return self.matrix_derivatives(params)[:, self.times[a], self.times[b]] * (self.series[a] == self.series[b])
+        same_series = self.series[a] == self.series[b]
+        return np.where(same_series, self.matrix_derivatives(params)[:, self.times[a], self.times[b]], 0.0)
 
     def curvature(self, a: Ints, b: Ints, params: Floats, weight: Floats) -> Floats:
         if self.is_linear:
             return np.zeros((len(params),) * 2)
         cells = self.times[a] * self.n_occasions + self.times[b]
-        totals = np.bincount(cells, weight * (self.series[a] == self.series[b]), self.n_occasions**2)
+        same_series = self.series[a] == self.series[b]
+        totals = np.bincount(cells, np.where(same_series, weight, 0.0), self.n_occasions**2)
         return second_derivatives(lambda moved: self.matrix_derivatives(moved).reshape(len(moved), -1) @ totals, params)
 
     def inverse(self, series: Ints, keep: Bools, params: Floats) -> Inverse:

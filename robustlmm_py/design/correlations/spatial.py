@@ -114,11 +114,13 @@ class Exponential(Correlation):
 
     def entries(self, a: Ints, b: Ints, params: Floats) -> Floats:
         smooth = self._smooth_share(params) * np.exp(-self._scaled_distances(a, b, params))
-        return np.where(a == b, 1.0, smooth * (self.series[a] == self.series[b]))
+        smooth = np.where(self.series[a] == self.series[b], smooth, 0.0)
+        return np.where(a == b, 1.0, smooth)
 
     def derivatives(self, a: Ints, b: Ints, params: Floats) -> Floats:
         distances = self._scaled_distances(a, b, params)
-        smooth = np.exp(-distances) * ((self.series[a] == self.series[b]) & (a != b))
+        two_of_one_field = (self.series[a] == self.series[b]) & (a != b)
+        smooth = np.where(two_of_one_field, np.exp(-distances), 0.0)
         by_range = -self.power * self._smooth_share(params) * distances * smooth
         return np.stack([by_range, (_JITTER - 1) * smooth]) if self.has_nugget else by_range[None]
 
