@@ -22,6 +22,7 @@ from helpers import textbook_model
 
 # Noisy subjects: their precisions have 4 degrees of freedom, so one in ten is twice as noisy as the typical one.
 KAPPA = 4
+DRAWS = 100
 
 
 def three_kinds_of_noise(name, population, far, grouping, n_draws):
@@ -41,7 +42,7 @@ def designs():
     for name in f"{PLAIN} {WITH_RESIDUAL_MODELS}".split():
         fit = textbook_model(name).fit("reml")
         population = simulation.from_fit(fit)
-        tables.append(three_kinds_of_noise(name, population, far_cells_of(fit), fit._fit.problem.names.groups, 200))
+        tables.append(three_kinds_of_noise(name, population, far_cells_of(fit), fit._fit.problem.names.groups, DRAWS))
     publish(pd.concat(tables), "adaptive_designs")
 
 
@@ -51,8 +52,8 @@ def crossed():
     model = {"formula": "y ~ x + arm", "groups": "g", "re_formula": "~x"}
     few = Population(partial(two_arms, [600] * 6, range(3)), model, (0, 1, 0), (1, 0.2, 1, 1))
     tables = [
-        three_kinds_of_noise("30 subjects by 24 items", by_items, far_cells(by_items), "subject", 200),
-        three_kinds_of_noise("6 groups of 600", few, far_cells(few), "g", 200),
+        three_kinds_of_noise("30 subjects by 24 items", by_items, far_cells(by_items), "subject", DRAWS),
+        three_kinds_of_noise("6 groups of 600", few, far_cells(few), "g", DRAWS),
     ]
     publish(pd.concat(tables), "adaptive_crossed_and_few")
 
@@ -60,7 +61,7 @@ def crossed():
 def paper():
     """The largest errors over the shifts, at 10% of outliers."""
     cases = [Contamination(kind, 0.1, shift, leverage) for kind, leverage in CASES for shift in SHIFTS[leverage]]
-    draws = study("adaptive paper", simulation.two_way(), ["adaptive", "reweighted"], cases, 20)
+    draws = study("adaptive paper", simulation.two_way(), ["adaptive", "reweighted"], cases, 10)
     curves = simulation.summarise(draws)
     publish(curves, "adaptive_paper_curves")
     by_case = curves.groupby(["kind", "leverage", "estimator"])

@@ -12,7 +12,8 @@ from common import HERE, publish, run_parts
 from robustlmm_py import ctau
 
 FORMULA = "~ arm*t + (1 | subject)"
-COUNT = 20_000
+# REML is there for its power, which fewer responses measure well enough.
+COUNTS = {"adaptive": 20_000, "reml": 5_000}
 # In standard deviations of a residual and of a subject: about 4.5 standard errors each.
 EFFECTS = {"arm": 2.9, "t": 0.58, "arm:t": 1.16}
 NOISES = ["clean", "3% far values", "noisy subjects"]
@@ -43,11 +44,11 @@ def tail():
     (HERE / "draws").mkdir(exist_ok=True)
     rows = []
     for noise in NOISES:
-        values, is_real = responses(noise, COUNT)
-        for estimator in ("adaptive", "reml"):
+        values, is_real = responses(noise, max(COUNTS.values()))
+        for estimator, count in COUNTS.items():
             path = HERE / "draws" / f"many {noise} {estimator}.jsonl"
             many = ctau.fit_many(
-                FORMULA, design(), values, estimator=estimator, path=path, progress=sys.stderr.isatty()
+                FORMULA, design(), values.iloc[:, :count], estimator=estimator, path=path, progress=sys.stderr.isatty()
             )
             failed = len(many.failures) + (~many.responses["converged"]).sum()
             for term in EFFECTS:

@@ -32,7 +32,7 @@ d <- as.data.frame(matrix(readBin("{path}", "double", {count}), ncol = {width}))
 names(d) <- c({names})
 for (name in c({factors})) d[[name]] <- factor(d[[name]])
 times <- c()
-while (sum(times) < (if (length(times) < 3) 10 else 2) && length(times) < 15) {{
+while (sum(times) < 2 && length(times) < 15) {{
   began <- Sys.time()
   suppressMessages(suppressWarnings({call}))
   times <- c(times, as.numeric(Sys.time() - began, units = "secs"))
@@ -75,14 +75,14 @@ def use_results(fit, data):
 
 
 def measure(case, method):
-    """The median of 3 to 15 repeats (fewer past 10 seconds), after a small fit that pays for the imports."""
+    """The median of as many repeats as begin within two seconds, up to 15, after a small fit that pays for the imports."""
     warnings.simplefilter("ignore")
     data, model = CASES[case].make()
     if method in IN_R:
         return {"rows": len(data)} | measure_in_r(method, data, CASES[case])
     fit_once(method, *slopes([10] * 40))
     times = []
-    while sum(times) < (10 if len(times) < 3 else 2) and len(times) < 15:
+    while sum(times) < 2 and len(times) < 15:
         began = time.perf_counter()
         converged = fit_once(method, data, model)
         times.append(time.perf_counter() - began)

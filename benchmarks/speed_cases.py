@@ -111,7 +111,7 @@ CASES = {
     "autism": Case(autism, (*ROBUST, "statsmodels")),
     "30 x 6": Case(lambda: slopes([6] * 30), (*ALL, "statsmodels")),
     "10,000 x 10": Case(lambda: slopes([10] * 10_000), (*ALL, "smdm DASvar", "smdm DAStau")),
-    "100,000 x 10": Case(lambda: slopes([10] * 100_000), (*ALL, "results")),
+    "100,000 x 10": Case(lambda: slopes([10] * 100_000), (*OURS, "results")),
     "1,000,000 x 10": Case(lambda: slopes([10] * 1_000_000), ROBUST),
     "76 x 770": Case(lambda: slopes([770] * 76), ALL),
     "one of 50,000 and 500 x 10": Case(lambda: slopes([50_000] + [10] * 500), ROBUST),

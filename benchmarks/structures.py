@@ -38,7 +38,7 @@ def trial():
     for name, (arguments, variances) in STRUCTURES.items():
         population = Population(partial(visits, 100, 4), MODEL | arguments, FIXED, variances, dropout=0.2)
         estimators = ["adaptive", "reweighted", "composite-tau"]
-        draws = study(f"structure {name}", population, estimators, [None, FAR], 200, measure=intervals)
+        draws = study(f"structure {name}", population, estimators, [None, FAR], 100, measure=intervals)
         for (kind, estimator), part in draws.groupby(["kind", "estimator"], sort=False):
             coverage = columns(part, "covers").fillna(0).mul(part["converged"], axis=0).mean()
             row = {"structure": name, "contamination": kind, "estimator": estimator}
