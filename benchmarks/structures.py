@@ -55,7 +55,7 @@ def few_groups():
     }
     populations["10 groups of 6, missed visits"] = simulation.growth(10, missing=0.3)
     fits = {}
-    for estimator in ("reml", "adaptive", "reweighted"):
+    for estimator in ("reml", "reweighted"):
         fits[estimator] = {"estimator": estimator}
         fits[f"{estimator}, Kenward-Roger"] = {"estimator": estimator, "cov_type": "kenward-roger"}
     tables = []
