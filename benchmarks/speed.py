@@ -75,7 +75,7 @@ def use_results(fit, data):
 
 
 def measure(case, method):
-    """The median of as many repeats as begin within two seconds, up to 15, after a small fit that pays for the imports."""
+    """The median of up to 15 repeats that begin within two seconds, after a small fit that pays for the imports."""
     warnings.simplefilter("ignore")
     data, model = CASES[case].make()
     if method in IN_R:
