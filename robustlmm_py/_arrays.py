@@ -55,6 +55,8 @@ def transposed(stack: Floats) -> Floats:
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
     """(B, m, n) times (B, n) gives (B, m)."""
+    if len(matrices) >= 500 and matrices[0].size <= 4:
+        return products(matrices, vectors[:, :, None])[:, :, 0]
     return np.einsum("bmn,bn->bm", matrices, vectors)
 
 
@@ -71,6 +73,9 @@ def products(left: Floats, right: Floats) -> Floats:
 
 def dots(left: Floats, right: Floats) -> Floats:
     """Inner products along the last axis."""
+    if left.ndim == 2 and left.shape == right.shape and len(left) > 500 and 1 < left.shape[1] <= 4:
+        # einsum pays for each row, which dwarfs a few products.
+        return np.dot(left * right, np.ones(left.shape[1]))
     return np.einsum("...i,...i->...", left, right)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,9 +13,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ._arrays import Floats, slices
+
 T = TypeVar("T")
 R = TypeVar("R")
 
+_CHUNK_ROWS = 1 << 15
 _POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 _SERIAL: ContextVar[bool] = ContextVar("serial", default=False)
 
@@ -32,6 +35,27 @@ def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
             return function(item)
 
     return list(pool.map(quietly, items))
+
+
+def stacked(function: Callable[[T], tuple[Floats, ...]], items: Sequence[T], rows: Sequence[slice]) -> list[Floats]:
+    """Each of the function's arrays, for all items end to end. They are written in place, to spare memory."""
+    first = function(items[0])
+    if len(items) == 1:
+        return list(first)
+    wholes = [np.empty((rows[-1].stop, *part.shape[1:])) for part in first]
+
+    def write(number: int) -> None:
+        for whole, part in zip(wholes, function(items[number]) if number else first, strict=True):
+            whole[rows[number]] = part
+
+    each(write, range(len(items)))
+    return wholes
+
+
+def by_chunks(function: Callable[[slice], tuple[Floats, ...]], length: int) -> list[Floats]:
+    """The same for a function of a range of rows. Its temporary arrays then stay in the processor's cache."""
+    rows = slices(length, _CHUNK_ROWS)
+    return stacked(function, rows, rows)
 
 
 def available_cores() -> int:

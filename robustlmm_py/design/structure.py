@@ -34,7 +34,7 @@ class Structure:
         edges = np.cumsum([0, *(term.n_params for term in self.terms)]).tolist()
         return tuple(map(slice, edges[:-1], edges[1:]))
 
-    @property
+    @cached_property
     def n_ratios(self) -> int:
         return self.spans[-1].stop if self.terms else 0
 
@@ -56,12 +56,13 @@ class Structure:
             out[self.correlation_span] = self.residual.correlation.is_variance
         return out
 
-    @property
+    @cached_property
     def is_over_eta(self) -> Bools:
         """(J,) which parameters are variances or covariances over eta. Sigma is linear in those."""
         out = np.arange(self.n_params) < self.n_ratios
         correlation = self.residual.correlation
         out[self.correlation_span] = correlation is not None and correlation.is_linear
+        out.flags.writeable = False
         return out
 
     def with_ratios(self, value: float) -> Floats:

@@ -112,6 +112,7 @@ def estimate(design: Design, options: Options, start: Start | None = None, tick:
     unit = residual_unit(design, residuals, robust=method.n_rhos > 0)
     # Beyond the clip a value has no weight anyway, and its powers stay finite.
     standard = design.with_response(residuals.clip(-1e50 * unit, 1e50 * unit) / unit)
+    del residuals
     others = tuple(Start((other.beta - centre) / unit, other.gamma) for other in start.others)
     solution = method.solve(standard, space, replace(start, beta=0 * centre, others=others), options, tick)
     if not np.isfinite([*solution.beta, *solution.gamma, solution.eta]).all():

@@ -5,6 +5,7 @@ Other stages use `Gaussian` and `Sigma` alone. Behind them Sigma is built up in 
 """
 
 from .interface import Conditional, Gaussian, Sigma
+from .regression import Regression, SolvedBatch
 from .weighting import Weighting
 
-__all__ = ["Conditional", "Gaussian", "Sigma", "Weighting"]
+__all__ = ["Conditional", "Gaussian", "Regression", "Sigma", "SolvedBatch", "Weighting"]

@@ -72,8 +72,11 @@ class Crossing(Factor):
         self._roots = [semidefinite_root(layout.level_covariances(gamma)) for layout in self._layouts]
         inner = self._by_root(self._by_root(self._k, transpose=True).T, transpose=True)
         inner[np.diag_indices(len(inner))] += 1
-        self._cholesky, failed = dpotrf(inner.T, lower=True, overwrite_a=True)
-        self.logdet = np.inf if failed else base.logdet + 2 * float(np.log(np.diag(self._cholesky)).sum())
+        self._cholesky, self._failed = dpotrf(inner.T, lower=True, overwrite_a=True)
+
+    @property
+    def logdet(self) -> float:
+        return np.inf if self._failed else self.base.logdet + 2 * float(np.log(np.diag(self._cholesky)).sum())
 
     def _by_root(self, matrix: Floats, transpose: bool = False) -> Floats:
         """L or L' times (m, n)."""

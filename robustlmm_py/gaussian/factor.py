@@ -19,15 +19,23 @@ class Factor(ABC):
 
     batch: Batch
     keep: Bools | None  # None if all rows are kept
-    logdet: float
     n_params: int
     residuals: ResidualFactor  # R, on which S is built
     # Whether `information` is quick enough to be found at each step of a fit.
     has_quick_information = True
 
+    @property
+    @abstractmethod
+    def logdet(self) -> float:
+        """log |S| on the rows kept."""
+
     def masked(self, values: Floats) -> Floats:
         """(N, ...) with zeros in the rows not kept."""
-        return values if self.keep is None else values * self.keep.reshape(-1, *(1,) * (values.ndim - 1))
+        if self.keep is None:
+            return values
+        out = values.copy()
+        out[self.residuals.left_out] = 0
+        return out
 
     @abstractmethod
     def solve(self, columns: Floats) -> Floats:
@@ -64,6 +72,10 @@ class Factor(ABC):
     def diagonal_slopes(self) -> Floats:
         """(N, J) the derivatives of `smooth_diagonal` on the rows kept."""
 
+    def log_precision_gradient(self) -> Floats:
+        """(J,) the derivatives of the sum of log `smooth_diagonal` over the rows kept."""
+        return self.masked(1 / self.smooth_diagonal) @ self.diagonal_slopes
+
     @property
     @abstractmethod
     def traces(self) -> Floats:
@@ -98,35 +110,39 @@ class ResidualFactor(Factor):
         self.batch = batch
         self.keep = keep
         self._kept = np.ones(len(batch.group), dtype=bool) if keep is None else keep
+        self.left_out = np.flatnonzero(~self._kept)
         self._scale = residual.scale
         self._plain = residual.is_plain
         self.n_params = residual.n_params
         self._sd = np.broadcast_to(1.0, len(self._kept)) if self._plain else residual.deviations(params)
-        self.logdet = 0.0 if self._plain else 2 * float(np.log(self._sd) @ self._kept)
         self.correlation = None
         if residual.correlation is not None and batch.series is not None:
             of_correlation = params[: residual.n_correlation]
             self.correlation = residual.correlation.inverse(batch.series, self._kept, of_correlation)
-            self.logdet += self.correlation.logdet
+
+    @cached_property
+    def logdet(self) -> float:
+        of_deviations = 0.0 if self._plain else 2 * float(np.log(self._sd) @ self._kept)
+        return of_deviations + (0.0 if self.correlation is None else self.correlation.logdet)
 
     @property
     def residuals(self) -> ResidualFactor:  # type: ignore[override]
         return self
 
-    @cached_property
+    @property
     def _outward(self) -> Floats:
         """What takes a solved row back to its own units: a precision shrinks with sd, and an error grows."""
-        return np.where(self._kept, 1 / self._sd, self._sd)
-
-    @cached_property
-    def _gain(self) -> Floats:
-        return self._outward / self._sd
+        out = 1 / self._sd
+        out[self.left_out] = self._sd[self.left_out]
+        return out
 
     def solve(self, columns: Floats) -> Floats:
         if self._plain:
             return columns
         if self.correlation is None:
-            return columns * self._gain[:, None]
+            out = columns * self.diagonal[:, None]
+            out[self.left_out] = columns[self.left_out]
+            return out
         return self.correlation.solve(columns / self._sd[:, None]) * self._outward[:, None]
 
     def multiply(self, columns: Floats) -> Floats:
@@ -149,7 +165,7 @@ class ResidualFactor(Factor):
     def diagonal(self) -> Floats:
         if self._plain:
             return self._sd
-        return self._outward**2 * (1 if self.correlation is None else self.correlation.diagonal)
+        return self._outward**2 if self.correlation is None else self._outward**2 * self.correlation.diagonal
 
     @cached_property
     def diagonal_slopes(self) -> Floats:
@@ -165,7 +181,7 @@ class ResidualFactor(Factor):
 
     @property
     def traces(self) -> Floats:
-        return self._row_traces.sum(axis=0)
+        return self._row_traces.sum(axis=0) if self.n_params else np.zeros(0)
 
     def group_traces(self) -> Floats:
         return totals_by(self.batch.group, self.batch.n_groups, self._row_traces)

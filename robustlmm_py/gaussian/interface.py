@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -10,16 +10,18 @@ import numpy as np
 
 from .._arrays import Bools, Floats, Ints, semidefinite_root, stable_order, transposed
 from .._caching import cached_property
-from .._threads import each
+from .._threads import each, stacked
 from ..design.core import Design
 from .crossing import Crossing, CrossProducts
 from .factor import Factor, ResidualFactor
 from .forms import Forms, LevelForms, LevelTotals, RowForms
 from .layer import Layer, Projection
-from .layout import Batch, LayerLayout, batches_of_groups
+from .layout import Batch, batches_of_groups
 from .weighting import Weighting
 
 T = TypeVar("T")
+# Fewer columns than this are copied one by one, which is quicker than row by row.
+_FEW_COLUMNS = 6
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,27 @@ class LevelEffects:
     covariance: Floats  # (m, w, w)
 
 
+def data_of(design: Design, rows: slice) -> Floats:
+    """M = [X y] on these rows."""
+    data = np.empty((rows.stop - rows.start, design.x.shape[1] + 1))
+    if design.x.shape[1] < _FEW_COLUMNS:
+        for place, column in enumerate(design.x[rows].T):
+            data[:, place] = column
+    else:
+        data[:, :-1] = design.x[rows]
+    data[:, -1] = design.y[rows]
+    return data
+
+
+def precision_in(gram: Floats) -> Floats:
+    """X' Sigma^-1 X out of M' Sigma^-1 M, kept invertible where a column has lost all its rows."""
+    precision = gram[:-1, :-1].copy()
+    diagonal = precision.reshape(-1)[:: len(precision) + 1]
+    sizes = np.abs(diagonal)
+    diagonal += 1e-13 * (sizes + sizes.min()) + 1e-30
+    return precision
+
+
 class _Solver:
     """One batch with its rows kept. It holds what does not change with gamma."""
 
@@ -74,11 +97,10 @@ class _Solver:
         return layer if products is None else Crossing(layer, products, gamma, self.at)
 
     def _data(self) -> Floats:
-        rows = self.batch.rows
-        data = np.empty((rows.stop - rows.start, self.design.x.shape[1] + 1))
-        data[:, :-1] = self.design.x[rows]
-        data[:, -1] = self.design.y[rows]
-        return data if self.keep is None else data * self.keep[:, None]
+        data = data_of(self.design, self.batch.rows)
+        if self.keep is not None:
+            data[np.flatnonzero(~self.keep)] = 0
+        return data
 
     _kept_data = cached_property(_data)
     _totals: LevelTotals | None = None
@@ -97,8 +119,10 @@ class Gaussian:
         self.weighting = weighting
         self.design = design
         self.keep = np.ones(len(design.y), dtype=bool) if keep is None else keep
-        self.count = int(self.keep.sum())
-        self._solvers = each(lambda batch: _Solver(design, batch, keep, weighting), batches_of_groups(design))
+        self.count = int(np.count_nonzero(self.keep))
+        batches = batches_of_groups(design)
+        self.position = batches[0].position
+        self._solvers = each(lambda batch: _Solver(design, batch, keep, weighting), batches)
 
     def at(self, gamma: Floats) -> Sigma:
         return Sigma(self, gamma, each(lambda solver: solver.at(gamma), self._solvers))
@@ -112,9 +136,13 @@ class Sigma:
         self.gamma = gamma
         self.factors = factors
         self.keep = gaussian.keep
-        self.logdet = sum(factor.logdet for factor in factors)
+        self.batch_rows = [factor.batch.rows for factor in factors]
         self.has_quick_information = factors[0].has_quick_information
-        self._position = factors[0].batch.position
+        self._position = gaussian.position
+
+    @cached_property
+    def logdet(self) -> float:
+        return sum(each(lambda factor: factor.logdet, self.factors))
 
     def _stacked(self, work: Callable[[Factor], Floats]) -> Floats:
         parts = each(work, self.factors)
@@ -122,17 +150,7 @@ class Sigma:
 
     def _by_row(self, work: Callable[[Factor], Floats]) -> Floats:
         """The same for results with a line for each row, which are written in place so as not to be held twice."""
-        first = work(self.factors[0])
-        if len(self.factors) == 1:
-            return first
-        out = np.empty((len(self.keep), *first.shape[1:]))
-        out[: len(first)] = first
-
-        def write(factor: Factor) -> None:
-            out[factor.batch.rows] = work(factor)
-
-        each(write, self.factors[1:])
-        return out
+        return stacked(lambda factor: (work(factor),), self.factors, self.batch_rows)[0]
 
     def batches(self) -> list[tuple[slice, Factor]]:
         """Each batch's rows and its factor, for sums over large data."""
@@ -151,10 +169,8 @@ class Sigma:
         design = self.gaussian.design
 
         def work(factor: Factor) -> Floats:
-            x = design.x[factor.batch.rows]
-            columns = np.empty((len(x), len(beta) + 1))
-            columns[:, :-1] = x
-            columns[:, -1] = design.y[factor.batch.rows] - x @ beta
+            columns = data_of(design, factor.batch.rows)
+            columns[:, -1] -= design.x[factor.batch.rows] @ beta
             return factor.solve(columns)
 
         return self._by_row(work)
@@ -179,12 +195,12 @@ class Sigma:
         """(N,) of Sigma^-1 on a row kept; on any other, its variance given the rows kept."""
         return self._by_row(lambda factor: factor.diagonal)
 
-    @cached_property
+    @property
     def residual_diagonal(self) -> Floats:
         """(N,) the same for the residuals' covariance R alone."""
         return self._by_row(lambda factor: factor.residuals.diagonal)
 
-    @cached_property
+    @property
     def residual_shares(self) -> Floats:
         """(N,) the diagonal of R Sigma^-1; zero on the rows not kept."""
         return self._by_row(lambda factor: factor.residual_shares)
@@ -210,8 +226,12 @@ class Sigma:
     def log_precision_slopes(self) -> Floats:
         """(N, J) the derivatives of those, on the rows kept."""
         return self._by_row(
-            lambda layout: (layout.diagonal_slopes / layout.smooth_diagonal[:, None])[:, self._position]
+            lambda factor: (factor.diagonal_slopes / factor.smooth_diagonal[:, None])[:, self._position]
         )
+
+    def log_precision_gradient(self) -> Floats:
+        """(J,) the sum of those over the rows kept."""
+        return self._summed(lambda factor: factor.log_precision_gradient(), self.factors)[self._position]
 
     def _summed(self, work: Callable[[T], Floats], items: list[T]) -> Floats:
         first, *others = each(work, items)
@@ -244,12 +264,8 @@ class Sigma:
 
     @cached_property
     def precision(self) -> Floats:
-        """X' Sigma^-1 X, kept invertible where a column has lost all its rows."""
-        precision = self.gram[:-1, :-1].copy()
-        diagonal = precision.reshape(-1)[:: len(precision) + 1]
-        sizes = np.abs(diagonal)
-        diagonal += 1e-13 * (sizes + sizes.min()) + 1e-30
-        return precision
+        """X' Sigma^-1 X."""
+        return precision_in(self.gram)
 
     @cached_property
     def beta_covariance(self) -> Floats:
@@ -319,25 +335,6 @@ class Sigma:
             scores = layout.z.cross(factor.masked(factor.solve(residuals[span, None]))[:, 0])
             parts.append((scores[levels, slots], k[levels[..., None], slots[:, :, None], slots[:, None, :]]))
         return LevelEffects(*map(np.concatenate, zip(*parts, strict=True)))
-
-    @cached_property
-    def _level_information(self) -> list[list[tuple[LayerLayout, Floats]]]:
-        return each(lambda factor: factor.level_information(), self.factors)
-
-    def score_covariances(self, terms: Sequence[int], rows: Ints) -> Floats:
-        """(m, w, w) Z_l' Sigma^-1 Z_l for the levels that hold these increasing rows, and these terms' effects."""
-        parts = []
-        for factor, information in zip(self.factors, self._level_information, strict=True):
-            span = factor.batch.rows
-            inside = rows[slice(*np.searchsorted(rows, [span.start, span.stop]))] - span.start
-            layout, k = next(pair for pair in information if terms[0] in pair[0].terms)
-            levels = layout.z.codes[inside]
-            if len(terms) == len(layout.placements) == len(layout.placements[0].slots) == 1:
-                parts.append(k[levels])
-            else:
-                slots = layout.slots_of(terms, inside)
-                parts.append(k[levels[:, None, None], slots[:, :, None], slots[:, None, :]])
-        return np.concatenate(parts)
 
     def posteriors(self, term: int) -> Iterator[tuple[Ints, Ints, Floats]]:
         """For each level of the layer that holds this term: its rows, the (rows, S) places of the effects that they

@@ -52,9 +52,12 @@ class Layer(Factor):
         self.residuals = self.base.residuals
         self.g = self.layout.level_covariances(gamma)
         self.shrinkage, self.level_logdets = invert(self._times_g(projection.a) + np.eye(self.z.width))
-        self.logdet = self.base.logdet + float(self.level_logdets.sum())
         self._n_base = self.base.n_params
         self.n_params = self._n_base + len(self.layout.params)
+
+    @property
+    def logdet(self) -> float:
+        return self.base.logdet + float(self.level_logdets.sum())
 
     def _times_g(self, stack: Floats) -> Floats:
         return stack_times(stack, self.g) if self.g.ndim == 2 else products(stack, self.g)
@@ -92,8 +95,10 @@ class Layer(Factor):
     def diagonal(self) -> Floats:
         return changed_diagonal(self.base, dots(self._gain, self.projection.w.columns))
 
-    @cached_property
+    @property
     def residual_shares(self) -> Floats:
+        if self.residuals.correlation is None:
+            return super().residual_shares
         through_residuals = self.residuals.multiply(self.projection.w_kept.columns)
         return self.base.residual_shares - self.masked(dots(self._gain, through_residuals))
 
@@ -110,6 +115,14 @@ class Layer(Factor):
         through_h = self.z.with_columns(gain).spread(falls)
         change = np.einsum("njq,nq->nj", 2 * self.projection.moved_solved - through_h, gain)
         return np.hstack([self.base.diagonal_slopes + change, of_layer])
+
+    def log_precision_gradient(self) -> Floats:
+        """With u a row of S^-1 Z, its slope in gamma_j is -u' G_j u. Those are summed before G_j is applied."""
+        if self._n_base:
+            return super().log_precision_gradient()
+        solved = np.ascontiguousarray(self.projection.w_kept.spread(transposed(self.shrinkage)).T)
+        moments = np.dot(solved / self.diagonal, solved.T)
+        return -self.layout.basis.reshape(-1, moments.size) @ moments.ravel()
 
     @cached_property
     def level_traces(self) -> Floats:

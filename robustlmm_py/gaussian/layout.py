@@ -100,6 +100,9 @@ class LayerLayout:
         shared = self.covariance(gamma)
         return shared if self.extra is None else shared + self.extra
 
+    def with_extra(self, extra: Floats) -> LayerLayout:
+        return LayerLayout(self.z, self.params, self.basis, self.placements, extra)
+
     @cached_property
     def example_rows(self) -> list[Ints]:
         """For each placement, one row of each of its term's levels. If those are the layer's, in their order."""
@@ -271,6 +274,9 @@ def _layout(structure: Structure, codes: Ints, terms: tuple[int, ...]) -> LayerL
             of_level = slice(first, first + term.width)
             basis[done : done + term.n_params, of_level, of_level] = term.basis
         done += term.n_params
+    if len(placements) == 1 and width == structure.terms[terms[0]].width:
+        # The same numbers, which need not be held twice.
+        columns = np.ascontiguousarray(structure.terms[terms[0]].columns)
     return LayerLayout(Loadings(codes, int(codes.max()) + 1, columns), params, basis, tuple(placements))
 
 

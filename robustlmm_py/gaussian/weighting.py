@@ -18,11 +18,12 @@ class Weighting:
     """
 
     precisions: Floats  # (N,)
-    odds: tuple[Floats, ...]  # for each term, (N,) the odds of each row's level
+    levels: tuple[Ints, ...]  # for each term, (N,) each row's level
+    odds: tuple[Floats, ...]  # for each term, those of each level
     extra: tuple[Floats, ...]  # for each term, (q, q) M_t
 
     def take(self, rows: Ints | slice) -> Weighting:
-        return Weighting(self.precisions[rows], tuple(odds[rows] for odds in self.odds), self.extra)
+        return Weighting(self.precisions[rows], tuple(levels[rows] for levels in self.levels), self.odds, self.extra)
 
     def applied_to(self, batch: Batch) -> Batch:
         part = self.take(batch.rows)
@@ -35,10 +36,11 @@ class Weighting:
         """The layout with each level's extra covariance, set where that level's effects are."""
         extra = np.zeros((layout.z.count, layout.z.width, layout.z.width))
         for placement, rows in zip(layout.placements, layout.example_rows, strict=True):
-            blocks = self.odds[placement.term][rows, None, None] * self.extra[placement.term]
+            odds = self.odds[placement.term][self.levels[placement.term][rows]]
+            blocks = odds[:, None, None] * self.extra[placement.term]
             if len(placement.slots) == 1:
                 extra[:, placement.span, placement.span] = blocks
             else:
                 slots = placement.slots[rows]
                 extra[layout.z.codes[rows, None, None], slots[:, :, None], slots[:, None, :]] = blocks
-        return replace(layout, extra=extra)
+        return layout.with_extra(extra)

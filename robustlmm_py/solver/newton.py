@@ -155,6 +155,16 @@ def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable
     return Descent(point, Convergence(False, iteration, model.decrement, message), model.noiseless)
 
 
+def short_step(derivatives: Derivatives, gamma: Floats, space: Space) -> tuple[Floats, float] | None:
+    """gamma after Newton's step, and that step's length. None unless it is short enough to need no search."""
+    local = space.coordinates(gamma)
+    model = _Model(derivatives, local)
+    if not model.convex or model.noiseless or model.decrement > _NEAR_MINIMUM:
+        return None
+    moved = local.move(model.step(_FIRST_RADIUS)[0][-len(gamma) :])
+    return (moved, model.decrement) if space.contains(moved) else None
+
+
 def _search(
     point: Point, model: _Model, local: Coordinates, space: Space, radius: float
 ) -> tuple[Point | None, float, bool]:

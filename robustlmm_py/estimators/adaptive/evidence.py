@@ -7,12 +7,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import eigh
 
-from ..._arrays import Floats
+from ..._arrays import Bools, Floats
 from ..._caching import cached_property
+from ...gaussian import Regression
 from ...gaussian.factor import totals_by
 from ..base import Evidence, ModelFit
 from ..equations import Equations
 from ..likelihood import Deviance, LikelihoodEvidence
+from .predictions import LevelAlgebra
+from .strays import ratio_slope
 from .update import Update
 
 # The response is summed to first order, which may overshoot. In no direction may it take more of the information.
@@ -25,15 +28,25 @@ class AdaptiveEvidence(Evidence):
     def __init__(self, update: Update, point: Deviance) -> None:
         self.update = update
         self.point = point
-        self.keep = update.model.keep
+        self.keep: Bools = update.model.keep
         self.weighting = update.model.weighting
         self._gaussian = LikelihoodEvidence(point)
+
+    @cached_property
+    def _innovations(self) -> Floats:
+        """(N, k + 1) Sigma^-1 [X e] on the rows kept, and on the others the errors of predicting those columns."""
+        return self.point.sigma.data_innovations(self.point.beta)
+
+    @property
+    def _solved_errors(self) -> Floats:
+        """(N,) Sigma^-1 e."""
+        return self._innovations[:, -1] * self.keep
 
     def objective(self, unit: float) -> float:
         return self._gaussian.objective(unit)
 
     def weighted_columns(self) -> Floats:
-        return self.update.regression.solved[:, :-1]
+        return self._innovations[:, :-1] * self.keep[:, None]
 
     @cached_property
     def slope(self) -> Floats:
@@ -56,30 +69,31 @@ class AdaptiveEvidence(Evidence):
         predictions = self.update.cell_predictions
         variance = predictions.noise + predictions.uncertainty
         a = verdict.probabilities
-        response = 2 * verdict.distance * verdict.odds_slope * a * (1 - a) / variance
+        response = 2 * verdict.distance * ratio_slope(verdict.distance, 1, verdict.df) * a * (1 - a) / variance
         if model.design.structure.residual.correlation is None:
             noise_share = predictions.noise / variance
             response *= noise_share / (noise_share + a * (1 - noise_share)) ** 2
-        errors = self.update.regression.innovations[:, :-1] / np.where(model.keep, model.sigma.diagonal, 1)[:, None]
-        return (errors.T * response) @ errors
+        errors = self._innovations[:, :-1]
+        return (errors.T * (response / np.where(model.keep, model.sigma.diagonal, 1) ** 2)) @ errors
 
     def _lost_to_levels(self) -> Floats:
         """-sum (d equations / d log odds) (d log odds / d distance) (d distance / d beta)'."""
         lost = np.zeros_like(self.point.sigma.precision)
+        regression = Regression(self.point.sigma)
         for number, verdict in self.update.levels.items():
-            predictions = self.update.level_predictions[number]
-            lost += (predictions.pull.T * verdict.odds_slope) @ predictions.distance_slope
+            algebra = LevelAlgebra(self.update.model, regression, number)
+            odds_slope = ratio_slope(verdict.distance, self.update.level_predictions[number].dimensions, verdict.df)
+            lost += (algebra.pull().T * odds_slope) @ algebra.distance_slope()
         return lost
 
     def _lost_to_spreads(self) -> Floats:
         """sum 2 p p' / (eta (kappa + m)), where p = X' Sigma^-1 R_l Sigma^-1 e is their derivative in log h."""
         model = self.update.model
-        solved = self.update.regression.solved
         lost = np.zeros_like(self.point.sigma.precision)
-        by_row = solved[:, :-1] * model.sigma.residual_products(solved[:, -1:])
+        residuals = model.sigma.residual_products(self._solved_errors[:, None]) * self.keep[:, None]
         for factor, spreads in zip(model.factors, self.update.spreads, strict=True):
             if spreads.inverse_kappa:
-                pulls = totals_by(factor.codes, factor.count, by_row)
+                pulls = totals_by(factor.codes, factor.count, self._innovations[:, :-1] * residuals)
                 response = 2 * spreads.inverse_kappa / (1 + spreads.inverse_kappa * spreads.dof)
                 lost += (pulls.T * response) @ pulls / model.state.eta
         return lost
@@ -94,7 +108,7 @@ class AdaptiveEvidence(Evidence):
         model = self.update.model
         structure = model.design.structure
         columns = np.column_stack([structure.residual.scale, np.ones(structure.n_rows)])
-        counted = (1 - model.cell_weights) * model.sigma.residual_shares**2
+        counted = (1 - model.state.cells) * model.sigma.residual_shares**2
         out = np.zeros((structure.n_params + 1,) * 2)
         out[-columns.shape[1] :, -columns.shape[1] :] = (columns.T * counted) @ columns
         return out
@@ -143,7 +157,7 @@ class AdaptiveEvidence(Evidence):
         design = model.design
         structure = design.structure
         k = len(self.point.beta)
-        solved = update.regression.solved[:, -1]
+        solved = self._solved_errors
         cell_scores = update.cell_scores(model.state.cells)
         scores = np.zeros((design.n_groups, k + structure.n_params + 1))
         scores[:, :k] = totals_by(design.group, design.n_groups, design.x * (-2 * solved / self.point.eta)[:, None])

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import cast
+import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,20 +12,19 @@ from ...design.core import Design
 from ...design.structure import Structure
 from ...exceptions import DataError
 from ...solver.anderson import Anderson
-from ...solver.newton import RATIO_CEILING, Convergence, descend
+from ...solver.newton import Convergence
 from ...solver.space import Space
 from ..base import Options, Solution, Start, Tick
-from ..likelihood import Deviance
 from ..reweighted.first_screen import first_screen
 from ..reweighted.leverage import bend_the_fit, far_rows, lost_far_rows
 from ..reweighted.screening import worst_cells
-from ..starts import exact_fit
 from .evidence import AdaptiveEvidence
 from .noise import noise_of
 from .start import by_majority, first_state
 from .state import State, WeightedModel, with_group_shifts
+from .steps import VarianceStep, VarianceStepper, gamma_importance
 from .update import Update
-from .variances import tilted_deviance
+from .variances import VarianceEquations
 
 # Composite tau has only to tell the far rows from the others, since every row is judged again.
 _START_TOL = 0.02
@@ -62,49 +61,38 @@ def fit_adaptive(design: Design, space: Space, start: Start, options: Options, t
 def iterate(design: Design, space: Space, state: State, usable: Bools, options: Options, tick: Tick) -> Solution:
     """Find the state that its own update leaves unchanged, with Anderson's acceleration near the end."""
     stepper = _Stepper(design, space, state)
+    variances = VarianceStepper(space, options.tol, tick)
     shares: dict[int | None, float] = {}
     last_beta = np.zeros(design.x.shape[1])
     iteration = 0
     while True:
         iteration += 1
         update = Update(WeightedModel(design, state), usable, shares)
-        cells = _next_cells(update, may_drop=iteration <= _PASSES_WITH_DROPS)
-        point = tilted_deviance(update, _cells_in_equations(update))
-        moved = _step_in_variances(point, space, options.tol, tick)
-        image = _next_state(update, cells, moved)
+        equations = VarianceEquations(update, _cells_in_equations(update))
+        moved = variances.step(equations, stepper.is_near)
+        image = _next_state(update, _next_cells(update, may_drop=iteration <= _PASSES_WITH_DROPS), moved)
         step = stepper.measure(state, image, moved.length)
-        distance = max(_parameter_step(last_beta, point, moved), _WEIGHTS_SHARE * step)
+        next_change = (update.beta - last_beta) * stepper.rate(step)
+        distance = max(_parameter_step(next_change, equations, moved), _WEIGHTS_SHARE * step)
         if distance < options.tol or iteration == options.newton_steps:
-            converged = distance < options.tol
-            message = "converged" if converged else f"the limit of {iteration} iterations was reached"
-            return _solution(update, point, Convergence(converged, iteration, distance, message), moved.noiseless)
-        state = stepper.next_state(state, image, step, moved.noiseless)
+            break
         shares = update.shares
-        last_beta = point.beta
+        last_beta = update.beta
         # On large data one pass holds most of the memory, so it must be gone before the next is made.
-        del update, point
+        del update, equations
+        state = stepper.next_state(state, image, step, moved.noiseless)
+        del image
+    del stepper, image
+    converged = distance < options.tol
+    message = "converged" if converged else f"the limit of {iteration} iterations was reached"
+    return _solution(equations, Convergence(converged, iteration, distance, message), moved.noiseless)
 
 
-@dataclass(frozen=True)
-class _VarianceStep:
-    gamma: Floats
-    eta: float
-    length: float  # of the next step, in standard deviations of one row
-    noiseless: bool
-
-
-def _step_in_variances(point: Deviance, space: Space, tol: float, tick: Tick) -> _VarianceStep:
-    descent = descend(point, space, 1, tol / 10, tick)
-    moved = cast(Deviance, descent.point)
-    if np.abs(moved.gamma).max() > RATIO_CEILING:
-        raise exact_fit("The fixed and random effects fit the responses")
-    return _VarianceStep(moved.gamma, moved.eta, descent.convergence.step, descent.noiseless)
-
-
-def _solution(update: Update, point: Deviance, convergence: Convergence, noiseless: bool) -> Solution:
-    probabilities = update.cells.probabilities
-    evidence = AdaptiveEvidence(update, point)
-    noise = noise_of(update)
+def _solution(equations: VarianceEquations, convergence: Convergence, noiseless: bool) -> Solution:
+    point = equations.tilted_deviance()
+    probabilities = equations.update.cells.probabilities
+    evidence = AdaptiveEvidence(equations.update, point)
+    noise = noise_of(equations.update)
     return Solution(
         point.beta, point.gamma, point.eta, convergence, evidence, lambda: probabilities, noiseless, noise=noise
     )
@@ -117,38 +105,50 @@ class _Stepper:
         self._structure = design.structure
         self._space = space
         self._accelerator = Anderson()
-        self._residual = np.zeros(len(first.as_vector()))
+        self._residual = np.zeros(len(first.as_vector()), dtype=np.float32)
         self._swings = False
         self._last_step = np.inf
+        # Whether the last step was short, and the update smooth.
+        self.is_near = False
 
     def measure(self, state: State, image: State, of_gamma: float) -> float:
         """The length of the step to the image, given that of gamma's own step."""
-        residual = (image.as_vector() - state.as_vector()) * _importance(self._structure, state)
+        change = image.as_vector()
+        change -= state.as_vector()
+        change *= _importance(self._structure, state)
+        # Single precision is enough for a difference, and halves what is held from pass to pass.
+        residual = change.astype(np.float32)
         self._swings = bool(residual @ self._residual < -_SWING * (self._residual @ self._residual))
         self._residual = residual
-        return float(np.hypot(np.linalg.norm(residual[: -len(state.gamma)]), of_gamma))
+        of_weights = change[: -len(state.gamma)]
+        return math.sqrt(of_weights @ of_weights + of_gamma**2)
+
+    def rate(self, step: float) -> float:
+        """By how much this step is shorter than the last. beta follows the weights, so its steps shrink alike."""
+        return min(step / max(self._last_step, 1e-300), 1.0) if self.is_near else 1.0
 
     def next_state(self, state: State, image: State, step: float, noiseless: bool) -> State:
         """Anderson's leap needs a smooth and nearly linear update, so it starts afresh after any other."""
         jumped = self._structure.residual.correlation is not None and (image.cells != state.cells).any()
-        if jumped or step > _NEARLY_LINEAR or step > 2 * self._last_step or noiseless:
+        self.is_near = not (jumped or step > _NEARLY_LINEAR or step > 2 * self._last_step or noiseless)
+        if not self.is_near:
             self._accelerator.forget()
         self._last_step = step
         vector = image.as_vector()
         following = self._accelerator.next_point(vector, self._residual, _importance(self._structure, state))
         if self._swings and step > _NEARLY_LINEAR and not jumped:
             following = (vector + state.as_vector()) / 2
+        if following is vector:
+            return image
         state = image.from_vector(following)
-        if np.array_equal(state.gamma, image.gamma):
-            return state
         return replace(state, gamma=self._space.project(state.gamma))
 
 
-def _parameter_step(last_beta: Floats, point: Deviance, moved: _VarianceStep) -> float:
-    """How far this pass moved beta, gamma and eta, in standard deviations of one row."""
-    change = point.beta - last_beta
-    of_beta = change @ point.sigma.precision @ change / (point.eta * len(point.sigma.keep))
-    return float(np.sqrt(max(of_beta, 0) + moved.length**2 + np.log(moved.eta / point.eta) ** 2 / 4))
+def _parameter_step(change: Floats, equations: VarianceEquations, moved: VarianceStep) -> float:
+    """The length of the step in gamma and eta, with this change of beta, in standard deviations of one row."""
+    update = equations.update
+    of_beta = change @ update.precision @ change / (equations.eta * len(update.model.keep))
+    return float(np.sqrt(max(of_beta, 0) + moved.length**2 + np.log(moved.eta / equations.eta) ** 2 / 4))
 
 
 def _cells_in_equations(update: Update) -> Floats:
@@ -175,7 +175,7 @@ def _damped(old: Floats, new: Floats) -> Floats:
     return old + _DAMPING * (new - old)
 
 
-def _next_state(update: Update, cells: Floats, moved: _VarianceStep) -> State:
+def _next_state(update: Update, cells: Floats, moved: VarianceStep) -> State:
     levels = list(update.model.state.levels)
     for number, verdict in update.levels.items():
         levels[number] = _damped(levels[number], verdict.probabilities)
@@ -185,7 +185,7 @@ def _next_state(update: Update, cells: Floats, moved: _VarianceStep) -> State:
 
 def _importance(structure: Structure, state: State) -> Floats:
     """Weights for the entries of a state, under which a change has about the size that it gives a row's residual."""
-    rows = len(state.cells)
-    by_level = [np.full(len(levels), 1 / np.sqrt(len(levels))) for levels in state.levels]
-    of_gamma = np.where(structure.is_over_eta, 1 / (1 + np.abs(state.gamma * structure.is_over_eta).max()), 1)
-    return np.concatenate([np.full(rows, 1 / np.sqrt(rows)), *by_level, *by_level, [1, 0.5], of_gamma / 2])
+    lengths = [len(part) for part in (state.cells, *state.levels, *state.log_precisions)]
+    of_parts = [length**-0.5 for length in lengths]
+    weights = np.concatenate([of_parts, [1, 0.5], gamma_importance(structure, state.gamma)])
+    return weights.repeat(lengths + [1] * (2 + len(state.gamma)))

@@ -10,27 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._arrays import Floats, dots, invert, products, stack_times, times, transposed
+from ..._threads import stacked
+from ...gaussian import Regression, SolvedBatch
 from .state import WeightedModel
 
 # A direction in which a level has less than this share of a mean level's information is not counted.
 _UNSEEN = 1e-6
-
-
-class Regression:
-    """Generalised least squares in a weighted model."""
-
-    def __init__(self, model: WeightedModel) -> None:
-        sigma = model.sigma
-        self.covariance = sigma.beta_covariance
-        self.beta = self.covariance @ sigma.gram[:-1, -1]
-        # (N, k + 1) Sigma^-1 [X e] on the rows kept, and on the others the errors of predicting those columns.
-        self.innovations = sigma.data_innovations(self.beta)
-        self._keep = model.keep
-
-    @property
-    def solved(self) -> Floats:
-        """(N, k + 1) Sigma^-1 [X e]."""
-        return self.innovations if self._keep.all() else self.innovations * self._keep[:, None]
 
 
 @dataclass(frozen=True)
@@ -51,29 +36,36 @@ def predict_cells(model: WeightedModel, regression: Regression) -> CellPredictio
     With s = sigma^2 / (sigma^2 + v), a cell has s degrees of freedom and the square s r^2 / (sigma^2 + v). Where
     residuals correlate, these become (R P)_ii and (R P y)_i (P y)_i.
     """
-    sigma = model.sigma
-    keep = model.keep
     eta = model.state.eta
-    of_columns = regression.innovations[:, :-1]
-    of_errors = regression.innovations[:, -1]
-    through_beta = of_columns @ regression.covariance
-    leverage = dots(through_beta, of_columns)
-    precision = np.maximum(sigma.diagonal - leverage, 1e-10 * sigma.diagonal)
-    squared_error = np.where(keep, of_errors / precision, of_errors) ** 2 / eta
-    total = np.where(keep, 1 / precision, sigma.diagonal + leverage)
-    weighted_noise = np.where(keep, 1 / sigma.residual_diagonal, sigma.residual_diagonal)
-    uncertainty = np.maximum(total - weighted_noise, 0)
-    noise = weighted_noise * model.cell_weights
-    if model.design.structure.residual.correlation is None:
-        variance = noise + uncertainty
-        dof = noise / variance
-        square = dof * squared_error / variance
-    else:
-        solved = regression.solved
-        residuals = sigma.residual_products(solved)
-        dof = (sigma.residual_shares - dots(residuals[:, :-1], through_beta)) * keep
-        square = residuals[:, -1] * solved[:, -1] / eta
-    return CellPredictions(squared_error, noise, uncertainty, dof, square)
+
+    def predict(batch: SolvedBatch) -> tuple[Floats, ...]:
+        factor = batch.factor
+        keep = model.keep[factor.batch.rows]
+        of_columns = np.ascontiguousarray(batch.innovations[:, :-1].T)
+        of_errors = np.dot(batch.innovations, regression.to_residual)
+        through_beta = np.dot(regression.covariance, of_columns)
+        leverage = np.einsum("kn,kn->n", through_beta, of_columns)
+        precision = np.maximum(factor.diagonal - leverage, 1e-10 * factor.diagonal)
+        errors = of_errors / precision
+        total = 1 / precision
+        weighted_noise = 1 / factor.residuals.diagonal
+        noise = weighted_noise * model.state.cells[factor.batch.rows]
+        if factor.keep is not None:
+            left_out = np.flatnonzero(~keep)
+            errors[left_out] = of_errors[left_out]
+            total[left_out] = factor.diagonal[left_out] + leverage[left_out]
+            noise[left_out] = weighted_noise[left_out] = 1 / weighted_noise[left_out]
+        squared_error = errors**2 / eta
+        uncertainty = np.maximum(total - weighted_noise, 0)
+        if factor.residuals.correlation is None:
+            variance = noise + uncertainty
+            dof = noise / variance
+            return squared_error, noise, uncertainty, dof, dof * squared_error / variance
+        residuals = factor.residuals.multiply(factor.masked(batch.innovations))
+        dof = (factor.residual_shares - dots(residuals[:, :-1], through_beta.T)) * keep
+        return squared_error, noise, uncertainty, dof, residuals @ regression.to_residual * of_errors * keep / eta
+
+    return CellPredictions(*stacked(predict, regression.batches, model.sigma.batch_rows))
 
 
 @dataclass(frozen=True)
@@ -85,34 +77,41 @@ class LevelPredictions:
     distance: Floats  # (B,) s' K^- s
     dimensions: Floats  # (B,) the rank of K
     freed: Floats  # (B,) trace(K M): the part of those dimensions' variance that a stray's weight divides
-    # (B, k) The derivative of X' Sigma^-1 e in the log odds of a stray, and that of the distance in beta.
-    pull: Floats
-    distance_slope: Floats
 
 
-def predict_levels(model: WeightedModel, regression: Regression, number: int) -> LevelPredictions:
+class LevelAlgebra:
     """The weighted model gives a level the extra covariance E. Without it, s and K are (I - K E)^-1 times as large."""
-    factor = model.factors[number]
-    identity = np.eye(factor.loadings.width)
-    totals = factor.loadings.cross(regression.solved)
-    totals[:, :, -1] /= np.sqrt(model.state.eta)
-    of_columns = totals[:, :, :-1]
-    weighted = model.sigma.score_covariances(factor.grouping.terms, factor.first_rows)
-    ridge = _UNSEEN * np.einsum("bqq->", weighted) / (factor.count * len(identity)) + 1e-30
-    weighted = weighted - stack_times(of_columns, regression.covariance) @ transposed(of_columns)
-    extra = model.extra_covariances(number)
-    restore = invert(identity - products(weighted, extra))[0]
-    covariance = products(restore, weighted)
-    restored = products(restore, totals)
-    scores = restored[:, :, -1]
-    inverse = invert(covariance + ridge * identity)[0]
-    direction = times(inverse, scores)
-    return LevelPredictions(
-        scores,
-        covariance,
-        distance=np.maximum(dots(scores, direction), 0),
-        dimensions=np.einsum("bqr,brq->b", inverse, covariance).clip(0, len(identity)),
-        freed=covariance.reshape(len(covariance), -1) @ model.freeing_covariance(number).ravel(),
-        pull=-np.einsum("bqk,bq->bk", of_columns, times(extra, totals[:, :, -1])),
-        distance_slope=-2 * np.einsum("bqk,bq->bk", restored[:, :, :-1], direction),
-    )
+
+    def __init__(self, model: WeightedModel, regression: Regression, number: int) -> None:
+        factor = model.factors[number]
+        identity = np.eye(factor.width)
+        weighted, totals = regression.at_levels(factor.grouping.terms, factor.first_rows)
+        ridge = _UNSEEN * np.einsum("bqq->", weighted) / (factor.count * factor.width) + 1e-30
+        self._of_columns = np.ascontiguousarray(totals[:, :, :-1])
+        self._of_errors = totals[:, :, -1] / np.sqrt(model.state.eta)
+        weighted -= products(stack_times(self._of_columns, regression.covariance), transposed(self._of_columns))
+        self._freeing = model.freeing_covariance(number)
+        self._odds = model.odds[number]
+        self._restore = invert(identity - stack_times(weighted, self._freeing) * self._odds[:, None, None])[0]
+        self._covariance = products(self._restore, weighted)
+        self._scores = times(self._restore, self._of_errors)
+        self._inverse = invert(self._covariance + ridge * identity)[0]
+        self._direction = times(self._inverse, self._scores)
+
+    def predictions(self) -> LevelPredictions:
+        entries = self._covariance.reshape(len(self._covariance), -1)
+        return LevelPredictions(
+            self._scores,
+            self._covariance,
+            distance=np.maximum(dots(self._scores, self._direction), 0),
+            dimensions=dots(self._inverse.reshape(entries.shape), entries).clip(0, len(self._freeing)),
+            freed=entries @ self._freeing.ravel(),
+        )
+
+    def pull(self) -> Floats:
+        """(B, k) the derivative of X' Sigma^-1 e in the log odds of a stray."""
+        return -np.einsum("bqk,bq->bk", self._of_columns, self._of_errors @ self._freeing * self._odds[:, None])
+
+    def distance_slope(self) -> Floats:
+        """(B, k) the derivative of the distance in beta."""
+        return -2 * np.einsum("bqk,bq->bk", products(self._restore, self._of_columns), self._direction)

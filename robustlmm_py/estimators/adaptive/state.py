@@ -13,7 +13,7 @@ from ...design.core import Design
 from ...design.groupings import Grouping, groupings_of, series_of
 from ...design.terms import Shift
 from ...gaussian import Gaussian, Sigma, Weighting
-from ...gaussian.layout import Loadings
+from ..starts import has_full_rank
 
 # A cell below this probability is left out. Its variance given the rest would be lost in rounding.
 LEAST_CELL = 1e-9
@@ -31,6 +31,7 @@ class Factor:
         self.codes = grouping.codes
         self.count = grouping.count
         self.terms = [design.structure.terms[index] for index in grouping.terms]
+        self.width = sum(term.width for term in self.terms)
         self.spans = [design.structure.spans[index] for index in grouping.terms]
         series = series_of(design)
         # A spread scales whole series, so a factor that cuts through them has none.
@@ -43,13 +44,9 @@ class Factor:
         return np.flatnonzero(np.diff(np.maximum.accumulate(self.codes), prepend=-1))
 
     @cached_property
-    def loadings(self) -> Loadings:
-        return Loadings(self.codes, self.count, np.hstack([term.columns for term in self.terms]))
-
-    @cached_property
     def basis(self) -> Floats:
         """(J, w, w) the G_j of its terms, for a level's effects side by side."""
-        out = np.zeros((len(self.params), self.loadings.width, self.loadings.width))
+        out = np.zeros((len(self.params), self.width, self.width))
         row = 0
         column = 0
         for term in self.terms:
@@ -116,9 +113,11 @@ class State:
             first += len(part)
         count = len(self.levels)
         cells, *levels = (np.minimum(np.maximum(piece, 0), 1) for piece in pieces[: 1 + count])
+        # Copies, since a view would keep the whole vector in memory.
+        log_precisions = tuple(piece.copy() for piece in pieces[1 + count :])
         consistency = min(max(vector[first], 0.3), 1.0)
         eta = float(np.exp(vector[first + 1]))
-        return State(cells, tuple(levels), tuple(pieces[1 + count :]), consistency, vector[first + 2 :], eta)
+        return State(cells, tuple(levels), log_precisions, consistency, vector[first + 2 :].copy(), eta)
 
 
 class WeightedModel:
@@ -132,28 +131,30 @@ class WeightedModel:
         self.state = state
         self.factors = factors_of(design)
         self.keep: Bools = state.cells > LEAST_CELL
-        log_precisions = np.zeros(len(self.keep))
-        for factor, values in zip(self.factors, state.log_precisions, strict=True):
-            log_precisions += values[factor.codes]
-        self.cell_weights = np.where(self.keep, state.cells, 1)
+        self._precisions = np.where(self.keep, state.cells, 1)
+        for factor, log_precisions in zip(self.factors, state.log_precisions, strict=True):
+            self._precisions *= np.exp(log_precisions).take(factor.codes)
         self.odds = [1 / np.maximum(levels, LEAST_LEVEL) - 1 for levels in state.levels]
         self._extra = [factor.freeing_covariances(state.gamma) for factor in self.factors]
-        self._precisions = self.cell_weights * np.exp(log_precisions)
         self.weighting = self._weighting(self.odds)
         self.sigma = Gaussian(design, self.keep, self.weighting).at(state.gamma)
 
+    @cached_property
+    def has_full_rank(self) -> bool:
+        """Whether the rows kept span the fixed effects."""
+        return self.sigma.gaussian.count == len(self.keep) or has_full_rank(self.design.x, self.keep)
+
     def _weighting(self, odds: list[Floats]) -> Weighting:
-        odds_by_term = {}
-        extra_by_term = {}
+        by_term = {}
         for factor, level_odds, extra in zip(self.factors, odds, self._extra, strict=True):
             for index, matrix in zip(factor.grouping.terms, extra, strict=True):
-                odds_by_term[index] = level_odds[factor.codes]
-                extra_by_term[index] = matrix
-        terms = range(len(self.design.structure.terms))
+                by_term[index] = (factor.codes, level_odds, matrix)
+        in_order = [by_term[index] for index in sorted(by_term)]
         return Weighting(
             self._precisions,
-            tuple(odds_by_term[index] for index in terms),
-            tuple(extra_by_term[index] for index in terms),
+            levels=tuple(parts[0] for parts in in_order),
+            odds=tuple(parts[1] for parts in in_order),
+            extra=tuple(parts[2] for parts in in_order),
         )
 
     def with_higher_odds(self, number: int, rise: Floats) -> Sigma:
@@ -166,7 +167,3 @@ class WeightedModel:
         """(w, w) M for all the terms of that factor."""
         extra = self._extra[number]
         return extra[0] if len(extra) == 1 else block_diag(*extra)
-
-    def extra_covariances(self, number: int) -> Floats:
-        """(B, w, w) what frees the effects of each level of that factor."""
-        return self.odds[number][:, None, None] * self.freeing_covariance(number)

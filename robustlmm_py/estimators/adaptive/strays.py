@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, gammaln
+from scipy.special import gammaln
 
 from ..._arrays import Floats
 
@@ -19,15 +19,20 @@ STRAY_SCALE = 5.0
 # With tails heavier than this, a far value would keep its pull on the variances however far it went.
 LEAST_DF = 4.0
 LARGEST_SHARE = 0.4
+_LARGEST_LOG_RATIO = 600
 # Standard deviations at which expectations under the normal law are taken, as offsets from the root of q.
 _OFFSETS = np.linspace(-6, 6, 61)
 
 
-def log_likelihood_ratio(d2: Floats, q: Floats | float, df: Floats | float) -> Floats:
-    """log(Cauchy density of scale 5 / t density), both in q dimensions."""
+def likelihood_ratio(d2: Floats, q: Floats | float, df: Floats | float) -> Floats:
+    """L, the Cauchy density of scale 5 over the t density, both in q dimensions. It is capped short of overflow."""
+    if not isinstance(q, np.ndarray) and q == 1:
+        of_t = np.exp(np.minimum((df + 1) / 2 * np.log1p(d2 / df) - _log_t_constant(1, df), _LARGEST_LOG_RATIO))
+        return of_t * (STRAY_SCALE / math.sqrt(math.pi)) / (STRAY_SCALE**2 + d2)
     stray = gammaln((1 + q) / 2) - math.log(math.pi) / 2 - q * math.log(STRAY_SCALE)
     stray = stray - (1 + q) / 2 * np.log1p(d2 / STRAY_SCALE**2)
-    return stray - _log_t_constant(q, df) + (df + q) / 2 * np.log1p(d2 / df)
+    log_ratio = stray - _log_t_constant(q, df) + (df + q) / 2 * np.log1p(d2 / df)
+    return np.exp(np.minimum(log_ratio, _LARGEST_LOG_RATIO))
 
 
 def _log_t_constant(q: Floats | float, df: Floats | float) -> Floats:
@@ -38,29 +43,29 @@ def _log_t_constant(q: Floats | float, df: Floats | float) -> Floats:
 
 
 def ratio_slope(d2: Floats, q: Floats | float, df: Floats | float) -> Floats:
-    """The derivative of `log_likelihood_ratio` in d2."""
+    """The derivative of log L in d2."""
     return ((df + q) / (df + d2) - (1 + q) / (STRAY_SCALE**2 + d2)) / 2
 
 
-def share_of_strays(log_ratios: Floats, least: float, start: float) -> float:
+def share_of_strays(ratios: Floats, least: float, start: float) -> float:
     """The share p that equals the mean probability of being a stray. It maximises sum log(1 - p + p L).
 
     Newton's method on p = mean(p L / (1 - p + p L)), kept inside a bracket.
     """
-    ratios = np.exp(np.minimum(log_ratios, 200))
     share = min(max(start, least), LARGEST_SHARE)
     low = 0.0
     high = 1.0
     for _ in range(50):
-        strays = share * ratios / (1 - share + share * ratios)
-        excess = strays.sum() / len(strays) - share
+        strays = ratios / (ratios + (1 - share) / share)
+        total = float(strays.sum())
+        excess = total / len(strays) - share
         if excess > 0:
             low = share
         else:
             high = share
         if low >= LARGEST_SHARE or high <= least:
             break
-        slope = 1 - (strays @ (1 - strays)) / len(strays) / (share * (1 - share))
+        slope = 1 - (total - float(strays @ strays)) / len(strays) / (share * (1 - share))
         proposal = share + excess / slope if slope > 0 else np.inf
         if not low <= proposal <= high:
             proposal = 2 * share if high == 1 else (low + high) / 2
@@ -72,9 +77,23 @@ def share_of_strays(log_ratios: Floats, least: float, start: float) -> float:
     return float(share)
 
 
-def belonging(log_ratios: Floats, share: float) -> Floats:
+def belonging(ratios: Floats, share: float) -> Floats:
     """The probability of not being a stray."""
-    return expit(math.log((1 - share) / share) - log_ratios)
+    return 1 / (1 + share / (1 - share) * ratios)
+
+
+def _chi_square(q: float) -> tuple[Floats, Floats, float, float]:
+    """The midpoint rule's squared distances and weights, and the mean and variance that it gives."""
+    distance = np.abs(math.sqrt(max(q - 1, 0)) + _OFFSETS) + 1e-12
+    d2 = distance**2
+    log_density = (q - 1) * np.log(distance) - d2 / 2
+    density = np.exp(log_density - log_density.max())
+    density /= density.sum()
+    mean = float(density @ d2)
+    return d2, density, mean, float(density @ (d2 - mean) ** 2)
+
+
+_ONE_DIMENSION = _chi_square(1)
 
 
 @dataclass(frozen=True)
@@ -91,19 +110,14 @@ class Trimming:
 
         w divides only the share s of a value's variance, so that the value keeps o = w / (s + w (1 - s)) of its weight.
         """
-        distance = np.abs(math.sqrt(max(q - 1, 0)) + _OFFSETS) + 1e-12
-        d2 = distance**2
-        log_density = (q - 1) * np.log(distance) - d2 / 2
-        density = np.exp(log_density - log_density.max())
-        density /= density.sum()
-        weights = belonging(log_likelihood_ratio(d2, q, df), share)
+        d2, density, mean, variance = _ONE_DIMENSION if q == 1 else _chi_square(q)
+        weights = belonging(likelihood_ratio(d2, q, df), share)
         weighted = density * weights
         # Each is divided by its value without weights, which cancels the error of the rule.
-        mean = density @ d2
         weighted /= weighted.sum()
         weighted_mean = weighted @ d2
         consistency = weighted_mean / mean
-        slope = weighted @ (d2 - weighted_mean) ** 2 / (density @ (d2 - mean) ** 2) / consistency
+        slope = weighted @ (d2 - weighted_mean) ** 2 / variance / consistency
         kept = weights / (noise_share + weights * (1 - noise_share))
         shortfall = 1 - (density @ (kept**2 * d2) / (density @ kept)) / mean
         return cls(float(consistency), float(slope), float(shortfall))

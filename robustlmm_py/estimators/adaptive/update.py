@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import Bools, Floats
+from ..._arrays import Bools, Floats, products
+from ..._threads import by_chunks
 from ...design.terms import Correlated
-from .predictions import CellPredictions, LevelPredictions, Regression, predict_cells, predict_levels
+from ...gaussian import Regression
+from .predictions import CellPredictions, LevelAlgebra, LevelPredictions, predict_cells
 from .spreads import inverse_kappa, posterior_precision
 from .state import WeightedModel
-from .strays import LEAST_DF, Trimming, belonging, log_likelihood_ratio, ratio_slope, share_of_strays
+from .strays import LEAST_DF, Trimming, belonging, likelihood_ratio, share_of_strays
 
 # The least shares of strays, as numbers of cells and of levels. At zero a first stray could never be found.
 _LEAST_STRAY_CELLS = 0.5
@@ -33,7 +35,7 @@ class Verdict:
 
     probabilities: Floats  # of not being a stray
     distance: Floats  # squared and standardised
-    odds_slope: Floats  # the derivative of a stray's log odds in the distance
+    df: Floats | float  # of its t law, if it belongs
     share: float  # of strays
     least_share: float
     trimming: Trimming
@@ -49,15 +51,20 @@ class Update:
 
     def __init__(self, model: WeightedModel, usable: Bools, last_shares: dict[int | None, float]) -> None:
         self.model = model
-        self.regression = Regression(model)
-        self.cell_predictions = predict_cells(model, self.regression)
+        regression = Regression(model.sigma)
+        self.beta = regression.beta
+        self.precision = regression.precision
+        self.distance = regression.distance / model.state.eta  # e' Sigma^-1 e / eta
         self.level_predictions: dict[int, LevelPredictions] = {}
         self.levels: dict[int, Verdict] = {}
         for number, factor in enumerate(model.factors):
             if factor.terms:
-                self.level_predictions[number] = predict_levels(model, self.regression, number)
+                self.level_predictions[number] = LevelAlgebra(model, regression, number).predictions()
                 start = last_shares.get(number, 0.0)
                 self.levels[number] = _judge_levels(self.level_predictions[number], self._level_df(number), start)
+        self.cell_predictions = predict_cells(model, regression)
+        # It is as large as the data.
+        del regression
         self.spreads, noise, noise_doubt = _update_spreads(model, self.cell_predictions)
         effects_doubt = max(
             (1 / self._level_df(number) for number in self.levels if model.factors[number].params.size), default=0.0
@@ -85,7 +92,7 @@ class Update:
         predictions = self.level_predictions[number]
         verdict = self.levels[number]
         basis = self.model.factors[number].basis
-        squares = predictions.scores[:, :, None] * predictions.scores[:, None, :]
+        squares = products(predictions.scores[:, :, None], predictions.scores[:, None, :])
         misfit = predictions.covariance - squares / verdict.trimming.consistency
         return verdict.probabilities[:, None] * (
             misfit.reshape(len(misfit), -1) @ basis.reshape(-1, basis.shape[1] ** 2).T
@@ -143,28 +150,29 @@ def _judge_cells(
     predictions: CellPredictions, noise: Floats, noise_doubt: Floats, effects_doubt: float, usable: Bools, start: float
 ) -> Verdict:
     """z^2 = r^2 / (sigma^2 + v), against t on Satterthwaite's degrees of freedom for that sum."""
-    variance = noise + predictions.uncertainty
-    distance = predictions.squared_error / variance
-    noise_share = noise / variance
-    doubt = np.minimum(noise_share**2 * noise_doubt + (1 - noise_share) ** 2 * effects_doubt + 1e-8, 1 / LEAST_DF)
-    log_ratios = log_likelihood_ratio(distance, 1, 1 / doubt)
-    judged = log_ratios if usable.all() else log_ratios[usable]
+
+    def judge(rows: slice) -> tuple[Floats, ...]:
+        variance = noise[rows] + predictions.uncertainty[rows]
+        distance = predictions.squared_error[rows] / variance
+        noise_share = noise[rows] / variance
+        doubt = noise_share**2 * noise_doubt[rows] + (1 - noise_share) ** 2 * effects_doubt + 1e-8
+        df = np.maximum(1 / doubt, LEAST_DF)
+        return distance, noise_share, df, likelihood_ratio(distance, 1, df)
+
+    distance, noise_share, df, ratios = by_chunks(judge, len(noise))
+    judged = ratios if usable.all() else ratios[usable]
     least = _LEAST_STRAY_CELLS / len(judged)
     share = share_of_strays(judged, least, start)
-    trimming = Trimming.of(share, 1, len(doubt) / doubt.sum(), float(noise_share.sum()) / len(noise_share))
-    return Verdict(
-        belonging(log_ratios, share) * usable, distance, ratio_slope(distance, 1, 1 / doubt), share, least, trimming
-    )
+    trimming = Trimming.of(share, 1, len(df) / float((1 / df).sum()), float(noise_share.sum()) / len(noise_share))
+    return Verdict(belonging(ratios, share) * usable, distance, df, share, least, trimming)
 
 
 def _judge_levels(predictions: LevelPredictions, df: float, start: float) -> Verdict:
     distance = predictions.distance
     dimensions = predictions.dimensions
-    log_ratios = log_likelihood_ratio(distance, dimensions, df)
+    ratios = likelihood_ratio(distance, dimensions, df)
     least = _LEAST_STRAY_LEVELS / len(distance)
-    share = share_of_strays(log_ratios, least, start)
+    share = share_of_strays(ratios, least, start)
     freed_share = min(predictions.freed.sum() / max(dimensions.sum(), 1e-12), 1.0)
     trimming = Trimming.of(share, max(dimensions.sum() / len(distance), 1.0), df, max(freed_share, 1e-3))
-    return Verdict(
-        belonging(log_ratios, share), distance, ratio_slope(distance, dimensions, df), share, least, trimming
-    )
+    return Verdict(belonging(ratios, share), distance, df, share, least, trimming)

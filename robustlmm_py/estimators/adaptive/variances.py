@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arrays import Floats
+from ..._caching import cached_property
 from ...gaussian import Sigma
 from ...solver.newton import Derivatives
 from ..likelihood import Deviance, Likelihood
-from ..starts import has_full_rank
 from .update import Update
 
 # However many strays a step admits, eta rests on at least this share of the residual degrees of freedom.
@@ -17,40 +17,53 @@ _LEAST_DOF_SHARE = 0.3
 _STEP = 1e-4
 
 
-def tilted_deviance(update: Update, cells: Floats) -> Deviance:
-    """The weighted model's -2 log L, tilted so that its gradient here is that of the adaptive equations.
+class VarianceEquations:
+    """Their values at one update, with these probabilities of the cells.
 
-    The two differ little, so Newton's step on it solves those equations, within the parameters' bounds.
+    `of_gamma` is zero at a solution inside the bounds. The equation of eta asks that `distance` equal `dof`.
     """
-    model = update.model
-    sigma = model.sigma
-    structure = model.design.structure
-    gamma = model.state.gamma
-    eta = model.state.eta
-    to_residual = np.concatenate([-update.regression.beta, [1.0]])
-    distance = to_residual @ sigma.gram @ to_residual / eta
-    squares = sigma.gram_slopes @ to_residual @ to_residual / eta
-    restricted = bool(model.keep.all() or has_full_rank(model.design.x, model.keep))
-    traces = sigma.restricted_traces if restricted else sigma.traces
 
-    cell_scores = update.cell_scores(cells)
-    wanted = traces - squares
-    for number in update.levels:
-        wanted[model.factors[number].params] = update.level_scores(number).sum(axis=0)
-    ratios = slice(structure.n_ratios)
-    of_eta = cell_scores.sum() + gamma[ratios] @ wanted[ratios]
-    if count := structure.residual.scale.shape[1]:
-        wanted[-count:] = cell_scores @ structure.residual.scale
-    allowance = _allowance_for_cells(update)
-    for number in update.levels:
-        allowance += _allowance_for_levels(update, number)
-    wanted += allowance[:-1]
-    of_eta += allowance[-1]
+    def __init__(self, update: Update, cells: Floats) -> None:
+        self.update = update
+        model = update.model
+        structure = model.design.structure
+        gamma = model.state.gamma
+        cell_scores = update.cell_scores(cells)
+        of_gamma = np.zeros(len(gamma)) if structure.residual.correlation is None else self._of_reml()
+        for number in update.levels:
+            scores = update.level_scores(number)
+            of_gamma[model.factors[number].params] = np.ones(len(scores)) @ scores
+        ratios = slice(structure.n_ratios)
+        of_eta = cell_scores.sum() + gamma[ratios] @ of_gamma[ratios]
+        if count := structure.residual.scale.shape[1]:
+            of_gamma[-count:] = cell_scores @ structure.residual.scale
+        allowance = _allowance_for_cells(update)
+        for number in update.levels:
+            allowance += _allowance_for_levels(update, number)
+        self.of_gamma = of_gamma + allowance[:-1]
+        self.distance = update.distance
+        least = max(_LEAST_DOF_SHARE * float(cells @ update.cell_predictions.dof), 0.5)
+        self.dof = max(float(of_eta + allowance[-1]) + self.distance, least)
+        self.eta = model.state.eta * self.distance / self.dof
 
-    dof = max(of_eta + distance, _LEAST_DOF_SHARE * (cells @ update.cell_predictions.dof), 0.5)
-    likelihood = Likelihood(sigma.gaussian, restricted, tilt=wanted - (traces - squares), given_dof=float(dof))
-    shortfall = max(verdict.trimming.shortfall for verdict in (update.cells, *update.levels.values()))
-    return _Stiffened(likelihood, update.regression.beta, sigma, shortfall)
+    def _of_reml(self) -> Floats:
+        """(J,) the gradient of the weighted model's own -2 log L, with eta held."""
+        model = self.update.model
+        to_residual = np.concatenate([-self.update.beta, [1.0]])
+        squares = model.sigma.gram_slopes @ to_residual @ to_residual / model.state.eta
+        return (model.sigma.restricted_traces if model.has_full_rank else model.sigma.traces) - squares
+
+    def tilted_deviance(self) -> Deviance:
+        """The weighted model's -2 log L, tilted so that its gradient here is that of the adaptive equations.
+
+        The two differ little, so Newton's step on it solves those equations, within the parameters' bounds.
+        """
+        update = self.update
+        sigma = update.model.sigma
+        tilt = self.of_gamma - self._of_reml()
+        likelihood = Likelihood(sigma.gaussian, update.model.has_full_rank, tilt=tilt, given_dof=self.dof)
+        shortfall = max(verdict.trimming.shortfall for verdict in (update.cells, *update.levels.values()))
+        return _Stiffened(likelihood, update.beta, sigma, shortfall)
 
 
 def _allowance_for_cells(update: Update) -> Floats:
@@ -67,10 +80,10 @@ def _allowance_for_cells(update: Update) -> Floats:
     if shortfall <= 0:
         return out
     shares = model.sigma.residual_shares
-    out[:-1] = model.keep @ model.sigma.log_precision_slopes()
+    out[:-1] = model.sigma.log_precision_gradient()
     if count := residual.scale.shape[1]:
         out[-1 - count : -1] += shares @ residual.scale
-    out[-1] = shares.sum() - model.keep.sum()
+    out[-1] = shares.sum() - model.sigma.gaussian.count
     return shortfall * out
 
 
@@ -88,7 +101,7 @@ def _allowance_for_levels(update: Update, number: int) -> Floats:
     shortfall = verdict.trimming.shortfall * verdict.excess
     if shortfall <= 0:
         return out
-    entries = factor.loadings.width**2
+    entries = factor.width**2
     information = predictions.covariance.reshape(-1, entries)
     explained = information @ (gamma[factor.params] @ factor.basis.reshape(-1, entries))
     out[-1] = -verdict.probabilities @ (predictions.dimensions - explained)
@@ -108,6 +121,10 @@ class _Stiffened(Deviance):
         self._shortfall = shortfall
 
     def derivatives(self) -> Derivatives:
+        return self._derivatives
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
         derivatives = super().derivatives()
         k = len(self.beta)
         derivatives.hessian[k:, k:] += 2 * self._shortfall * derivatives.metric[k:, k:]

@@ -65,6 +65,16 @@ def inverse_information(information: Floats) -> Floats:
     return axes / sizes[seen] @ axes.T
 
 
+def barrier(sigma: Sigma) -> Floats:
+    """(N,) each row's part of what keeps its residual variance from zero; empty if there is no need."""
+    gaussian = sigma.gaussian
+    structure = gaussian.design.structure
+    scale = structure.residual.scale
+    if not (structure.n_ratios and scale.shape[1]):
+        return np.zeros(0)
+    return np.exp(np.minimum(-scale @ sigma.gamma[-scale.shape[1] :], 100)) * gaussian.keep * _BARRIER / gaussian.count
+
+
 class Deviance:
     """The profiled -2 log L per row at one point; see `newton.Point`."""
 
@@ -81,19 +91,8 @@ class Deviance:
             logdet += 2 * likelihood.trimming @ sigma.log_precisions
         self.total = float(logdet + likelihood.dof * (1 + np.log(2 * np.pi * self.eta)))
         tilted = 0.0 if likelihood.tilt is None else float(likelihood.tilt @ self.gamma)
+        self._barrier = barrier(sigma)
         self.value = (self.total + tilted + self._barrier.sum()) / likelihood.gaussian.count
-
-    @cached_property
-    def _barrier(self) -> Floats:
-        """(N,) each row's part of it; empty if there is no need."""
-        gaussian = self.likelihood.gaussian
-        structure = gaussian.design.structure
-        scale = gaussian.design.structure.residual.scale
-        if not (structure.n_ratios and scale.shape[1]):
-            return np.zeros(0)
-        return (
-            np.exp(np.minimum(-scale @ self.gamma[-scale.shape[1] :], 100)) * gaussian.keep * _BARRIER / gaussian.count
-        )
 
     def moved(self, beta: Floats, gamma: Floats) -> Deviance:
         return Deviance(self.likelihood, beta, self.likelihood.gaussian.at(gamma))
