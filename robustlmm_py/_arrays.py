@@ -73,8 +73,8 @@ def products(left: Floats, right: Floats) -> Floats:
 
 def dots(left: Floats, right: Floats) -> Floats:
     """Inner products along the last axis."""
-    if left.ndim == 2 and left.shape == right.shape and len(left) > 500 and 1 < left.shape[1] <= 4:
-        # einsum pays for each row, which dwarfs a few products.
+    if left.ndim == 2 and left.shape == right.shape and 500 < len(left) < 500_000 and 1 < left.shape[1] <= 4:
+        # einsum pays for each row, which dwarfs a few products. For more rows, their memory matters more.
         return np.dot(left * right, np.ones(left.shape[1]))
     return np.einsum("...i,...i->...", left, right)
 

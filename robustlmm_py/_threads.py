@@ -19,6 +19,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _CHUNK_ROWS = 1 << 15
+# With more, little time is lost by working on the first alone, to learn the shapes.
+_FEW_ITEMS = 8
 _POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 _SERIAL: ContextVar[bool] = ContextVar("serial", default=False)
 
@@ -38,10 +40,12 @@ def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 
 def stacked(function: Callable[[T], tuple[Floats, ...]], items: Sequence[T], rows: Sequence[slice]) -> list[Floats]:
-    """Each of the function's arrays, for all items end to end. They are written in place, to spare memory."""
-    first = function(items[0])
+    """Each of the function's arrays, for all items end to end. Many are written in place, to spare memory."""
     if len(items) == 1:
-        return list(first)
+        return list(function(items[0]))
+    if len(items) <= _FEW_ITEMS:
+        return [np.concatenate(parts) for parts in zip(*each(function, items), strict=True)]
+    first = function(items[0])
     wholes = [np.empty((rows[-1].stop, *part.shape[1:])) for part in first]
 
     def write(number: int) -> None:
@@ -52,10 +56,9 @@ def stacked(function: Callable[[T], tuple[Floats, ...]], items: Sequence[T], row
     return wholes
 
 
-def by_chunks(function: Callable[[slice], tuple[Floats, ...]], length: int) -> list[Floats]:
-    """The same for a function of a range of rows. Its temporary arrays then stay in the processor's cache."""
-    rows = slices(length, _CHUNK_ROWS)
-    return stacked(function, rows, rows)
+def chunks(length: int) -> list[slice]:
+    """Ranges of rows so short that temporary arrays for one of them stay in the processor's cache."""
+    return slices(length, _CHUNK_ROWS)
 
 
 def available_cores() -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -34,8 +34,9 @@ class Blocks:
 
     first: Ints  # rows of one couple for each distinct block
     second: Ints
-    index: Ints | None  # the block of each couple; None if each has its own
+    index: Ints | None  # the block of each couple; None if each has its own, or if `runs` says it
     stored: Floats | None  # the terms' entries; None if keeping them would take too much memory
+    runs: Ints | None = None  # the number of couples of each block, if a block's couples are adjacent
 
     @property
     def corners(self) -> tuple[tuple[Ints, Ints], ...]:
@@ -69,10 +70,16 @@ class Blocks:
 
     def per_couple(self, values: Floats) -> Floats:
         """(..., blocks) to (..., couples), or to one value that broadcasts."""
-        return values if self.index is None or values.shape[-1] == 1 else values.take(self.index, axis=-1)
+        if values.shape[-1] == 1:
+            return values
+        if self.runs is not None:
+            return values.repeat(self.runs, axis=-1)
+        return values if self.index is None else values.take(self.index, axis=-1)
 
     def per_block(self, values: Floats) -> Floats:
         """(couples,) summed by block."""
+        if self.runs is not None:
+            return np.add.reduceat(values, self.runs.cumsum() - self.runs)
         return values if self.index is None else np.bincount(self.index, values, len(self.first))
 
 
@@ -241,6 +248,12 @@ def _levels_reaching(stratum: Ints, level: Ints) -> Ints:
 
 def _blocks(structure: Structure, first: Ints, second: Ints, keys: Ints, store: bool) -> Blocks:
     """One chunk's blocks, each kept once if that at least halves their number."""
+    starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+    if 2 * len(starts) <= len(keys) and len(pd.unique(keys[starts])) == len(starts):
+        # On balanced data a stratum is one block.
+        runs = np.diff(starts, append=len(keys))
+        blocks = Blocks(first[starts], second[starts], None, None, runs)
+        return replace(blocks, stored=blocks.term_entries(structure))
     index = None if _mostly_distinct(keys) else _number(keys)
     if index is None or 2 * (index.max() + 1) > len(keys):
         index = None
@@ -252,4 +265,4 @@ def _blocks(structure: Structure, first: Ints, second: Ints, keys: Ints, store: 
         store = True
         index = index.astype(np.min_scalar_type(len(example)))
     blocks = Blocks(first, second, index, None)
-    return Blocks(first, second, index, blocks.term_entries(structure)) if store else blocks
+    return replace(blocks, stored=blocks.term_entries(structure)) if store else blocks

@@ -129,11 +129,12 @@ def _within_levels(sizes: Ints, counts: Ints, seed: int) -> tuple[Ints, Ints]:
     level_starts = (np.cumsum(sizes) - sizes).astype(ROW)
     firsts = []
     seconds = []
-    for size in np.unique(sizes[sizes > 1]):
+    for size in np.flatnonzero(np.bincount(sizes)[2:]) + 2:
         starts = level_starts[sizes == size, None]
         partners = int(counts[np.argmax(sizes == size)])
         if partners == size - 1:
-            a, b = np.array(np.triu_indices(size, 1), dtype=ROW)
+            places = np.arange(size)
+            a, b = np.array(np.nonzero(places[:, None] < places), dtype=ROW)
             firsts.append((starts + a).ravel())
             seconds.append((starts + b).ravel())
         else:

@@ -67,6 +67,8 @@ class Strata:
 
     def collect(self, sums: Iterable[Floats]) -> Floats:
         """Each chunk's (..., h) added up, always in the same order, to (..., H)."""
+        if len(self.chunks) == 1 and len(self.chunks[0].strata) == self.count:
+            return next(iter(sums))
         totals = None
         for chunk, part in zip(self.chunks, sums, strict=True):
             totals = np.zeros((*part.shape[:-1], self.count)) if totals is None else totals

@@ -75,7 +75,9 @@ class Term(ABC):
 
     def take(self, rows: Ints | slice) -> Term:
         columns = self.columns[rows] if isinstance(rows, slice) else self.columns.take(rows, axis=0)
-        return replace(self, levels=self.levels[rows], columns=columns)
+        # Zeros that are never written take no memory.
+        levels = np.zeros(len(columns), dtype=self.levels.dtype) if self.spans_group else self.levels[rows]
+        return replace(self, levels=levels, columns=columns)
 
     def followed_by(self, other: Term) -> Term:
         levels = np.concatenate([self.levels, other.levels])

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._arrays import symmetric
+from .._arrays import Floats, symmetric
 from .._typing import Foreign, Label
 from ..display.frames import ResultTable
 from ..exceptions import NotAvailableError
@@ -49,19 +49,23 @@ class Estimates:
     def _table(self) -> pd.DataFrame:
         return tables.parameter_table(self._fit)
 
-    def _column(self, name: str, count: int | None = None) -> pd.Series:
+    def _column(self, name: str) -> pd.Series:
+        return self._labelled(self._table[name].to_numpy())
+
+    def _labelled(self, values: Floats) -> pd.Series:
+        """A copy of values for the first parameters, under their names."""
         kind = Vector if self._fit.problem.recipe is None else pd.Series
-        return kind(self._table[name].to_numpy(copy=True)[:count], self._table.index[:count])
+        return kind(values.copy(), list(self._fit.problem.names.params[: len(values)]))
 
     @property
     def params(self) -> pd.Series:
         """The fixed effects, then the variances as ratios to `scale`, then `residual_params`."""
-        return self._column("estimate")
+        return self._labelled(self._fit.params)
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors of `params`; NaN on a boundary."""
-        return self._column("std_err")
+        return self._labelled(self._fit.errors)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -76,17 +80,17 @@ class Estimates:
     @property
     def fe_params(self) -> pd.Series:
         """The fixed effects."""
-        return self._column("estimate", self.k_fe)
+        return self._labelled(self._fit.params[: self.k_fe])
 
     @property
     def bse_fe(self) -> pd.Series:
         """The standard errors of the fixed effects."""
-        return self._column("std_err", self.k_fe)
+        return self._labelled(self._fit.errors[: self.k_fe])
 
     @property
     def df_fe(self) -> pd.Series:
         """The degrees of freedom of each fixed effect."""
-        return self._column("df", self.k_fe)
+        return self._labelled(self._fit.df_fe)
 
     @property
     def cov_re(self) -> pd.DataFrame:

@@ -114,16 +114,23 @@ class ResidualFactor(Factor):
         self._scale = residual.scale
         self._plain = residual.is_plain
         self.n_params = residual.n_params
-        self._sd = np.broadcast_to(1.0, len(self._kept)) if self._plain else residual.deviations(params)
+        self._params = params
         self.correlation = None
         if residual.correlation is not None and batch.series is not None:
             of_correlation = params[: residual.n_correlation]
             self.correlation = residual.correlation.inverse(batch.series, self._kept, of_correlation)
 
     @cached_property
+    def _sd(self) -> Floats:
+        return np.broadcast_to(1.0, len(self._kept)) if self._plain else self.batch.residual.deviations(self._params)
+
+    @cached_property
     def logdet(self) -> float:
-        of_deviations = 0.0 if self._plain else 2 * float(np.log(self._sd) @ self._kept)
-        return of_deviations + (0.0 if self.correlation is None else self.correlation.logdet)
+        if self._plain:
+            return 0.0
+        if self.correlation is None:
+            return -float(np.log(self.diagonal) @ self._kept)
+        return 2 * float(np.log(self._sd) @ self._kept) + self.correlation.logdet
 
     @property
     def residuals(self) -> ResidualFactor:  # type: ignore[override]
@@ -146,8 +153,11 @@ class ResidualFactor(Factor):
         return self.correlation.solve(columns / self._sd[:, None]) * self._outward[:, None]
 
     def multiply(self, columns: Floats) -> Floats:
-        scaled = columns * self._sd[:, None]
-        return (scaled if self.correlation is None else self.correlation.multiply(scaled)) * self._sd[:, None]
+        if self.correlation is not None:
+            return self.correlation.multiply(columns * self._sd[:, None]) * self._sd[:, None]
+        variances = 1 / self.diagonal
+        variances[self.left_out] = self.diagonal[self.left_out]
+        return columns * variances[:, None]
 
     def derivative_products(self, columns: Floats) -> Floats:
         """The derivative of R in delta_j is (s_j R + R s_j) / 2."""
@@ -165,7 +175,12 @@ class ResidualFactor(Factor):
     def diagonal(self) -> Floats:
         if self._plain:
             return self._sd
-        return self._outward**2 if self.correlation is None else self._outward**2 * self.correlation.diagonal
+        if self.correlation is not None:
+            return self._outward**2 * self.correlation.diagonal
+        weights = self.batch.residual.weights
+        out = self._sd**-2 if weights is None or self.n_params else weights.copy()
+        out[self.left_out] = 1 / out[self.left_out]
+        return out
 
     @cached_property
     def diagonal_slopes(self) -> Floats:

@@ -221,14 +221,15 @@ def _batches(design: Design) -> list[Batch]:
 
     def batch(rows: slice) -> Batch:
         structure = design.structure.take(rows)
+        batch_group = group[rows] - group[rows.start]
 
         def layout_of(factor: Grouping) -> LayerLayout:
-            return _layout(structure, factor.codes[rows] - factor.codes[rows.start], factor.terms)
+            codes = batch_group if factor.codes is group else factor.codes[rows] - factor.codes[rows.start]
+            return _layout(structure, codes, factor.terms)
 
         layers = tuple(map(layout_of, plan.layers))
         crossed = tuple(map(layout_of, plan.crossed))
         batch_series = None if series is None else series[rows] - series[rows.start]
-        batch_group = group[rows] - group[rows.start]
         return Batch(rows, batch_group, structure.residual, batch_series, layers, crossed, structure.n_ratios)
 
     return each(batch, map(slice, edges[:-1], edges[1:]))
@@ -274,9 +275,6 @@ def _layout(structure: Structure, codes: Ints, terms: tuple[int, ...]) -> LayerL
             of_level = slice(first, first + term.width)
             basis[done : done + term.n_params, of_level, of_level] = term.basis
         done += term.n_params
-    if len(placements) == 1 and width == structure.terms[terms[0]].width:
-        # The same numbers, which need not be held twice.
-        columns = np.ascontiguousarray(structure.terms[terms[0]].columns)
     return LayerLayout(Loadings(codes, int(codes.max()) + 1, columns), params, basis, tuple(placements))
 
 

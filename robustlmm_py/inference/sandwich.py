@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Floats, Ints, dots, transposed
+from .._threads import chunks
 from ..design.core import Design
 from ..estimators.base import Estimate, Solution
 from ..gaussian import Gaussian, Sigma
@@ -46,7 +47,7 @@ def plain_sandwich(estimate: Estimate, cov_type: str, rare_levels: bool) -> tupl
         # A group pulls the fit towards itself. This is the effect of leaving it out, to second order.
         sigma = _sigma(estimate)
         solved = sigma.solve(design.x) @ sigma.beta_covariance
-        influence[:, :k] = _series(design, design.x, solved, influence[:, :k], groups, [1, 1])
+        influence[:, :k] = _series(design, np.eye(k), solved, influence[:, :k], groups, [1, 1])
     matrix = influence.T @ influence * count / max(count - 1, 1)
     if rare_levels:
         precision = Gaussian(design).at(estimate.solution.gamma).precision
@@ -54,13 +55,17 @@ def plain_sandwich(estimate: Estimate, cov_type: str, rare_levels: bool) -> tupl
     return matrix, blind, count
 
 
-def _series(design: Design, x: Floats, weighted: Floats, start: Floats, groups: Ints, terms: list[float]) -> Floats:
-    """(I + sum_m terms_m L_i^m) times each group's row of `start`, where L_i = weighted_i' x_i."""
-    steps = np.zeros((design.n_groups, x.shape[1]))
+def _series(
+    design: Design, whiten: Floats, weighted: Floats, start: Floats, groups: Ints, terms: list[float]
+) -> Floats:
+    """(I + sum_m terms_m L_i^m) times each group's row of `start`, where L_i = weighted_i' X_i whiten."""
+    steps = np.zeros((design.n_groups, len(whiten)))
     total = start.copy()
     steps[groups] = start
     for coefficient in terms:
-        along = sum(column * step.repeat(design.sizes) for column, step in zip(x.T, steps.T, strict=True))
+        along = np.zeros(len(design.y))
+        for column, step in zip(design.x.T, whiten @ steps.T, strict=True):
+            along += column * step.repeat(design.sizes)
         steps = np.column_stack([np.bincount(design.group, column * along, design.n_groups) for column in weighted.T])
         total += coefficient * steps[groups]
     return total
@@ -88,10 +93,11 @@ def adjusted_sandwich(estimate: Estimate) -> tuple[Floats, Floats, BellMcCaffrey
     k = design.x.shape[1]
     whiten, unwhiten = _whitening(design.x.T @ weighted)
     weighted = (whiten.T @ weighted.T).T
-    x = (whiten.T @ design.x.T).T
-    traces = np.bincount(design.group, dots(x, weighted))[groups]
+    by_chunk = [dots(design.x[rows] @ whiten, weighted[rows]) for rows in chunks(len(weighted))]
+    traces = np.bincount(design.group, np.concatenate(by_chunk))[groups]
+    del by_chunk
     chosen, counts = _representatives(traces, k)
-    leverage, omega = _group_matrices(design, groups[chosen], x, weighted, solution)
+    leverage, omega = _group_matrices(design, groups[chosen], whiten, weighted, solution)
     sizes, axes = np.linalg.eigh(leverage)
     is_full = sizes > _FULL_LEVERAGE
     enlarge = axes * np.where(is_full, 0, np.maximum(1 - sizes, 1e-12) ** -0.5)[:, None] @ transposed(axes)
@@ -104,7 +110,7 @@ def adjusted_sandwich(estimate: Estimate) -> tuple[Floats, Floats, BellMcCaffrey
         terms = []
     elif rest < 0.1:
         terms = terms[:2]
-    enlarged = _series(design, x, weighted, whitened, groups, terms)
+    enlarged = _series(design, whiten, weighted, whitened, groups, terms)
     enlarged[chosen] = (enlarge @ whitened[chosen, :, None])[..., 0]
     influence[:, :k] = enlarged @ whiten.T
     influence[:, k:] *= np.sqrt(len(groups) / max(len(groups) - 1, 1))
@@ -142,12 +148,12 @@ def _representatives(traces: Floats, width: int) -> tuple[Ints, Floats]:
 
 
 def _group_matrices(
-    design: Design, groups: Ints, x: Floats, weighted: Floats, solution: Solution
+    design: Design, groups: Ints, whiten: Floats, weighted: Floats, solution: Solution
 ) -> tuple[Floats, Floats]:
     """(n, k, k) L_i and Omega_i / eta for these groups."""
     part = design if len(groups) == design.n_groups else design.take_groups(groups)
     rows = design.rows_of(groups)
-    x = x[rows]
+    x = part.x @ whiten
     weighted = weighted[rows]
     weighting = solution.evidence.weighting
     spread = Gaussian(part, None, weighting and weighting.take(rows)).at(solution.gamma).multiply(weighted)

@@ -46,7 +46,7 @@ def _fit_one(template: Template, options: Options, values: Floats) -> Outcome:
     return {
         "terms": problem.names.fixed,
         "estimate": fit.params[:k].tolist(),
-        "std_err": np.sqrt(np.diag(record.cov_params)[:k]).tolist(),
+        "std_err": fit.errors[:k].tolist(),
         "df": fit.df_fe.tolist(),
         "tested": [name for name, _ in hypotheses],
         "tests": joint_test_rows(fit, hypotheses)[0],

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._arrays import pair_codes
 from ..exceptions import FormulaError
 from .containers import Table
 from .formulas import Factors, parse_terms, split_outside_brackets
-from .values import combine, is_missing, plain
+from .values import factorise, is_missing, plain
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,13 @@ def nesting_order(groupings: list[tuple[str, ...]], table: Table) -> tuple[list[
     present = ~np.any([is_missing(values) for values in columns.values()], axis=0)
     if not present.any():
         return distinct, True
-    columns = {name: plain(values[present]) for name, values in columns.items()}
+    codes = {name: factorise(plain(values[present]))[0] for name, values in columns.items()}
 
     def count(names: tuple[str, ...]) -> int:
-        return len(combine([columns[name] for name in dict.fromkeys(names)])[1])
+        cells, *others = (codes[name] for name in dict.fromkeys(names))
+        for inner in others:
+            cells = pair_codes(cells, inner)
+        return int(cells.max()) + 1
 
     counts = {grouping: count(grouping) for grouping in distinct}
     outer, *inner = sorted(distinct, key=lambda grouping: (counts[grouping], len(grouping)))

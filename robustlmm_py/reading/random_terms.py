@@ -181,10 +181,12 @@ def _inner_effects(
     inner: tuple[str, ...], labels: pd.Index, titles: tuple[str, ...], slopes: Sequence[tuple[str, ...]]
 ) -> tuple[str, ...]:
     """The names of a nested factor's effects, level by level, as statsmodels gives them: 'k[C(k)[1]]'."""
-    effects = []
-    for cell in labels:
-        parts = zip(inner, cell if len(inner) > 1 else [cell], strict=True)
-        level = [f"C({quoted(name)})[{label}]" for name, label in parts]
-        for title, slope in zip(titles, slopes, strict=True):
-            effects.append(f"{title}[{':'.join((*level, *slope))}]")
-    return tuple(effects)
+    by_factor = []
+    for place, name in enumerate(inner):
+        factor = f"C({quoted(name)})"
+        of_factor = labels.get_level_values(place) if len(inner) > 1 else labels
+        by_factor.append([f"{factor}[{label}]" for label in of_factor.tolist()])
+    levels = map(":".join, zip(*by_factor, strict=True))
+    endings = ["".join(f":{column}" for column in slope) for slope in slopes]
+    columns = list(zip(titles, endings, strict=True))
+    return tuple(f"{title}[{level}{ending}]" for level in levels for title, ending in columns)

@@ -107,6 +107,11 @@ class Fit:
         return np.concatenate([beta, self.problem.reported(self.record.gamma)[0]])
 
     @property
+    def errors(self) -> Floats:
+        """(k + J,) the standard errors of those."""
+        return np.sqrt(self.record.cov_params.diagonal())
+
+    @property
     def n_free_params(self) -> int:
         """The coefficients and variance parameters that were estimated, the residual variance included."""
         return int(self.design.x.shape[1]) + len(self.record.gamma) + 1

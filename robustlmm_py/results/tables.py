@@ -92,7 +92,7 @@ def parameter_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     """The fixed effects, the variance ratios, and the residual model's parameters."""
     k = len(fit.record.beta)
     estimate = fit.params.copy()
-    error = np.sqrt(np.diag(fit.record.cov_params))
+    error = fit.errors
     df = np.concatenate([fit.df_fe, fit.variance_df(estimate[k:], error[k:])])
     table = _table(fit.problem.names.params, estimate, error, df, ["other"] * k + _kinds(fit), alpha)
     return _with_tested_correlations(table, fit, alpha)

@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Floats
 
 # Past steps that are combined. More seldom help, and each holds two copies of x.
-_MEMORY = 4
+_MEMORY = 3
 # Beyond this, in the norm of the residuals, F is not linear enough for a leap.
 _LONGEST_LEAP = 0.05
 

@@ -5,9 +5,12 @@ import pytest
 from helpers import frame, model_of
 from numpy.testing import assert_allclose
 
+from robustlmm_py import _threads
 from robustlmm_py.estimators import likelihood
+from robustlmm_py.estimators.adaptive import fitting as adaptive_fitting
+from robustlmm_py.estimators.adaptive import steps
 from robustlmm_py.estimators.reweighted import first_screen, screening, taking_back, trimming
-from robustlmm_py.gaussian import forms, layout
+from robustlmm_py.gaussian import forms, interface, layout
 from robustlmm_py.inference import sandwich
 
 DATA = frame(90, 6)
@@ -31,8 +34,13 @@ def small():
         (screening, "_TRIAL_ROWS", 100, "reweighted"),
         (layout, "_BATCH_ENTRIES", 1000, "reweighted"),
         (layout, "_BATCH_ENTRIES", 1000, "adaptive"),
+        (layout, "_BATCH_ENTRIES", 200, "adaptive"),
         (layout, "_DENSE_ENTRIES", 10**7, "adaptive"),
         (layout, "_ONE_LAYER_WIDTH", 0, "adaptive"),
+        (_threads, "_CHUNK_ROWS", 50, "adaptive"),
+        (steps, "_LARGEST_DRIFT", -1, "adaptive"),
+        (adaptive_fitting, "_MANY_ROWS", 0, "adaptive"),
+        (interface, "_FEW_COLUMNS", 0, "reml"),
         (forms, "_ENTRIES", 1, "reml"),
         (likelihood, "_SAMPLE_ROWS", 60, "reml"),
     ],

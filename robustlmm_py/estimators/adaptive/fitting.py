@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,9 @@ from .variances import VarianceEquations
 # Composite tau has only to tell the far rows from the others, since every row is judged again.
 _START_TOL = 0.02
 _START_STEPS = 15
+# Among so many rows, a few partners for each are enough for that.
+_MANY_ROWS = 10_000
+_PARTNERS_AMONG_MANY_ROWS = 4
 # Two cells that disagree would leave and return together for ever, if their probabilities moved all the way.
 _DAMPING = 0.8
 # Steps are combined once the last one was shorter than this, where the iteration is nearly linear.
@@ -45,6 +49,8 @@ def fit_adaptive(design: Design, space: Space, start: Start, options: Options, t
     """Screen the rows by composite tau, and iterate from there."""
     far = far_rows(design)
     rough = replace(options, tol=max(options.tol, _START_TOL), maxiter=min(options.newton_steps, _START_STEPS))
+    if options.max_partners is not None and len(design.y) > _MANY_ROWS:
+        rough = replace(rough, max_partners=min(options.max_partners, _PARTNERS_AMONG_MANY_ROWS))
     composite, usable, keep = first_screen(design, far, space, start, rough, tick, None)
     # Far rows are predicted so vaguely that they would return one by one, and each would make room for the next.
     if (far & usable & ~keep).any() and bend_the_fit(design, keep | far, far, composite.gamma):
@@ -113,15 +119,13 @@ class _Stepper:
 
     def measure(self, state: State, image: State, of_gamma: float) -> float:
         """The length of the step to the image, given that of gamma's own step."""
-        change = image.as_vector()
-        change -= state.as_vector()
-        change *= _importance(self._structure, state)
         # Single precision is enough for a difference, and halves what is held from pass to pass.
-        residual = change.astype(np.float32)
+        parts = zip(image.parts(), state.parts(), _importance(self._structure, state), strict=True)
+        residual = np.concatenate([(new - old) * weight for new, old, weight in parts], dtype=np.float32)
         self._swings = bool(residual @ self._residual < -_SWING * (self._residual @ self._residual))
         self._residual = residual
-        of_weights = change[: -len(state.gamma)]
-        return math.sqrt(of_weights @ of_weights + of_gamma**2)
+        others = residual[: -len(state.gamma)]
+        return math.sqrt(float(others @ others) + of_gamma**2)
 
     def rate(self, step: float) -> float:
         """By how much this step is shorter than the last. beta follows the weights, so its steps shrink alike."""
@@ -135,7 +139,10 @@ class _Stepper:
             self._accelerator.forget()
         self._last_step = step
         vector = image.as_vector()
-        following = self._accelerator.next_point(vector, self._residual, _importance(self._structure, state))
+        *of_parts, of_gamma = _importance(self._structure, state)
+        importance = np.repeat([*of_parts, 0.0], [len(part) for part in state.parts()])
+        importance[-len(state.gamma) :] = of_gamma
+        following = self._accelerator.next_point(vector, self._residual, importance)
         if self._swings and step > _NEARLY_LINEAR and not jumped:
             following = (vector + state.as_vector()) / 2
         if following is vector:
@@ -183,9 +190,7 @@ def _next_state(update: Update, cells: Floats, moved: VarianceStep) -> State:
     return State(cells, tuple(levels), log_precisions, update.cells.trimming.consistency, moved.gamma, moved.eta)
 
 
-def _importance(structure: Structure, state: State) -> Floats:
-    """Weights for the entries of a state, under which a change has about the size that it gives a row's residual."""
-    lengths = [len(part) for part in (state.cells, *state.levels, *state.log_precisions)]
-    of_parts = [length**-0.5 for length in lengths]
-    weights = np.concatenate([of_parts, [1, 0.5], gamma_importance(structure, state.gamma)])
-    return weights.repeat(lengths + [1] * (2 + len(state.gamma)))
+def _importance(structure: Structure, state: State) -> list[Any]:
+    """Weights for a state's `parts`, under which a change has about the size that it gives a row's residual."""
+    of_arrays = [len(part) ** -0.5 for part in (state.cells, *state.levels, *state.log_precisions)]
+    return [*of_arrays, 1.0, 0.5, gamma_importance(structure, state.gamma)]

@@ -6,6 +6,7 @@ P = Sigma^-1 - Sigma^-1 X (X' Sigma^-1 X)^-1 X' Sigma^-1, and e = y - X beta. Va
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -20,52 +21,65 @@ _UNSEEN = 1e-6
 
 @dataclass(frozen=True)
 class CellPredictions:
-    """All are (N,)."""
+    """All are (N,). A cell that belongs has its own variance sigma^2, and its prediction the variance v."""
 
-    squared_error: Floats  # r^2 / eta
-    noise: Floats  # sigma^2, the cell's own variance if it belongs
-    uncertainty: Floats  # v, that of its prediction
-    # The cell's terms in its level's degrees of freedom and sum of squares, if it belongs.
-    dof: Floats
-    square: Floats
+    variance: Floats  # sigma^2 + v
+    noise_share: Floats  # s = sigma^2 / (sigma^2 + v)
+    distance: Floats  # r^2 / (eta (sigma^2 + v))
+    # Where residuals correlate, the cell's terms in its level's degrees of freedom and sum of squares.
+    series_dof: Floats | None = None
+    series_square: Floats | None = None
+
+    @property
+    def noise(self) -> Floats:
+        """sigma^2."""
+        return self.noise_share * self.variance
+
+    @property
+    def dof(self) -> Floats:
+        return self.noise_share if self.series_dof is None else self.series_dof
+
+    def squares(self) -> Floats:
+        """A new array."""
+        return self.noise_share * self.distance if self.series_square is None else self.series_square.copy()
 
 
 def predict_cells(model: WeightedModel, regression: Regression) -> CellPredictions:
+    predict = partial(_predict_batch, model, regression)
+    return CellPredictions(*stacked(predict, regression.batches, model.sigma.batch_rows))
+
+
+def _predict_batch(model: WeightedModel, regression: Regression, batch: SolvedBatch) -> tuple[Floats, ...]:
     """r = (P y)_i / P_ii, of variance 1 / P_ii, for a row kept.
 
     With s = sigma^2 / (sigma^2 + v), a cell has s degrees of freedom and the square s r^2 / (sigma^2 + v). Where
     residuals correlate, these become (R P)_ii and (R P y)_i (P y)_i.
     """
     eta = model.state.eta
-
-    def predict(batch: SolvedBatch) -> tuple[Floats, ...]:
-        factor = batch.factor
-        keep = model.keep[factor.batch.rows]
-        of_columns = np.ascontiguousarray(batch.innovations[:, :-1].T)
-        of_errors = np.dot(batch.innovations, regression.to_residual)
-        through_beta = np.dot(regression.covariance, of_columns)
-        leverage = np.einsum("kn,kn->n", through_beta, of_columns)
-        precision = np.maximum(factor.diagonal - leverage, 1e-10 * factor.diagonal)
-        errors = of_errors / precision
-        total = 1 / precision
-        weighted_noise = 1 / factor.residuals.diagonal
-        noise = weighted_noise * model.state.cells[factor.batch.rows]
-        if factor.keep is not None:
-            left_out = np.flatnonzero(~keep)
-            errors[left_out] = of_errors[left_out]
-            total[left_out] = factor.diagonal[left_out] + leverage[left_out]
-            noise[left_out] = weighted_noise[left_out] = 1 / weighted_noise[left_out]
-        squared_error = errors**2 / eta
-        uncertainty = np.maximum(total - weighted_noise, 0)
-        if factor.residuals.correlation is None:
-            variance = noise + uncertainty
-            dof = noise / variance
-            return squared_error, noise, uncertainty, dof, dof * squared_error / variance
-        residuals = factor.residuals.multiply(factor.masked(batch.innovations))
-        dof = (factor.residual_shares - dots(residuals[:, :-1], through_beta.T)) * keep
-        return squared_error, noise, uncertainty, dof, residuals @ regression.to_residual * of_errors * keep / eta
-
-    return CellPredictions(*stacked(predict, regression.batches, model.sigma.batch_rows))
+    factor = batch.factor
+    keep = model.keep[factor.batch.rows]
+    of_columns = np.ascontiguousarray(batch.innovations[:, :-1].T)
+    of_errors = np.dot(batch.innovations, regression.to_residual)
+    through_beta = np.dot(regression.covariance, of_columns)
+    leverage = np.einsum("kn,kn->n", through_beta, of_columns)
+    precision = np.maximum(factor.diagonal - leverage, 1e-10 * factor.diagonal)
+    errors = of_errors / precision
+    total = 1 / precision
+    weighted_noise = 1 / factor.residuals.diagonal
+    noise = weighted_noise * model.state.cells[factor.batch.rows]
+    if factor.keep is not None:
+        left_out = factor.residuals.left_out
+        errors[left_out] = of_errors[left_out]
+        total[left_out] = factor.diagonal[left_out] + leverage[left_out]
+        weighted_noise[left_out] = factor.residuals.diagonal[left_out]
+        noise[left_out] = weighted_noise[left_out]
+    variance = noise + np.maximum(total - weighted_noise, 0)
+    found = (variance, noise / variance, errors**2 / (eta * variance))
+    if factor.residuals.correlation is None:
+        return found
+    residuals = factor.residuals.multiply(factor.masked(batch.innovations))
+    dof = (factor.residual_shares - dots(residuals[:, :-1], through_beta.T)) * keep
+    return *found, dof, residuals @ regression.to_residual * of_errors * keep / eta
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,16 @@ works with 1 / kappa, which is zero where all levels are equally noisy.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import digamma
 
-from ..._arrays import Floats
+from ..._arrays import Floats, Ints
+from ..._threads import chunks, each
+from .predictions import CellPredictions
+from .state import WeightedModel
 
 LEAST_KAPPA = 2.5
 # Beyond this kappa is infinite. The spreads then differ by under 1%, and the score is lost in rounding.
@@ -18,6 +23,15 @@ _LARGEST_KAPPA = 1e4
 # 1 / kappa has an exponential prior of this rate. Without it a few levels often seem to differ by chance, which costs
 # up to 8% of the efficiency on small Gaussian designs.
 _PRIOR_RATE = 10.0
+
+
+@dataclass(frozen=True)
+class Spreads:
+    """Of one factor's levels."""
+
+    inverse_kappa: float
+    dof: Floats  # m
+    log_precisions: Floats  # log h
 
 
 def kappa_score(kappa: float, dof: Floats, squares: Floats) -> float:
@@ -42,3 +56,66 @@ def inverse_kappa(dof: Floats, squares: Floats) -> float:
 def posterior_precision(inverse: float, dof: Floats, squares: Floats) -> Floats:
     """h = (kappa + m) / (kappa + S)."""
     return (1 + inverse * dof) / (1 + inverse * squares)
+
+
+def update_spreads(model: WeightedModel, predictions: CellPredictions) -> tuple[list[Spreads], Floats, Floats]:
+    """Each factor's kappa and h in turn. Also each cell's variance were it left out of m and S, and 1 / df of that.
+
+    The squares are first scaled to the degrees of freedom, and h to a mean of 1. Both hold at the solution, and they
+    keep h and eta from chasing each other.
+    """
+    cells = _CellTerms(model, predictions)
+    found = []
+    for factor, log_precisions in zip(model.factors, model.state.log_precisions, strict=True):
+        dof = np.maximum(factor.grouping.totals(cells.dof), 0)
+        if not factor.has_spreads:
+            found.append(Spreads(0.0, dof, log_precisions))
+            continue
+        old = np.exp(log_precisions)
+        squares = np.maximum(factor.grouping.totals(cells.squares), 0) / old
+        inverse = inverse_kappa(dof, squares)
+        new = posterior_precision(inverse, dof, squares)
+        found.append(Spreads(inverse, dof, np.log(new / (new.sum() / len(new)))))
+        if inverse or log_precisions.any():
+            cells.allow_for(factor.codes, inverse, dof, squares, old)
+    return found, cells.noise, cells.doubt
+
+
+class _CellTerms:
+    """Each cell's terms in m and S, and its own variance, as the factors' spreads are updated one after the other."""
+
+    def __init__(self, model: WeightedModel, predictions: CellPredictions) -> None:
+        cells = model.state.cells * model.keep
+        self.dof = cells * predictions.dof
+        total = max(float(self.dof.sum()), 1.0)
+        self.squares = predictions.squares()
+        self.squares *= cells
+        self.squares *= total / max(float(self.squares.sum()), 1e-300)
+        # What the sums lose without the cell. In a correlated series, that is not its term in them.
+        self._lost_dof = self.dof
+        self._lost_squares = self.squares
+        if model.design.structure.residual.correlation is not None:
+            self._lost_dof = cells * predictions.noise_share
+            self._lost_squares = self._lost_dof * predictions.distance / model.state.consistency
+        del cells
+        self.noise = predictions.noise
+        self.doubt = np.full(len(self.dof), 1 / total)
+
+    def allow_for(self, codes: Ints, inverse: float, dof: Floats, squares: Floats, old: Floats) -> None:
+        """Replace one factor's `old` h by the new: without the cell in its own variance, and with it in its squares."""
+        new = posterior_precision(inverse, dof, squares)
+        mean = new.sum() / len(new)
+        change = new / mean / old
+
+        def work(rows: slice) -> None:
+            levels = codes[rows]
+            old_by_row = old.take(levels)
+            other_dof = np.maximum(dof.take(levels) - self._lost_dof[rows], 0)
+            other_squares = np.maximum(squares.take(levels) - self._lost_squares[rows] / old_by_row, 0)
+            self.noise[rows] *= old_by_row * mean / posterior_precision(inverse, other_dof, other_squares)
+            self.doubt[rows] += inverse / (1 + inverse * other_dof)
+            self.squares[rows] *= change.take(levels)
+            if self._lost_squares is not self.squares:
+                self._lost_squares[rows] *= change.take(levels)
+
+        each(work, chunks(len(codes)))

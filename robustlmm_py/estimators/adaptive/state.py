@@ -100,9 +100,12 @@ class State:
     gamma: Floats
     eta: float
 
+    def parts(self) -> list[Floats]:
+        consistency = np.array([self.consistency])
+        return [self.cells, *self.levels, *self.log_precisions, consistency, np.log([self.eta]), self.gamma]
+
     def as_vector(self) -> Floats:
-        scalars = [self.consistency, np.log(self.eta)]
-        return np.concatenate([self.cells, *self.levels, *self.log_precisions, scalars, self.gamma])
+        return np.concatenate(self.parts())
 
     def from_vector(self, vector: Floats) -> State:
         """A state of this one's shape, with the probabilities put back in their range."""

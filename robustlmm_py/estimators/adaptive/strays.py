@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from ..._arrays import Floats
+from ..._threads import chunks
 
 # Of the strays' law, in standard deviations.
 STRAY_SCALE = 5.0
@@ -56,16 +57,15 @@ def share_of_strays(ratios: Floats, least: float, start: float) -> float:
     low = 0.0
     high = 1.0
     for _ in range(50):
-        strays = ratios / (ratios + (1 - share) / share)
-        total = float(strays.sum())
-        excess = total / len(strays) - share
+        total, squares = _stray_sums(ratios, share)
+        excess = total / len(ratios) - share
         if excess > 0:
             low = share
         else:
             high = share
         if low >= LARGEST_SHARE or high <= least:
             break
-        slope = 1 - (total - float(strays @ strays)) / len(strays) / (share * (1 - share))
+        slope = 1 - (total - squares) / len(ratios) / (share * (1 - share))
         proposal = share + excess / slope if slope > 0 else np.inf
         if not low <= proposal <= high:
             proposal = 2 * share if high == 1 else (low + high) / 2
@@ -75,6 +75,17 @@ def share_of_strays(ratios: Floats, least: float, start: float) -> float:
         if settled:
             break
     return float(share)
+
+
+def _stray_sums(ratios: Floats, share: float) -> tuple[float, float]:
+    """Of the probabilities of being a stray, and of their squares."""
+    total = 0.0
+    squares = 0.0
+    for rows in chunks(len(ratios)):
+        strays = ratios[rows] / (ratios[rows] + (1 - share) / share)
+        total += float(strays.sum())
+        squares += float(strays @ strays)
+    return total, squares
 
 
 def belonging(ratios: Floats, share: float) -> Floats:

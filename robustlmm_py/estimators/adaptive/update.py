@@ -7,26 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._arrays import Bools, Floats, products
-from ..._threads import by_chunks
+from ..._threads import chunks, each
 from ...design.terms import Correlated
 from ...gaussian import Regression
 from .predictions import CellPredictions, LevelAlgebra, LevelPredictions, predict_cells
-from .spreads import inverse_kappa, posterior_precision
+from .spreads import update_spreads
 from .state import WeightedModel
 from .strays import LEAST_DF, Trimming, belonging, likelihood_ratio, share_of_strays
 
 # The least shares of strays, as numbers of cells and of levels. At zero a first stray could never be found.
 _LEAST_STRAY_CELLS = 0.5
 _LEAST_STRAY_LEVELS = 0.1
-
-
-@dataclass(frozen=True)
-class Spreads:
-    """Of one factor's levels."""
-
-    inverse_kappa: float
-    dof: Floats  # m
-    log_precisions: Floats  # log h
 
 
 @dataclass(frozen=True)
@@ -65,7 +56,7 @@ class Update:
         self.cell_predictions = predict_cells(model, regression)
         # It is as large as the data.
         del regression
-        self.spreads, noise, noise_doubt = _update_spreads(model, self.cell_predictions)
+        self.spreads, noise, noise_doubt = update_spreads(model, self.cell_predictions)
         effects_doubt = max(
             (1 / self._level_df(number) for number in self.levels if model.factors[number].params.size), default=0.0
         )
@@ -84,8 +75,11 @@ class Update:
 
     def cell_scores(self, cells: Floats) -> Floats:
         """(N,) a (dof - square / c): each cell's derivative of -2 log L in the log of its own variance."""
-        predictions = self.cell_predictions
-        return cells * (predictions.dof - predictions.square / self.cells.trimming.consistency)
+        scores = self.cell_predictions.squares()
+        scores /= -self.cells.trimming.consistency
+        scores += self.cell_predictions.dof
+        scores *= cells
+        return scores
 
     def level_scores(self, number: int) -> Floats:
         """(B, J) b (trace(K G_j) - s' G_j s / c): each level's derivative of -2 log L in its factor's parameters."""
@@ -99,72 +93,39 @@ class Update:
         )
 
 
-def _update_spreads(model: WeightedModel, predictions: CellPredictions) -> tuple[list[Spreads], Floats, Floats]:
-    """Each factor's kappa and h in turn. Also each cell's variance were it left out of m and S, and 1 / df of that.
-
-    The squares are first scaled to the degrees of freedom, and h to a mean of 1. Both hold at the solution, and they
-    keep h and eta from chasing each other.
-    """
-    state = model.state
-    cells = state.cells * model.keep
-    dof = cells * predictions.dof
-    squares = cells * predictions.square / state.consistency
-    total = max(float(dof.sum()), 1.0)
-    scaled = squares * (total / max(float(squares.sum()), 1e-300))
-    if model.design.structure.residual.correlation is None:
-        cell_dof = dof
-        cell_squares = scaled
-    else:
-        # What a series loses with one cell is not that cell's term in its sums.
-        variance = predictions.noise + predictions.uncertainty
-        cell_dof = cells * predictions.noise / variance
-        cell_squares = cell_dof * predictions.squared_error / (variance * state.consistency)
-    noise = predictions.noise
-    doubt = np.full(len(cells), 1 / total)
-    found = []
-    for factor, log_precisions in zip(model.factors, state.log_precisions, strict=True):
-        level_dof = np.maximum(factor.grouping.totals(dof), 0)
-        if not factor.has_spreads:
-            found.append(Spreads(0.0, level_dof, log_precisions))
-            continue
-        old = np.exp(log_precisions)
-        level_squares = np.maximum(factor.grouping.totals(scaled), 0) / old
-        inverse = inverse_kappa(level_dof, level_squares)
-        new = posterior_precision(inverse, level_dof, level_squares)
-        mean = new.sum() / len(new)
-        found.append(Spreads(inverse, level_dof, np.log(new / mean)))
-        if inverse == 0 and not log_precisions.any():
-            continue
-        old_by_row = old[factor.codes]
-        other_dof = np.maximum(level_dof[factor.codes] - cell_dof, 0)
-        other_squares = np.maximum(level_squares[factor.codes] - cell_squares / old_by_row, 0)
-        noise = noise * old_by_row * mean / posterior_precision(inverse, other_dof, other_squares)
-        doubt += inverse / (1 + inverse * other_dof)
-        change = (new / mean / old)[factor.codes]
-        scaled = scaled * change
-        cell_squares = cell_squares * change
-    return found, noise, doubt
-
-
 def _judge_cells(
     predictions: CellPredictions, noise: Floats, noise_doubt: Floats, effects_doubt: float, usable: Bools, start: float
 ) -> Verdict:
-    """z^2 = r^2 / (sigma^2 + v), against t on Satterthwaite's degrees of freedom for that sum."""
+    """z^2 = r^2 / (sigma^2 + v), against t on Satterthwaite's degrees of freedom for that sum.
 
-    def judge(rows: slice) -> tuple[Floats, ...]:
-        variance = noise[rows] + predictions.uncertainty[rows]
-        distance = predictions.squared_error[rows] / variance
+    z^2 and those degrees of freedom are written over `noise` and `noise_doubt`, to spare memory.
+    """
+    distance = noise
+    df = noise_doubt
+    ratios = np.empty(len(noise))
+
+    def judge(rows: slice) -> tuple[float, float]:
+        before = predictions.variance[rows]
+        variance = noise[rows] + before * (1 - predictions.noise_share[rows])
         noise_share = noise[rows] / variance
         doubt = noise_share**2 * noise_doubt[rows] + (1 - noise_share) ** 2 * effects_doubt + 1e-8
-        df = np.maximum(1 / doubt, LEAST_DF)
-        return distance, noise_share, df, likelihood_ratio(distance, 1, df)
+        doubt = np.minimum(doubt, 1 / LEAST_DF)
+        distance[rows] = predictions.distance[rows] * before / variance
+        df[rows] = 1 / doubt
+        ratios[rows] = likelihood_ratio(distance[rows], 1, df[rows])
+        return float(doubt.sum()), float(noise_share.sum())
 
-    distance, noise_share, df, ratios = by_chunks(judge, len(noise))
+    mean_doubt, mean_noise_share = (
+        sum(sums) / len(noise) for sums in zip(*each(judge, chunks(len(noise))), strict=True)
+    )
     judged = ratios if usable.all() else ratios[usable]
     least = _LEAST_STRAY_CELLS / len(judged)
     share = share_of_strays(judged, least, start)
-    trimming = Trimming.of(share, 1, len(df) / float((1 / df).sum()), float(noise_share.sum()) / len(noise_share))
-    return Verdict(belonging(ratios, share) * usable, distance, df, share, least, trimming)
+    trimming = Trimming.of(share, 1, 1 / mean_doubt, mean_noise_share)
+    probabilities = ratios
+    for rows in chunks(len(ratios)):
+        probabilities[rows] = belonging(ratios[rows], share) * usable[rows]
+    return Verdict(probabilities, distance, df, share, least, trimming)
 
 
 def _judge_levels(predictions: LevelPredictions, df: float, start: float) -> Verdict:

@@ -37,6 +37,7 @@ class VarianceEquations:
         of_eta = cell_scores.sum() + gamma[ratios] @ of_gamma[ratios]
         if count := structure.residual.scale.shape[1]:
             of_gamma[-count:] = cell_scores @ structure.residual.scale
+        del cell_scores
         allowance = _allowance_for_cells(update)
         for number in update.levels:
             allowance += _allowance_for_levels(update, number)

@@ -135,7 +135,9 @@ def _require_shapes(loss: Loss, space: Space) -> None:
     of_shapes = slice(count - design.scaling.n_between)
     piece_of = loss.units.pieces(np.zeros(k), space.project(design.structure.with_ratios(0), 0.5))
     information = np.zeros((count, count))
-    for piece in map(piece_of, loss.units.strata.chunks):
+    # Chunks are sorted by stratum, so the first and the last together nearly always settle it.
+    *others, last = loss.units.strata.chunks
+    for piece in map(piece_of, [last, *others]):
         # Divided by the distances, so that no outlier can hide the information of the others.
         information += piece.curvature(1 / (piece.squared + 1e-100))[1][k:, k:]
         to_user = design.scaling.gamma_map[of_shapes, of_shapes] + 1e-300

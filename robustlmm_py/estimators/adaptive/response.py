@@ -1,0 +1,76 @@
+"""How much of the information on beta is lost because the weights a, b and h respond to it."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import eigh
+
+from ..._arrays import Floats
+from ..._threads import each
+from ...gaussian import Regression, SolvedBatch
+from ...gaussian.factor import totals_by
+from .predictions import LevelAlgebra
+from .strays import ratio_slope
+from .update import Update
+
+# The response is summed to first order, which may overshoot. In no direction may it take more of the information.
+_LARGEST_LOSS = 0.8
+
+
+def responsive_slope(update: Update) -> Floats:
+    """H = -d(X' Sigma^-1 e) / d beta, where a, b and h follow beta and the variances are held."""
+    regression = Regression(update.model.sigma)
+    precision = update.model.sigma.precision
+    lost = _lost_to_levels(update, regression)
+    lost += sum(each(lambda batch: _lost_to_cells(update, batch), regression.batches))
+    lost += sum(each(lambda batch: _lost_to_spreads(update, regression, batch), regression.batches))
+    scale = 1 / np.sqrt(np.diag(precision))
+    ridge = 1e-12 * np.eye(len(scale))
+    losses, axes = eigh((lost + lost.T) / 2 * scale * scale[:, None], precision * scale * scale[:, None] + ridge)
+    directions = precision @ (axes * scale[:, None])
+    return precision - directions * losses.clip(0, _LARGEST_LOSS) @ directions.T
+
+
+def _lost_to_cells(update: Update, batch: SolvedBatch) -> Floats:
+    """sum 2 z^2 (d log odds / d z^2) a (1 - a) (dw / da) x x' / (sigma^2 + v), with x the error of predicting X.
+
+    A cell of precision a / sigma^2 has the share w = a / (s + a (1 - s)) of its full weight.
+    """
+    factor = batch.factor
+    rows = factor.batch.rows
+    a = update.cells.probabilities[rows]
+    distance = update.cells.distance[rows]
+    odds_slope = ratio_slope(distance, 1, np.asarray(update.cells.df)[rows])
+    response = 2 * distance * odds_slope * a * (1 - a) / update.cell_predictions.variance[rows]
+    if factor.residuals.correlation is None:
+        noise_share = update.cell_predictions.noise_share[rows]
+        response *= noise_share / (noise_share + a * (1 - noise_share)) ** 2
+    errors = batch.innovations[:, :-1] / np.where(update.model.keep[rows], factor.diagonal, 1)[:, None]
+    return (errors.T * response) @ errors
+
+
+def _lost_to_levels(update: Update, regression: Regression) -> Floats:
+    """-sum (d equations / d log odds) (d log odds / d distance) (d distance / d beta)'."""
+    lost = np.zeros_like(regression.precision)
+    for number, verdict in update.levels.items():
+        algebra = LevelAlgebra(update.model, regression, number)
+        odds_slope = ratio_slope(verdict.distance, update.level_predictions[number].dimensions, verdict.df)
+        lost += (algebra.pull().T * odds_slope) @ algebra.distance_slope()
+    return lost
+
+
+def _lost_to_spreads(update: Update, regression: Regression, batch: SolvedBatch) -> Floats:
+    """sum 2 p p' / (eta (kappa + m)), where p = X' Sigma^-1 R_l Sigma^-1 e is their derivative in log h."""
+    lost = np.zeros_like(regression.precision)
+    if not any(spreads.inverse_kappa for spreads in update.spreads):
+        return lost
+    solved = batch.factor.masked(batch.innovations)
+    by_row = solved[:, :-1] * batch.factor.residuals.multiply(solved @ regression.to_residual[:, None])
+    for factor, spreads in zip(update.model.factors, update.spreads, strict=True):
+        codes = factor.codes[batch.factor.batch.rows]
+        # A batch holds whole levels, which are numbered by their first rows.
+        dof = spreads.dof[codes[0] : codes.max() + 1]
+        pulls = totals_by(codes - codes[0], len(dof), by_row)
+        response = 2 * spreads.inverse_kappa / (1 + spreads.inverse_kappa * dof)
+        lost += (pulls.T * response) @ pulls / update.model.state.eta
+    return lost
