@@ -187,6 +187,27 @@ def test_bad_leverage_points_do_not_return_one_by_one(kind):
     assert fit.converged and np.abs(fit.fe_params.to_numpy() - population.fe_params).max() < 0.3
 
 
+def test_an_honest_level_at_the_edge_of_the_design_returns_and_a_mistyped_one_does_not():
+    """In this draw the start finds too small a variance, and keeps out the crude oil with the largest SG."""
+    population = simulation.from_fit(textbook_model("petrol").fit("reml"))
+    data = population.draw(seed=[0, 12]).data
+    is_far = data["No"] == "A"
+    fit, reml = (population.model_of(data).fit(estimator) for estimator in ("adaptive", "reml"))
+    assert fit.weights[is_far].min() > 0.9 and (np.abs(fit.fe_params - reml.fe_params) < 0.2 * reml.bse_fe).all()
+    mistyped = population.model_of(data.assign(V10=data["V10"].where(~is_far, 1900))).fit("adaptive")
+    without = population.model_of(data[~is_far]).fit("adaptive")
+    assert mistyped.weights[is_far].max() < 0.01
+    assert (np.abs(mistyped.fe_params - without.fe_params) < 0.2 * without.bse_fe).all()
+
+
+def test_three_noisy_values_outvote_two_outliers_that_agree():
+    data = simulation.from_fit(textbook_model("pbg").fit("reml")).draw(seed=[0, 139]).data
+    cell = data.index[(data["dose"] == "L100.0") & (data["Treatment"] == "MDL 72222")]
+    data.loc[cell, "deltaBP"] = [70.0, 67.5, 12.7, 18.0, 23.7]
+    fit = ctau.mixedlm("deltaBP ~ dose*Treatment + (1 | Rabbit/Treatment)", data).fit("adaptive")
+    assert list(fit.weights[cell] > 0.5) == [False, False, True, True, True]
+
+
 def test_a_fit_that_stops_early_says_so():
     with caught() as warned:
         fit = textbook_model("phosphate").fit("adaptive", maxiter=2)

@@ -24,6 +24,7 @@ class AdaptiveEvidence(Evidence):
         self.point = point
         self.keep = update.model.keep
         self.weighting = update.model.weighting
+        self.state = update.model.state
         self._model = update.model
         self._gaussian = LikelihoodEvidence(point)
         self._slope = responsive_slope(update)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ..reweighted.first_screen import first_screen
 from ..reweighted.leverage import bend_the_fit, far_rows, lost_far_rows
 from ..reweighted.screening import worst_cells
 from .evidence import AdaptiveEvidence
+from .leverage import returning_rows, with_rows_back
 from .noise import noise_of
 from .start import by_majority, first_state
 from .state import State, WeightedModel, with_group_shifts
@@ -61,6 +62,10 @@ def fit_adaptive(design: Design, space: Space, start: Start, options: Options, t
     tick("weighting")
     design = with_group_shifts(design)
     solution = iterate(design, space, first_state(design, composite, usable, keep), usable, options, tick)
+    evidence = cast(AdaptiveEvidence, solution.evidence)
+    back = returning_rows(evidence.point, usable)
+    if back.any():
+        solution = iterate(design, space, with_rows_back(evidence.state, back), usable | back, options, tick)
     return replace(solution, n_leverage=lost_far_rows(far, solution.weights() > 0.5))
 
 

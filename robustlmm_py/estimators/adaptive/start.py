@@ -27,7 +27,7 @@ def by_majority(design: Design, composite: Solution, usable: Bools, keep: Bools)
     """The composite fit and its rows, mended where a minority has captured a coefficient.
 
     Two outliers that agree can outvote four noisy values in a cell of the design. So along each direction of beta in
-    which the rows kept hold under half of the information, the median is tried, and taken if more rows then fit.
+    which the rows kept hold under half of the information, the median is tried, and taken unless fewer rows fit.
     """
     x = design.x
     whole = (x.T * usable) @ x
@@ -37,13 +37,20 @@ def by_majority(design: Design, composite: Solution, usable: Bools, keep: Bools)
         rows = np.flatnonzero(np.abs(along) > 1e-6 * np.abs(along).max())
         if rows.size:
             residuals = design.y[rows] - x[rows] @ composite.beta
-            shift = weighted_median(residuals / along[rows], np.abs(along[rows]))
+            shift = _middle_of_majority(residuals / along[rows], np.abs(along[rows]))
             other = replace(composite, beta=composite.beta + shift * direction)
             other_keep = kept_rows(design, other, usable)
-            if other_keep.sum() > keep.sum():
+            if other_keep.sum() >= keep.sum():
                 composite = other
                 keep = other_keep
     return composite, keep
+
+
+def _middle_of_majority(values: Floats, weights: Floats) -> float:
+    """The weighted median of the half nearest to the weighted median. Outliers on one side push that to the edge."""
+    distances = np.abs(values - weighted_median(values, weights))
+    near = distances <= weighted_median(distances, weights)
+    return float(weighted_median(values[near], weights[near]))
 
 
 def first_state(design: Design, composite: Solution, usable: Bools, keep: Bools) -> State:
