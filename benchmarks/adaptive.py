@@ -22,7 +22,7 @@ from helpers import textbook_model
 
 # Noisy subjects: their precisions have 4 degrees of freedom, so one in ten is twice as noisy as the typical one.
 KAPPA = 4
-DRAWS = 100
+DRAWS = 400
 
 
 def three_kinds_of_noise(name, population, far, grouping, n_draws):
@@ -61,7 +61,7 @@ def crossed():
 def paper():
     """The largest errors over the shifts, at 10% of outliers."""
     cases = [Contamination(kind, 0.1, shift, leverage) for kind, leverage in CASES for shift in SHIFTS[leverage]]
-    draws = study("adaptive paper", simulation.two_way(), ["adaptive", "reweighted"], cases, 10)
+    draws = study("adaptive paper", simulation.two_way(), ["adaptive", "reweighted"], cases, 40)
     curves = simulation.summarise(draws)
     publish(curves, "adaptive_paper_curves")
     by_case = curves.groupby(["kind", "leverage", "estimator"])

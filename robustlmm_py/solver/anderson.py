@@ -60,6 +60,5 @@ class Anderson:
         length = float(np.sqrt(weighted_leap @ weighted_leap))
         if (weighted_leap + residual) @ residual < 0:
             # The leap leads back to a point that the iteration is leaving, which is no stable solution. Leap away.
-            self.forget()
             leap = -leap
         return image + leap * min(1.0, _LONGEST_LEAP / max(length, 1e-300))

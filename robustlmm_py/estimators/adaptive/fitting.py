@@ -137,9 +137,12 @@ class _Stepper:
         return min(step / max(self._last_step, 1e-300), 1.0) if self.is_near else 1.0
 
     def next_state(self, state: State, image: State, step: float, noiseless: bool) -> State:
-        """Anderson's leap needs a smooth and nearly linear update, so it starts afresh after any other."""
+        """Anderson's leap needs a smooth and nearly linear update, so it starts afresh after any other.
+
+        A leap that did harm is not forgotten: it is what the next one learns from.
+        """
         jumped = self._structure.residual.correlation is not None and (image.cells != state.cells).any()
-        self.is_near = not (jumped or step > _NEARLY_LINEAR or step > 2 * self._last_step or noiseless)
+        self.is_near = not (jumped or step > _NEARLY_LINEAR or noiseless)
         if not self.is_near:
             self._accelerator.forget()
         self._last_step = step
