@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import re
+
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from .exports import Exports
+from .exports import Destination, Exports
 from .formats import Grid, Page
+
+_FILE_NAME = re.compile(r"[/\\]|^[^:]*\.[A-Za-z]{2,5}$")
 
 
 class Report(Exports, summary2.Summary):
@@ -36,6 +40,25 @@ class Report(Exports, summary2.Summary):
                 rows.insert(0, header)
             grids.append(Grid(rows, bool(settings["header"]), align))
         return Page(str(self.title or ""), grids, self.extra_txt)
+
+    def to_latex(self, buf: Destination = None, *, label: str = "") -> str | None:
+        """Write `as_latex()` to a file, or return it.
+
+        Parameters
+        ----------
+        buf : path or open file, optional
+            Where to write. Text with no folder and no file's ending, such as "tab:fit", is taken for `label`.
+        label : str
+            For LaTeX's references.
+
+        Returns
+        -------
+        str or None
+            The text, unless it was written.
+        """
+        if isinstance(buf, str) and not label and not _FILE_NAME.search(buf):
+            return self.as_latex(buf)
+        return super().to_latex(buf, label=label)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the estimates at full precision.

@@ -135,3 +135,11 @@ def test_the_autism_summary_and_advice_are_plain():
     fit = ctau.mixedlm(data=datasets.load("autism"), **PAPER_MODEL).fit("reweighted")
     assert "Objective" not in str(fit.summary()) and "(optimal)" not in str(fit.summary())
     assert "*" not in fit.check().table.loc["spread", "advice"].replace("**", "")
+
+
+def test_a_summarys_to_latex_still_takes_a_label_first(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    summary = ctau.mixedlm("Reaction ~ Days + (1 | Subject)", datasets.load("sleepstudy")).fit("reml").summary()
+    for label in ("tab:fit", "fit", "tab:fit.main"):
+        assert f"\\label{{{label}}}" in summary.to_latex(label)
+    assert summary.to_latex("fit.tex") is None and [path.name for path in tmp_path.iterdir()] == ["fit.tex"]
