@@ -147,9 +147,12 @@ def literal_covariance(kind, data, variances):
     if kind == "crossed":
         return block("g", t, 0) + block("i", x, 3) + np.diag(v[-1] * one)
     if kind == "three factors":
-        own = dict(variances)
+        by_name = dict(variances)
         return (
-            own["g Var"] * same("g") + own["i Var"] * same("i") + own["g:k Var"] * same("pupil") + np.diag(v[-1] * one)
+            by_name["g Var"] * same("g")
+            + by_name["i Var"] * same("i")
+            + by_name["g:k Var"] * same("pupil")
+            + np.diag(v[-1] * one)
         )
     if kind == "crossed, unequal":
         return v[0] * same("g") + v[1] * same("i") + np.diag(v[-1] * np.exp(v[2] * t) / data["w"])

@@ -62,5 +62,7 @@ def test_fixed_effects_have_the_errors_of_gls(estimator):
     data = frame(30, missing=0.2)
     fit = model_of(data).fit(estimator)
     x, rows = fit.model.exog, data.groupby("g").indices
-    information = sum(x[own].T @ np.linalg.solve(covariance_matrix(fit, g), x[own]) for g, own in rows.items())
+    information = sum(
+        x[members].T @ np.linalg.solve(covariance_matrix(fit, g), x[members]) for g, members in rows.items()
+    )
     assert_allclose(fit.cov_params().iloc[:5, :5], np.linalg.inv(information), rtol=1e-7)

@@ -63,7 +63,7 @@ def test_blocks_plus_rank_k_equal_the_full_matrices():
     system = System(design, huber)
     (batch,), (c,) = system.batches, system.loadings([np.array([[1.3, 0], [0.4, 0.6]]), np.array([[0.8]])])
     found = system.linearise([c])
-    x, c = batch.x[batch.mask], block_diag(*(own[keep] for own, keep in zip(c, batch.mask, strict=True)))
+    x, c = batch.x[batch.mask], block_diag(*(block[keep] for block, keep in zip(c, batch.mask, strict=True)))
     both, noise = np.hstack([x, c]), huber(1).variance
     inverse = np.linalg.inv(both.T @ both + np.diag(np.arange(41) >= 5))
     h, j, n = both @ inverse @ both.T, both @ inverse[:, 5:], inverse[5:, 5:]

@@ -30,7 +30,7 @@ def test_reml_its_errors_and_its_df(kind):
 
     at = variances.to_numpy()
     assert fit.llf == pytest.approx(restricted_loglik(sigma(at), x, y), abs=1e-7)
-    gradient = numerical_derivative(lambda own: restricted_loglik(sigma(own), x, y), at)
+    gradient = numerical_derivative(lambda params: restricted_loglik(sigma(params), x, y), at)
     # A singular block lies on the boundary, where the gradient need not vanish.
     assert_allclose(gradient[3:] if kind == "crossed" else gradient, 0, atol=1e-3)
     assert_allclose(fit.cov_params().iloc[:4, :4], covariance(at), rtol=1e-6, atol=1e-10)
@@ -39,7 +39,7 @@ def test_reml_its_errors_and_its_df(kind):
         2, 0, 1
     )
     information = np.einsum("jab,lba->jl", projected, projected) / 2
-    slopes = numerical_derivative(lambda own: np.diag(covariance(own)), at)
+    slopes = numerical_derivative(lambda params: np.diag(covariance(params)), at)
     df = 2 * np.diag(covariance(at)) ** 2 / np.diag(slopes @ np.linalg.solve(information, slopes.T))
     # With crossed factors, the information between scale_formula's parameters ignores the smaller factors.
     assert_allclose(fit.df_fe, df, rtol=0.01 if kind == "crossed, unequal" else 1e-3)

@@ -23,15 +23,15 @@ BALANCED = set(CASES) - {"ratpups"}
 def test_anova_means_and_tukey_are_those_of_r(name):
     fit, expected = textbook_model(name).fit("reml"), TEXTBOOK[name]["reml"]
     anova, means, tukey = (pd.DataFrame(expected[key]) for key in ("anova", "means", "tukey"))
-    table, own = fit.anova().loc[anova["term"]], fit.marginal_means(expected["means_of"])
-    pairs = own.pairwise()
-    assert list(pairs.index) == list(tukey["contrast"]) and list(own.table.index) == list(means["level"])
+    table, ours = fit.anova().loc[anova["term"]], fit.marginal_means(expected["means_of"])
+    pairs = ours.pairwise()
+    assert list(pairs.index) == list(tukey["contrast"]) and list(ours.table.index) == list(means["level"])
     assert_allclose(table[["F", "df_num"]], anova[["F", "df_num"]], rtol=1e-3)
-    assert_allclose(own.table[["estimate", "std_err"]], means[["estimate", "se"]], rtol=1e-3)
+    assert_allclose(ours.table[["estimate", "std_err"]], means[["estimate", "se"]], rtol=1e-3)
     assert_allclose(pairs[["estimate", "std_err"]], tukey[["estimate", "se"]], rtol=1e-3)
     if name in BALANCED:
         assert_allclose(table["df_denom"], anova["df_denom"], rtol=1e-3)
-        assert_allclose(own.table["df"], means["df"], rtol=1e-3)
+        assert_allclose(ours.table["df"], means["df"], rtol=1e-3)
         # R's ptukey is off by up to 1e-10 in the far tail, so there SciPy's law judges R's own t.
         far, t = tukey["pvalue"].to_numpy() < 1e-7, np.abs(tukey["estimate"] / tukey["se"])
         exact = stats.studentized_range.sf(t * 2**0.5, len(means), pairs["df"]) if far.any() else np.nan
@@ -100,7 +100,9 @@ def test_a_slope_goes_through_a_transform():
 
 def test_adjustments_are_ordered():
     means = textbook_model("gun").fit("reweighted").marginal_means("Physique")
-    none, tukey, holm, bonferroni = (means.pairwise(own)["pvalue"] for own in ("none", "tukey", "holm", "bonferroni"))
+    none, tukey, holm, bonferroni = (
+        means.pairwise(adjust)["pvalue"] for adjust in ("none", "tukey", "holm", "bonferroni")
+    )
     assert (none < tukey).all() and (tukey <= bonferroni).all() and (none <= holm).all() and (holm <= bonferroni).all()
 
 

@@ -52,8 +52,8 @@ def test_parametric_draws_have_the_fitted_covariance():
     design, gamma = fit._fit.design, fit._fit.scaled.gamma
     root = design.to_user_order(np.column_stack([correlate(design, gamma, unit, None) for unit in np.eye(fit.nobs)]))
     for group in (0, 5):
-        own = root[fit.model.groups == group]
-        assert_allclose(fit.scale * own @ own.T, covariance_matrix(fit, group), atol=1e-9)
+        of_group = root[fit.model.groups == group]
+        assert_allclose(fit.scale * of_group @ of_group.T, covariance_matrix(fit, group), atol=1e-9)
 
 
 def test_the_same_numbers_for_any_n_jobs_and_others_for_another_seed(fit):

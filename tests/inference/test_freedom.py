@@ -18,17 +18,17 @@ def test_the_adjusted_sandwich_and_its_df_are_as_defined():
     fit = model_of(data).fit("ml", cov_type="adjusted", tol=1e-10)
     x, r = fit.model.exog, (data["y"] - fit.predict()).to_numpy()
     rows = [np.flatnonzero(data["g"] == g) for g in range(14)]
-    weighted = [np.linalg.solve(covariance_matrix(fit, g), x[own]).T for g, own in enumerate(rows)]
-    bread = np.linalg.inv(sum(w @ x[own] for w, own in zip(weighted, rows, strict=True)))
-    leverage = [bread @ w @ x[own] for w, own in zip(weighted, rows, strict=True)]
-    enlarge = [fractional_matrix_power(np.eye(5) - own, -0.5).real for own in leverage]
-    omega = [own @ bread for own in leverage]
-    terms = np.array([a @ bread @ w @ r[own] for a, w, own in zip(enlarge, weighted, rows, strict=True)])
+    weighted = [np.linalg.solve(covariance_matrix(fit, g), x[members]).T for g, members in enumerate(rows)]
+    bread = np.linalg.inv(sum(w @ x[members] for w, members in zip(weighted, rows, strict=True)))
+    leverage = [bread @ w @ x[members] for w, members in zip(weighted, rows, strict=True)]
+    enlarge = [fractional_matrix_power(np.eye(5) - hat, -0.5).real for hat in leverage]
+    omega = [hat @ bread for hat in leverage]
+    terms = np.array([a @ bread @ w @ r[members] for a, w, members in zip(enlarge, weighted, rows, strict=True)])
     assert_allclose(fit.bse_fe, np.sqrt((terms**2).sum(axis=0)), rtol=1e-6)
     for j in range(5):
         u = np.array([a[j] for a in enlarge])
-        v = np.array([own @ lev for own, lev in zip(u, leverage, strict=True)])
-        moved = np.array([own @ o for own, o in zip(u, omega, strict=True)])
+        v = np.array([u_i @ lev for u_i, lev in zip(u, leverage, strict=True)])
+        moved = np.array([u_i @ o for u_i, o in zip(u, omega, strict=True)])
         gamma = np.diag((moved * u).sum(axis=1)) - moved @ v.T - v @ moved.T + v @ sum(omega) @ v.T
         assert fit.df_fe.iloc[j] == pytest.approx(np.trace(gamma) ** 2 / (gamma**2).sum(), rel=1e-6)
 

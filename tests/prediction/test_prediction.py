@@ -72,7 +72,8 @@ def test_varcov_predicts_an_occasion_that_a_group_missed():
     data, t = frame(), np.arange(5.0)
     varcov = {"a": np.ones((5, 5)), "b": np.add.outer(t, t), "c": np.outer(t, t)}
     fits = [
-        model_of(data.drop(3), time="visit", **own).fit("ml") for own in ({}, {"re_formula": None, "varcov": varcov})
+        model_of(data.drop(3), time="visit", **arguments).fit("ml")
+        for arguments in ({}, {"re_formula": None, "varcov": varcov})
     ]
     assert_allclose(*(fit.get_prediction(data[:4], conditional=True).summary_frame() for fit in fits), atol=1e-4)
 

@@ -46,9 +46,9 @@ DTYPES = {
 def test_any_container_dtype_and_order(seed):
     rng = np.random.default_rng(seed)
     data = D.sample(frac=1, random_state=seed).astype(
-        {name: own[rng.integers(len(own))] for name, own in DTYPES.items()}
+        {name: dtypes[rng.integers(len(dtypes))] for name, dtypes in DTYPES.items()}
     )
-    fits = [ctau.mixedlm(FORMULA, own, weights="w").fit() for own in (D, CONTAINERS[seed % len(CONTAINERS)](data))]
+    fits = [ctau.mixedlm(FORMULA, table, weights="w").fit() for table in (D, CONTAINERS[seed % len(CONTAINERS)](data))]
     assert_same_fit(*fits)
 
 

@@ -62,17 +62,17 @@ def test_a_basis_in_a_random_term_is_a_full_block():
 
 @pytest.mark.parametrize("term", ["0 + C(k) || g", "C(k) || g"])
 def test_two_bars_give_a_factors_columns_no_covariance(term):
-    own = fit(f"y ~ t + ({term})")
-    assert len(own.params) == 4 and own.varcorr["g"].iloc[0, 1] == 0
+    result = fit(f"y ~ t + ({term})")
+    assert len(result.params) == 4 and result.varcorr["g"].iloc[0, 1] == 0
 
 
 @pytest.mark.parametrize("estimator", ["reml", "composite-tau"])
 def test_an_offset_is_taken_from_the_response_and_added_to_predictions(estimator):
     plain, new = fit("y - w ~ x", estimator=estimator), D.iloc[:7].assign(w=100.0)
-    for own in (fit("y ~ x + offset(w)", D, estimator), fit("y ~ x", D, estimator, offset="w")):
-        assert_same_fit(own, plain)
-        assert_allclose(own.fittedvalues, plain.fittedvalues + D["w"])
-        assert_allclose(own.predict(new, conditional=True), plain.predict(new, conditional=True) + 100)
+    for with_offset in (fit("y ~ x + offset(w)", D, estimator), fit("y ~ x", D, estimator, offset="w")):
+        assert_same_fit(with_offset, plain)
+        assert_allclose(with_offset.fittedvalues, plain.fittedvalues + D["w"])
+        assert_allclose(with_offset.predict(new, conditional=True), plain.predict(new, conditional=True) + 100)
     arrays = ctau.MixedLM(D["y"], plain.model.exog, D["g"], offset=D["w"].to_numpy()).fit(estimator)
     assert_allclose(arrays.predict(plain.model.exog[:7], offset=100), plain.predict(new) + 100, rtol=1e-6)
 

@@ -31,16 +31,16 @@ WHOLE_COLUMN = ["zscore(t)", "t.rank()", "x.cumsum()", "pd.qcut(t, 3, labels=Fal
 def test_subsets_of_the_fitted_rows(term):
     fit, rng = ctau.mixedlm(f"y ~ {term} + (1 | g)", D).fit("reml"), np.random.default_rng(0)
     assert_allclose(fit.predict(D, conditional=True), fit.fittedvalues)
-    for own in (fit, pickle.loads(pickle.dumps(fit))):
+    for result in (fit, pickle.loads(pickle.dumps(fit))):
         for size in (1, 2, 40):
             rows = rng.choice(len(D), size, replace=False)
-            assert_allclose(own.predict(D.iloc[rows], conditional=True), fit.fittedvalues.iloc[rows])
+            assert_allclose(result.predict(D.iloc[rows], conditional=True), fit.fittedvalues.iloc[rows])
             relabelled = D.iloc[rows].set_axis(rows + 1000)
             if term in REMEMBERED:
-                assert_allclose(own.predict(relabelled, conditional=True), fit.fittedvalues.iloc[rows])
+                assert_allclose(result.predict(relabelled, conditional=True), fit.fittedvalues.iloc[rows])
             else:
                 with pytest.raises(FormulaError, match="depends on other rows"):
-                    own.predict(relabelled)
+                    result.predict(relabelled)
 
 
 def test_a_label_of_another_type_is_an_error_at_any_depth():

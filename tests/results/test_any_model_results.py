@@ -86,13 +86,17 @@ def test_the_summary_counts_levels_and_shows_deviations_and_correlations():
 
 
 def test_a_cell_is_judged_by_its_own_variance():
-    plain, spread = (textbook_model("autism_spread", scale_formula=own).fit("reweighted") for own in (None, "~C(age2)"))
+    plain, spread = (
+        textbook_model("autism_spread", scale_formula=scale).fit("reweighted") for scale in (None, "~C(age2)")
+    )
     last = plain.model.data.frame["age2"] == 11
     assert 2 * last[spread.outliers().cells.index].sum() < last[plain.outliers().cells.index].sum()
 
 
 def fits_of(estimator, data, *changes):
-    return [ctau.mixedlm(data=data, **{"formula": MEAN + " + (1 | pupil)"} | own).fit(estimator) for own in changes]
+    return [
+        ctau.mixedlm(data=data, **{"formula": MEAN + " + (1 | pupil)"} | change).fit(estimator) for change in changes
+    ]
 
 
 @pytest.mark.parametrize(
@@ -108,7 +112,7 @@ def fits_of(estimator, data, *changes):
 def test_the_likelihood_ratio_allows_for_the_boundary(larger, df, boundary):
     small, large = fits_of("reml", layered(), {}, larger)
     test, statistic = ctau.lr_test(small, large), 2 * (large.llf - small.llf)
-    tails = [stats.chi2.sf(statistic, own) if own else 0 for own in (df, df - boundary)]
+    tails = [stats.chi2.sf(statistic, freedom) if freedom else 0 for freedom in (df, df - boundary)]
     assert (test.df, test.boundary) == (df, boundary)
     assert_allclose([test.statistic, test.pvalue], [statistic, np.mean(tails)], rtol=1e-3)
 

@@ -84,8 +84,8 @@ def test_copies_keep_local_functions_and_pickles_are_repeatable(monkeypatch):
         pass
 
     fit = ctau.mixedlm("y ~ twice(x)", D, groups="g", eval_env={"twice": lambda x: 2 * x}).fit(rho=Own())
-    for own in (copy.copy(fit), copy.deepcopy(fit)):
-        assert own.predict(D).equals(fit.predict(D)) and own.bootstrap(3).params.equals(fit.bootstrap(3).params)
+    for copied in (copy.copy(fit), copy.deepcopy(fit)):
+        assert copied.predict(D).equals(fit.predict(D)) and copied.bootstrap(3).params.equals(fit.bootstrap(3).params)
     first, later = pickle.dumps(fit), time.time() + 1000
     monkeypatch.setattr(time, "time", lambda: later)
     assert pickle.dumps(fit) == first
