@@ -19,7 +19,7 @@ SEEDS = range(*map(int, os.environ.get("ROBUSTLMM_SEEDS", "12").split(",")))
 ESTIMATORS = ["reml", "ml", "adaptive", "composite-tau", "reweighted"]
 NUMBERS = ["np.log(x)", "I(x**2)", "center(x)", "standardize(x)", "I(x - x.mean())", "np.sqrt(age)", "I(x / age)"]
 NUMBERS += ["np.maximum(age - 40, 0)", "x.rank()", "I(x - x.groupby(g).transform('mean'))", "day.dt.day"]
-FACTORS = ["C(age > 45)", "I(x > 7)", "pd.cut(age, [0, 35, 50, 99])", "pd.qcut(x, 3)", "C(day.dt.dayofweek)"]
+FACTORS = ["C(age > 45)", "I(x > 7)", "pd.cut(age, [0, 35, 50, 99])", "pd.qcut(x, 3)", "C(day.dt.day_of_week)"]
 FACTORS += ["C(age // 25)", "np.where(x > 7, 'hi', 'lo')", "C(f == 'p')", "f.str.upper()", "C(x > age / 6, Sum)"]
 SHAPES = ["arm + {}", "arm * {}", "0 + arm + {} + t", "arm + t * {}", "arm + arm:{}"]
 RANDOM = [{"formula": "(1 | g)"}, {"formula": "(t | g)"}, {"formula": "(1 | g) + (1 | item)"}]
@@ -53,7 +53,7 @@ def fit(fixed, random, data, estimator):
     """A converged fit is finite but for the columns that it names as dropped, and every warning is one of ours."""
     with caught() as warned:
         model = ctau.mixedlm(data=data, **random | {"formula": f"y ~ {fixed} + {random['formula']}"})
-        result = model.fit(estimator, progress=False, tol=1e-8 if estimator in ("reml", "ml") else 1e-6)
+        result = model.fit(estimator, progress=False, tol=1e-7 if estimator in ("reml", "ml") else 1e-6)
     categories = {warning.category for warning in warned}
     assert all(issubclass(category, RobustLMMWarning) for category in categories), categories
     assert result.converged and not np.isinf(result.to_frame()["estimate"]).any()
@@ -147,7 +147,8 @@ CHAINS = [
 ]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+# With 47 no range beats independence, and with 135 a nugget has a second, lower maximum.
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 47, 135}))
 def test_a_model_never_has_a_lower_likelihood_than_one_nested_in_it(seed):
     rng = np.random.default_rng([4, seed])
     data = random_data(rng)

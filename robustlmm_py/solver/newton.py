@@ -18,6 +18,7 @@ _FIRST_RADIUS = 0.3
 _LARGEST_RADIUS = 1.0
 # The pilot moves only once the next step is shorter than this.
 _NEAR_MINIMUM = 0.03
+_AT_THE_EDGE = "the objective falls towards a covariance matrix that is not positive definite"
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class _Model:
         diagonal = metric.reshape(-1)[:: len(metric) + 1]
         usual = sorted(size for size in diagonal[:k].tolist() if size > 0)
         diagonal[:k] += 1e-10 * usual[(len(usual) - 1) // 2] if usual else 1
-        diagonal[k:] += extra
+        diagonal[k:] += extra + local.least_metric
         free = np.ones(len(metric), dtype=bool)
         free[k:] = ~local.fixed
         self.noiseless = False
@@ -134,13 +135,17 @@ def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable
             return Descent(point, Convergence(True, iteration, model.decrement, "converged"), model.noiseless)
         if not settled:
             found, radius, blocked = _search(point, model, local, space, radius)
-            if found is None and (fresh or point.repiloted(1.0) is point) and model.decrement < tol:
+            if found is None and model.decrement < tol:
                 # An approximate Hessian showed a way down that the objective does not have.
-                return Descent(point, Convergence(True, iteration, model.decrement, "converged"), model.noiseless)
+                repiloted = point if fresh else point.repiloted(1.0)
+                if repiloted is point:
+                    return Descent(point, Convergence(True, iteration, model.decrement, "converged"), model.noiseless)
+                point = repiloted
+                radius = _FIRST_RADIUS
+                fresh = True
+                continue
             if found is None:
-                message = "no step lowered the objective"
-                if blocked:
-                    message = "the objective falls towards a covariance matrix that is not positive definite"
+                message = _AT_THE_EDGE if blocked else "no step lowered the objective"
                 break
             point = found
             fresh = False

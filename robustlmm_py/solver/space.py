@@ -36,6 +36,7 @@ class Coordinates:
     on_edge: Bools  # (J,) coordinates that only leave the boundary
     fixed: Bools  # (J,) coordinates that may not move
     heights: Floats  # (J,) the variance ratios above their bounds; zero for the residual model's parameters
+    least_metric: Floats | float = 0.0  # (J,) see `Correlation.least_metric`
     noise_axis: int | None = None
     n_ratios: int = 0
 
@@ -86,8 +87,10 @@ class Space:
         for span, _ in self.blocks:
             self.bounded[span] = False
         self.lower = np.where(self.bounded, min_ratio or 0.0, 0.0)
+        self.least_metric = np.zeros(count)
         if self.correlation is not None:
             span = structure.correlation_span
+            self.least_metric[span] = self.correlation.least_metric
             bounds = self.correlation.lower
             self.bounded[span] = np.isfinite(bounds)
             self.lower[span] = np.where(np.isfinite(bounds), bounds, 0)
@@ -95,10 +98,10 @@ class Space:
         self.lengths = np.linalg.norm(self.axes, axis=0)
         self.fixed = np.zeros(count, dtype=bool)
 
-    def with_last_fixed(self, count: int) -> Space:
-        """The same space, in which the last few parameters do not move."""
+    def with_fixed(self, fixed: Bools) -> Space:
+        """The same space, in which these parameters do not move."""
         other = object.__new__(Space)
-        vars(other).update(vars(self), fixed=np.arange(len(self.fixed))[::-1] < count)
+        vars(other).update(vars(self), fixed=fixed)
         return other
 
     @cached_property
@@ -161,7 +164,9 @@ class Space:
         if self.correlation is not None and (local := self.correlation.coordinates(gamma[span])) is not None:
             jacobian[span, span], second[span, span, span] = local
         is_ratio = np.arange(count) < self.n_ratios
-        plain = Coordinates(gamma, jacobian, second, on_edge, self.fixed, (gamma - self.origin) * is_ratio)
+        plain = Coordinates(
+            gamma, jacobian, second, on_edge, self.fixed, (gamma - self.origin) * is_ratio, self.least_metric
+        )
         largest = int((sizes * is_ratio).argmax()) if self.n_ratios else None
         if largest is None or sizes[largest] < _DOMINANT:
             return plain

@@ -13,7 +13,7 @@ from scipy import stats
 
 from robustlmm_py import ctau, simulation
 from robustlmm_py.design.limits import MAX_FIELD
-from robustlmm_py.exceptions import IdentifiabilityError, OptionError, SizeLimitError
+from robustlmm_py.exceptions import IdentifiabilityError, OptionError, RobustLMMWarning, SizeLimitError
 
 
 def assert_as_in_r(values, case, key, rtol):
@@ -157,6 +157,23 @@ def test_a_structure_that_the_data_cannot_identify_names_a_simpler_one(correlati
     data = series(length=4).query("(g % 2 == 0 and t < 3) or (g % 2 == 1 and t > 0)")
     with pytest.raises(IdentifiabilityError, match="'ar1'"):
         ctau.mixedlm("y ~ t", data, groups="g", time="t", correlation=correlation)
+
+
+@pytest.mark.parametrize("estimator", ["reml", "adaptive", "composite-tau", "reweighted"])
+@pytest.mark.parametrize("nugget", [False, True])
+def test_a_field_with_no_correlation_converges_and_says_so(nugget, estimator):
+    """Neighbours alternate, so no range beats independence, where REML is least squares."""
+    rng = np.random.default_rng(0)
+    east, north = np.divmod(np.arange(64), 8)
+    data = pd.DataFrame({"east": east, "north": north, "x": rng.normal(size=64)})
+    data["y"] = data["x"] + rng.normal(size=64) + 0.7 * (-1) ** (east + north)
+    model = ctau.mixedlm("y ~ x", data, correlation="gaussian", coordinates=["east", "north"], nugget=nugget)
+    # With a nugget, an endless range is independence too: the intercept takes up what all points share.
+    with pytest.warns(RobustLMMWarning, match="do not determine|beyond the field" if nugget else "do not determine"):
+        fit = model.fit(estimator)
+    plain = stats.linregress(data["x"], data["y"])
+    assert fit.converged and fit.fe_params["x"] == pytest.approx(plain.slope, abs=1e-4 if estimator == "reml" else 0.2)
+    assert fit.bse_fe["x"] == pytest.approx(plain.stderr, rel=1e-3 if estimator == "reml" else 0.5)
 
 
 def test_a_field_beyond_the_limit_is_refused():

@@ -104,6 +104,16 @@ class Correlation(ABC):
         return np.full(len(self.start), -np.inf)
 
     @property
+    def least_metric(self) -> Floats:
+        """(J,) added to the information by which steps are measured, for a parameter that can cease to matter."""
+        return np.zeros(len(self.start))
+
+    @property
+    def optional(self) -> Bools:
+        """(J,) the parameters that, at zero, leave a simpler structure which a user can ask for."""
+        return np.zeros(len(self.start), dtype=bool)
+
+    @property
     def kinds(self) -> list[Kind]:
         """What each parameter is, as reported. That decides its interval, and whether it has a test."""
         return ["correlation"] * len(self.start)

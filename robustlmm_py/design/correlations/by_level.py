@@ -73,6 +73,14 @@ class ByLevel(Correlation):
         return np.concatenate([part.lower for part in self.parts])
 
     @property
+    def least_metric(self) -> Floats:
+        return np.concatenate([part.least_metric for part in self.parts])
+
+    @property
+    def optional(self) -> Bools:
+        return np.concatenate([part.optional for part in self.parts])
+
+    @property
     def kinds(self) -> list[Kind]:
         return [kind for part in self.parts for kind in part.kinds]
 

@@ -25,6 +25,8 @@ _FIRST_NUGGET = 0.2
 _LONGEST_RANGE = 100
 # At this share of the spacing or less, no two points correlate.
 _SHORTEST_RANGE = 1e-7
+# Where no two points correlate, the parameters have no information. This keeps steps short there, and lets them end.
+_LEAST_METRIC = 0.01
 
 
 @dataclass(frozen=True)
@@ -77,11 +79,19 @@ class Exponential(Correlation):
         return np.array([np.log(self.spacing / (_LONGEST_RANGE * self.extent)), 0.0])[: len(self.start)]
 
     @property
+    def least_metric(self) -> Floats:
+        return np.full(len(self.start), _LEAST_METRIC)
+
+    @property
+    def optional(self) -> Bools:
+        return np.array([False, True])[: len(self.start)]
+
+    @property
     def kinds(self) -> list[Kind]:
         return ["positive", "share"] if self.has_nugget else ["positive"]
 
     def admits(self, params: Floats) -> bool:
-        return bool(params[0] < -np.log(_SHORTEST_RANGE) and (params[1:] < 1).all())
+        return bool(params[0] < -np.log(_SHORTEST_RANGE) and (np.abs(params[1:] - 0.5) < 0.5 + 1e-12).all())
 
     def project(self, params: Floats, margin: float) -> Floats:
         """Shorten the range, or raise the nugget, until neighbours correlate by at most about 1 - margin."""
@@ -94,6 +104,16 @@ class Exponential(Correlation):
     def is_degenerate(self, params: Floats) -> bool:
         """Neighbours are all but uncorrelated."""
         return bool(self._smooth_share(params) * np.exp(-np.exp(self.power * params[0])) < 1e-3)
+
+    def coordinates(self, params: Floats) -> tuple[Floats, Floats] | None:
+        """A large nugget is 1 - s^2, so that independent residuals are an ordinary point. The range keeps its root."""
+        if not self.has_nugget or params[1] < 0.5:
+            return None
+        roots = np.sqrt(np.maximum([params[0] - self.lower[0], 1 - params[1]], 0))
+        second = np.zeros((2, 2, 2))
+        second[0, 0, 0] = 2
+        second[1, 1, 1] = -2
+        return np.diag(2 * roots * [1, -1]), second
 
     def _range(self, params: Floats) -> float:
         return float(self.spacing * np.exp(-params[0]))

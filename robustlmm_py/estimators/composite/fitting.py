@@ -158,7 +158,7 @@ def _minimise(point: Evaluation, space: Space, options: Options, tick: Tick) -> 
     ceiling = _RUNAWAY * np.abs(point.gamma).max(initial=1)
     if not count:
         return descend(point, space, options.newton_steps, options.tol, tick)
-    others = space.with_last_fixed(count)
+    others = space.with_fixed(np.arange(len(point.gamma)) >= len(point.gamma) - count)
     steps = 0
     moved = 1.0
     damping = 1.0

@@ -77,11 +77,29 @@ def fit_gaussian(
     likelihood = Likelihood(Gaussian(design), restricted)
     best = maximise(likelihood, space, start, options, tick)
     for other in _other_starts(design, first_start):
-        found = maximise(likelihood, space, other, options, tick)
-        is_lower = found.evidence.objective(1.0) < best.evidence.objective(1.0) - _SAME_MAXIMUM
-        if found.convergence.converged and (is_lower or not best.convergence.converged):
-            best = found
+        best = _better(best, maximise(likelihood, space, other, options, tick))
+    # A model must not fit worse than the simpler one that is nested in it.
+    simpler = _simpler_fit(likelihood, space, first_start, options, tick)
+    if simpler is not None and _better(best, simpler) is simpler:
+        best = _better(best, maximise(likelihood, space, Start(simpler.beta, simpler.gamma), options, tick))
     return best
+
+
+def _better(best: Solution, found: Solution) -> Solution:
+    is_lower = found.evidence.objective(1.0) < best.evidence.objective(1.0) - _SAME_MAXIMUM
+    return found if found.convergence.converged and (is_lower or not best.convergence.converged) else best
+
+
+def _simpler_fit(likelihood: Likelihood, space: Space, start: Start, options: Options, tick: Tick) -> Solution | None:
+    """The maximum with the correlation's optional parameters, such as a nugget, held at zero."""
+    structure = likelihood.gaussian.design.structure
+    correlation = structure.residual.correlation
+    if correlation is None or start.given or not correlation.optional.any():
+        return None
+    fixed = np.zeros(structure.n_params, dtype=bool)
+    fixed[structure.correlation_span] = correlation.optional
+    without = Start(start.beta, np.where(fixed, 0, start.gamma))
+    return maximise(likelihood, space.with_fixed(fixed), without, options, tick)
 
 
 def _other_starts(design: Design, start: Start) -> list[Start]:
