@@ -229,12 +229,13 @@ class Explanation:
         changed = np.flatnonzero((robust < _ALPHA) != (classical < _ALPHA))
         signs = np.sign(self.table.loc[pvalues.index].iloc[:, :2].to_numpy()).prod(axis=1)
         opposed = pvalues.index[(robust < _ALPHA) & (classical < _ALPHA) & (signs < 0)]
-        sentences = []
+        sentences: list[str] = []
         for j in changed[np.argsort(np.minimum(robust, classical)[changed])][:_MOST_NAMED]:
             sides = [(f"in {self.robust_name}", robust[j]), (f"under {self._name}", classical[j])]
             (yes, low), (no, high) = sorted(sides, key=lambda side: side[1])
+            opening = "Likewise" if sentences else "At the 5% level"
             sentences.append(
-                f"At the 5% level, {pvalues.index[j]} is significant {yes} ({pvalue_in_words(low)}) but not {no} "
+                f"{opening}, {pvalues.index[j]} is significant {yes} ({pvalue_in_words(low)}) but not {no} "
                 f"({pvalue_in_words(high)})."
             )
         if len(changed) > _MOST_NAMED:

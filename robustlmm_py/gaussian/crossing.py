@@ -18,7 +18,7 @@ from .._caching import cached_property
 from .._threads import each
 from .._typing import Foreign
 from .factor import Factor
-from .layer import Layer, Projection, changed_diagonal, term_products
+from .layer import Layer, Projection, changed_diagonal, term_grams, term_products
 from .layout import LayerLayout
 
 # Above this share of non-zero entries, dense products are quicker than sparse ones.
@@ -116,6 +116,10 @@ class Crossing(Factor):
         by_factor = [term_products(layout, columns) for layout in self._layouts]
         return np.concatenate([self.base.derivative_products(columns), *by_factor], axis=1)
 
+    def derivative_grams(self, columns: Floats) -> Floats:
+        by_factor = [term_grams(layout, columns) for layout in self._layouts]
+        return np.concatenate([self.base.derivative_grams(columns), *by_factor])
+
     @cached_property
     def _slots(self) -> tuple[Floats, Floats]:
         """(N, S) the columns and values of each row of Z."""
@@ -170,6 +174,9 @@ class Crossing(Factor):
     @cached_property
     def diagonal_slopes(self) -> Floats:
         return np.pad(self.base.diagonal_slopes, ((0, 0), (0, self.n_params - self.base.n_params)))
+
+    def diagonal_gradient(self, weights: Floats) -> Floats:
+        return np.pad(self.base.diagonal_gradient(weights), (0, self.n_params - self.base.n_params))
 
     def level_information(self) -> list[tuple[LayerLayout, Floats]]:
         return self._level_information

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._arrays import Bools, Floats
+from .._arrays import Bools, Floats, transposed
 from .._caching import cached_property
 from .layout import Batch, LayerLayout
 
@@ -49,6 +49,10 @@ class Factor(ABC):
     def derivative_products(self, columns: Floats) -> Floats:
         """(N, J, m): each V_j times the columns, on all rows."""
 
+    @abstractmethod
+    def derivative_grams(self, columns: Floats) -> Floats:
+        """(J, m, m): U' V_j U for the (N, m) columns U."""
+
     @property
     @abstractmethod
     def diagonal(self) -> Floats:
@@ -72,9 +76,9 @@ class Factor(ABC):
     def diagonal_slopes(self) -> Floats:
         """(N, J) the derivatives of `smooth_diagonal` on the rows kept."""
 
-    def log_precision_gradient(self) -> Floats:
-        """(J,) the derivatives of the sum of log `smooth_diagonal` over the rows kept."""
-        return self.masked(1 / self.smooth_diagonal) @ self.diagonal_slopes
+    def diagonal_gradient(self, weights: Floats) -> Floats:
+        """(J,) the sum of those, with weights that are zero on the other rows."""
+        return weights @ self.diagonal_slopes
 
     @property
     @abstractmethod
@@ -170,6 +174,17 @@ class ResidualFactor(Factor):
             after = self.multiply((scale * columns[:, None]).reshape(len(columns), -1))
             parts.append((scale * self.multiply(columns)[:, None] + after.reshape(*scale.shape[:2], -1)) / 2)
         return np.concatenate(parts, axis=1)
+
+    def derivative_grams(self, columns: Floats) -> Floats:
+        """For delta_j, the symmetric part of (s_j U)' R U."""
+        parts = [np.zeros((0, columns.shape[1], columns.shape[1]))]
+        if self.correlation is not None:
+            parts.append(self.correlation.derivative_grams(columns * self._sd[:, None]))
+        if self._scale.shape[1]:
+            multiplied = self.multiply(columns)
+            halves = np.array([(columns.T * column) @ multiplied for column in self._scale.T])
+            parts.append((halves + transposed(halves)) / 2)
+        return np.concatenate(parts)
 
     @cached_property
     def diagonal(self) -> Floats:

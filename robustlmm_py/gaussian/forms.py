@@ -34,11 +34,7 @@ class RowForms:
         self._at_once = max(_ENTRIES // (len(data) * factor.n_params + 1), 1)
 
     def slopes(self) -> Floats:
-        solved = self._solved
-        parts = (
-            self._factor.derivative_products(solved[:, columns]) for columns in slices(solved.shape[1], self._at_once)
-        )
-        return np.concatenate([np.tensordot(solved, moved, (0, 0)) for moved in parts], axis=2).swapaxes(0, 1)
+        return self._factor.derivative_grams(self._solved)
 
     def bends(self, combinations: Floats) -> Floats:
         factor = self._factor

@@ -231,7 +231,11 @@ class Sigma:
 
     def log_precision_gradient(self) -> Floats:
         """(J,) the sum of those over the rows kept."""
-        return self._summed(lambda factor: factor.log_precision_gradient(), self.factors)[self._position]
+
+        def work(factor: Factor) -> Floats:
+            return factor.diagonal_gradient(factor.masked(1 / factor.smooth_diagonal))
+
+        return self._summed(work, self.factors)[self._position]
 
     def _summed(self, work: Callable[[T], Floats], items: list[T]) -> Floats:
         first, *others = each(work, items)
@@ -287,9 +291,18 @@ class Sigma:
         """(J, J) trace(P V_j P V_l)."""
         root = np.zeros((len(self.gram), len(self.precision)))
         root[:-1] = semidefinite_root(self.beta_covariance)
+        return self.information - 2 * self.gram_bends(root) + self._paired_changes
+
+    @property
+    def rough_restricted_information(self) -> Floats:
+        """The same if each V_j Sigma^-1 X lies in the span of X, as in a balanced design. It is much quicker."""
+        return self.information - self._paired_changes
+
+    @property
+    def _paired_changes(self) -> Floats:
+        """(J, J) the traces of the products of two `precision_changes`."""
         changes = self.precision_changes
-        paired = changes.reshape(len(changes), -1) @ transposed(changes).reshape(len(changes), -1).T
-        return self.information - 2 * self.gram_bends(root) + paired
+        return changes.reshape(len(changes), -1) @ transposed(changes).reshape(len(changes), -1).T
 
     @cached_property
     def gram_slopes(self) -> Floats:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Floats, dots, invert, products, semidefinite_root, stack_times, times, transposed
+from .._arrays import Floats, dots, invert, products, semidefinite_root, stack_inner, stack_times, times, transposed
 from .._caching import cached_property
 from .factor import Factor, totals_by
 from .layout import LayerLayout
@@ -86,6 +86,9 @@ class Layer(Factor):
         of_layer = term_products(self.layout, columns)
         return np.concatenate([self.base.derivative_products(columns), of_layer], axis=1) if self._n_base else of_layer
 
+    def derivative_grams(self, columns: Floats) -> Floats:
+        return np.concatenate([self.base.derivative_grams(columns), term_grams(self.layout, columns)])
+
     @property
     def _gain(self) -> Floats:
         """(N, q) W H."""
@@ -116,13 +119,19 @@ class Layer(Factor):
         change = np.einsum("njq,nq->nj", 2 * self.projection.moved_solved - through_h, gain)
         return np.hstack([self.base.diagonal_slopes + change, of_layer])
 
-    def log_precision_gradient(self) -> Floats:
-        """With u a row of S^-1 Z, its slope in gamma_j is -u' G_j u. Those are summed before G_j is applied."""
-        if self._n_base:
-            return super().log_precision_gradient()
-        solved = np.ascontiguousarray(self.projection.w_kept.spread(transposed(self.shrinkage)).T)
-        moments = np.dot(solved / self.diagonal, solved.T)
-        return -self.layout.basis.reshape(-1, moments.size) @ moments.ravel()
+    def diagonal_gradient(self, weights: Floats) -> Floats:
+        """The terms of `diagonal_slopes`, each summed over the rows before the parameters are told apart."""
+        projection = self.projection
+        solved = np.ascontiguousarray(projection.w_kept.spread(transposed(self.shrinkage)).T)
+        moments = np.dot(solved * weights, solved.T)
+        of_layer = -self.layout.basis.reshape(-1, moments.size) @ moments.ravel()
+        if not self._n_base:
+            return of_layer
+        gain = self._gain
+        weighted = gain * weights[:, None]
+        through_w = np.einsum("njq,nq->j", projection.moved, self.base.masked(self.base.solve(weighted)))
+        through_h = np.einsum("bjqr,bqr->j", projection.a_falls, self.z.with_columns(gain).cross(weighted))
+        return np.concatenate([self.base.diagonal_gradient(weights) + 2 * through_w - through_h, of_layer])
 
     @cached_property
     def level_traces(self) -> Floats:
@@ -194,6 +203,15 @@ def term_products(layout: LayerLayout, columns: Floats) -> Floats:
     """(N, J, m): Z G_j Z' times the columns."""
     moved = np.tensordot(layout.z.cross(columns), layout.basis, (1, 2))
     return layout.z.spread(moved.transpose(0, 3, 2, 1))
+
+
+def term_grams(layout: LayerLayout, columns: Floats) -> Floats:
+    """(J, m, m): T' G_j T, summed over the levels' totals T = Z' U."""
+    totals = np.ascontiguousarray(layout.z.cross(columns).swapaxes(0, 1))
+    out = np.empty((len(layout.basis), columns.shape[1], columns.shape[1]))
+    for j, g in enumerate(layout.basis):
+        out[j] = stack_inner(totals, (g @ totals.reshape(len(g), -1)).reshape(totals.shape))
+    return out
 
 
 def paired_traces(left: Floats, right: Floats, basis: Floats) -> Floats:

@@ -9,6 +9,7 @@ from robustlmm_py import _threads
 from robustlmm_py.estimators import likelihood
 from robustlmm_py.estimators.adaptive import fitting as adaptive_fitting
 from robustlmm_py.estimators.adaptive import steps
+from robustlmm_py.estimators.likelihood import deviance
 from robustlmm_py.estimators.reweighted import first_screen, screening, taking_back, trimming
 from robustlmm_py.gaussian import forms, interface, layout
 from robustlmm_py.inference import sandwich
@@ -41,6 +42,8 @@ def small():
         (steps, "_LARGEST_DRIFT", -1, "adaptive"),
         (adaptive_fitting, "_MANY_ROWS", 0, "adaptive"),
         (interface, "_FEW_COLUMNS", 0, "reml"),
+        (deviance, "_GROUPS_PER_COLUMN", 1, "reml"),
+        (deviance, "_GROUPS_PER_COLUMN", 1, "adaptive"),
         (forms, "_ENTRIES", 1, "reml"),
         (likelihood, "_SAMPLE_ROWS", 60, "reml"),
     ],

@@ -64,3 +64,17 @@ def test_each_cell_given_the_rows_kept(kind):
         variance = dense[row, row] - gains @ dense[rest, row]
         assert given.variance[row] == pytest.approx(variance, rel=1e-7)
         assert given.residual[row] == pytest.approx((r[row] - gains @ r[rest]) / variance**0.5, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_sums_over_rows_that_take_a_short_cut_are_the_plain_sums(kind):
+    design = model_of_kind(kind, layered())._problem.design
+    rng = np.random.default_rng(0)
+    keep = rng.random(len(design.y)) > 0.2
+    gaussian = Gaussian(design, keep)
+    gamma = design.structure.with_ratios(0.7)
+    sigma = gaussian.at(gamma)
+    solved = sigma.solve(np.column_stack([design.x, design.y]))
+    assert_allclose(sigma.gram_slopes, np.einsum("na,njb->jab", solved, sigma.derivative_products(solved)), atol=1e-7)
+    gradient = numerical_derivative(lambda params: keep @ gaussian.at(params).log_precisions, gamma)
+    assert_allclose(sigma.log_precision_gradient(), gradient, rtol=1e-4, atol=1e-5)

@@ -35,6 +35,10 @@ class Inverse(ABC):
     def derivative_products(self, columns: Floats) -> Floats:
         """(J, N, m): each dC_j times the columns, on all rows."""
 
+    def derivative_grams(self, columns: Floats) -> Floats:
+        """(J, m, m): U' dC_j U for the (N, m) columns U."""
+        return columns.T @ self.derivative_products(columns)
+
     @abstractmethod
     def row_traces(self) -> Floats:
         """(J, N): the diagonal of dC_j Q, zero on the rows not kept."""

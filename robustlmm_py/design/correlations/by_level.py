@@ -198,6 +198,12 @@ class _SideBySide(Inverse):
     def derivative_products(self, columns: Floats) -> Floats:
         return self._by_param(columns.shape[1:], lambda inverse, rows: inverse.derivative_products(columns[rows]))
 
+    def derivative_grams(self, columns: Floats) -> Floats:
+        out = np.zeros((self._shape[0], columns.shape[1], columns.shape[1]))
+        for rows, span, inverse in self._pieces:
+            out[span] = inverse.derivative_grams(columns[rows])
+        return out
+
     def row_traces(self) -> Floats:
         return self._by_param((), lambda inverse, _: inverse.row_traces())
 

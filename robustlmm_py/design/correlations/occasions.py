@@ -137,6 +137,15 @@ class _Patterns(Inverse):
         products = (self._slopes.reshape(-1, size) @ by_occasion.reshape(size, -1)).reshape(count, -1, columns.shape[1])
         return products.take(self._occasions * len(self._pattern) + self._series, axis=1)
 
+    def derivative_grams(self, columns: Floats) -> Floats:
+        """The sum over pairs of occasions of dC_j[a, b] U_a' U_b, where U_a holds the series' rows at occasion a."""
+        table = self._table(columns)
+        out = np.zeros((len(self._slopes), columns.shape[1] ** 2))
+        for occasion in range(len(self._matrix)):
+            products = table[:, occasion].T @ table.swapaxes(0, 1)
+            out += self._slopes[:, occasion] @ products.reshape(len(products), -1)
+        return out.reshape(-1, columns.shape[1], columns.shape[1])
+
     def row_traces(self) -> Floats:
         return self._by_row(np.einsum("jab,pab->jpa", self._slopes, self._inverses, optimize=True))
 

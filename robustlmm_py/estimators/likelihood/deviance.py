@@ -21,6 +21,8 @@ from ...solver.newton import Derivatives
 _BARRIER = 1e-5
 # The information on such a variance vanishes with it. So much more, for each row, keeps the steps in delta short.
 _LEAST_METRIC = 0.1
+# With so many groups for each fixed effect, REML's correction to the Hessian is small, and a rough one serves a step.
+_GROUPS_PER_COLUMN = 50
 
 
 @dataclass(frozen=True)
@@ -117,10 +119,18 @@ class Deviance:
         half[k:, k:] = sigma.gram_bends(c[:, None])
         return Derivatives(gradient / self.eta, half * (2 / self.eta), metric * (2 / self.eta))
 
-    def logdet_derivatives(self, exact: bool) -> Derivatives:
+    def _restricted_information(self, for_step: bool) -> Floats:
+        """A trimmed fit always takes the exact one, since its rough steps decide which cells are screened out."""
+        design = self.likelihood.gaussian.design
+        has_many_groups = design.n_groups >= _GROUPS_PER_COLUMN * len(self.beta)
+        if for_step and has_many_groups and self.likelihood.trimming is None:
+            return self.sigma.rough_restricted_information
+        return self.sigma.restricted_information
+
+    def logdet_derivatives(self, for_step: bool) -> Derivatives:
         """Of all that depends on gamma alone. The metric is the information left once eta is profiled out.
 
-        Unless `exact`, and wherever R is curved, the average information stands in for the expected one.
+        The average information stands in for the expected one where R is curved, and `for_step` where that is slow.
         """
         sigma = self.sigma
         likelihood = self.likelihood
@@ -128,10 +138,11 @@ class Deviance:
         gradient = sigma.restricted_traces if likelihood.restricted else sigma.traces
         if likelihood.tilt is not None:
             gradient = gradient + likelihood.tilt
+        exact = sigma.has_quick_information or not for_step
         if exact and not likelihood.gaussian.design.structure.residual.is_curved:
             information = sigma.information
             with_eta = sigma.traces
-            hessian = -(sigma.restricted_information if likelihood.restricted else information)
+            hessian = -(self._restricted_information(for_step) if likelihood.restricted else information)
         else:
             half = self.distance_derivatives.hessian / 2
             with_eta = -self.distance_derivatives.gradient[k:]
@@ -149,7 +160,7 @@ class Deviance:
         """Those of the distance with eta profiled out, of the determinants and of the barrier, over the rows."""
         distance = self.distance_derivatives
         k = len(self.beta)
-        logdet = self.logdet_derivatives(self.sigma.has_quick_information)
+        logdet = self.logdet_derivatives(for_step=True)
         gradient = distance.gradient.copy()
         metric = distance.metric.copy()
         hessian = distance.hessian - np.outer(gradient, gradient) / self.likelihood.dof

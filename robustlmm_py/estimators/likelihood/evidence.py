@@ -50,7 +50,7 @@ class LikelihoodEvidence(Evidence):
         point = self.point
         k = len(self.point.beta)
         distance = point.distance_derivatives
-        logdet = point.logdet_derivatives(exact=True)
+        logdet = point.logdet_derivatives(for_step=False)
         bread = np.zeros((len(distance.gradient) + 1,) * 2)
         bread[:-1, :-1] = distance.hessian
         bread[-1, -1] = point.likelihood.dof
