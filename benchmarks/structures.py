@@ -28,6 +28,8 @@ STRUCTURES = {
     "antedependence": ({"correlation": "antedependence"}, (0.5, 0.6, 0.7, 1)),
     "antedependence, heterogeneous": ({"correlation": "antedependence"} | BY_VISIT, (0.5, 0.6, 0.7, *GROWING, 1)),
     "ar1 by arm": ({"correlation": "ar1", "correlation_by": "arm"}, (0.4, 0.7, np.log(2), 1)),
+    "exponential": ({"correlation": "exponential", "coordinates": ["visit"]}, (2, 1)),
+    "gaussian, with a nugget": ({"correlation": "gaussian", "coordinates": ["visit"], "nugget": True}, (2, 0.3, 1)),
 }
 FAR = Contamination("cellwise", 0.05, 20)
 
@@ -38,7 +40,7 @@ def trial():
     for name, (arguments, variances) in STRUCTURES.items():
         population = Population(partial(visits, 100, 4), MODEL | arguments, FIXED, variances, dropout=0.2)
         estimators = ["adaptive", "reweighted", "composite-tau"]
-        draws = study(f"structure {name}", population, estimators, [None, FAR], 100, measure=intervals)
+        draws = study(f"structure {name}", population, estimators, [None, FAR], 300, measure=intervals)
         for (kind, estimator), part in draws.groupby(["kind", "estimator"], sort=False):
             coverage = columns(part, "covers").fillna(0).mul(part["converged"], axis=0).mean()
             row = {"structure": name, "contamination": kind, "estimator": estimator}
