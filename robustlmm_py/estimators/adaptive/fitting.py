@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from ..._arrays import Bools, Floats
 from ...design.core import Design
-from ...design.structure import Structure
 from ...exceptions import DataError
-from ...solver.anderson import Anderson
 from ...solver.newton import Convergence
 from ...solver.space import Space
 from ..base import Options, Solution, Start, Tick
 from ..reweighted.first_screen import first_screen
 from ..reweighted.leverage import bend_the_fit, far_rows, lost_far_rows
 from ..reweighted.screening import worst_cells
+from .acceleration import Stepper
 from .evidence import AdaptiveEvidence
 from .leverage import returning_rows, with_rows_back
 from .noise import noise_of
 from .start import by_majority, first_state
 from .state import State, WeightedModel, with_group_shifts
-from .steps import VarianceStep, VarianceStepper, gamma_importance
+from .steps import VarianceStep, VarianceStepper
 from .update import Update
 from .variances import VarianceEquations
 
@@ -36,10 +34,6 @@ _MANY_ROWS = 10_000
 _PARTNERS_AMONG_MANY_ROWS = 4
 # Two cells that disagree would leave and return together for ever, if their probabilities moved all the way.
 _DAMPING = 0.8
-# Steps are combined once the last one was shorter than this, where the iteration is nearly linear.
-_NEARLY_LINEAR = 0.03
-# A long step that undoes this share of the last one is halved, since the two would swing for ever.
-_SWING = 0.7
 # Single weights may settle long after the parameters have. Their change counts by this share towards `tol`.
 _WEIGHTS_SHARE = 0.02
 # After so many passes a cell of a correlated series may return but not leave, which ends any cycle.
@@ -71,7 +65,7 @@ def fit_adaptive(design: Design, space: Space, start: Start, options: Options, t
 
 def iterate(design: Design, space: Space, state: State, usable: Bools, options: Options, tick: Tick) -> Solution:
     """Find the state that its own update leaves unchanged, with Anderson's acceleration near the end."""
-    stepper = _Stepper(design, space, state)
+    stepper = Stepper(design, space, state)
     variances = VarianceStepper(space, options.tol, tick)
     shares: dict[int | None, float] = {}
     last_beta = np.zeros(design.x.shape[1])
@@ -107,56 +101,6 @@ def _solution(equations: VarianceEquations, convergence: Convergence, noiseless:
     return Solution(
         point.beta, point.gamma, point.eta, convergence, evidence, lambda: probabilities, noiseless, noise=noise
     )
-
-
-class _Stepper:
-    """Chooses the next state from a state and its image under the update: the image, a leap beyond it, or half way."""
-
-    def __init__(self, design: Design, space: Space, first: State) -> None:
-        self._structure = design.structure
-        self._space = space
-        self._accelerator = Anderson()
-        self._residual = np.zeros(len(first.as_vector()), dtype=np.float32)
-        self._swings = False
-        self._last_step = np.inf
-        # Whether the last step was short, and the update smooth.
-        self.is_near = False
-
-    def measure(self, state: State, image: State, of_gamma: float) -> float:
-        """The length of the step to the image, given that of gamma's own step."""
-        # Single precision is enough for a difference, and halves what is held from pass to pass.
-        parts = zip(image.parts(), state.parts(), _importance(self._structure, state), strict=True)
-        residual = np.concatenate([(new - old) * weight for new, old, weight in parts], dtype=np.float32)
-        self._swings = bool(residual @ self._residual < -_SWING * (self._residual @ self._residual))
-        self._residual = residual
-        others = residual[: -len(state.gamma)]
-        return math.sqrt(float(others @ others) + of_gamma**2)
-
-    def rate(self, step: float) -> float:
-        """By how much this step is shorter than the last. beta follows the weights, so its steps shrink alike."""
-        return min(step / max(self._last_step, 1e-300), 1.0) if self.is_near else 1.0
-
-    def next_state(self, state: State, image: State, step: float, noiseless: bool) -> State:
-        """Anderson's leap needs a smooth and nearly linear update, so it starts afresh after any other.
-
-        A leap that did harm is not forgotten: it is what the next one learns from.
-        """
-        jumped = self._structure.residual.correlation is not None and (image.cells != state.cells).any()
-        self.is_near = not (jumped or step > _NEARLY_LINEAR or noiseless)
-        if not self.is_near:
-            self._accelerator.forget()
-        self._last_step = step
-        vector = image.as_vector()
-        *of_parts, of_gamma = _importance(self._structure, state)
-        importance = np.repeat([*of_parts, 0.0], [len(part) for part in state.parts()])
-        importance[-len(state.gamma) :] = of_gamma
-        following = self._accelerator.next_point(vector, self._residual, importance)
-        if self._swings and step > _NEARLY_LINEAR and not jumped:
-            following = (vector + state.as_vector()) / 2
-        if following is vector:
-            return image
-        state = image.from_vector(following)
-        return replace(state, gamma=self._space.project(state.gamma))
 
 
 def _parameter_step(change: Floats, equations: VarianceEquations, moved: VarianceStep) -> float:
@@ -196,9 +140,3 @@ def _next_state(update: Update, cells: Floats, moved: VarianceStep) -> State:
         levels[number] = _damped(levels[number], verdict.probabilities)
     log_precisions = tuple(spreads.log_precisions for spreads in update.spreads)
     return State(cells, tuple(levels), log_precisions, update.cells.trimming.consistency, moved.gamma, moved.eta)
-
-
-def _importance(structure: Structure, state: State) -> list[Any]:
-    """Weights for a state's `parts`, under which a change has about the size that it gives a row's residual."""
-    of_arrays = [len(part) ** -0.5 for part in (state.cells, *state.levels, *state.log_precisions)]
-    return [*of_arrays, 1.0, 0.5, gamma_importance(structure, state.gamma)]

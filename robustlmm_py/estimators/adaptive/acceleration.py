@@ -1,0 +1,77 @@
+"""How the iteration moves on from a state and its image under the update."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...design.core import Design
+from ...design.structure import Structure
+from ...solver.anderson import Anderson
+from ...solver.space import Space
+from .state import State
+from .steps import gamma_importance
+
+# Steps are combined once the last one was shorter than this, where the iteration is nearly linear.
+_NEARLY_LINEAR = 0.03
+# A long step that undoes this share of the last one is halved, since the two would swing for ever.
+_SWING = 0.7
+
+
+class Stepper:
+    """Chooses the next state from a state and its image under the update: the image, a leap beyond it, or half way."""
+
+    def __init__(self, design: Design, space: Space, first: State) -> None:
+        self._structure = design.structure
+        self._space = space
+        self._accelerator = Anderson()
+        self._residual = np.zeros(len(first.as_vector()), dtype=np.float32)
+        self._swings = False
+        self._last_step = np.inf
+        # Whether the last step was short, and the update smooth.
+        self.is_near = False
+
+    def measure(self, state: State, image: State, of_gamma: float) -> float:
+        """The length of the step to the image, given that of gamma's own step."""
+        # Single precision is enough for a difference, and halves what is held from pass to pass.
+        parts = zip(image.parts(), state.parts(), _importance(self._structure, state), strict=True)
+        residual = np.concatenate([(new - old) * weight for new, old, weight in parts], dtype=np.float32)
+        self._swings = bool(residual @ self._residual < -_SWING * (self._residual @ self._residual))
+        self._residual = residual
+        others = residual[: -len(state.gamma)]
+        return math.sqrt(float(others @ others) + of_gamma**2)
+
+    def rate(self, step: float) -> float:
+        """By how much this step is shorter than the last. beta follows the weights, so its steps shrink alike."""
+        return min(step / max(self._last_step, 1e-300), 1.0) if self.is_near else 1.0
+
+    def next_state(self, state: State, image: State, step: float, noiseless: bool) -> State:
+        """Anderson's leap needs a smooth and nearly linear update, so it starts afresh after any other.
+
+        A leap that did harm is not forgotten: it is what the next one learns from.
+        """
+        jumped = self._structure.residual.correlation is not None and (image.cells != state.cells).any()
+        self.is_near = not (jumped or step > _NEARLY_LINEAR or noiseless)
+        if not self.is_near:
+            self._accelerator.forget()
+        self._last_step = step
+        vector = image.as_vector()
+        *of_parts, of_gamma = _importance(self._structure, state)
+        importance = np.repeat([*of_parts, 0.0], [len(part) for part in state.parts()])
+        importance[-len(state.gamma) :] = of_gamma
+        following = self._accelerator.next_point(vector, self._residual, importance)
+        if self._swings and step > _NEARLY_LINEAR and not jumped:
+            following = (vector + state.as_vector()) / 2
+        if following is vector:
+            return image
+        state = image.from_vector(following)
+        return replace(state, gamma=self._space.project(state.gamma))
+
+
+def _importance(structure: Structure, state: State) -> list[Any]:
+    """Weights for a state's `parts`, under which a change has about the size that it gives a row's residual."""
+    of_arrays = [len(part) ** -0.5 for part in (state.cells, *state.levels, *state.log_precisions)]
+    return [*of_arrays, 1.0, 0.5, gamma_importance(structure, state.gamma)]
