@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...design.core import Design
 from ...design.structure import Structure
 from ...solver.anderson import Anderson
@@ -60,7 +60,7 @@ class Stepper:
         self._last_step = step
         vector = image.as_vector()
         *of_parts, of_gamma = _importance(self._structure, state)
-        importance = np.repeat([*of_parts, 0.0], [len(part) for part in state.parts()])
+        importance = np.repeat(np.array([*of_parts, 0.0]), [len(part) for part in state.parts()])
         importance[-len(state.gamma) :] = of_gamma
         following = self._accelerator.next_point(vector, self._residual, importance)
         if self._swings and step > _NEARLY_LINEAR and not jumped:
@@ -71,7 +71,7 @@ class Stepper:
         return replace(state, gamma=self._space.project(state.gamma))
 
 
-def _importance(structure: Structure, state: State) -> list[Any]:
+def _importance(structure: Structure, state: State) -> list[Floats]:
     """Weights for a state's `parts`, under which a change has about the size that it gives a row's residual."""
-    of_arrays = [len(part) ** -0.5 for part in (state.cells, *state.levels, *state.log_precisions)]
-    return [*of_arrays, 1.0, 0.5, gamma_importance(structure, state.gamma)]
+    by_length = [len(part) ** -0.5 for part in (state.cells, *state.levels, *state.log_precisions)]
+    return [*np.array([*by_length, 1.0, 0.5]), gamma_importance(structure, state.gamma)]
