@@ -63,7 +63,7 @@ class BoundaryWarning(RobustLMMWarning):
 
 
 class SingularInformationWarning(RobustLMMWarning):
-    """The observations that kept weight say nothing about some parameter."""
+    """The observations that kept weight say nothing, or too little, about some parameter."""
 
 
 class CollinearityWarning(RobustLMMWarning):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 
@@ -92,3 +94,24 @@ def noise_in_words(fit: Fit) -> str:
                 "within them counts."
             )
     return " ".join(sentences)
+
+
+def contested_coefficients(fit: Fit) -> list[str]:
+    """Those that move most along the directions of beta in which an adaptive fit's strays hold half of X'X or more.
+
+    Rows that were kept out for their leverage have a note of their own.
+    """
+    design = fit.design
+    if fit.record.stray_share is None or fit.record.n_leverage:
+        return []
+    strays = design.x[fit.record.weights[design.order] < 0.5]
+    if not len(strays):
+        return []
+    whole = design.x.T @ design.x
+    lengths = np.sqrt(whole.diagonal())
+    sizes, axes = np.linalg.eigh(whole / lengths / lengths[:, None])
+    whiten = axes / np.sqrt(np.maximum(sizes, 1e-14)) / lengths[:, None]
+    shares, directions = np.linalg.eigh(whiten.T @ (strays.T @ strays) @ whiten)
+    moved = (design.beta_map @ whiten @ directions) ** 2
+    of_variance = moved[:, shares > 0.5 - 1e-9].sum(axis=1) / (moved.sum(axis=1) + 1e-300)
+    return list(compress(fit.problem.names.fixed, of_variance > of_variance.max() / 2))

@@ -18,7 +18,7 @@ from ..exceptions import listing
 from ..inference.covariance import ENOUGH_GROUPS
 from .deviations import usual_gap
 from .fit import Fit
-from .noise import noise_in_words
+from .noise import contested_coefficients, noise_in_words
 from .tables import tested_correlations
 
 # Beyond this share of tied pairs, robust fits lean towards the ties.
@@ -34,11 +34,12 @@ class Note:
 
 
 def notes_on(fit: Fit) -> list[Note]:
-    return [*_on_the_solution(fit), *_on_the_data(fit), *_on_the_model(fit), *_on_the_method(fit)]
+    parts = (_on_the_solution, _on_the_coefficients, _on_the_data, _on_the_model, _on_the_method)
+    return [note for part in parts for note in part(fit)]
 
 
 def _on_the_solution(fit: Fit) -> Iterator[Note]:
-    """Convergence, boundaries, and coefficients that the fit cannot see."""
+    """Convergence and boundaries."""
     record = fit.record
     names = fit.problem.names
     structure = fit.problem.structure
@@ -78,6 +79,12 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
             "valid, but those coefficients of scale_formula say only that. A simpler one may do as well.",
             exceptions.BoundaryWarning,
         )
+
+
+def _on_the_coefficients(fit: Fit) -> Iterator[Note]:
+    """Those that the fit cannot see, or that no majority of rows decides."""
+    record = fit.record
+    names = fit.problem.names
     if alone := _seen_only_in_single_rows(fit):
         yield Note(
             f"{listing(alone)} is seen only in single-row groups, which form no couple. Its estimate is that of a "
@@ -88,6 +95,12 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
         yield Note(
             f"The rows that kept weight say nothing about {listing(compress(names.params, record.blind))}: these "
             "estimates are arbitrary and have no standard error. Look at outliers(), or merge rare levels.",
+            exceptions.SingularInformationWarning,
+        )
+    elif contested := contested_coefficients(fit):
+        yield Note(
+            f"The values taken for strays hold at least half of the information on {listing(contested)}, so the fit "
+            "may have sided with the wrong ones. Look at outliers(), and compare with estimator='reml'.",
             exceptions.SingularInformationWarning,
         )
 

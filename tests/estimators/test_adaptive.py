@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import KINDS, caught, frame, layered, model_of, model_of_kind, textbook_model
+from helpers import KINDS, caught, frame, layered, model_of, model_of_kind, textbook_data, textbook_model
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
@@ -206,6 +206,18 @@ def test_three_noisy_values_outvote_two_outliers_that_agree():
     data.loc[cell, "deltaBP"] = [70.0, 67.5, 12.7, 18.0, 23.7]
     fit = ctau.mixedlm("deltaBP ~ dose*Treatment + (1 | Rabbit/Treatment)", data).fit("adaptive")
     assert list(fit.weights[cell] > 0.5) == [False, False, True, True, True]
+
+
+def test_a_cell_that_is_half_outliers_is_named():
+    data = textbook_data("oats").astype({"Y": float})
+    cell = data.index[(data["N"] == "0.6cwt") & (data["V"] == "Victory")]
+    for count in (2, 3):
+        spoilt = data.assign(Y=data["Y"] + 200 * data.index.isin(cell[:count]))
+        with caught() as warned:
+            ctau.mixedlm("Y ~ N*V + (1 | B/V)", spoilt).fit("adaptive")
+        said = [str(each.message) for each in warned if "half of the information" in str(each.message)]
+        assert len(said) == (count == 3)
+    assert "on 'N[T.0.6cwt]:V[T.Victory]', so" in said[0]
 
 
 def test_a_fit_that_stops_early_says_so():
