@@ -57,7 +57,10 @@ def intervals(fit, sample):
         "variance": table["estimate"].iloc[fit.k_fe :],
     }
     found = {f"{what}|{name}": value for what, part in parts.items() for name, value in part.items()}
-    return found | {"lost": (fit.weights.to_numpy()[honest] == 0).mean(), "sandwich": fit.cov_type != "model"}
+    return found | {
+        "lost": (fit.weights.to_numpy()[honest] == 0).mean(),
+        "sandwich": fit.cov_type not in ("model", "kenward-roger"),
+    }
 
 
 def columns(draws, what):
