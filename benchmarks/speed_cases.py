@@ -19,6 +19,7 @@ class Case:
     methods: tuple
     in_r: str = "lmer(y ~ t + x + (t | g), d)"
     factors: tuple = ("g",)
+    rounds: int = 1
 
 
 def far_cells(rng, count):
@@ -109,15 +110,19 @@ OURS = (*ROBUST, "reml")
 ALL = (*OURS, "lme4", "mixedlm-rs")
 CASES = {
     "autism": Case(autism, (*ROBUST, "statsmodels")),
-    "30 x 6": Case(lambda: slopes([6] * 30), (*ALL, "statsmodels")),
-    "10,000 x 10": Case(lambda: slopes([10] * 10_000), (*ALL, "smdm DASvar", "smdm DAStau")),
+    "30 x 6": Case(lambda: slopes([6] * 30), (*ALL, "statsmodels"), rounds=3),
+    "10,000 x 10": Case(lambda: slopes([10] * 10_000), (*ALL, "smdm DASvar", "smdm DAStau"), rounds=3),
     "100,000 x 10": Case(lambda: slopes([10] * 100_000), (*OURS, "results")),
     "1,000,000 x 10": Case(lambda: slopes([10] * 1_000_000), ROBUST),
-    "76 x 770": Case(lambda: slopes([770] * 76), ALL),
+    "76 x 770": Case(lambda: slopes([770] * 76), ALL, rounds=3),
     "one of 50,000 and 500 x 10": Case(lambda: slopes([50_000] + [10] * 500), ROBUST),
     "10,000 x 10, 60 columns": Case(lambda: slopes([10] * 10_000, 57), ROBUST),
     "20 x 300 x 3": Case(
-        lambda: three_levels(20, 300), (*OURS, "lme4"), "lmer(y ~ t + (1 | site/person), d)", ("site", "person")
+        lambda: three_levels(20, 300),
+        (*OURS, "lme4"),
+        "lmer(y ~ t + (1 | site/person), d)",
+        ("site", "person"),
+        rounds=3,
     ),
     "10 x 2,500 x 3": Case(lambda: three_levels(10, 2500), OURS),
     "lectures": Case(lectures, (*OURS, "lme4"), "lmer(y ~ service + (1 | s) + (1 | d) + (1 | dept), d)", ("s", "dept")),

@@ -58,7 +58,10 @@ class Anderson:
             leap -= np.multiply(change, weight, dtype=float)
         weighted_leap = leap * importance
         length = float(np.sqrt(weighted_leap @ weighted_leap))
-        if (weighted_leap + residual) @ residual < 0:
+        weighted_leap += residual
+        if weighted_leap @ residual < 0:
             # The leap leads back to a point that the iteration is leaving, which is no stable solution. Leap away.
             leap = -leap
-        return image + leap * min(1.0, _LONGEST_LEAP / max(length, 1e-300))
+        leap *= min(1.0, _LONGEST_LEAP / max(length, 1e-300))
+        leap += image
+        return leap

@@ -10,9 +10,10 @@ from ..._arrays import Floats
 from ...gaussian.factor import totals_by
 from ..base import Evidence, ModelFit
 from ..equations import Equations
-from ..likelihood import Deviance, LikelihoodEvidence
+from ..likelihood import LikelihoodEvidence
 from .response import responsive_slope
 from .update import Update
+from .variances import VarianceEquations
 
 
 class AdaptiveEvidence(Evidence):
@@ -20,14 +21,16 @@ class AdaptiveEvidence(Evidence):
 
     allows_for_leverage = True
 
-    def __init__(self, update: Update, point: Deviance) -> None:
-        self.point = point
+    def __init__(self, equations: VarianceEquations) -> None:
+        update = equations.update
+        # First, so that its large arrays are gone before the deviance makes its own.
+        self._slope = responsive_slope(update)
+        self.point = equations.tilted_deviance()
         self.keep = update.model.keep
         self.weighting = update.model.weighting
         self.state = update.model.state
         self._model = update.model
-        self._gaussian = LikelihoodEvidence(point)
-        self._slope = responsive_slope(update)
+        self._gaussian = LikelihoodEvidence(self.point)
         self._absorbed_by_spreads = _absorbed_by_spreads(update)
         self._cell_scores = update.cell_scores(update.model.state.cells)
         self._level_scores = {number: update.level_scores(number) for number in update.levels}

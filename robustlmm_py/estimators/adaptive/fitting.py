@@ -94,9 +94,9 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
 
 
 def _solution(equations: VarianceEquations, convergence: Convergence, noiseless: bool) -> Solution:
-    point = equations.tilted_deviance()
+    evidence = AdaptiveEvidence(equations)
+    point = evidence.point
     probabilities = equations.update.cells.probabilities
-    evidence = AdaptiveEvidence(equations.update, point)
     noise = noise_of(equations.update)
     return Solution(
         point.beta, point.gamma, point.eta, convergence, evidence, lambda: probabilities, noiseless, noise=noise

@@ -20,7 +20,7 @@ _LARGEST_LOSS = 0.8
 def responsive_slope(update: Update) -> Floats:
     """H = -d(X' Sigma^-1 e) / d beta, where a, b and h follow beta and the variances are held."""
     regression = Regression(update.model.sigma)
-    precision = update.model.sigma.precision
+    precision = regression.precision
     lost = _lost_to_levels(update, regression)
     lost += sum(each(lambda batch: _lost_to_cells(update, batch), regression.batches))
     lost += sum(each(lambda batch: _lost_to_spreads(update, regression, batch), regression.batches))
