@@ -1,6 +1,6 @@
 """The algebra of the Gaussian model: solving with Sigma, its determinant, and their derivatives.
 
-Other stages use `Gaussian` and `Sigma` alone. Behind them Sigma is built up in factors: the residual model, then one
+Other stages use `Gaussian`, `Sigma` and `Regression`. Sigma is built up in factors: the residual model, then one
 `Layer` of random effects for each nested grouping, or one layer and a dense `Crossing` of all other factors.
 """
 

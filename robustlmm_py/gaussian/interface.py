@@ -164,17 +164,6 @@ class Sigma:
         """Sigma^-1 times (N, ...) on the rows kept; on the others, the error of predicting them from those."""
         return self._on_columns("solve", columns).reshape(columns.shape)
 
-    def data_innovations(self, beta: Floats) -> Floats:
-        """(N, k + 1) the `innovations` of X and of y - X beta."""
-        design = self.gaussian.design
-
-        def work(factor: Factor) -> Floats:
-            columns = data_of(design, factor.batch.rows)
-            columns[:, -1] -= design.x[factor.batch.rows] @ beta
-            return factor.solve(columns)
-
-        return self._by_row(work)
-
     def solve(self, columns: Floats) -> Floats:
         """Sigma^-1 times (N, ...), zero on the rows not kept."""
         flat = columns.reshape(len(columns), -1)
@@ -208,10 +197,6 @@ class Sigma:
     def residual_innovations(self, columns: Floats) -> Floats:
         """The `innovations` of (N, m) under R alone."""
         return self._by_row(lambda factor: factor.residuals.solve(columns[factor.batch.rows]))
-
-    def residual_products(self, columns: Floats) -> Floats:
-        """R times (N, m), on all rows."""
-        return self._by_row(lambda factor: factor.residuals.multiply(columns[factor.batch.rows]))
 
     def conditional(self, residuals: Floats) -> Conditional:
         diagonal = self.diagonal

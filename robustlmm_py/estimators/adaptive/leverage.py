@@ -23,8 +23,6 @@ _ALPHA = 0.001
 _LEAST_SHARE = 0.1
 # Rows times forms, beyond which the test would take too much memory.
 _ENTRIES = 2_000_000
-# A row this many standard deviations from the others' median error is a stray among them, and does not speak for them.
-_DISSENT = 3.5
 
 
 def returning_rows(point: Deviance, usable: Bools) -> Bools:
@@ -38,8 +36,7 @@ def returning_rows(point: Deviance, usable: Bools) -> Bools:
     if not _is_worth_testing(design, len(rows)):
         return back
     predictions = Predictions(point)
-    errors = predictions.errors[rows]
-    agreeing = rows[np.abs(errors - np.median(errors)) < _DISSENT * predictions.deviations[rows]]
+    agreeing = predictions.agreeing(rows)
     if 2 * len(agreeing) <= len(rows) or _least_share_of_others(point, agreeing) < _LEAST_SHARE:
         return back
     directions, sizes, _ = np.linalg.svd(design.x[agreeing], full_matrices=False)

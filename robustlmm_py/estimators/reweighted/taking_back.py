@@ -106,10 +106,14 @@ class Predictions:
         unbiased = np.abs(x.T @ forms).max(axis=0) < 1e-5 * np.abs(x.T @ targets).max(axis=0) + 1e-9
         return np.where(unbiased, np.sqrt(variance) * stdtrit(freedom.clip(1, 1e6), 1 - alpha / 2), np.nan)
 
+    def agreeing(self, rows: Ints) -> Ints:
+        """Those of these rows whose errors are near their median."""
+        errors = self.errors[rows]
+        return rows[np.abs(errors - np.median(errors)) < _DISSENT * self.deviations[rows]]
+
     def is_ordinary_level(self, grouping: Grouping, rows: Ints) -> bool:
         """Whether a level that was dropped whole has an ordinary mean, and ordinary slopes."""
-        errors = self.errors[rows]
-        agreeing = rows[np.abs(errors - np.median(errors)) < _DISSENT * self.deviations[rows]]
+        agreeing = self.agreeing(rows)
         if 2 * len(agreeing) <= len(rows):
             return False
         columns = np.column_stack([np.ones(len(agreeing)), *self._slope_columns(grouping, agreeing)])
