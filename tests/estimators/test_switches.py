@@ -10,7 +10,8 @@ from robustlmm_py.estimators import likelihood
 from robustlmm_py.estimators.adaptive import fitting as adaptive_fitting
 from robustlmm_py.estimators.adaptive import steps
 from robustlmm_py.estimators.likelihood import deviance
-from robustlmm_py.estimators.reweighted import first_screen, screening, taking_back, trimming
+from robustlmm_py.estimators.reweighted import taking_back, trimming
+from robustlmm_py.estimators.start import first_screen, screening
 from robustlmm_py.gaussian import forms, interface, layout
 from robustlmm_py.inference import sandwich
 

@@ -11,7 +11,7 @@ from ...gaussian.factor import totals_by
 from ..base import Evidence, ModelFit
 from ..equations import Equations
 from ..likelihood import LikelihoodEvidence
-from .response import responsive_slope
+from .sensitivity import responsive_slope
 from .update import Update
 from .variances import VarianceEquations
 

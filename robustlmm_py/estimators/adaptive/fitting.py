@@ -13,9 +13,9 @@ from ...exceptions import DataError
 from ...solver.newton import Convergence
 from ...solver.space import Space
 from ..base import Options, Solution, Start, Tick
-from ..reweighted.first_screen import first_screen
-from ..reweighted.leverage import bend_the_fit, far_rows, lost_far_rows
-from ..reweighted.screening import worst_cells
+from ..start.first_screen import first_screen
+from ..start.leverage import bend_the_fit, far_rows, lost_far_rows
+from ..start.screening import worst_cells
 from .acceleration import Stepper
 from .evidence import AdaptiveEvidence
 from .leverage import returning_rows, with_rows_back

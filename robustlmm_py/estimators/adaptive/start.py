@@ -11,8 +11,8 @@ from scipy.linalg import eigh
 from ..._arrays import Bools, Floats, Ints, weighted_median
 from ...design.core import Design
 from ..base import Solution
-from ..reweighted.first_screen import CUTOFF, kept_rows
-from ..reweighted.screening import eliminate
+from ..start.first_screen import CUTOFF, kept_rows
+from ..start.screening import eliminate
 from .state import State, factors_of
 
 # A level further out than this many standard deviations stays out altogether. Freed, it would keep some pull.

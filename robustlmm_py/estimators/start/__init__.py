@@ -1,0 +1,1 @@
+"""The high-breakdown screen from which the efficient estimators start."""
