@@ -7,13 +7,13 @@ import inspect
 from collections.abc import Callable, Mapping
 
 import numpy as np
-import pandas as pd
 
 from ._arrays import triangle
 from ._typing import Unchecked
 from .estimators import ESTIMATORS
 from .estimators.base import Options, Start
 from .exceptions import OptionError, StatsmodelsArgumentWarning, UnknownArgumentError, listing, warn
+from .reading.labelled import in_order, labels_of
 from .reading.problem import Problem
 
 _OPTIMISERS = {"bfgs", "lbfgs", "cg", "powell", "nm", "newton", "ncg", "basinhopping", "minimize"}
@@ -67,15 +67,18 @@ def read_start(given: Unchecked, problem: Problem, options: Options) -> Start | 
     if hasattr(given, "cov_re"):
         block = np.asarray(given.cov_re)
         given = np.concatenate([given.fe_params, block[triangle(len(block))], given.vcomp])
-    if isinstance(given, pd.Series) and set(given.index) == set(names):
-        given = given[names]
+    if set(labels_of(given) or ()) & set(names):
+        # statsmodels names some variances otherwise, so only the labels that are ours must be in their places.
+        labels = labels_of(given) or []
+        is_in_place = all(label == name or label not in names for label, name in zip(labels, names, strict=False))
+        given = list(dict(given).values()) if is_in_place else in_order(given, names, "start_params")
     try:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
         values = np.array([])
     if values.shape == (len(names),):
         # A column that was dropped has NaN in `params`.
-        dropped = np.pad(problem.design.is_dropped, (0, problem.structure.n_params))
+        dropped = np.pad(problem.is_blank, (0, problem.structure.n_params))
         values = np.where(dropped & np.isnan(values), 0, values)
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise OptionError(

@@ -39,9 +39,16 @@ MixedLM = RobustMixedLM
 
 
 def compare(
-    fits: Mapping[str, RobustMixedLMResults] | Sequence[RobustMixedLMResults], show: str | None = "std_err"
+    fits: Mapping[str, RobustMixedLMResults] | Sequence[RobustMixedLMResults],
+    show: str | None = "std_err",
+    *,
+    stars: bool = False,
+    rename: Mapping[str, str] | None = None,
+    keep: Sequence[str] | None = None,
+    statistics: Sequence[str] | None = None,
+    exponentiate: bool = False,
 ) -> Report:
-    """Set fits side by side, with what each set aside.
+    """Set fits side by side, as a table for yourself or for a journal.
 
     Parameters
     ----------
@@ -49,11 +56,22 @@ def compare(
         {name: fit}, or fits alone.
     show : {"std_err", "pvalue", None}
         What stands in brackets beside each estimate.
+    stars : bool
+        Mark the coefficients whose p-values are below 0.05, 0.01 and 0.001.
+    rename : dict, optional
+        {row: name to show}.
+    keep : list of str, optional
+        The rows to show, in order. A term stands for all its coefficients.
+    statistics : list of str, optional
+        Any of "rows", "groups", "AIC", "BIC", "ICC" and "R2", in place of what each fit set aside. AIC and BIC are left
+        out, with a note, unless the likelihoods can be compared.
+    exponentiate : bool
+        Show the coefficients as odds or rate ratios, for the fits that have any.
 
     Returns
     -------
     Report
-        It prints and exports as every table does.
+        It prints and exports as every table does: `to_latex`, `to_html`, `to_markdown`, and for Word `to_docx`.
 
     Examples
     --------
@@ -63,7 +81,7 @@ def compare(
     >>> round(float(table.to_frame().loc["Days", ("reml", "estimate")]), 1)
     10.5
     """
-    from .report.comparison import side_by_side
+    from .report.comparison import Style, side_by_side
 
     if isinstance(fits, Sequence):
         fits = {f"({number})": fit for number, fit in enumerate(fits, 1)}
@@ -73,9 +91,8 @@ def compare(
         or not all(isinstance(fit, RobustMixedLMResults) for fit in fits.values())
     ):
         raise OptionError("compare takes a dict of this package's results. For statsmodels' fit, use estimator='reml'.")
-    return side_by_side(
-        {name: fit._fit for name, fit in fits.items()}, show and choice("show", show, ("std_err", "pvalue"))
-    )
+    style = Style(show and choice("show", show, ("std_err", "pvalue")), stars, rename, keep, statistics, exponentiate)
+    return side_by_side({name: fit._fit for name, fit in fits.items()}, style)
 
 
 def lr_test(smaller: RobustMixedLMResults | None, larger: RobustMixedLMResults) -> likelihood_ratio.LikelihoodRatio:

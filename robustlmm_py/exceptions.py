@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 from statsmodels.tools import sm_exceptions
+
+_SILENCED: ContextVar[bool] = ContextVar("silenced", default=False)
 
 
 class RobustLMMError(ValueError):
@@ -98,6 +102,22 @@ class StatsmodelsArgumentWarning(RobustLMMWarning):
     """statsmodels' reml=, method=, use_sparse= or use_sqrt= has no effect here."""
 
 
+class ResponseWarning(RobustLMMWarning):
+    """The response looks like counts, ratings or censored values under a Gaussian model; or no power suits it."""
+
+
+class SeparationWarning(RobustLMMWarning):
+    """A term predicts some responses perfectly, so its coefficient has no finite estimate."""
+
+
+class OverdispersionWarning(RobustLMMWarning):
+    """Counts or proportions vary more than their family allows."""
+
+
+class PilotEffectWarning(RobustLMMWarning):
+    """A power study takes a pilot's own estimate for the effect."""
+
+
 class FailedDrawsWarning(RobustLMMWarning):
     """Some bootstrap or simulation draws, or some of many responses, gave no fit."""
 
@@ -115,7 +135,18 @@ def caller_frame() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep the call."""
-    warnings.warn(message, category, stacklevel=caller_frame()[1] + 1)
+    if not _SILENCED.get():
+        warnings.warn(message, category, stacklevel=caller_frame()[1] + 1)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop the package's warnings in this thread alone. `warnings.catch_warnings` would change them for all."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -16,9 +16,10 @@ from ._progress import progress_bar
 from ._threads import threads
 from ._typing import ColumnSpec, Foreign, Label, Namespace, TableLike
 from .compatibility import read_start, translate_arguments
+from .estimators import default_estimator
 from .estimators.options import DEFAULT_MAX_PARTNERS, check_options
 from .estimators.rho import Rho
-from .exceptions import OptionError, warn
+from .exceptions import DataError, ExactFitError, OptionError, warn
 from .fitted import RobustMixedLMResults
 from .prediction.random_effects import rows_of_group
 from .reading.formula_sides import Formulas
@@ -28,9 +29,11 @@ from .reading.from_formula import problem_from_formula
 from .reading.names import COMPONENT
 from .reading.new_rows import Extras, new_rows
 from .reading.problem import Problem
+from .reading.response_arguments import ResponseArguments
 from .reading.rows import Arguments
 from .results.fit import Fit, fit_problem
 from .results.notes import notes_on
+from .results.response_notes import constant_occasion, other_model
 from .storage import archive as storage
 
 # Below so many rows, threads cost more than they gain.
@@ -55,7 +58,7 @@ class ModelData:
 
 
 class RobustMixedLM:
-    """A linear mixed model. This constructor takes arrays; `mixedlm` takes a formula and a table.
+    """A mixed model. This constructor takes arrays; `mixedlm` takes a formula and a table.
 
     In group i, y_i = X_i beta + e_i, with Cov(e_i) = eta (R_i + sum_j gamma_j V_ij). `MixedLM` is another name for
     the class.
@@ -134,6 +137,14 @@ class RobustMixedLM:
         scale_formula: str | None = None,
         weights: ColumnSpec | None = None,
         offset: ColumnSpec | None = None,
+        family: Foreign = "gaussian",
+        link: str | None = None,
+        trials: ColumnSpec | None = None,
+        exposure: ColumnSpec | None = None,
+        zero_inflation: bool = False,
+        boxcox: str | float | None = None,
+        limits: Sequence[float | ColumnSpec | None] | None = None,
+        censored: ColumnSpec | None = None,
         missing: str = "drop",
         eval_env: int | Namespace = 0,
         **others: object,
@@ -177,6 +188,24 @@ class RobustMixedLM:
             A formula for the log of the residual variance, such as "~arm".
         weights, offset : column name or values, optional
             Known precisions, as in lme4, and a known part of the mean.
+        family : str or statsmodels family
+            "gaussian"; for counts, "poisson" or "negative-binomial"; for yes or no, "binomial"; for events among
+            trials, that or "beta-binomial"; for ratings, "ordinal".
+        link : str, optional
+            "log" for counts. For the other families "logit", which is the default, "probit" or "cloglog".
+        trials, exposure : column name or values, optional
+            The number of trials behind each number of events, in place of `cbind(yes, no)` on the left; and the time
+            or size to which each count's mean is proportional.
+        zero_inflation : bool
+            Whether one share of the counts is zero whatever the predictors.
+        boxcox : "auto" or float, optional
+            Model a power of a positive response, scaled so that coefficients are effects in its own units at its
+            median. "auto" estimates the power.
+        limits : (low, high), optional
+            A value at or beyond a limit is censored there. Each is None, a number or a column, in the units of the
+            data. A row whose limit is missing has none.
+        censored : column name or values, optional
+            -1 where the true value is at most the one given, 1 where it is at least that, and 0 where it is exact.
         missing : {"drop", "raise"}
             What to do with a row that lacks a value that the model uses. Blank text is missing. Rows go before any
             term is evaluated, so `x.fillna(0)` in a formula keeps none.
@@ -204,8 +233,9 @@ class RobustMixedLM:
         given = Arguments(
             groups, time, varcov, correlation, weights, offset, subset, missing, correlation_by, coordinates, nugget
         )
+        kind = ResponseArguments(family, link, trials, exposure, zero_inflation, boxcox, limits, censored)
         with threads(1):
-            return cls._of(problem_from_formula(formulas, data, given, namespace))
+            return cls._of(problem_from_formula(formulas, data, given, kind, namespace))
 
     @classmethod
     def _of(cls, problem: Problem) -> RobustMixedLM:
@@ -217,7 +247,7 @@ class RobustMixedLM:
         self._problem = problem
         names = problem.names
         z = problem.structure.terms[0].columns if names.block else np.zeros((len(problem.y), 0))
-        self.endog, self.exog, self.exog_re = map(_read_only, (problem.y, problem.exog, z))
+        self.endog, self.exog, self.exog_re = map(_read_only, (problem.left_side, problem.exog, z))
         self.endog_names = names.response
         self.exog_names = list(names.fixed)
         self.formula = None if problem.recipe is None else problem.recipe.formula
@@ -294,8 +324,9 @@ class RobustMixedLM:
 
     def fit(
         self,
-        estimator: str = "composite-tau",
+        estimator: str | None = None,
         *,
+        points: int | None = None,
         rho: str | Rho | None = None,
         tuning: tuple[float, float] | float | str | None = None,
         cov_type: str | None = None,
@@ -317,9 +348,13 @@ class RobustMixedLM:
 
         Parameters
         ----------
-        estimator : str
-            "adaptive", which we recommend; "composite-tau", the default; or "reml". Also "reweighted",
-            "composite-s", "composite-mm", "tau", "s", "mm", "smdm" and "ml".
+        estimator : str, optional
+            "adaptive", which we recommend; "composite-tau", the default for a Gaussian response; or "reml". Also
+            "reweighted", "composite-s", "composite-mm", "tau", "s", "mm", "smdm" and "ml". With `family` or censored
+            values there are "adaptive", which is then the default, and "ml".
+        points : int, optional
+            With `family` or censored values, the points of the adaptive quadrature along each effect; 1 is Laplace's
+            approximation. By default, enough of them for one grouping factor with one or two effects, and else 1.
         rho : str or Rho, optional
             "optimal", "bisquare", "rocke" (for S only), or an instance. For "adaptive" and "reweighted" it is that
             of the start.
@@ -364,14 +399,25 @@ class RobustMixedLM:
         {'Intercept': 251.4, 'Days': 10.5}
         """
         translate_arguments(others, self.fit)
-        options = check_options(estimator, rho, tuning, cov_type, min_ratio, init, max_partners, maxiter, tol, seed)
+        estimator = default_estimator(self._problem.design) if estimator is None else estimator
+        if not self._problem.observation.is_linear and not (rho is tuning is start_params is None):
+            raise OptionError("rho, tuning and start_params are for an uncensored Gaussian response. Leave them out.")
+        options = check_options(
+            estimator, rho, tuning, cov_type, min_ratio, init, max_partners, maxiter, tol, seed, points
+        )
         if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise OptionError(f"n_jobs must be a number of threads, or -1 for all cores, not {n_jobs!r}.")
         problem = self._problem
         n_jobs = 1 if n_jobs is None and self.nobs < _THREADED_ROWS else n_jobs
         start = read_start(start_params, problem, options)
         with progress_bar(progress, "fitting") as tick, threads(n_jobs):
-            fit = fit_problem(problem, options, start, tick)
+            try:
+                fit = fit_problem(problem, options, start, tick)
+            except (ExactFitError, DataError) as error:
+                cause = constant_occasion(problem) or other_model(problem)
+                if cause is None:
+                    raise
+                raise type(error)(f"{cause} {error}") from None
         for note in notes_on(fit):
             if note.category:
                 warn(note.text, note.category)

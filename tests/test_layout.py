@@ -26,6 +26,7 @@ STAGES = [
     "datasets",
     "transforms",
     "display",
+    "observation",
     "design",
     "gaussian",
     "solver",
@@ -50,18 +51,22 @@ STAGES = [
 RETURNED = [
     "diagnostics.checks.Check",
     "diagnostics.influence.Influence",
+    "diagnostics.level_effects.LevelEffects",
+    "diagnostics.new_outliers.NewOutliers",
     "diagnostics.outliers.Outliers",
     "diagnostics.sensitivity.Sensitivity",
     "display.document.Report",
     "display.frames.ResultTable",
     "hypotheses.likelihood_ratio.LikelihoodRatio",
+    "hypotheses.marginal_effects.MarginalEffects",
     "hypotheses.means.MarginalMeans",
     "many.results.ManyResults",
     "prediction.result.Prediction",
     "report.page.HtmlReport",
     "results.bootstrap.Bootstrap",
+    "simulation.power_results.PowerResults",
 ]
-NUMERICAL = ("design", "gaussian", "solver", "estimators", "inference")
+NUMERICAL = ("observation", "design", "gaussian", "solver", "estimators", "inference")
 FILES = {
     path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text("utf-8")) for path in ROOT.rglob("*.py")
 }

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._arrays import Bools, Floats, Ints, content_ranks, scramble
+from ..observation import GAUSSIAN, Observation
 from .columns import independent_basis
 from .scaling import Scaling
 from .structure import Structure
@@ -46,6 +47,10 @@ class Design:
     predictors: Callable[[], list[Floats]]  # the user's numeric variables, in the user's order; NaN where unused
     crossed: bool = False
     whole_groups: bool = False  # sample couples and solve by whole groups, never by their inner levels
+    # Under a family y is the response itself, and the offset stands apart. A Gaussian y has lost its offset.
+    observation: Observation = GAUSSIAN
+    offset: Floats | float = 0.0
+    intercept: Floats | None = None  # (k,) the row of `beta_map` for an intercept that thresholds stand in for
     cache: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @property
@@ -76,14 +81,20 @@ class Design:
         """(k, K) from the user's coefficients to the scaled ones of the same fitted values."""
         dropped = self.is_dropped
         inverse = np.empty(self.beta_map.T.shape)
-        inverse[:, ~dropped] = np.linalg.inv(self.beta_map[~dropped])
+        inverse[:, ~dropped] = np.linalg.inv(self._square_map)[:, int(self.intercept is not None) :]
         inverse[:, dropped] = -inverse[:, ~dropped] @ self.aliases[~dropped]
         return inverse
 
     def scaled_beta(self, beta: Floats) -> Floats:
         """The same for one vector, without the rounding of an inverse."""
         dropped = self.is_dropped
-        return np.linalg.solve(self.beta_map[~dropped], (beta - self.aliases @ beta[dropped])[~dropped])
+        kept = (beta - self.aliases @ beta[dropped])[~dropped]
+        return np.linalg.solve(self._square_map, kept if self.intercept is None else np.append(0, kept))
+
+    @property
+    def _square_map(self) -> Floats:
+        kept = self.beta_map[~self.is_dropped]
+        return kept if self.intercept is None else np.vstack([self.intercept, kept])
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """Keep something that depends on neither y nor x, so that refits share it."""
@@ -146,8 +157,20 @@ class Design:
             structure=self.structure.take(rows),
             offsets=np.concatenate([[0], np.cumsum(sizes)]),
             order=self.order[rows],
+            observation=self.observation.take(rows),
+            offset=self.offset[rows] if isinstance(self.offset, np.ndarray) else 0.0,
             cache={},
         )
+
+
+def with_family(design: Design, family: Observation, offset: Floats | None) -> Design:
+    """The family and the offset are in the user's order. Where thresholds are, the first column is their intercept."""
+    design = replace(
+        design, observation=family.take(design.order), offset=0.0 if offset is None else offset[design.order]
+    )
+    if not family.absorbs_intercept:
+        return design
+    return replace(design, intercept=design.beta_map[0], beta_map=design.beta_map[1:], aliases=design.aliases[1:])
 
 
 def build_design(

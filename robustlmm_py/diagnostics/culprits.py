@@ -12,7 +12,6 @@ import numpy as np
 
 from .._arrays import Bools, Floats
 from .._progress import Tick
-from ..estimators.base import Start
 from ..gaussian import Gaussian
 from ..gaussian.factor import totals_by
 from ..results.fit import Fit
@@ -38,6 +37,12 @@ class GapSearch:
     def __init__(self, robust: Fit, classical: Fit, suspects: Suspects, tick: Tick) -> None:
         self._robust = robust
         self._design = classical.design
+        self._working = classical.design_with_spreads
+        if classical.record.family is not None:
+            # The classical fit's working response is what pulls on its coefficients.
+            working = self._working.to_user_order(self._working.y)
+            suspects.level_errors = working - robust.problem.exog @ robust.record.beta
+            suspects.cell_errors = classical.record.family.working - classical.record.family.cavity_mean
         # Four digits of a standard deviation are plenty.
         self._options = replace(classical.options, tol=max(classical.options.tol, 1e-4))
         self._suspects = suspects
@@ -61,8 +66,8 @@ class GapSearch:
         """Both are in the user's order."""
         self._tick()
         design = self._design if precisions is None else self._design.with_precisions(precisions[self._design.order])
-        start = Start(self._robust.scaled.beta, self._gamma, given=True)
-        return refit(design, ~rows[design.order], self._options, start)
+        # From a start of its own, since the rows that go may have spoilt the variances.
+        return refit(design, ~rows[design.order], self._options, None)
 
     def without(self, names: list[Suspect]) -> Refit | None:
         if frozenset(names) not in self._known:
@@ -111,7 +116,7 @@ class GapSearch:
 
     def _gains(self, keep: Bools) -> tuple[Floats, Floats]:
         """In the user's order: (N, K) the gaps' derivatives in each response, and (N,) the terms of e' Sigma^-1 e."""
-        design = self._design
+        design = self._working
         sigma = Gaussian(design, keep[design.order]).at(self._gamma)
         errors = self._suspects.level_errors[design.order]
         solved = sigma.solve(np.column_stack([design.x, errors]))

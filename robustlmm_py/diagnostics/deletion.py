@@ -9,7 +9,7 @@ from .._progress import Tick
 from ..design.core import Design
 from ..design.groupings import Grouping
 from ..estimators import estimate, guarded, reweighted_beside
-from ..estimators.base import Estimate, Start
+from ..estimators.base import Estimate
 from ..gaussian import Gaussian
 from ..gaussian.factor import totals_by
 from ..inference.sandwich import influence_of
@@ -33,10 +33,8 @@ def by_refitting(fit: Fit, levels: Ints, tick: Tick) -> Floats:
 
 
 def _change_without(fit: Fit, keep: Bools) -> Floats:
-    beta, gamma, _ = fit.scaled
-    # A robust objective has several minima, so it is searched afresh, as a fit to the smaller data would be.
-    start = Start(beta, gamma, given=True) if fit.method.gaussian else None
-    without = refit(fit.design, keep, for_refitting(fit.options), start)
+    # From a start of its own, as a fit to the smaller data would be: this level may have spoilt the estimates.
+    without = refit(fit.design, keep, for_refitting(fit.options), None)
     if without is None:
         return np.full(len(fit.record.beta), np.nan)
     return fit.record.beta - without.beta

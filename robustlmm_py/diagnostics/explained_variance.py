@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..gaussian import Gaussian
 from ..results.fit import Fit
+from ..results.icc import relative_noise
 from ..results.noise import rows_set_aside
 
 
@@ -14,14 +16,22 @@ def r_squared(fit: Fit) -> pd.Series:
 
     f is the variance of X beta over the rows. After Johnson, u is the mean of z' G z, and e likewise the mean residual
     variance. Rows that were set aside for their leverage would dominate f, so then only the rows kept count.
+    What all residuals of a single field share cannot be seen in it, and is not counted.
     """
-    structure = fit.structure_with_spreads
-    gamma = fit.record.gamma
+    design = fit.design if fit.precisions is None else fit.design.with_precisions(fit.precisions[fit.design.order])
+    structure = design.structure
+    beta, gamma, eta = fit.scaled
     rows = np.arange(structure.n_rows)
     if fit.record.n_leverage:
-        rows = rows[~rows_set_aside(fit)]
-    fixed = np.var(fit.problem.exog[rows] @ fit.record.beta, ddof=1)
-    total = fit.record.eta * structure.row_variances(gamma)[rows].mean()
-    residual = fit.record.eta * structure.residual.entries(rows, rows, gamma[structure.n_ratios :]).mean()
-    explained = {"marginal": fixed, "conditional": fixed + total - residual}
-    return pd.Series(explained, name="r2") / (fixed + total)
+        rows = rows[~rows_set_aside(fit)[design.order]]
+    fixed = np.var(design.x[rows] @ beta, ddof=1)
+    of_effects = eta * np.mean(gamma[: structure.n_ratios] @ structure.entries(rows, rows))
+    residual = eta * structure.residual.entries(rows, rows, gamma[structure.n_ratios :]).mean()
+    if not fit.observation.has_scale:
+        residual = relative_noise(fit)
+    elif structure.residual.correlation is not None and not design.has_independent_groups:
+        ones = np.ones((structure.n_rows, 1))
+        shared = Gaussian(design).at(gamma).factors[0].residuals.multiply(ones).mean() / len(ones)
+        residual = (residual - eta * shared) * len(ones) / (len(ones) - 1)
+    explained = {"marginal": fixed, "conditional": fixed + of_effects}
+    return pd.Series(explained, name="r2") / (fixed + of_effects + residual)

@@ -29,6 +29,11 @@ _FAULTS = {
     "serial": "serial correlation",
     "slopes": "a missing random slope",
     "between": "a slope that differs between and within groups",
+    "skewness": "skewed residuals",
+    "level": "a spread that changes with the level",
+    "dispersion": "overdispersion",
+    "zeros": "excess zeros",
+    "proportional odds": "an effect that differs between the thresholds",
 }
 
 
@@ -147,7 +152,7 @@ class Explanation:
         far = self.suspects.all_far_rows() | self.suspects.rows_of(self.culprits)
         precisions = self.robust.precisions
         trials: list[tuple[Bools, Floats | None]] = []
-        if precisions is not None and np.ptp(precisions) > 0:
+        if precisions is not None and np.ptp(precisions) > 0 and self.robust.observation.is_linear:
             trials.append((self.suspects.rows_of(self.culprits), precisions))
         if far.any():
             trials.append((far, None))
@@ -198,16 +203,16 @@ class Explanation:
         count = int(rows.sum())
         above = int((self.suspects.level_errors[rows] > 0).sum())
         fewer = min(above, count - above)
-        if fewer > 0.3 * count or 2 * bdtr(fewer, count, 0.5) > 0.01:
+        if not self.robust.observation.is_linear or fewer > 0.3 * count or 2 * bdtr(fewer, count, 0.5) > 0.01:
             return []
         side = "above" if above > fewer else "below"
         sentence = (
             f"Of those values {1 - fewer / count:.0%} lie {side} the fit, as in a skewed tail: {self._name} then "
             f"estimates the mean, and {self.robust_name} the typical value."
         )
-        is_plain = self.robust.problem.names.response.isidentifier()
+        is_plain = self.robust.problem.names.response.isidentifier() and self.robust.problem.measured is None
         if side == "above" and is_plain and (self.robust.problem.y > 0).all():
-            return [sentence, "A logarithm of the response may reconcile them."]
+            return [sentence, "With boxcox='auto' the two may agree."]
         return [sentence]
 
     def _faults_of_the_model(self) -> list[str]:

@@ -44,7 +44,7 @@ class Influence(ShownAsTable):
     """
 
     def __init__(self, fit: Fit, by: str | None, progress: bool | None) -> None:
-        self._factor = _grouping_named(fit, by)
+        self._factor = grouping_named(fit, by)
         codes, labels = fit.problem.all_groupings[self._factor]
         self.exact = len(labels) <= MOST_REFITS
         method = by_refitting if self.exact else in_one_step
@@ -114,7 +114,7 @@ class Influence(ShownAsTable):
         return influence_plot(self.dfbetas, self._factor, ax)
 
 
-def _grouping_named(fit: Fit, by: str | None) -> str:
+def grouping_named(fit: Fit, by: str | None) -> str:
     """By default the groups, or the first of crossed factors."""
     problem = fit.problem
     if problem.is_one_field:

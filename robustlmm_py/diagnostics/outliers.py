@@ -15,6 +15,7 @@ from ..design.pairing import count_couples
 from ..display.frames import ResultTable, ShownAsTable
 from ..estimators.composite.couple_distances import CoupleDistances
 from ..prediction.effects import Effects
+from ..prediction.scales import shown_responses, shown_values
 from ..results.fit import Fit
 from .level_distances import group_distances, level_tables
 
@@ -59,8 +60,8 @@ class Outliers(ShownAsTable):
         columns = {
             "group": self._groups(problem.groups),
             **self._times(np.arange(len(given))),
-            "value": problem.y,
-            "fitted": self._effects.fitted,
+            "value": shown_responses(fit),
+            "fitted": shown_values(fit, self._effects.fitted),
             "distance": distance,
             "pvalue": erfc(np.sqrt(distance / 2)),
             "conditional_resid": given,
@@ -102,11 +103,14 @@ class Outliers(ShownAsTable):
         table = pd.DataFrame(columns | {"distance": distance, "pvalue": np.exp(-distance / 2)})
         return ResultTable.of(table, f"Couples flagged at level {self.level:g}")
 
+    def _group_distances(self) -> Floats:
+        return group_distances(self._fit, self._effects)
+
     @cached_property
     def all_rows(self) -> pd.DataFrame:
         """Every group, or every level of the first crossed factor, in the order of the labels."""
         fit = self._fit
-        distance = group_distances(fit, self._effects)
+        distance = self._group_distances()
         size = np.bincount(fit.problem.groups)
         columns = {"group": self._groups(np.arange(len(size))), "size": size, "distance": distance}
         return pd.DataFrame(
@@ -151,12 +155,10 @@ class Outliers(ShownAsTable):
             "cells": (groups[self._flagged], len(groups)),
             "cells, marginal": (groups[self.all_cells["marginal"].to_numpy()], len(groups)),
             "cells, conditional": (groups[self.all_cells["conditional"].to_numpy()], len(groups)),
-            "couples": (
-                groups[self._far_couples[0]],
-                count_couples(fit.design, fit.options.max_partners),
-            ),
-            "rows": (np.arange(len(self.rows)), len(self.all_rows)),
         }
+        if fit.observation.is_linear:
+            found["couples"] = (groups[self._far_couples[0]], count_couples(fit.design, fit.options.max_partners))
+        found["rows"] = (np.arange(len(self.rows)), len(self.all_rows))
         if fit.problem.crossed:
             for name, (_, labels) in fit.problem.groupings.items():
                 found[f"levels of {name}"] = np.arange((self.levels["factor"] == name).sum()), len(labels)

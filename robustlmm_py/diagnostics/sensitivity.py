@@ -14,11 +14,10 @@ from ..display import escaping
 from ..display.exports import Exports
 from ..display.formats import Page, html_table
 from ..display.frames import ResultTable
-from ..estimators import guarded
-from ..estimators.base import Options
-from ..estimators.options import check_options
+from ..estimators import classical_estimator, guarded
 from ..prediction.effects import effects_of
-from ..results.fit import Fit, fit_problem
+from ..results.fit import Fit
+from ..results.other_answer import fit_beside
 from ..results.tables import parameter_table
 from .culprits import AGREEMENT, GapSearch, largest
 from .explanation import Explanation
@@ -49,7 +48,7 @@ class Sensitivity(Exports):
 
     def __init__(self, fit: Fit, progress: bool | None) -> None:
         with progress_bar(progress, "sensitivity") as tick, threads(None if len(fit.problem.y) > 5000 else 1):
-            other = fit_problem(fit.problem, _other_options(fit), None, tick)
+            other = fit_beside(fit, "adaptive" if fit.method.gaussian else classical_estimator(fit.design))
             robust, classical = (other, fit) if fit.method.gaussian else (fit, other)
             tick("refitting")
             with guarded():
@@ -109,12 +108,6 @@ class Sensitivity(Exports):
     def _repr_html_(self) -> str:
         tables = "\n".join(html_table(grid) for grid in self._page(400).grids)
         return f"<div><p>{escaping.as_html(self.text)}</p>\n{tables}</div>"
-
-
-def _other_options(fit: Fit) -> Options:
-    """REML beside a robust fit, and the adaptive fit beside a likelihood fit. Both keep Kenward and Roger's errors."""
-    cov_type = "kenward-roger" if fit.record.cov_type == "kenward-roger" else None
-    return check_options("adaptive" if fit.method.gaussian else "reml", cov_type=cov_type, seed=fit.options.seed)
 
 
 def _estimates_of(robust: Fit, classical: Fit) -> dict[str, pd.DataFrame]:

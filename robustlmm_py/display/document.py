@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import re
-
 import pandas as pd
 from statsmodels.iolib import summary2
 
 from .exports import Destination, Exports
 from .formats import Grid, Page
-
-_FILE_NAME = re.compile(r"[/\\]|^[^:]*\.[A-Za-z]{2,5}$")
 
 
 class Report(Exports, summary2.Summary):
@@ -47,7 +43,7 @@ class Report(Exports, summary2.Summary):
         Parameters
         ----------
         buf : path or open file, optional
-            Where to write. Text with no folder and no file's ending, such as "tab:fit", is taken for `label`.
+            Where to write. Text that does not end in ".tex", such as "tab:fit", is taken for `label`.
         label : str
             For LaTeX's references.
 
@@ -56,7 +52,7 @@ class Report(Exports, summary2.Summary):
         str or None
             The text, unless it was written.
         """
-        if isinstance(buf, str) and not label and not _FILE_NAME.search(buf):
+        if isinstance(buf, str) and not label and not buf.lower().endswith(".tex"):
             return self.as_latex(buf)
         return super().to_latex(buf, label=label)
 

@@ -9,7 +9,7 @@ from typing import IO, TypeAlias
 import pandas as pd
 
 from .._typing import FilePath
-from . import formats
+from . import formats, office
 from .formats import Page
 
 Destination: TypeAlias = FilePath | IO[str] | None
@@ -132,6 +132,31 @@ class Exports:
             The text, unless it was written.
         """
         return _written(self.as_markdown(), buf)
+
+    def to_docx(self, path: FilePath) -> None:
+        """Write a file that Word opens, with the title and notes.
+
+        Parameters
+        ----------
+        path : path
+            Such as "table.docx".
+        """
+        Path(path).expanduser().write_bytes(office.as_docx(self._page()))
+
+    def to_spreadsheet(self, buf: Destination = None) -> str | None:
+        """Write the numbers as comma-separated values in which a label such as "=1+1" is not run as a formula.
+
+        Parameters
+        ----------
+        buf : path or open file, optional
+            Where to write.
+
+        Returns
+        -------
+        str or None
+            The text, unless it was written.
+        """
+        return _written(office.as_spreadsheet(self.to_frame()).removesuffix("\n"), buf)
 
     def __repr__(self) -> str:
         return formats.as_text(self._page(MOST_ROWS_SHOWN))

@@ -16,6 +16,7 @@ from ..solver.space import Space
 from .adaptive.fitting import fit_adaptive
 from .base import Estimate, Options, Solution, Start, Tick
 from .composite.fitting import fit_composite, fit_rows, with_default_rhos
+from .generalised.fitting import fit_family
 from .likelihood import fit_gaussian
 from .reweighted.fitting import fit_reweighted
 from .smdm import fit_smdm
@@ -73,8 +74,30 @@ def guarded() -> Iterator[None]:
         ) from error
 
 
+def default_estimator(design: Design) -> str:
+    return "composite-tau" if design.observation.is_linear else "adaptive"
+
+
+def classical_estimator(design: Design) -> str:
+    """That which a robust fit is set beside."""
+    return "reml" if design.observation.is_linear else "ml"
+
+
+def _require_for_observation(design: Design, options: Options) -> None:
+    if design.observation.is_linear:
+        if options.points is not None:
+            raise OptionError("points is for family= and for censored values. A Gaussian likelihood is exact.")
+        return
+    context = f"a {design.observation.name} response"
+    if options.estimator not in ("adaptive", "ml"):
+        raise OptionError(f"estimator={options.estimator!r} does not apply to {context}. Use 'adaptive' or 'ml'.")
+    if options.cov_type == "kenward-roger" or options.min_ratio is not None or options.init != "auto":
+        raise OptionError(f"Kenward and Roger's errors, min_ratio and init do not apply to {context}. Leave them out.")
+
+
 def require_applicable(design: Design, options: Options) -> None:
-    """Refuse, with the alternative, what needs independent groups or plain residuals."""
+    """Refuse, with the alternative, what needs a Gaussian response, independent groups or plain residuals."""
+    _require_for_observation(design, options)
     beyond = "crossed factors" if design.crossed else None
     if not design.structure.residual.is_plain:
         beyond = beyond or "correlation, scale_formula or weights"
@@ -96,6 +119,8 @@ def require_applicable(design: Design, options: Options) -> None:
 def estimate(design: Design, options: Options, start: Start | None = None, tick: Tick = silent) -> Estimate:
     """Find a start if none is given, and solve for the start's residuals in units of their typical size."""
     require_applicable(design, options)
+    if not design.observation.is_linear:
+        return fit_family(design, options, tick)
     method = ESTIMATORS[options.estimator]
     space = Space(design, options.min_ratio)
     if not space.contains(space.origin):

@@ -35,6 +35,7 @@ class Options:
     maxiter: int | None
     tol: float
     seed: int
+    points: int | None = None  # of the quadrature, along each effect
 
     @property
     def newton_steps(self) -> int:
@@ -83,6 +84,10 @@ class Evidence(ABC):
     def model(self) -> ModelFit | None:
         """For 'model'. Given None, inference borrows that of the reweighted fit."""
         return None
+
+    def response_scores(self) -> tuple[Floats, Floats]:
+        """(N,) the derivative of log L in each row's offset, and the weight of each row's density. For `boxcox`."""
+        raise NotImplementedError
 
     @abstractmethod
     def objective(self, unit: float) -> float:

@@ -51,6 +51,7 @@ def check_options(
     maxiter: Unchecked = None,
     tol: Unchecked = 1e-6,
     seed: Unchecked = 0,
+    points: Unchecked = None,
 ) -> Options:
     """The arguments of `fit` as a record, with the estimator's defaults filled in."""
     method = ESTIMATORS[choice("estimator", estimator, ESTIMATORS)]
@@ -78,6 +79,7 @@ def check_options(
         maxiter=None if maxiter is None else whole_number("maxiter", maxiter, 1),
         tol=number("tol", tol, high=1),
         seed=whole_number("seed", seed, 0),
+        points=None if points is None else whole_number("points", points, 1),
     )
 
 

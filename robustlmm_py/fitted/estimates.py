@@ -15,6 +15,8 @@ from ..prediction import random_effects
 from ..reading.names import COMPONENT
 from ..results import noise, tables
 from ..results.fit import Fit
+from ..results.icc import icc_table
+from ..results.response_notes import power_limits
 from ..results.tables import Vector
 from ..solver.newton import Convergence
 
@@ -59,7 +61,10 @@ class Estimates:
 
     @property
     def params(self) -> pd.Series:
-        """The fixed effects, then the variances as ratios to `scale`, then `residual_params`."""
+        """The fixed effects, then the variances as ratios to `scale`, then `residual_params`.
+
+        For the variances themselves, see `to_frame`.
+        """
         return self._labelled(self._fit.params)
 
     @property
@@ -142,6 +147,8 @@ class Estimates:
         >>> fit.marginal_cov(308).shape
         (10, 10)
         """
+        if not self._fit.observation.is_linear:
+            raise NotAvailableError("Only an uncensored Gaussian response has a covariance matrix. See varcorr.")
         return random_effects.marginal_covariance(self._fit, group)
 
     @property
@@ -174,7 +181,8 @@ class Estimates:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence limits for `params`.
 
-        Those of variances are built on the log scale, and those of correlations on Fisher's.
+        Variances are ratios to `scale` here, as in `params`; `to_frame` has them in data units. Their limits are built
+        on the log scale, and those of correlations on Fisher's.
 
         Parameters
         ----------
@@ -215,7 +223,7 @@ class Estimates:
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return one row for each fixed effect and variance.
 
-        Variances are in data units, and the residual variance comes last.
+        Variances are in data units, and the residual variance, or a family's own parameters, come last.
 
         Parameters
         ----------
@@ -234,13 +242,13 @@ class Estimates:
         >>> round(fit.to_frame().loc["Residual Var", "estimate"])
         655
         """
-        variances = tables.variance_table(self._fit, alpha)
-        return pd.concat([tables.parameter_table(self._fit, alpha).iloc[: self.k_fe], variances])[variances.columns]
+        return tables.whole_table(self._fit, alpha)
 
     def icc(self, alpha: float = 0.05) -> ResultTable:
         """Return each random intercept's share of the total variance.
 
-        It is defined when all random effects are intercepts, and the residuals have no model.
+        Under a family it is on the scale of the link. It is defined when all random effects are intercepts, and the
+        residuals have no model.
 
         Parameters
         ----------
@@ -259,7 +267,7 @@ class Estimates:
         >>> fit.icc()["icc"].round(2).tolist()
         [0.43, 0.21]
         """
-        return tables.icc_table(self._fit, alpha)
+        return icc_table(self._fit, alpha)
 
     @property
     def spreads(self) -> dict[str, pd.Series]:
@@ -276,3 +284,31 @@ class Estimates:
         Kappa is infinite if all levels are equally noisy; below 10 they differ strongly.
         """
         return noise.noise_parameters(self._fit)
+
+    def _shape(self, kind: str, what: str) -> pd.Series:
+        found = {entry.name: entry.value for entry in self._fit.observation.parameters() if entry.kind == kind}
+        if not found:
+            raise NotAvailableError(f"A {self._fit.observation.name} model has no {what}.")
+        return pd.Series(found, name=what)
+
+    @property
+    def dispersion(self) -> float:
+        """The negative binomial's theta, with variance mu + mu^2 / theta; or the beta-binomial's a + b."""
+        return float(self._shape("positive", "dispersion").iloc[0])
+
+    @property
+    def zero_share(self) -> float:
+        """Under `zero_inflation`, the share of counts that are zero whatever the predictors."""
+        return float(self._shape("share", "zero_share").iloc[0])
+
+    @property
+    def thresholds(self) -> pd.Series:
+        """The cut points of ratings, with P(Y <= k) = F(threshold_k - linear predictor)."""
+        return self._shape("location", "thresholds")
+
+    @property
+    def boxcox(self) -> pd.Series:
+        """Box and Cox's `power`, with the `lower` and `upper` ends of its 95% interval if it was estimated."""
+        if self._fit.problem.measured is None:
+            raise NotAvailableError("This model has no power. Give boxcox='auto' to mixedlm.")
+        return pd.Series(power_limits(self._fit), ["power", "lower", "upper"], name="boxcox")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,16 +11,17 @@ from numpy.typing import ArrayLike
 from .._arrays import Floats
 from .._threads import threads
 from .._typing import ColumnSpec, Label, TableLike
+from ..design.structure import Structure
 from ..exceptions import NotAvailableError, OptionError
 from ..prediction import new_rows as prediction
 from ..prediction import random_effects
 from ..prediction.effects import Effects, effects_of
+from ..prediction.history import from_history
 from ..prediction.result import Prediction, spread_over
+from ..prediction.scaled_result import ScaledPrediction
+from ..prediction.scales import Scale, default_scale, shown_responses, shown_values
 from ..reading.new_rows import Extras, Need, NewRows, new_rows
 from .estimates import Estimates
-
-if TYPE_CHECKING:
-    pass
 
 
 class Predictions(Estimates):
@@ -37,13 +37,16 @@ class Predictions(Estimates):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fixed part plus the offset and the random effects."""
-        return self._per_row(self._effects.fitted)
+        """The fixed part plus the offset and the random effects, on the scale that `predict` has by default.
+
+        For ratings it is the mean score.
+        """
+        return self._per_row(shown_values(self._fit, self._effects.fitted))
 
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
-        return self._per_row(self._fit.problem.y - self._effects.fitted)
+        return self._per_row(shown_responses(self._fit) - shown_values(self._fit, self._effects.fitted))
 
     @property
     def weights(self) -> pd.Series:
@@ -103,7 +106,9 @@ class Predictions(Estimates):
         offset: ColumnSpec | None = None,
         transform: bool = True,
         forecast: bool = False,
-    ) -> pd.Series:
+        scale: str | None = None,
+        history: TableLike | None = None,
+    ) -> pd.Series | pd.DataFrame:
         """Predict the response.
 
         Parameters
@@ -121,11 +126,18 @@ class Predictions(Estimates):
             statsmodels.
         forecast : bool
             With `conditional`, also add what the residuals of a correlated series say of each new time or place.
+        scale : {"link", "response", "mean"}, optional
+            The linear predictor; that turned back, which is the typical value; or the arithmetic mean, over the noise
+            and, unless `conditional`, over groups. The default is "response" under `boxcox`, `family` or censoring,
+            and otherwise "link", the formula's left side. Under censoring all are of the true value.
+        history : table, optional
+            With `conditional`, further rows with their responses, such as a new subject's earlier visits. They inform
+            their levels' effects, without a refit. Those that do not fit the others are left out.
 
         Returns
         -------
         Series
-            On the scale of the formula's left side.
+            For ratings on the scale "response", a frame with the probability of each category.
 
         Examples
         --------
@@ -134,15 +146,24 @@ class Predictions(Estimates):
         >>> fit.predict({"Days": [0, 9]}).round().tolist()
         [251.0, 346.0]
         """
-        if self._forecasts(forecast, conditional, exog):
-            rows = self._rows(exog, "forecast", transform, Extras(groups, time, exog_re, weights, offset))
-            return prediction.forecast(self._fit, rows, self._effects).predicted_mean
-        rows = self._rows(
-            exog, "levels" if conditional else "mean", transform, Extras(groups, time, exog_re, None, offset)
-        )
-        if not conditional:
-            return spread_over(rows, prediction.fixed_part(self._fit, rows))
-        return spread_over(rows, prediction.conditional_mean(self._fit, rows, self._effects))
+        chosen = Scale(self._fit, scale or default_scale(self._fit))
+        extras = Extras(groups, time, exog_re, weights, offset)
+        if self._forecasts(forecast, conditional, exog) or history is not None:
+            return self._prediction(exog, conditional, extras, transform, forecast, chosen, history).predicted_mean
+        need: Need = "levels" if conditional else "mean"
+        if chosen.needs_variances:
+            need = "effects" if conditional else "variance"
+        else:
+            extras = Extras(groups, time, exog_re, None, offset)
+        rows = self._rows(exog, need, transform, extras)
+        structure = self._structure_for(chosen, rows, conditional)
+        if conditional:
+            linear = prediction.conditional_mean(self._fit, rows, self._effects)
+        else:
+            linear = prediction.fixed_part(self._fit, rows)
+        if categories := chosen.by_category():
+            return pd.DataFrame({label: spread_over(rows, part.values(linear)) for label, part in categories.items()})
+        return spread_over(rows, chosen.values(linear, structure, conditional))
 
     def get_prediction(
         self,
@@ -156,6 +177,8 @@ class Predictions(Estimates):
         offset: ColumnSpec | None = None,
         transform: bool = True,
         forecast: bool = False,
+        scale: str | None = None,
+        history: TableLike | None = None,
     ) -> Prediction:
         """Predict the response, with confidence and prediction intervals.
 
@@ -174,6 +197,13 @@ class Predictions(Estimates):
             statsmodels.
         forecast : bool
             With `conditional`, also add what the residuals of a correlated series say of each new time or place.
+        scale : {"link", "response", "mean"}, optional
+            The linear predictor; that turned back, which is the typical value; or the arithmetic mean, over the noise
+            and, unless `conditional`, over groups. The default is "response" under `boxcox`, `family` or censoring,
+            and otherwise "link", the formula's left side. Under censoring all are of the true value.
+        history : table, optional
+            With `conditional`, further rows with their responses, such as a new subject's earlier visits. They inform
+            their levels' effects, without a refit. Those that do not fit the others are left out.
 
         Returns
         -------
@@ -188,14 +218,46 @@ class Predictions(Estimates):
         >>> table["mean"].round().tolist()
         [431.0]
         """
-        if self._forecasts(forecast, conditional, exog):
-            rows = self._rows(exog, "forecast", transform, Extras(groups, time, exog_re, weights, offset))
-            return prediction.forecast(self._fit, rows, self._effects)
-        rows = self._rows(
-            exog, "effects" if conditional else "variance", transform, Extras(groups, time, exog_re, weights, offset)
-        )
-        return (
-            prediction.for_groups(self._fit, rows, self._effects)
-            if conditional
-            else prediction.for_population(self._fit, rows)
-        )
+        chosen = Scale(self._fit, scale or default_scale(self._fit))
+        extras = Extras(groups, time, exog_re, weights, offset)
+        return self._prediction(exog, conditional, extras, transform, forecast, chosen, history)
+
+    def _prediction(
+        self,
+        exog: TableLike | ArrayLike | None,
+        conditional: bool,
+        extras: Extras,
+        transform: bool,
+        forecast: bool,
+        scale: Scale,
+        history: TableLike | None,
+    ) -> Prediction:
+        link, rows = self._on_link(exog, conditional, extras, transform, forecast, history)
+        if scale.is_link:
+            return link
+        return ScaledPrediction(link, scale, rows, self._structure_for(scale, rows, conditional), conditional)
+
+    def _structure_for(self, scale: Scale, rows: NewRows, conditional: bool) -> Structure | None:
+        if conditional and scale.needs_variances:
+            return prediction.with_level_variances(self._fit, rows)
+        return rows.structure
+
+    def _on_link(
+        self,
+        exog: TableLike | ArrayLike | None,
+        conditional: bool,
+        extras: Extras,
+        transform: bool,
+        forecast: bool,
+        history: TableLike | None,
+    ) -> tuple[Prediction, NewRows]:
+        is_forecast = self._forecasts(forecast, conditional, exog)
+        if history is not None:
+            if not conditional or exog is None or not transform:
+                raise OptionError("history informs new rows' levels, so give a table as exog, and conditional=True.")
+            return from_history(self._fit, self._effects, exog, history, extras, is_forecast)
+        if not conditional:
+            rows = self._rows(exog, "variance", transform, extras)
+            return prediction.for_population(self._fit, rows), rows
+        rows = self._rows(exog, "forecast" if is_forecast else "effects", transform, extras)
+        return (prediction.forecast if is_forecast else prediction.for_groups)(self._fit, rows, self._effects), rows

@@ -36,7 +36,7 @@ class RobustMixedLMResults(Diagnostics, Tests):
     objective : float
         The tau-objective T; -2 log L for "ml", "reml", "reweighted" and "adaptive"; NaN for "smdm".
     scale : float
-        The residual variance. Under "adaptive", that of a typical group.
+        The residual variance. Under "adaptive", that of a typical group. It is 1 for a family that has none.
     nobs, n_groups, df_resid : int
         The rows used, the groups, and the groups less one.
     k_fe, k_re, k_vc : int
@@ -57,6 +57,8 @@ class RobustMixedLMResults(Diagnostics, Tests):
         xname_re: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        exponentiate: bool = False,
     ) -> Report:
         """Summarise the fit. Read the notes under its tables.
 
@@ -70,6 +72,8 @@ class RobustMixedLMResults(Diagnostics, Tests):
             In place of the usual one.
         alpha : float
             Intervals cover with probability 1 - alpha.
+        exponentiate : bool
+            Show the coefficients as odds ratios, rate ratios, or after a logarithm plain ratios.
 
         Returns
         -------
@@ -85,11 +89,11 @@ class RobustMixedLMResults(Diagnostics, Tests):
         """
         from ..report.summary import summarise
 
-        return summarise(self._fit, yname, xname_fe, xname_re, title, alpha, self._findings)
+        return summarise(self._fit, yname, xname_fe, xname_re, title, alpha, self._findings, exponentiate)
 
     @cached_property
     def _findings(self) -> list[str]:
-        return [] if self._fit.method.gaussian else summary_notes(self._fit, self.outliers())
+        return [] if self._fit.method.gaussian else summary_notes(self._fit, self._outliers())
 
     def report(self, path: FilePath | None = None, *, progress: bool | None = None) -> HtmlReport:
         """Make one HTML page about the fit, which needs no network.
@@ -119,7 +123,7 @@ class RobustMixedLMResults(Diagnostics, Tests):
         """
         from ..report.whole import whole_report
 
-        page = whole_report(self._fit, self.outliers(), self.weights.to_numpy(), progress)
+        page = whole_report(self._fit, self._outliers(), self.weights.to_numpy(), progress)
         if path is not None:
             page.save(path)
         return page

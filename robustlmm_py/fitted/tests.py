@@ -11,6 +11,7 @@ from .._typing import Hypothesis, NameOrNames
 from ..display.frames import ResultTable
 from ..hypotheses import anova
 from ..hypotheses import wald as hypotheses
+from ..hypotheses.marginal_effects import MarginalEffects
 from ..hypotheses.means import MarginalMeans
 from ..results.bootstrap import Bootstrap
 from .estimates import Estimates
@@ -80,9 +81,9 @@ class Tests(Estimates):
             Intervals cover with probability 1 - alpha.
         weights : {"equal", "proportional"}
             Whether the other factors' levels count equally, or as often as they occur together.
-        scale : {"link", "response"}
-            "response" undoes a logarithm or square root on the formula's left side. After a logarithm, differences
-            become ratios.
+        scale : {"link", "response", "mean"}
+            "response" turns the means back, which gives typical values. After a logarithm, and under a log or logit
+            link, their differences become ratios. "mean" gives arithmetic means, over the groups and the noise.
 
         Returns
         -------
@@ -97,6 +98,44 @@ class Tests(Estimates):
         [104.5, 109.8, 97.6]
         """
         return MarginalMeans(self._fit, factor, by, at, trend, alpha, weights, scale)
+
+    def marginal_effects(
+        self,
+        variable: str,
+        by: NameOrNames | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
+        scale: str = "mean",
+        *,
+        alpha: float = 0.05,
+    ) -> MarginalEffects:
+        """Average a variable's effect over the fitted rows: a slope, or each level's difference from the reference.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the fixed part. A number with two values counts as a factor.
+        by : str or list of str, optional
+            Columns within whose levels the rows are averaged.
+        at : dict, optional
+            Values to which variables are first set in every row: `{"age": [5, 10]}`.
+        scale : {"mean", "response", "link"}
+            The effect on the arithmetic mean, on the typical value, or on the linear predictor.
+        alpha : float
+            Intervals cover with probability 1 - alpha.
+
+        Returns
+        -------
+        MarginalEffects
+            Its `table` has the columns of `MarginalMeans.pairwise`.
+
+        Examples
+        --------
+        >>> from robustlmm_py import ctau, datasets
+        >>> model = ctau.mixedlm("np.log(Reaction) ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
+        >>> round(float(model.fit("reml").marginal_effects("Days").table["estimate"].iloc[0]))
+        10
+        """
+        return MarginalEffects(self._fit, variable, by, at, scale, alpha)
 
     def t_test(self, r_matrix: Hypothesis, use_t: bool | None = None) -> ContrastResults:
         """Test each of several restrictions, with its own degrees of freedom.
@@ -260,7 +299,7 @@ class Tests(Estimates):
         n_boot : int
             The number of draws.
         kind : {"cluster", "wild", "parametric"}, optional
-            Resample groups; flip the sign of each group's residuals; or draw from the fitted Gaussian model. The
+            Resample groups; flip the sign of each group's residuals; or draw from the fitted model. The
             default is "cluster" where the errors are a sandwich, and "parametric" elsewhere.
         n_jobs : int
             Processes, through joblib and so also on a Dask cluster. The numbers do not depend on it.

@@ -154,17 +154,32 @@ class Crossing(Factor):
         return self.base.projection.w_kept.cross(self._fcz)
 
     @cached_property
-    def diagonal(self) -> Floats:
-        """A row of S0^-1 Z is its row of Z, less z1' H F, times its entry of R^-1."""
+    def _uncertainty(self) -> Floats:
+        """(N,) u' C u, where u is a row of R S0^-1 Z: its row of Z, less z1' H F."""
         slots, values = self._slots
         base = self.base
-        residual = self.base.base
         of_crossed = np.zeros(len(slots))
         for a in range(slots.shape[1]):
             of_crossed += values[:, a] * dots(self._c[slots[:, a, None], slots], values)
         gain = base.z.spread(base.h)
-        uncertainty = of_crossed + dots(base.z.with_columns(gain).spread(self._fcf) - 2 * self._fcz, gain)
-        return changed_diagonal(base, uncertainty * residual.solve(np.ones((len(of_crossed), 1)))[:, 0] ** 2)
+        return of_crossed + dots(base.z.with_columns(gain).spread(self._fcf) - 2 * self._fcz, gain)
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        ones = np.ones((len(self._uncertainty), 1))
+        return changed_diagonal(self.base, self._uncertainty * self.base.base.solve(ones)[:, 0] ** 2)
+
+    @property
+    def effects_logdet(self) -> float:
+        return np.inf if self._failed else self.base.effects_logdet + 2 * float(np.log(np.diag(self._cholesky)).sum())
+
+    @property
+    def effect_variances(self) -> Floats:
+        return self.base.effect_variances + self._uncertainty
+
+    def random_part(self, residuals: Floats) -> Floats:
+        of_crossed = self._products.z @ self._crossed_effects(residuals[:, None])[:, 0]
+        return of_crossed + self.base.random_part(residuals - of_crossed)
 
     @property
     def smooth_diagonal(self) -> Floats:

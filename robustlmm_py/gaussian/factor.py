@@ -98,6 +98,20 @@ class Factor(ABC):
         """For each term, the (N, width) predicted effects that the rows touch."""
         return {}
 
+    @property
+    def effects_logdet(self) -> float:
+        """log |S| - log |R|. Like the next two, it is for a diagonal R, whose entries may then be negative."""
+        return 0.0
+
+    @property
+    def effect_variances(self) -> Floats | float:
+        """(N,) the variance of each row's Z b given all rows."""
+        return 0.0
+
+    def random_part(self, residuals: Floats) -> Floats:
+        """(N,) the predicted Z b."""
+        return np.zeros(len(residuals))
+
     def level_information(self) -> list[tuple[LayerLayout, Floats]]:
         """For each layer or crossed factor, the (B, q, q) blocks Z_l' S^-1 Z_l of its levels."""
         return []

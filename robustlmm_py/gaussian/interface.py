@@ -309,6 +309,20 @@ class Sigma:
 
         return self._by_row(work)
 
+    def random_part(self, residuals: Floats) -> Floats:
+        """(N,) Z times those effects."""
+        return self._by_row(lambda factor: factor.random_part(residuals[factor.batch.rows]))
+
+    @cached_property
+    def effect_variances(self) -> Floats:
+        """(N,) the variance of that given the rows, where the residuals do not correlate."""
+        return self._by_row(lambda factor: np.asarray(factor.effect_variances))
+
+    @property
+    def effects_logdet(self) -> float:
+        """log |I + Z' R^-1 Z G|."""
+        return sum(factor.effects_logdet for factor in self.factors)
+
     def level_scores(self, residuals: Floats) -> list[list[LevelScores]]:
         """For each layer and crossed factor, innermost first, its scores in each batch."""
 

@@ -176,6 +176,20 @@ class Layer(Factor):
         by_level = self.level_effects(residuals)
         return self.base.effects(residuals - self.z.spread(by_level)) | self.layout.by_row(by_level)
 
+    @property
+    def effects_logdet(self) -> float:
+        return self.base.effects_logdet + float(self.level_logdets.sum())
+
+    @cached_property
+    def effect_variances(self) -> Floats:  # type: ignore[override]
+        """R W is the part of Z that the earlier effects do not take up."""
+        added = dots(self._gain, self.projection.w.columns) / self.residuals.diagonal**2
+        return self.base.effect_variances + added
+
+    def random_part(self, residuals: Floats) -> Floats:
+        of_layer = self.z.spread(self.level_effects(residuals))
+        return of_layer if self.base is self.residuals else of_layer + self.base.random_part(residuals - of_layer)
+
     def level_information(self) -> list[tuple[LayerLayout, Floats]]:
         found = []
         for layout, k in self.base.level_information():

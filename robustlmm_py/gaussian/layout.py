@@ -170,7 +170,11 @@ def _n_effects(design: Design, grouping: Grouping) -> int:
 
 
 def _crossed_plan(design: Design) -> Plan:
-    """The factor with the most effects is eliminated level by level."""
+    """The factor with the most effects is eliminated level by level, unless correlated residuals tie its levels."""
+    if design.structure.residual.correlation is not None:
+        widths = effects_per_group(design, groupings_of(design))
+        check_effects(int(widths.max()), int(widths @ design.sizes))
+        return Plan((Grouping(design.group, tuple(range(len(design.structure.terms)))),), (), widths)
     *others, largest = sorted(
         groupings_of(design), key=lambda placement: placement.count * _n_effects(design, placement)
     )

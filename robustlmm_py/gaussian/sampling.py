@@ -26,12 +26,24 @@ def correlate(design: Design, gamma: Floats, noise: Floats, rng: np.random.Gener
         params = gamma[batch.n_ratios :]
         correlation = ResidualFactor(batch, None, params).correlation
         errors = batch.residual.deviations(params) * (white if correlation is None else correlation.correlate(white))
-        for layout in layouts:
-            if not is_semidefinite(g := layout.covariance(gamma)):
-                raise np.linalg.LinAlgError("effects with an indefinite covariance cannot be drawn")
-            errors += layout.z.spread(rng.standard_normal((layout.z.count, len(g))) @ semidefinite_root(g).T)
-        out[batch.rows] = errors
+        out[batch.rows] = _with_effects(errors, layouts, gamma, rng)
     return out
+
+
+def draw_effects(design: Design, gamma: Floats, rng: np.random.Generator) -> Floats:
+    """(N,) Z b, for new effects b."""
+    parts = []
+    for batch in batches_of_groups(design):
+        parts.append(_with_effects(np.zeros(len(batch.group)), (*batch.layers, *batch.crossed), gamma, rng))
+    return np.concatenate(parts)
+
+
+def _with_effects(errors: Floats, layouts: tuple[LayerLayout, ...], gamma: Floats, rng: np.random.Generator) -> Floats:
+    for layout in layouts:
+        if not is_semidefinite(g := layout.covariance(gamma)):
+            raise np.linalg.LinAlgError("effects with an indefinite covariance cannot be drawn")
+        errors += layout.z.spread(rng.standard_normal((layout.z.count, len(g))) @ semidefinite_root(g).T)
+    return errors
 
 
 def _symmetric_root(layout: LayerLayout, gamma: Floats, white: Floats) -> Floats:

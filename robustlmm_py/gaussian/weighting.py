@@ -28,6 +28,8 @@ class Weighting:
     def applied_to(self, batch: Batch) -> Batch:
         part = self.take(batch.rows)
         residual = batch.residual.with_precisions(part.precisions)
+        if not self.odds:
+            return replace(batch, residual=residual)
         layers = tuple(part._widened(layout) for layout in batch.layers)
         crossed = tuple(part._widened(layout) for layout in batch.crossed)
         return replace(batch, residual=residual, layers=layers, crossed=crossed)

@@ -8,15 +8,19 @@ from .._arrays import Floats, Ints
 from ..design.limits import check_entries
 from ..display.frames import ResultTable
 from ..exceptions import OptionError, listing
+from ..inference.freedom import KenwardRogerDf
 from ..reading.encoder import Encoder
 from ..reading.factors import Levels
 from ..reading.formulas import Factors
 from ..reading.problem import Problem
 from ..results.fit import Fit
+from ..results.other_answer import brief_notes
 from .wald import FixedContrasts, joint_tests
 
 # Singular values of columns of unit length below this count as zero.
 _RANK = 1e-9
+# An F that is too large by this share is worth a note.
+_OVERSTATED = 0.15
 
 
 def anova(fit: Fit, kind: object) -> ResultTable:
@@ -25,8 +29,9 @@ def anova(fit: Fit, kind: object) -> ResultTable:
         raise OptionError(f"type must be 2 or 3, not {kind!r}.")
     third = kind in (3, "III", "3")
     problem = fit.problem
-    table, untested = joint_tests(fit, term_hypotheses(problem, third))
-    notes = []
+    hypotheses = term_hypotheses(problem, third)
+    table, untested = joint_tests(fit, hypotheses)
+    notes = _on_few_groups(fit, hypotheses)
     if third and problem.recipe is not None:
         if held := _covariates_held(problem.recipe.fitted_encoder("fixed")):
             notes.append(
@@ -35,7 +40,23 @@ def anova(fit: Fit, kind: object) -> ResultTable:
             )
         if problem.design.aliases.size:
             notes.append("With empty cells or collinear columns, each term is tested on what can be estimated of it.")
-    return ResultTable.of(table, f"Type {'III' if third else 'II'} tests of {problem.names.response}", notes + untested)
+    return ResultTable.of(
+        table, f"Type {'III' if third else 'II'} tests of {problem.names.response}", notes + untested + brief_notes(fit)
+    )
+
+
+def _on_few_groups(fit: Fit, hypotheses: list[tuple[str, FixedContrasts]]) -> list[str]:
+    """Satterthwaite's F is not scaled, and so is too large where few groups estimate the contrasts' covariance."""
+    freedom = fit.record.freedom
+    if type(freedom) is not KenwardRogerDf or "kenward-roger" not in fit.method.cov_types or fit.record.family:
+        return []
+    liberal = [name for name, test in hypotheses if freedom.overstatement(test.rows) > _OVERSTATED]
+    if not liberal:
+        return []
+    return [
+        f"With so few groups the test of {listing(liberal)} rejects too often. cov_type='kenward-roger' gives "
+        "Hotelling's exact test where the design is balanced."
+    ]
 
 
 def term_hypotheses(problem: Problem, third: bool) -> list[tuple[str, FixedContrasts]]:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import combinations
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,18 +49,51 @@ def consecutive(levels: Sequence[Level], sign: str) -> Family:
     return differences(levels, [(place + 1, place) for place in range(len(levels) - 1)], sign)
 
 
-def polynomials(count: int) -> Family:
-    """Orthogonal polynomials on equally spaced levels, in the least whole numbers, by Gram and Schmidt's method."""
+def polynomials(scores: Floats) -> Family:
+    """Orthogonal polynomials in the levels' scores, by Gram and Schmidt's method.
+
+    On equally spaced levels they are in the least whole numbers. Otherwise each is scaled to estimate the leading
+    coefficient of a polynomial of its degree, so that the linear one is the slope in the scores.
+    """
+    count = len(scores)
     if count < 2:
         raise OptionError("There is only one level to compare. For a covariate, give its values with at=.")
+    is_even = is_evenly_spaced(scores)
+    places = np.array([Fraction(value) for value in (range(count) if is_even else scores.tolist())])
     found = [np.array([Fraction(1)] * count)]
+    rows = []
     for _ in _DEGREES[: count - 1]:
-        following = found[-1] * np.arange(count)
+        following = found[-1] * places
         for earlier in found:
             following = following - earlier * (following @ earlier / (earlier @ earlier))
+        found.append(following)
         whole = following * math.lcm(*(value.denominator for value in following))
-        found.append(whole / math.gcd(*map(int, whole)))
-    return Family(list(_DEGREES[: count - 1]), np.array(found[1:], dtype=float))
+        rows.append(whole / math.gcd(*map(int, whole)) if is_even else following / (following @ following))
+    return Family(list(_DEGREES[: count - 1]), np.array(rows, dtype=float))
+
+
+def is_evenly_spaced(scores: Floats) -> bool:
+    return bool(np.allclose(np.diff(scores), abs(scores[-1] - scores[0]) / max(len(scores) - 1, 1), 1e-9, 0))
+
+
+def scores_of(labels: Sequence[Label], given: ArrayLike | None, is_ordered: bool) -> Floats:
+    """Those given; the levels themselves, or the one number in each; or else their places, if they have an order."""
+    if given is not None:
+        scores = np.asarray(_in_order([(label,) for label in labels], given), dtype=float)
+        if scores.shape != (len(labels),) or len(np.unique(scores[np.isfinite(scores)])) < len(labels):
+            raise OptionError(f"scores needs a different number for each of {listing(labels, 12)}.")
+        return scores
+    if all(isinstance(label, Real) for label in labels):
+        return np.array(labels, dtype=float)
+    parts = [re.split(r"(\d+\.?\d*)", str(label)) for label in labels]
+    if not is_ordered and all(len(part) == 3 and part[::2] == parts[0][::2] for part in parts):
+        return np.array([part[1] for part in parts], dtype=float)
+    if is_ordered or len(labels) == 2 or not any(isinstance(label, str) for label in labels):
+        return np.arange(float(len(labels)))
+    raise OptionError(
+        f"The levels {listing(labels)} are text, sorted by the alphabet, so a trend along them means nothing. Give "
+        "scores=, list the levels in order with at=, or make the column an ordered categorical."
+    )
 
 
 def given(levels: Sequence[Level], contrasts: Mapping[str, ArrayLike]) -> Family:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Ints
-from .._typing import Unchecked
+from .._typing import NameOrNames, Unchecked
 from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
 from ..reading.factors import Factor, Levels
 from ..reading.new_columns import require_fitted_columns
@@ -46,7 +46,7 @@ class GridVariables:
         self.kept = [self._meant_as_factor(name, settings) for name in kept]
         if len(set(self.kept)) < len(self.kept):
             raise OptionError(f"A variable is named twice in factor and by: {listing(self.kept)}.")
-        self.trend = None if trend is None else self._meant_as_trend(trend)
+        self.trend = None if trend is None else self.meant_as_trend(trend)
         asked = {*settings, *self.kept}
         self.direct_terms = [code for code in self.factors if self._is_set_directly(code, asked)]
         self._require_placeable(asked)
@@ -77,6 +77,24 @@ class GridVariables:
         choices = [*self.columns, *(code for code, factor in self.factors.items() if not self._only_renames(factor))]
         raise OptionError(f"{name!r} is not a variable of the fixed part. Choose from {listing(choices, 20)}.")
 
+    def column_meant(self, name: Unchecked) -> str:
+        """The same, where a term must be of one column, and stands for that."""
+        meant = self._meant_by(name)
+        columns = [meant] if meant in self.columns else self.factors[meant].columns
+        if len(columns) != 1:
+            raise OptionError(f"{name!r} is not one column of the data. Choose from {listing(self.columns, 20)}.")
+        return columns[0]
+
+    def reference_of(self, name: str, problem: Problem) -> int:
+        """The place, among a column's sorted values, of the level that its coding leaves out; or else of the first."""
+        codes = factorise(self.columns[name])[0]
+        for code, (_, coding) in problem.names.factors.items():
+            factor = self.factors[code]
+            if factor.columns == [name] and isinstance(factor.fitted, Levels):
+                is_reference = ~coding.any(axis=1)[factor.fitted.codes]
+                return int(codes[is_reference.argmax()]) if is_reference.any() else 0
+        return 0
+
     def _only_renames(self, factor: Factor) -> bool:
         """Whether the factor has the very values of its one column, as C(dose) and Q("body weight") have."""
         if len(factor.columns) != 1:
@@ -95,10 +113,10 @@ class GridVariables:
         columns = self.factors[meant].columns
         return columns[0] if len(columns) == 1 else meant
 
-    def _meant_as_trend(self, name: Unchecked) -> str:
+    def meant_as_trend(self, name: Unchecked) -> str:
         meant = self._meant_by(name)
         if meant in self.columns:
-            is_number = self._is_covariate(meant) and self.columns[meant].dtype.kind in "if"
+            is_number = self.is_covariate(meant) and self.columns[meant].dtype.kind in "if"
         else:
             is_number = not isinstance(self.factors[meant].fitted, Levels)
         if not is_number:
@@ -117,7 +135,7 @@ class GridVariables:
                 return True
         return False
 
-    def _is_covariate(self, name: str) -> bool:
+    def is_covariate(self, name: str) -> bool:
         if name not in self.columns:
             return not isinstance(self.factors[name].fitted, Levels)
         return self.columns[name].dtype.kind in "ifmM" and not self._is_factor(name)
@@ -174,7 +192,7 @@ class GridVariables:
                 return Variable(pd.Series(fitted.labels), fitted.codes)
             return Variable(pd.Series([fitted.mean()]), None)
         column = self.columns[name]
-        if self._is_covariate(name) and not (name in self.kept and column.nunique() == 2):
+        if self.is_covariate(name) and not (name in self.kept and column.nunique() == 2):
             return Variable(pd.Series([column.mean()]), None)
         codes = factorise(column)[0]
         return Variable(column.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True), codes)
@@ -183,7 +201,7 @@ class GridVariables:
         wanted = pd.Series(list(given) if pd.api.types.is_list_like(given) else [given]).drop_duplicates()
         if not len(wanted) or wanted.isna().any():
             raise OptionError(f"at[{name!r}] needs at least one value, and none missing.")
-        if self._is_covariate(name):
+        if self.is_covariate(name):
             values = plain(wanted).reset_index(drop=True)
             is_number = name not in self.columns or self.columns[name].dtype.kind in "if"
             if is_number and (values.dtype.kind not in "bif" or not np.isfinite(values).all()):
@@ -200,3 +218,9 @@ class GridVariables:
         return replace(
             usual, values=usual.values.iloc[places].reset_index(drop=True), observed=new_places[usual.observed]
         )
+
+
+def listed(names: NameOrNames | None) -> list[str]:
+    if names is None:
+        return []
+    return list(names) if isinstance(names, list | tuple) else [names]  # type: ignore[list-item]

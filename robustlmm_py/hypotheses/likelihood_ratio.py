@@ -20,9 +20,11 @@ from ..estimators.base import Options, Start
 from ..estimators.likelihood import Deviance, Likelihood, LikelihoodEvidence, maximise
 from ..exceptions import ConvergenceWarning, OptionError, warn
 from ..gaussian import Gaussian
-from ..results.fit import Fit
+from ..observation.transformations import BoxCox
+from ..results.fit import Fit, fit_problem
 from ..results.noise import rows_that_belong
 from ..solver.space import Space
+from .family_ratio import family_deviance, is_wider_family, shared_points
 
 # Pairs of rows, from each grouping, on which one covariance model must reproduce the other.
 _PAIRS = 3000
@@ -104,11 +106,48 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     _require_nested_means(smaller, larger, positions)
     if estimator == "reml" and not same_fixed:
         raise OptionError("REML likelihoods compare only with the same fixed effects. Use 'ml', or a Wald test.")
-    boundary = _on_boundary(smaller, larger, positions)
+    boundary = is_wider_family(smaller, larger) | _on_boundary(smaller, larger, positions)
+    has_power = smaller.problem.measured is not None or larger.problem.measured is not None
+    if has_power:
+        _require_nested_powers(smaller, larger)
+    if has_power and larger.method.gaussian and larger.observation.is_linear:
+        statistic = max(smaller.record.objective - larger.record.objective, 0.0)
+        return LikelihoodRatio(statistic, df, chi_square_tail(statistic, df, boundary), boundary, len(positions))
+    if has_power:
+        smaller = _at_power_of(smaller, larger)
     keep = rows_that_belong(larger)
     keep[positions] |= rows_that_belong(smaller)
+    if larger.observation.is_linear:
+        deviances = _gaussian_deviances(smaller, larger, positions, keep)
+    else:
+        points = shared_points(smaller, larger)
+        pairs = ((smaller, keep[positions]), (larger, keep))
+        deviances = [family_deviance(fit.design, rows[fit.design.order], points) for fit, rows in pairs]
+    statistic = max(deviances[0] - deviances[1], 0.0)
+    return LikelihoodRatio(statistic, df, chi_square_tail(statistic, df, boundary), boundary, int(keep.sum()))
+
+
+def _require_nested_powers(smaller: Fit, larger: Fit) -> None:
+    """Only a likelihood can test the power itself. No transformation is the power 1."""
+    powers = [getattr(fit.observation.transformation, "power", 1.0) for fit in (smaller, larger)]
+    are_free = [fit.record.power is not None for fit in (smaller, larger)]
+    is_same = are_free[0] == are_free[1] and (are_free[1] or powers[0] == powers[1])
+    if not is_same and not (are_free[1] and larger.method.gaussian and larger.observation.is_linear):
+        raise OptionError("Give both models the same boxcox. The interval in fit.boxcox says which powers fit.")
+
+
+def _at_power_of(smaller: Fit, larger: Fit) -> Fit:
+    transformation = smaller.observation.transformation
+    if smaller.record.power is None or larger.record.power is None or not isinstance(transformation, BoxCox):
+        return smaller
+    return fit_problem(smaller.problem.with_power(larger.record.power.value, False), smaller.options)
+
+
+def _gaussian_deviances(smaller: Fit, larger: Fit, positions: Ints, keep: Bools) -> list[float]:
+    """-2 log L of each model on the rows kept, which are in the larger one's order."""
+    same_fixed = smaller.design.x.shape[1] == larger.design.x.shape[1]
     precisions = _shared_precisions(smaller, larger, positions)
-    restricted = estimator != "ml" and same_fixed
+    restricted = larger.options.estimator != "ml" and same_fixed
     deviances = []
     for fit, rows in ((smaller, positions), (larger, np.arange(len(keep)))):
         # With the larger model's columns for both, REML's constant does not depend on the coding.
@@ -124,8 +163,7 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
         if not converged:
             warn("A fit in this test did not converge. Do not rely on it.", ConvergenceWarning)
         deviances.append(deviance)
-    statistic = max(deviances[0] - deviances[1], 0.0)
-    return LikelihoodRatio(statistic, df, chi_square_tail(statistic, df, boundary), boundary, int(keep.sum()))
+    return deviances
 
 
 def test_random_part(fit: Fit) -> LikelihoodRatio:
@@ -133,6 +171,8 @@ def test_random_part(fit: Fit) -> LikelihoodRatio:
     estimator = fit.options.estimator
     if estimator not in _WITH_A_LIKELIHOOD:
         raise OptionError("lr_test needs a fit by 'adaptive', 'ml', 'reml' or 'reweighted'.")
+    if not fit.observation.is_linear:
+        return _random_part_of_family(fit)
     beta, gamma, _ = fit.scaled
     design = fit.design_with_spreads.with_response(fit.standardised)
     structure = design.structure
@@ -156,6 +196,14 @@ def test_random_part(fit: Fit) -> LikelihoodRatio:
     return LikelihoodRatio(statistic, df, chi_square_tail(statistic, df, boundary), boundary, int(keep.sum()))
 
 
+def _random_part_of_family(fit: Fit) -> LikelihoodRatio:
+    keep = rows_that_belong(fit)[fit.design.order]
+    df = fit.design.structure.n_ratios
+    without = family_deviance(fit.design, keep, 1, np.ones(df, dtype=bool))
+    statistic = max(without - family_deviance(fit.design, keep, fit.options.points), 0.0)
+    return LikelihoodRatio(statistic, df, chi_square_tail(statistic, df, True), True, int(keep.sum()))
+
+
 def _shared_precisions(smaller: Fit, larger: Fit, positions: Ints) -> Floats | None:
     """The geometric mean of the two fits' h, in the larger one's row order."""
     if smaller.precisions is None or larger.precisions is None:
@@ -170,9 +218,13 @@ def _same_rows(smaller: Fit, larger: Fit) -> Ints:
     one = smaller.problem
     other = larger.problem
     positions = np.arange(len(one.y))
-    if len(one.y) == len(other.y) and not np.array_equal(one.y, other.y) and other.index.is_unique:
+    if len(one.y) == len(other.y) and not np.array_equal(one.left_side, other.left_side) and other.index.is_unique:
         positions = other.index.get_indexer(one.index)
-    if len(one.y) != len(other.y) or (positions < 0).any() or not np.array_equal(one.y, other.y[positions]):
+    if (
+        len(one.y) != len(other.y)
+        or (positions < 0).any()
+        or not np.array_equal(one.left_side, other.left_side[positions])
+    ):
         raise OptionError(
             f"The fits are to different rows or responses ({len(one.y):,} and {len(other.y):,} rows). "
             "Drop the rows that either model lacks, and fit both again."

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import stdtr
 
 from .._arrays import Floats
 from .._typing import Label, NameOrNames, Unchecked
@@ -17,27 +16,24 @@ from ..design.limits import check_entries
 from ..display.frames import ResultTable, ShownAsTable
 from ..estimators.options import choice, number
 from ..exceptions import OptionError, listing
-from ..inference.multiplicity import holm, multivariate_t_law, tukey_law
+from ..observation.transformations import Root
+from ..prediction.scales import Scale, Scaled, errors_of
 from ..results.fit import Fit, t_quantile
+from ..results.other_answer import brief_notes
 from . import families
+from .comparisons import ADJUSTMENTS, Alternative, tested
+from .counterfactuals import rows_with
 from .families import Family, Level
-from .grid_variables import GridVariables
+from .grid_variables import GridVariables, listed
 from .reference_grid import ReferenceGrid
-from .response_scale import Transform, transform_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_ADJUSTMENTS = {
-    "tukey": "P-values and intervals are adjusted by Tukey's method",
-    "dunnett": "P-values and intervals are adjusted by Dunnett's method",
-    "mvt": "P-values and intervals are adjusted by the multivariate t",
-    "holm": "P-values are adjusted by Holm's method, and intervals by Bonferroni's",
-    "bonferroni": "P-values and intervals are adjusted by Bonferroni's method",
-    "none": "P-values and intervals are not adjusted",
-}
 _FOR_ANY_FAMILY = ("mvt", "holm", "bonferroni", "none")
+# A mean is averaged over the variances of at most so many fitted rows.
+_ROWS_FOR_VARIANCES = 300
 _NOT_ESTIMABLE = "What is NaN cannot be estimated: no row with weight informs it."
 
 
@@ -50,7 +46,12 @@ class MarginalMeans(ShownAsTable):
         `estimate`, `std_err`, `df`, `lower` and `upper`, indexed by the levels.
     """
 
-    _transform: Transform | None = None
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Means that release 0.3.0 pickled knew only whether they had been transformed back."""
+        vars(self).update(state)
+        if "_scale" not in state:
+            self._scale = Scale(self._fit, "response" if state.get("_transform") else "link")
+            self._is_ordered = True
 
     def __init__(
         self,
@@ -65,56 +66,115 @@ class MarginalMeans(ShownAsTable):
     ) -> None:
         self._fit = fit
         self._alpha = number("alpha", alpha, high=1)
-        variables = GridVariables(fit.problem, [*_listed(by), *_listed(factor)], at, trend)
+        variables = GridVariables(fit.problem, [*listed(by), *listed(factor)], at, trend)
         proportional = choice("weights", weights, ("equal", "proportional")) == "proportional"
         grid = ReferenceGrid(fit.problem, variables, proportional)
         self._contrasts = grid.contrasts
         self._offsets = grid.offsets
         self._notes = grid.notes()
-        self._by = variables.kept[: len(_listed(by))]
+        self._by = variables.kept[: len(listed(by))]
         self._factors = variables.kept[len(self._by) :]
         self._levels = list(product(*(variables.variables[name].values for name in self._factors)))
         self._panels = list(product(*(variables.variables[name].values for name in self._by)))
+        self._scale = Scale(fit, scale)
         response = fit.problem.names.response
+        if not fit.observation.has_scale or fit.problem.measured is not None:
+            response += " on the scale of the model"
         self._what = f"Mean {response}" if trend is None else f"Slope of {response} in {variables.trend}"
-        if choice("scale", scale, ("link", "response")) == "response":
-            self._transform = transform_of(fit.problem)
-        if self._transform is not None and trend is not None:
-            raise OptionError("A trend is on the scale of the formula's left side. Leave out scale='response'.")
+        if not self._scale.is_link and trend is not None:
+            raise OptionError("A trend is on the scale of the model. Leave out scale=, or use marginal_effects.")
+        first = variables.columns.get(self._factors[0]) if self._factors else None
+        is_categorical = first is None or isinstance(first.dtype, pd.CategoricalDtype)
+        self._is_ordered = is_categorical or self._factors[0] in (at or ())
+        self._scaled = {} if self._scale.is_link else self._on_scale(variables, at or {})
         self.table = self._table_of_means()
+
+    def _on_scale(self, variables: GridVariables, at: Mapping[str, Unchecked]) -> dict[object, Scaled]:
+        """By category, or under None. A mean is averaged over the variances that the fitted rows would have there."""
+        fit = self._fit
+        linear = fit.fixed_values(self._contrasts) + self._offsets
+        if not self._scale.needs_variances:
+            scales = self._scale.by_category() or {None: self._scale}
+            return {label: scale.at(linear, self._contrasts) for label, scale in scales.items()}
+        rows = fit.design.order[:: len(fit.problem.y) // _ROWS_FOR_VARIANCES + 1]
+        if (
+            not fit.problem.structure.residual.n_params
+            and np.ptp(fit.problem.structure.loadings(), axis=0).max(initial=0) == 0
+        ):
+            rows = rows if fit.problem.structure.residual.weights is not None else rows[:1]
+        held = {name: variables.variables[name].values for name in at if name in variables.columns}
+        parts = []
+        for place, labels in enumerate(panel + level for panel in self._panels for level in self._levels):
+            settings = {name: np.resize(values.to_numpy(), len(rows)) for name, values in held.items()}
+            settings |= {
+                name: label for name, label in zip(variables.kept, labels, strict=True) if name in variables.columns
+            }
+            structure = rows_with(fit.problem, rows, settings, True).structure
+            repeated = np.full(len(rows), place)
+            parts.append(self._scale.at(linear[repeated], self._contrasts[repeated], structure))
+        return {None: Scaled.averaged(parts)}
 
     def _table_of_means(self) -> ResultTable:
         table = self._estimates(self._contrasts, self._offsets)
-        reach = t_quantile(self._alpha, table["df"].to_numpy()) * table["std_err"]
-        table = table.assign(lower=table["estimate"] - reach, upper=table["estimate"] + reach)
-        title = self._what
-        notes = []
-        if self._transform is not None:
-            table = _transformed_back(table, self._transform)
-            title = f"Mean {self._transform.response}, transformed back"
-            notes.append(
-                f"These are means of {self._fit.problem.names.response}, transformed back with their intervals. They "
-                f"estimate medians of {self._transform.response}, which lie below its means."
-            )
+        quantile = t_quantile(self._alpha, table["df"].to_numpy())
         labels = [level + panel for panel in self._panels for level in self._levels]
-        return self._titled(table, labels, self._factors + self._by, title, notes)
+        names = self._factors + self._by
+        if self._scale.is_link:
+            reach = quantile * table["std_err"]
+            table = table.assign(lower=table["estimate"] - reach, upper=table["estimate"] + reach)
+            return self._titled(table, labels, names, self._what, [])
+        tables = []
+        for scaled in self._scaled.values():
+            error = errors_of(self._fit, scaled.gradient) + 0 * scaled.values
+            lower, upper = np.sort(scaled.limits(quantile * error), axis=1).T
+            tables.append(table.assign(estimate=scaled.values + 0 * error, std_err=error, lower=lower, upper=upper))
+        if None not in self._scaled:
+            labels = [(*label, category) for category in self._scaled for label in labels]
+            names = [*names, "category"]
+        return self._titled(pd.concat(tables), labels, names, *self._title_and_notes())
+
+    def _title_and_notes(self) -> tuple[str, list[str]]:
+        """Of means that are not on the scale of the link."""
+        observation = self._fit.observation
+        response = observation.transformation.response
+        if self._scale.name == "mean":
+            return f"Mean {response}", ["These are arithmetic means, over the groups and the noise."]
+        if not observation.has_scale:
+            what = f"Probabilities of {response}" if observation.categories else f"Expected {response}"
+            return what, ["These hold for a typical group. scale='mean' averages over the groups."]
+        return f"Mean {response}, transformed back", [
+            f"These are means of {self._what.removeprefix('Mean ')}, transformed back with their intervals. They "
+            f"estimate medians of {response}; scale='mean' gives its means."
+        ]
 
     def _shown_table(self) -> ResultTable:
         return self.table
 
-    def pairwise(self, adjust: str | None = "tukey") -> ResultTable:
+    def pairwise(
+        self,
+        adjust: str | None = "tukey",
+        *,
+        alternative: str = "two-sided",
+        margin: float | Sequence[float] | None = None,
+    ) -> ResultTable:
         """Compare all pairs of levels, the earlier less the later, within each level of `by`.
 
         Parameters
         ----------
         adjust : {"tukey", "mvt", "holm", "bonferroni", "none"}
             How p-values and intervals allow for the number of comparisons. "mvt" is the multivariate t.
+        alternative : {"two-sided", "greater", "less", "equivalent"}
+            What a small p-value is to show: that the estimate differs from the margin, is above it, is below it, or
+            lies within it on both sides.
+        margin : float or (low, high), optional
+            In the units of the estimates, and so a ratio where they are ratios. By default, no difference. For
+            non-inferiority give alternative="greater" and a negative margin.
 
         Returns
         -------
         ResultTable
             `estimate`, `std_err`, `df`, `lower`, `upper`, `t` and `pvalue`. With scale="response" after a logarithm,
-            the estimates are ratios.
+            or under a log or logit link, the estimates are ratios.
 
         Examples
         --------
@@ -125,9 +185,16 @@ class MarginalMeans(ShownAsTable):
         """
         adjust = choice("adjust", adjust or "none", ("tukey", *_FOR_ANY_FAMILY))
         check_entries(len(self._levels) * self._contrasts.size * 2, f"All pairs of {len(self._levels):,} levels")
-        return self._compare(families.all_pairs(self._levels, self._sign), adjust, "differences")
+        return self._compare(families.all_pairs(self._levels, self._sign), adjust, "differences", (alternative, margin))
 
-    def versus(self, control: Label, adjust: str | None = "dunnett") -> ResultTable:
+    def versus(
+        self,
+        control: Label,
+        adjust: str | None = "dunnett",
+        *,
+        alternative: str = "two-sided",
+        margin: float | Sequence[float] | None = None,
+    ) -> ResultTable:
         """Compare each other level with a control.
 
         Parameters
@@ -136,6 +203,8 @@ class MarginalMeans(ShownAsTable):
             A level, or for several factors a tuple of levels.
         adjust : {"dunnett", "mvt", "holm", "bonferroni", "none"}
             As for `pairwise`. Dunnett's method is the multivariate t.
+        alternative, margin : optional
+            As for `pairwise`.
 
         Returns
         -------
@@ -156,18 +225,33 @@ class MarginalMeans(ShownAsTable):
             raise OptionError(f"control={control!r} is not a level. Choose from {listing(known, 12)}.")
         base = self._levels.index(level)
         pairs = [(other, base) for other in range(len(self._levels)) if other != base]
-        return self._compare(families.differences(self._levels, pairs, self._sign), adjust, "differences")
+        return self._compare(
+            families.differences(self._levels, pairs, self._sign), adjust, "differences", (alternative, margin)
+        )
 
-    def contrast(self, which: str | Mapping[str, ArrayLike], adjust: str | None = "none") -> ResultTable:
+    def contrast(
+        self,
+        which: str | Mapping[str, ArrayLike],
+        adjust: str | None = "none",
+        *,
+        alternative: str = "two-sided",
+        margin: float | Sequence[float] | None = None,
+        scores: ArrayLike | None = None,
+    ) -> ResultTable:
         """Estimate and test contrasts among the levels.
 
         Parameters
         ----------
         which : {"poly", "consec"} or dict
-            "poly" gives orthogonal polynomials in whole numbers, for equally spaced levels. "consec" gives each level
-            less the one before. A dict maps names to coefficients: a list in the levels' order, or a dict by level.
+            "poly" gives orthogonal polynomials: in whole numbers for equally spaced levels, and otherwise scaled so
+            that the linear one is a slope. "consec" gives each level less the one before. A dict maps names to
+            coefficients: a list in the levels' order, or a dict by level.
         adjust : {"none", "mvt", "holm", "bonferroni"}
             As for `pairwise`.
+        alternative, margin : optional
+            As for `pairwise`.
+        scores : list or dict, optional
+            For "poly", where each level lies. By default levels that are numbers lie at those.
 
         Returns
         -------
@@ -182,16 +266,23 @@ class MarginalMeans(ShownAsTable):
         {'linear': 147.3, 'quadratic': -10.3, 'cubic': -2.0}
         """
         adjust = choice("adjust", adjust or "none", _FOR_ANY_FAMILY)
+        sides = (alternative, margin)
+        if scores is not None and not (isinstance(which, str) and which == "poly"):
+            raise OptionError("scores is for contrast('poly'). Leave it out.")
         if isinstance(which, Mapping):
-            return self._compare(families.given(self._levels, which), adjust, "contrasts")
+            return self._compare(families.given(self._levels, which), adjust, "contrasts", sides)
         if not isinstance(which, str) or which not in ("poly", "consec"):
             raise OptionError("A contrast is 'poly', 'consec', or a dict such as {'high - low': [-1, 0, 1]}.")
         if len(self._factors) > 1:
             raise OptionError(f"{which!r} runs along one factor. Move the others to by=.")
         if which == "consec":
-            return self._compare(families.consecutive(self._levels, self._sign), adjust, "differences")
+            return self._compare(families.consecutive(self._levels, self._sign), adjust, "differences", sides)
+        places = families.scores_of([level[0] for level in self._levels if level], scores, self._is_ordered)
+        family = families.polynomials(places)
         notes = ["The levels are taken as equally spaced, in the order of the means."]
-        return self._compare(families.polynomials(len(self._levels)), adjust, "polynomial contrasts", notes)
+        if not families.is_evenly_spaced(places):
+            notes = [f"The levels lie at {listing(places, 12)}, and the linear contrast is a slope in those."]
+        return self._compare(family, adjust, "polynomial contrasts", sides, notes)
 
     def interaction(self, adjust: str | None = "none") -> ResultTable:
         """Compare the differences between one factor's levels across the levels of another.
@@ -220,7 +311,7 @@ class MarginalMeans(ShownAsTable):
         first = list(dict.fromkeys(level[:1] for level in self._levels))
         second = list(dict.fromkeys(level[1:] for level in self._levels))
         family = families.differences_of_differences(first, second, self._sign)
-        return self._compare(family, adjust, "differences of differences")
+        return self._compare(family, adjust, "differences of differences", ("two-sided", None))
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the estimates with their intervals, and one line for each level of `by`.
@@ -249,7 +340,14 @@ class MarginalMeans(ShownAsTable):
 
     @property
     def _gives_ratios(self) -> bool:
-        return self._transform is not None and self._transform.log_base is not None
+        return self._scale.name == "response" and self._fit.observation.ratios is not None
+
+    @property
+    def _compares_on_link(self) -> bool:
+        """A ratio is a difference there. So is a shift of all categories, and the comparison after a square root."""
+        is_root = isinstance(self._fit.observation.transformation, Root)
+        is_shift = self._scale.name == "response" and (is_root or bool(self._fit.observation.categories))
+        return self._scale.is_link or self._gives_ratios or is_shift
 
     @property
     def _sign(self) -> str:
@@ -273,70 +371,67 @@ class MarginalMeans(ShownAsTable):
         notes = self._notes + notes
         if table["estimate"].isna().any():
             notes.append(_NOT_ESTIMABLE)
-        if not self._fit.record.convergence.converged:
-            notes.append("The fit did not converge. Do not rely on these numbers.")
+        notes += self._fit.cautions + brief_notes(self._fit)
         return ResultTable.of(table.set_axis(index), title, notes)
 
-    def _compare(self, family: Family, adjust: str, kind: str, notes: Sequence[str] = ()) -> ResultTable:
-        """The family's contrasts within each level of `by`."""
-        tables = []
-        largest = np.abs(self._contrasts).max(axis=0)
-        for start in range(0, len(self._contrasts), len(self._levels)):
-            panel = slice(start, start + len(self._levels))
-            contrasts = family.coefficients @ self._contrasts[panel]
-            # Equal slopes differ by rounding alone.
-            contrasts *= np.abs(contrasts) > 1e-9 * np.outer(np.abs(family.coefficients).max(axis=1), largest)
-            table = self._estimates(contrasts, family.coefficients @ self._offsets[panel])
-            tables.append(self._tested(table, contrasts, adjust))
-        table = pd.concat(tables)
-        title = f"{self._what}: {kind}"
-        within = f", within each level of {' and '.join(self._by)}" if self._by else ""
-        notes = [*notes, f"{_ADJUSTMENTS[adjust]}{within}."]
+    def _compare(
+        self, family: Family, adjust: str, kind: str, sides: tuple[Unchecked, Unchecked], notes: Sequence[str] = ()
+    ) -> ResultTable:
+        """The family's contrasts within each level of `by`. `sides` holds the alternative and the margin."""
+        fit = self._fit
         sums_to_zero = np.abs(family.coefficients.sum(axis=1)) < 1e-9 * np.abs(family.coefficients).sum(axis=1)
-        if self._transform is not None and self._gives_ratios and sums_to_zero.all():
-            shift = self._transform.shift
-            table = _transformed_back(table, Transform("", self._transform.log_base, 0))
-            title = f"Ratios of {self._transform.response}" + (
+        ratios = fit.observation.ratios if self._gives_ratios and sums_to_zero.all() else None
+        alternative = Alternative.of(*sides, ratios and ratios[1])
+        tables = []
+        for start in range(0, len(self._contrasts), len(self._levels)):
+            table, gradient = self._contrasted(family, slice(start, start + len(self._levels)))
+            is_needed = alternative.adjustment(adjust, len(table)) in ("dunnett", "mvt")
+            covariance = gradient @ fit.joint_covariance @ gradient.T if is_needed else gradient[:0]
+            if is_needed and self._compares_on_link:
+                of_beta = gradient[:, : len(fit.record.beta)]
+                covariance = of_beta @ fit.fixed_covariance @ of_beta.T
+            tables.append(tested(table, covariance, adjust, alternative, self._alpha, len(self._levels)))
+        table = pd.concat(tables)
+        within = f", within each level of {' and '.join(self._by)}" if self._by else ""
+        notes = [*notes, f"{ADJUSTMENTS[alternative.adjustment(adjust, len(family.names))]}{within}."]
+        notes += [alternative.note] if alternative.note else []
+        title = f"{self._what if self._compares_on_link else self.table.title}: {kind}"
+        if ratios is not None:
+            table = _as_ratios(table, ratios[1])
+            transformation = fit.observation.transformation
+            shift = getattr(transformation, "shift", 0)
+            title = f"{ratios[0]}s of {transformation.response}" + (
                 f" {'+' if shift > 0 else '-'} {abs(shift):g}" if shift else ""
             )
             notes.append("Tests and intervals are made on the log scale.")
-        elif self._transform is not None:
-            notes.append(f"These are on the scale of {self._fit.problem.names.response}, and not transformed back.")
+        elif self._compares_on_link and not self._scale.is_link:
+            notes.append(f"These are on the scale of {fit.problem.names.response}, and not transformed back.")
         labels = [(name, *panel) for panel in self._panels for name in family.names]
         return self._titled(table, labels, ["contrast", *self._by], title, notes)
 
-    def _tested(self, table: pd.DataFrame, contrasts: Floats, adjust: str) -> pd.DataFrame:
-        """Add t, and p-values and intervals that hold for the whole family."""
-        known = table["std_err"].to_numpy() > 0
-        estimate, error, df = table[known].to_numpy().T
-        t = estimate / error
-        count = max(int(known.sum()), 1)
-        pvalue = 2 * stdtr(df, -np.abs(t))
-        if count == 1 or adjust == "none":
-            quantile = t_quantile(self._alpha, df)
-        elif adjust in ("holm", "bonferroni"):
-            pvalue = holm(pvalue) if adjust == "holm" else np.minimum(pvalue * count, 1)
-            quantile = t_quantile(self._alpha / count, df)
-        else:
-            if adjust == "tukey":
-                law = tukey_law(len(self._levels))
-            else:
-                check_entries(200 * count**2, f"The multivariate t of {count:,} contrasts")
-                scaled = contrasts[known] / error[:, None]
-                law = multivariate_t_law(scaled @ self._fit.fixed_covariance @ scaled.T)
-            pvalue = law.tail(t, df)
-            quantile = law.quantile(self._alpha, df)
-        columns = {"lower": estimate - quantile * error, "upper": estimate + quantile * error, "t": t, "pvalue": pvalue}
-        return table.join(pd.DataFrame(columns, table.index[known]))
+    def _contrasted(self, family: Family, panel: slice) -> tuple[pd.DataFrame, Floats]:
+        """The estimates, errors and df of one panel's contrasts, and their gradient in all the fit's parameters."""
+        fit = self._fit
+        contrasts = family.coefficients @ self._contrasts[panel]
+        # Equal slopes differ by rounding alone.
+        largest = np.abs(self._contrasts).max(axis=0)
+        contrasts *= np.abs(contrasts) > 1e-9 * np.outer(np.abs(family.coefficients).max(axis=1), largest)
+        if self._compares_on_link:
+            gradient = np.pad(contrasts, ((0, 0), (0, len(fit.joint_covariance) - contrasts.shape[1])))
+            return self._estimates(contrasts, family.coefficients @ self._offsets[panel]), gradient
+        scaled = self._scaled[None]
+        gradient = family.coefficients @ np.nan_to_num(scaled.gradient[panel])
+        is_unknown = (family.coefficients != 0) @ np.isnan(scaled.values[panel])
+        error = errors_of(fit, gradient)
+        df = fit.record.freedom.each(gradient[:, : len(fit.record.beta)])
+        table = pd.DataFrame(
+            {"estimate": family.coefficients @ np.nan_to_num(scaled.values[panel]), "std_err": error, "df": df}
+        )
+        return table.mask(pd.Series(is_unknown | np.isnan(error)), axis=0), gradient
 
 
-def _listed(names: NameOrNames | None) -> list[str]:
-    if names is None:
-        return []
-    return list(names) if isinstance(names, list | tuple) else [names]  # type: ignore[list-item]
-
-
-def _transformed_back(table: pd.DataFrame, transform: Transform) -> pd.DataFrame:
+def _as_ratios(table: pd.DataFrame, log_base: float) -> pd.DataFrame:
     """The estimates and their limits, with standard errors by the delta method."""
-    columns = {name: transform.undo(table[name].to_numpy()) for name in ("estimate", "lower", "upper")}
-    return table.assign(**columns, std_err=table["std_err"].to_numpy() * transform.slope(table["estimate"].to_numpy()))
+    with np.errstate(over="ignore"):
+        ratios = np.exp(log_base * table[["estimate", "lower", "upper"]])
+    return table.assign(**ratios, std_err=log_base * table["std_err"].to_numpy() * ratios["estimate"].to_numpy())

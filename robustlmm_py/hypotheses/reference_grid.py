@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -45,6 +47,7 @@ class ReferenceGrid:
         self.offsets = np.zeros(self._count)
         for averaged, terms in by_variables.items():
             self._add_terms(terms, averaged)
+        self.contrasts = problem.fixed_columns(self.contrasts)
         self._add_given_offset(problem.given_offset())
 
     def _terms_by_variables(self, terms: Sequence[Factors]) -> dict[tuple[str, ...], list[Factors]]:
@@ -62,9 +65,9 @@ class ReferenceGrid:
         return places | dict(zip(moving, np.indices(shape).reshape(len(shape), math.prod(shape)), strict=True))
 
     def _add_terms(self, terms: list[Factors], averaged: tuple[str, ...]) -> None:
-        weights = self._weights(averaged)
-        size = self._count * len(weights)
         places = self._points(averaged)
+        weights = self._within_nests(self._weights(averaged), places, averaged)
+        size = weights.size
         index = pd.RangeIndex(size)
         table = pd.DataFrame(index=index)
         for name, variable in self._grid.variables.items():
@@ -102,14 +105,14 @@ class ReferenceGrid:
         return slopes
 
     def _add(self, terms: list[Factors], values: Values, weights: Floats) -> None:
-        matrix = self._encoder.matrix(values, self._count * len(weights))
-        means = weights @ matrix.reshape(self._count, len(weights), -1)
+        matrix = self._encoder.matrix(values, weights.size)
+        means = (weights[:, None] @ matrix.reshape(*weights.shape, -1))[:, 0]
         spans = self._encoder.spans
         for term in terms:
             if term in spans:
                 self.contrasts[:, spans[term]] += means[:, spans[term]]
             else:
-                self.offsets += np.asarray(values[term[0]]).reshape(self._count, -1) @ weights
+                self.offsets += (np.asarray(values[term[0]]).reshape(weights.shape) * weights).sum(axis=1)
 
     def _add_given_offset(self, given: Floats | None) -> None:
         name = self._grid.offset_column
@@ -141,12 +144,43 @@ class ReferenceGrid:
             )
         return weights.ravel() / weights.sum()
 
+    @cached_property
+    def _nests(self) -> list[tuple[str, str, Ints]]:
+        """Each factor whose levels occur with one level of another each: its name, the other's, and those levels."""
+        factors = {name: found.observed for name, found in self._grid.variables.items() if found.observed is not None}
+        nests = []
+        for (inner, levels), (outer, outer_levels) in permutations(factors.items(), 2):
+            on_grid = levels >= 0
+            parents = np.full(len(self._grid.variables[inner].values), -1)
+            parents[levels[on_grid]] = outer_levels[on_grid]
+            is_finer = len(parents) > len(self._grid.variables[outer].values) > 1
+            if is_finer and (parents[levels[on_grid]] == outer_levels[on_grid]).all():
+                nests.append((inner, outer, parents))
+        return nests
+
+    def _within_nests(self, weights: Floats, places: Mapping[str, Ints], averaged: tuple[str, ...]) -> Floats:
+        """(m, points) the weights, of a nested factor's levels only within their own level of the outer one."""
+        plain = np.tile(weights, self._count)
+        nested = plain.copy()
+        moving = (*self._grid.kept, *averaged)
+        for inner, outer, parents in self._nests:
+            if inner not in moving:
+                continue
+            own = parents[places[inner]]
+            nested *= own == places[outer] if outer in moving else own >= 0
+            if inner in averaged and not self._proportional:
+                nested /= np.bincount(parents + 1)[own + 1]
+        nested = nested.reshape(self._count, -1)
+        totals = nested.sum(axis=1, keepdims=True)
+        return np.where(totals > 0, nested / np.maximum(totals, 1e-300), weights)
+
     def notes(self) -> list[str]:
         """Where the means are taken."""
         notes = []
         if self._averaged:
             how = ", in the observed proportions" if self._proportional else ""
             notes.append(f"Averaged over {', '.join(self._averaged)}{how}.")
+        notes += [f"{inner} is nested in {outer}." for inner, outer, _ in self._nests]
         held = []
         two_valued = []
         for name, variable in self._grid.variables.items():

@@ -16,6 +16,7 @@ from ..estimators.options import choice
 from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
 from ..inference.freedom import Constant
 from ..reading.formulas import read_constraint
+from ..reading.labelled import in_order
 from ..results.fit import Fit
 from ..results.tables import tested_correlations
 
@@ -42,6 +43,8 @@ class FixedContrasts:
 def _restrictions(fit: Fit, hypothesis: Unchecked) -> tuple[Floats, Floats]:
     """The matrix R, as wide as `params`, and the values that R params is tested against."""
     names = fit.problem.names
+    if isinstance(hypothesis, pd.DataFrame):
+        hypothesis = _widened(fit, hypothesis)
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]):
         hypothesis = _widened(fit, hypothesis[0]), hypothesis[1]
     elif not isinstance(hypothesis, str | dict) and not all(isinstance(item, str) for item in np.ravel(hypothesis)):
@@ -70,12 +73,13 @@ def _is_testable(fit: Fit, rows: Floats) -> Bools:
     if not fit.design.aliases.size:
         return np.ones(len(rows), dtype=bool)
     fixed = rows[:, : len(fit.record.beta)]
-    is_shown = ((fixed != 0).sum(axis=1) == 1) & ~fixed[:, fit.design.is_dropped].any(axis=1)
+    is_shown = ((fixed != 0).sum(axis=1) == 1) & ~fixed[:, fit.is_blank].any(axis=1)
     return is_shown | fit.is_estimable(fixed)
 
 
 def _widened(fit: Fit, matrix: Unchecked) -> Floats:
     names = fit.problem.names
+    matrix = in_order(matrix, names.params, "The hypothesis", 0.0)
     try:
         rows = np.atleast_2d(np.asarray(matrix, dtype=float))
     except (TypeError, ValueError):
@@ -96,7 +100,7 @@ def t_test(fit: Fit, hypothesis: Unchecked, use_t: bool | None = None) -> Foreig
     rows, null = _restrictions(fit, hypothesis)
     k = len(fit.record.beta)
     testable = _is_testable(fit, rows)
-    effect = np.where(testable, rows @ np.nan_to_num(fit.params), np.nan)
+    effect = np.where(testable, rows @ fit.fitted_params, np.nan)
     error = np.where(testable, np.sqrt(dots(rows @ np.nan_to_num(fit.record.cov_params), rows)), np.nan)
     df = np.where(rows[:, k:].any(axis=1), fit.variance_df(effect, error), fit.record.freedom.each(rows[:, :k]))
     statistic = (effect - null) / error
@@ -158,7 +162,7 @@ def test_restrictions(fit: Fit, rows: Floats, null: Floats) -> JointTest:
     error = np.sqrt(np.diag(covariance))
     values, vectors = eigen(covariance / error / error[:, None])
     seen = values > 1e-13 * values[-1]
-    scores = (rows @ np.nan_to_num(fit.params) - null) / error @ vectors
+    scores = (rows @ fit.fitted_params - null) / error @ vectors
     statistic = float(scores[seen] ** 2 @ (1 / values[seen]))
     count = int(seen.sum())
     freedom = Constant(record.df, not fit.is_model_based) if rows[:, k:].any() else record.freedom

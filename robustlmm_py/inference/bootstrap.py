@@ -1,4 +1,4 @@
-"""Refits on resampled data, each started from the original estimate."""
+"""Refits on resampled data. A robust fit of a Gaussian response starts from the original estimate."""
 
 from __future__ import annotations
 
@@ -13,10 +13,11 @@ from .._progress import progress_bar
 from .._threads import serial
 from ..design.core import Design
 from ..design.groupings import groupings_of
-from ..estimators import estimate, guarded
+from ..estimators import ESTIMATORS, estimate, guarded
 from ..estimators.base import Options, Start
 from ..exceptions import RobustLMMError
-from ..gaussian.sampling import correlate
+from ..gaussian.sampling import correlate, draw_effects
+from ..observation import Family
 
 _DRAWS_PER_TASK = 25
 _JACKKNIFE_FOLDS = 100
@@ -29,6 +30,7 @@ class Resampler:
     start: Start  # the estimate
     eta: float  # for the scaled columns
     precisions: Floats | None = None  # (N,) of the residuals, where levels have their own spreads
+    family: Family | None = None  # at the estimates, in the design's order
 
     def refit(self, design: Design) -> Floats | str:
         """The user's beta and gamma, then eta; or why there is no fit."""
@@ -36,7 +38,10 @@ class Resampler:
             return "a factor level was left out"
         try:
             with guarded():
-                found = estimate(design, self.options, self.start)
+                # A likelihood's own start is cheap, and does not carry over variances that an outlier spoilt.
+                found = estimate(
+                    design, self.options, None if ESTIMATORS[self.options.estimator].gaussian else self.start
+                )
         except RobustLMMError as error:
             return type(error).__name__
         if not found.solution.convergence.converged:
@@ -59,6 +64,10 @@ def _cluster(source: Resampler, rng: np.random.Generator) -> Design:
 
 def _parametric(source: Resampler, rng: np.random.Generator) -> Design:
     design = source.design
+    if source.family is not None:
+        effects = np.sqrt(source.eta) * draw_effects(design, source.start.gamma, rng)
+        y, family = source.family.drawn(design.x @ source.start.beta + design.offset + effects, rng)
+        return replace(design, y=y, observation=family)
     drawn = design if source.precisions is None else design.with_precisions(source.precisions)
     errors = correlate(drawn, source.start.gamma, rng.standard_normal(len(design.y)), rng)
     return design.with_response(design.x @ source.start.beta + np.sqrt(source.eta) * errors)

@@ -16,6 +16,7 @@ from ..estimators import ESTIMATORS, reweighted_beside
 from ..estimators.base import Estimate, Options
 from ..exceptions import DataError, ExactFitError, IdentifiabilityError, listing
 from .freedom import Constant, Freedom
+from .generalised import family_covariance
 from .kenward_roger import kenward_roger
 from .model_based import borrowed_covariance, doubted_terms, likelihood_covariance
 from .sandwich import adjusted_sandwich, plain_sandwich
@@ -29,7 +30,7 @@ _HANDFUL_OF_GROUPS = 10
 
 @dataclass(frozen=True)
 class Covariance:
-    """For the scaled columns, and the response in its own units."""
+    """For the scaled columns, and the response in its own units. A family's free shape follows log eta."""
 
     kind: str
     matrix: Floats  # (Q, Q)
@@ -51,6 +52,10 @@ def covariance_of(
     remarks: tuple[str, ...] = ()
     count = _count_groups(design, options)
     tick("standard errors")
+    if not design.observation.is_linear:
+        is_sandwich = kind is None and design.has_independent_groups and count >= ENOUGH_GROUPS
+        kind = kind or ("adjusted" if is_sandwich else "model")
+        return _in_units(estimate, kind, *family_covariance(estimate, kind), count)
     if kind == "kenward-roger":
         return _in_units(estimate, kind, *kenward_roger(estimate), count)
     if kind == "model" or (kind is None and (not design.has_independent_groups or count < ENOUGH_GROUPS)):
@@ -76,7 +81,7 @@ def covariance_of(
 
 def _count_groups(design: Design, options: Options) -> int:
     """Those that take part; with crossed factors, the fewest levels of any."""
-    count = groupings_of(design)[0].count
+    count = next((grouping.count for grouping in groupings_of(design) if grouping.count > 1), 1)
     if ESTIMATORS[options.estimator].on_couples and not design.crossed:
         count = int((design.sizes > 1).sum())
     if count == 1:

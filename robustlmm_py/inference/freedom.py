@@ -15,6 +15,10 @@ from ..gaussian import Sigma
 # Numbers in the largest array of one step, when many contrasts are worked on.
 _AT_ONCE = 500_000
 
+# Kenward and Roger's moments are not used up to the first of these df, and alone from the second.
+_FEWEST_FOR_MOMENTS = 4
+_ENOUGH_FOR_MOMENTS = 6
+
 S = TypeVar("S", bound="KenwardRogerDf")
 
 
@@ -83,6 +87,17 @@ class KenwardRogerDf(Freedom):
     def each(self, contrasts: Floats) -> Floats:
         return self._of_scaled(_unit_rows(contrasts @ self.to_scaled))
 
+    def _traces(self, contrasts: Floats) -> tuple[float, float]:
+        basis = np.linalg.qr(_unit_rows(contrasts @ self.to_scaled).T)[0]
+        changes = np.linalg.solve(basis.T @ self.covariance @ basis, basis.T @ self.changes @ basis)
+        return float((changes.trace(axis1=1, axis2=2) ** 2).sum()), float(np.einsum("rab,rba->", changes, changes))
+
+    def overstatement(self, contrasts: Floats) -> float:
+        """The share by which an F that is not scaled is too large, where the contrasts' covariance is estimated."""
+        if len(contrasts) < 2:
+            return 0.0
+        return 1 - between_anova_and_hotelling(len(contrasts), *self._traces(contrasts))[1]
+
     def joint(self, contrasts: Floats) -> tuple[float, float]:
         """Fai and Cornelius: match the mean of F to that of the sum of t^2 over uncorrelated contrasts.
 
@@ -104,15 +119,17 @@ class KenwardRogerF(KenwardRogerDf):
     def joint(self, contrasts: Floats) -> tuple[float, float]:
         """Kenward and Roger (1997), equations 4 to 8: the df m and the factor lambda that match F's first two moments.
 
-        They rest on A1 = sum trace(Theta D_r)^2 and A2 = sum trace(Theta D_r Theta D_r), over the `changes` D_r.
+        Near 4 df and below, F lacks those moments. There the df and the factor are interpolated between the two cases
+        in which they are known exactly, the analysis of variance and Hotelling's test. Both rest on A1 = sum
+        trace(Theta D_r)^2 and A2 = sum trace(Theta D_r Theta D_r), over the `changes` D_r.
         """
         q = len(contrasts)
         if q == 1:
             return float(self.each(contrasts)[0]), 1.0
-        basis = np.linalg.qr(_unit_rows(contrasts @ self.to_scaled).T)[0]
-        changes = np.linalg.solve(basis.T @ self.covariance @ basis, basis.T @ self.changes @ basis)
-        a1 = float((changes.trace(axis1=1, axis2=2) ** 2).sum())
-        a2 = float(np.einsum("rab,rba->", changes, changes))
+        a1, a2 = self._traces(contrasts)
+        exact = np.array(between_anova_and_hotelling(q, a1, a2))
+        if exact[0] <= _FEWEST_FOR_MOMENTS:
+            return float(exact[0]), float(exact[1])
         b = (a1 + 6 * a2) / (2 * q)
         g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
         c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
@@ -122,9 +139,20 @@ class KenwardRogerF(KenwardRogerDf):
             df = 4 + (q + 2) / (q * rho - 1)
             factor = df * inverse_mean / (df - 2)
         if not (np.isfinite(factor) and df >= 1 and factor > 0):
-            # With next to no degrees of freedom, F has no moments to match.
-            return super().joint(contrasts)
-        return float(df), float(factor)
+            return float(exact[0]), float(exact[1])
+        share = min((exact[0] - _FEWEST_FOR_MOMENTS) / (_ENOUGH_FOR_MOMENTS - _FEWEST_FOR_MOMENTS), 1)
+        return float(exact[0] + share * (df - exact[0])), float(exact[1] + share * (factor - exact[1]))
+
+
+def between_anova_and_hotelling(q: int, a1: float, a2: float) -> tuple[float, float]:
+    """m = nu - t (q - 1) and lambda = m / nu, where nu = 2 q (q + 2) / (A1 + 2 A2), and t = (nu A2 - 2 q) / (q (q - 1)).
+
+    A covariance that is known up to one mean square on nu df gives t = 0, and a Wishart on nu df gives t = 1.
+    """
+    nu = min(2 * q * (q + 2) / (a1 + 2 * a2 + 1e-300), 1e9)
+    t = np.clip((nu * a2 - 2 * q) / (q * (q - 1)), 0, 1)
+    df = max(nu - t * (q - 1), 1.0)
+    return float(df), float(min(df / nu, 1))
 
 
 @dataclass(frozen=True)
@@ -199,4 +227,4 @@ def _wishart_terms(blocks: Floats) -> Floats:
 
 
 def _unit_rows(rows: Floats) -> Floats:
-    return rows / (np.abs(rows).max(axis=1, keepdims=True) + 1e-300)
+    return rows / (np.abs(rows).max(axis=1, keepdims=True, initial=0) + 1e-300)

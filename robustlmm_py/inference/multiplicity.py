@@ -23,9 +23,10 @@ _MOST_QUANTILES = 100
 class LargestT:
     """The law of max |Z_j| / S over `count` statistics, where df S^2 is chi-square, from that of max |Z_j|."""
 
-    def __init__(self, normal_tail: Callable[[Floats], Floats], count: int) -> None:
+    def __init__(self, normal_tail: Callable[[Floats], Floats], count: int, sides: int = 2) -> None:
         from scipy.interpolate import CubicSpline
 
+        self._sides = sides
         self._log_tail = CubicSpline(_GRID, np.log(np.maximum(normal_tail(_GRID), 1e-300)))
         self._count = count
 
@@ -49,8 +50,8 @@ class LargestT:
         distinct = np.unique(df.clip(1, 1e6).round(9))
         if len(distinct) > _MOST_QUANTILES:
             distinct = np.geomspace(distinct[0], distinct[-1], _MOST_QUANTILES)
-        low = np.log(-stdtrit(distinct, alpha / 2))
-        high = np.log(-stdtrit(distinct, alpha / 2 / self._count))
+        low = np.log(-stdtrit(distinct, alpha / self._sides))
+        high = np.log(-stdtrit(distinct, alpha / self._sides / self._count))
         previous = low
         previous_excess = np.log(self.tail(np.exp(low), distinct) / alpha)
         current = high
@@ -99,6 +100,11 @@ def _multivariate_t_law(entries: bytes, count: int) -> LargestT:
     return LargestT(lambda t: _simulated_tail(correlation, t), count)
 
 
+def one_sided_law(correlation: Floats) -> LargestT:
+    """That of max Z_j / S, where it is positive."""
+    return LargestT(lambda t: _simulated_tail(correlation, t, 1), len(correlation), 1)
+
+
 def _one_factor(correlation: Floats) -> Floats:
     """The loadings l whose products l_i l_j best fit the correlations off the diagonal."""
     others = correlation - np.diag(np.diag(correlation))
@@ -123,7 +129,7 @@ def _one_factor_tail(loadings: Floats, t: Floats) -> Floats:
     return -np.expm1(log_inside) @ np.exp(-(z**2) / 2) * (z[1] - z[0]) / np.sqrt(2 * np.pi)
 
 
-def _simulated_tail(correlation: Floats, t: Floats) -> Floats:
+def _simulated_tail(correlation: Floats, t: Floats, sides: int = 2) -> Floats:
     """P(max |Z_j| > t) = m P(|Z| > t) E[1 / S], where S counts the |Z_j| above t, given that a random one is.
 
     As 1 / S lies between 1 / m and 1, the relative error is as small far in the tail as near it: about 0.3%.
@@ -142,24 +148,27 @@ def _simulated_tail(correlation: Floats, t: Floats) -> Floats:
     shares = []
     for limit in _SIMULATED:
         beyond = -ndtri(uniform * ndtr(-limit))
-        exceeding = (np.abs(rest + slopes * beyond[:, None]) >= limit).sum(axis=1)
+        statistics = rest + slopes * beyond[:, None]
+        exceeding = ((np.abs(statistics) if sides == 2 else statistics) >= limit).sum(axis=1)
         shares.append(np.mean(1 / np.maximum(exceeding, 1)))
     log_share = PchipInterpolator(_SIMULATED, np.log(shares))(t)
-    return np.minimum(2 * count * ndtr(-t) * np.exp(log_share), 1)
+    return np.minimum(sides * count * ndtr(-t) * np.exp(log_share), 1)
 
 
 def holm(pvalues: Floats) -> Floats:
-    """Holm's step-down adjustment."""
-    order = np.argsort(pvalues)
-    out = np.empty(len(pvalues))
-    out[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1))
-    return out.clip(0, 1)
+    return _adjusted(pvalues, "holm")
 
 
 def benjamini_hochberg(pvalues: Floats) -> Floats:
-    """q_(i) = min over j >= i of m p_(j) / j, among the m p-values that are not NaN."""
-    known = np.flatnonzero(~np.isnan(pvalues))
-    falling = known[np.argsort(-pvalues[known])]
+    return _adjusted(pvalues, "fdr_bh")
+
+
+def _adjusted(pvalues: Floats, method: str) -> Floats:
+    """Among those that are not NaN."""
+    from statsmodels.stats.multitest import multipletests
+
+    known = ~np.isnan(pvalues)
     out = np.full(len(pvalues), np.nan)
-    out[falling] = np.minimum.accumulate(pvalues[falling] * len(known) / np.arange(len(known), 0, -1))
+    if known.any():
+        out[known] = multipletests(pvalues[known], method=method)[1]
     return out

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._parallel import in_parallel
 from .._progress import progress_bar
@@ -18,7 +19,10 @@ from ..estimators.options import check_options
 from ..exceptions import DataError
 from ..reading.containers import Table
 from ..reading.formulas import caller_namespace
+from ..storage.codec import Writer
 from ..storage.log import Log
+from ..storage.state import correlation_state
+from .batch import RemlBatch
 from .outcomes import Outcome, fit_columns
 from .responses import Responses, fingerprint
 from .results import ManyResults
@@ -28,6 +32,7 @@ _LOG_VERSION = 1
 # A task holds about this many rows of responses, so that it lasts a second or so, and at most so many responses.
 _ROWS_PER_TASK = 20_000
 _RESPONSES_PER_TASK = 50
+_RESPONSES_PER_BATCH = 500
 
 
 def fit_many(
@@ -36,6 +41,8 @@ def fit_many(
     responses: TableLike | Sequence[str],
     *,
     estimator: str = "adaptive",
+    cov_type: str | None = None,
+    points: int | None = None,
     n_jobs: int | None = -1,
     progress: bool | None = None,
     path: FilePath | None = None,
@@ -52,7 +59,7 @@ def fit_many(
     responses : table or list of str
         A frame that lines up with `data`, with one column for each response; or a list of columns of `data`. Each may
         have its own missing values.
-    estimator : str
+    estimator, cov_type, points : optional
         As for `fit`.
     n_jobs : int
         Processes, through joblib; -1 uses all cores. The numbers do not depend on it.
@@ -61,7 +68,7 @@ def fit_many(
     path : path, optional
         A file to which finished fits are appended. A later call fits only the responses that it lacks.
     **model_arguments
-        The other arguments of `mixedlm`.
+        The other arguments of `mixedlm`. `weights` may also be a table with a column for each response.
 
     Returns
     -------
@@ -76,20 +83,29 @@ def fit_many(
     >>> many.table.xs("Days", level="term")["estimate"].round(2).to_dict()
     {'Reaction': 10.47, 'speed': -0.11}
     """
-    options = check_options(estimator)
+    options = check_options(estimator, cov_type=cov_type, points=points)
     table = Table.of(data)
     namespace = caller_namespace(model_arguments.pop("eval_env", 0))
+    has_many_weights = np.shape(model_arguments.get("weights"))[1:] not in ((), (1,)) or isinstance(
+        model_arguments.get("weights"), pd.DataFrame
+    )
+    weights = model_arguments.pop("weights") if has_many_weights else None
     template = Template(formula, table, model_arguments, namespace)
-    require_applicable(template.problem.design, options)
-    columns = Responses(responses, table)
-    log = None if path is None else Log(path, "run of fit_many", _description(template, options), _LOG_VERSION)
+    if template.kind.family == "gaussian" and not template.kind.is_censored:
+        require_applicable(template.problem.design, options)
+    columns = Responses(responses, table, weights, template.kind.family == "binomial")
+    log = (
+        None
+        if path is None
+        else Log(path, "run of fit_many", _description(template, options), _LOG_VERSION, ("residuals",))
+    )
     done: dict[str, Outcome] = log.read(_key_if_unchanged) if log else {}
 
     keys = []
     to_fit: dict[str, int] = {}
     for position in range(len(columns.names)):
         try:
-            key = fingerprint(columns.values(position))
+            key = columns.key(position)
         except DataError as error:
             key = f"unreadable {position}"
             done[key] = {"key": key, "failure": str(error)}
@@ -100,7 +116,7 @@ def fit_many(
     with progress_bar(progress, "fitting responses", len(to_fit)) as tick:
         tasks = _tasks(template, options, columns, to_fit)
         # A single task is done before other processes have started.
-        few = len(to_fit) <= _task_size(template) and n_jobs == -1
+        few = len(to_fit) <= _task_size(template, options) and n_jobs == -1
         for outcomes in in_parallel(fit_columns, tasks, 1 if few else n_jobs):
             if log:
                 log.append(outcome | {"checksum": _checksum(outcome)} for outcome in outcomes)
@@ -122,7 +138,9 @@ def _key_if_unchanged(logged: Outcome) -> str:
     return str(logged["key"])
 
 
-def _task_size(template: Template) -> int:
+def _task_size(template: Template, options: Options) -> int:
+    if not template.kind.given and RemlBatch.applies(template.problem, options, _RESPONSES_PER_BATCH):
+        return _RESPONSES_PER_BATCH
     return int(np.clip(_ROWS_PER_TASK // len(template.rows), 1, _RESPONSES_PER_TASK))
 
 
@@ -130,10 +148,12 @@ def _tasks(
     template: Template, options: Options, columns: Responses, to_fit: dict[str, int]
 ) -> Iterator[tuple[Any, ...]]:
     keys = list(to_fit)
-    size = _task_size(template)
+    size = _task_size(template, options)
     for first in range(0, len(keys), size):
         chosen = keys[first : first + size]
-        yield template, options, chosen, np.array([columns.values(to_fit[key]) for key in chosen])
+        weights = [columns.weights(to_fit[key]) for key in chosen]
+        values = np.array([columns.values(to_fit[key]) for key in chosen])
+        yield template, options, chosen, values, None if weights[0] is None else np.array(weights)
 
 
 def _description(template: Template, options: Options) -> dict[str, Any]:
@@ -146,8 +166,27 @@ def _description(template: Template, options: Options) -> dict[str, Any]:
     arrays += [array for array in (problem.offset, residual.weights) if array is not None]
     if residual.correlation is not None:
         arrays += [residual.correlation.series, residual.correlation.times]
+    # What release 0.3.0 did not have is added only where it is used, so that its logs are still recognised.
+    added = {
+        name: value
+        for name, value in template.kind.given.items()
+        if name in ("family", "link", "zero_inflation", "boxcox")
+    }
+    added |= {"points": options.points} if options.points else {}
+    added |= {"cov_type": options.cov_type} if options.cov_type != check_options(options.estimator).cov_type else {}
+    if template.kind.given:
+        arrays += template.response_columns()
+    writer = Writer()
+    residuals = json.dumps(
+        writer([structure.occasions, residual.correlation and correlation_state(residual.correlation)])
+    )
     return {
         "estimator": options.estimator,
-        "model": [*problem.names.params, residual.correlation and residual.correlation.name],
+        "model": [
+            *problem.names.params,
+            residual.correlation and residual.correlation.name,
+            *([added] if added else []),
+        ],
         "predictors": fingerprint(*arrays),
+        "residuals": fingerprint(np.array([zlib.crc32(residuals.encode())]), *writer.arrays),
     }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,24 +11,30 @@ from .._arrays import Floats
 from .._threads import serial
 from ..estimators import ESTIMATORS
 from ..estimators.base import Options
-from ..exceptions import OptionError, RobustLMMError, RobustLMMWarning
+from ..exceptions import OptionError, RobustLMMError, silenced
 from ..hypotheses.anova import term_hypotheses
 from ..hypotheses.wald import joint_test_rows
 from ..results.fit import Fit, fit_problem
 from ..results.notes import notes_on
+from ..results.response_notes import other_model
+from .batch import RemlBatch
 from .template import Template
 
 Outcome = dict[str, Any]
 
 
-def fit_columns(template: Template, options: Options, keys: list[str], columns: Floats) -> list[Outcome]:
+def fit_columns(
+    template: Template, options: Options, keys: list[str], columns: Floats, weights: Floats | None
+) -> list[Outcome]:
     """One outcome for each row of `columns`. A response that cannot be fitted gets its `failure`."""
     outcomes = []
-    with warnings.catch_warnings(), serial():
-        warnings.simplefilter("ignore", RobustLMMWarning)
-        for key, values in zip(keys, columns, strict=True):
+    with silenced(), serial():
+        known = _fit_as_batch(template, options, columns) if weights is None else {}
+        for place, (key, values) in enumerate(zip(keys, columns, strict=True)):
             try:
-                outcome = _fit_one(template, options, values)
+                outcome = known.get(place) or _fit_one(
+                    template, options, values, None if weights is None else weights[place]
+                )
             except OptionError:
                 raise
             except RobustLMMError as error:
@@ -37,25 +43,74 @@ def fit_columns(template: Template, options: Options, keys: list[str], columns: 
     return outcomes
 
 
-def _fit_one(template: Template, options: Options, values: Floats) -> Outcome:
-    problem, same_columns = template.problem_for(values, ESTIMATORS[options.estimator].gaussian)
+def _fit_as_batch(template: Template, options: Options, columns: Floats) -> dict[int, Outcome]:
+    """By place, the outcomes of those responses that have every value and that a batch settles."""
+    problem = template.problem
+    responses = columns[:, template.rows]
+    places = np.flatnonzero((np.abs(responses) < 1e100).all(axis=1))
+    batch = None if template.kind.given else RemlBatch.of(problem, options, responses[places])
+    if batch is None:
+        return {}
+    estimates, errors, df = (values.tolist() for values in batch.coefficients())
+    tests = [batch.tests(hypothesis.rows).tolist() for _, hypothesis in template.hypotheses]
+    outcomes = {}
+    for number in np.flatnonzero(batch.is_settled):
+        y = responses[places[number]]
+        # Only a response with ties can be counts, ratings or a pile.
+        is_odd = len(np.unique(y)) < len(y) and other_model(replace(problem, y=y))
+        outcomes[int(places[number])] = {
+            "terms": problem.names.fixed,
+            "estimate": estimates[number],
+            "std_err": errors[number],
+            "df": df[number],
+            "tested": [name for name, _ in template.hypotheses],
+            "tests": [of_term[number] for of_term in tests],
+            "nobs": len(y),
+            "variances": dict(zip(problem.names.variances, batch.variances[number].tolist(), strict=True)),
+            "stray_share": 0.0,
+            "converged": True,
+            "warnings": ["BoundaryWarning"] * bool(batch.on_boundary[number]) + ["ResponseWarning"] * bool(is_odd),
+        }
+    return outcomes
+
+
+def _fit_one(template: Template, options: Options, values: Floats, weights: Floats | None) -> Outcome:
+    problem, same_columns = template.problem_for(values, ESTIMATORS[options.estimator].gaussian, weights)
     fit = fit_problem(problem, options)
     record = fit.record
-    k = len(record.beta)
     hypotheses = template.hypotheses if same_columns else term_hypotheses(problem, third=True)
+    estimate, error, df = _coefficients(template, fit, values)
+    variances = dict(zip(problem.names.variances, fit.variances.tolist(), strict=True))
+    if not fit.observation.has_scale:
+        del variances["Residual Var"]
+    variances |= {parameter.name: parameter.value for parameter in fit.observation.parameters()}
+    if record.power is not None:
+        variances["power"] = record.power.value
     return {
-        "terms": problem.names.fixed,
-        "estimate": fit.params[:k].tolist(),
-        "std_err": fit.errors[:k].tolist(),
-        "df": fit.df_fe.tolist(),
+        "terms": template.fixed_names,
+        "estimate": estimate.tolist(),
+        "std_err": error.tolist(),
+        "df": df.tolist(),
         "tested": [name for name, _ in hypotheses],
         "tests": joint_test_rows(fit, hypotheses)[0],
         "nobs": len(problem.y),
-        "variances": dict(zip(problem.names.variances, fit.variances.tolist(), strict=True)),
+        "variances": variances,
         "stray_share": _stray_share(fit),
         "converged": record.convergence.converged,
         "warnings": [note.category.__name__ for note in notes_on(fit) if note.category],
     }
+
+
+def _coefficients(template: Template, fit: Fit, values: Floats) -> Floats:
+    """(3, K) the template's estimates, errors and df. Each means the same for every response, or is NaN."""
+    k = len(fit.record.beta)
+    same_rank = fit.design.aliases.shape[1] == template.problem.design.aliases.shape[1]
+    if fit.problem.names.fixed == template.fixed_names and same_rank:
+        return np.array([fit.params[:k], fit.errors[:k], fit.df_fe])
+    contrasts = template.contrasts_in(fit.problem, values)
+    known = np.nan_to_num(contrasts)
+    found = np.array([fit.fixed_values(known), np.sqrt(fit.fixed_variances(known)), fit.record.freedom.each(known)])
+    return np.where(np.isnan(contrasts).any(axis=1) | np.isnan(found[0]), np.nan, found)
 
 
 def _stray_share(fit: Fit) -> float:

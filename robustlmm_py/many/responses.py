@@ -17,7 +17,13 @@ from ..reading.values import as_numbers, is_missing
 class Responses:
     """`names` has one label for each response."""
 
-    def __init__(self, given: Unchecked, table: Table) -> None:
+    # Pickles of release 0.3.0 lack these.
+    _takes_booleans = False
+    _weights: pd.DataFrame | None = None
+
+    def __init__(self, given: Unchecked, table: Table, weights: Unchecked = None, takes_booleans: bool = False) -> None:
+        """`weights` has a column for each response."""
+        self._takes_booleans = takes_booleans
         if isinstance(given, list | tuple | pd.Index) or (isinstance(given, np.ndarray) and given.ndim == 1):
             self._frame = table.frame
             self.names = pd.Index(list(given), tupleize_cols=False)
@@ -34,14 +40,29 @@ class Responses:
             raise OptionError("responses is empty.")
         places = pd.Series(np.arange(self._frame.shape[1]), self._frame.columns.to_flat_index())
         self._places = places[~places.index.duplicated()].reindex(self.names).to_numpy()
+        if weights is not None:
+            frame = _as_frame(weights, table)
+            if isinstance(weights, np.ndarray) and frame.shape[1] == len(self.names):
+                frame = frame.set_axis(self.names, axis=1)
+            if len(missing := self.names[~self.names.isin(frame.columns)]):
+                raise DataError(f"weights needs a column for each response, and has none for {listing(missing)}.")
+            self._weights = frame[list(self.names)]
+
+    def weights(self, position: int) -> Floats | None:
+        return None if self._weights is None else self._weights.iloc[:, position].to_numpy(dtype=float, na_value=np.nan)
+
+    def key(self, position: int) -> str:
+        """By which one response is recognised."""
+        weights = self.weights(position)
+        return fingerprint(self.values(position), *(() if weights is None else (weights,)))
 
     def values(self, position: int) -> Floats:
         """One response as floats, with NaN where it is missing."""
         column = self._frame.iloc[:, self._places[position]]
         if column.dtype == np.float64:
             return np.ascontiguousarray(column.to_numpy())
-        if pd.api.types.is_bool_dtype(column.dtype):
-            raise DataError("The response is boolean, and must be numeric.")
+        if pd.api.types.is_bool_dtype(column.dtype) and not self._takes_booleans:
+            raise DataError("The response is boolean, and must be numeric. For yes or no use family='binomial'.")
         known = ~is_missing(column)
         out = np.full(len(column), np.nan)
         if known.any():

@@ -26,7 +26,7 @@ from ..exceptions import (
 from ..fitted import RobustMixedLMResults
 from ..inference.multiplicity import benjamini_hochberg
 from .outcomes import Outcome
-from .responses import Responses, fingerprint
+from .responses import Responses
 from .template import Template
 
 if TYPE_CHECKING:
@@ -75,12 +75,11 @@ class ManyResults(Exports):
             )
         if len(stuck := names[[not outcome["converged"] for outcome in fitted]]):
             warn(f"The fits of {listing(stuck)} did not converge. Do not rely on them.", ConvergenceWarning)
-        fixed = list(self._template.problem.names.fixed)
+        fixed = list(self._template.fixed_names)
         changed = [list(outcome["terms"]) != fixed or np.isnan(outcome["estimate"]).any() for outcome in fitted]
         if any(changed):
             warn(
-                f"The fits of {listing(names[changed])} lack some coefficients, so their others may compare other "
-                "levels than those of the rest. See fit(response).",
+                f"The fits of {listing(names[changed])} lack some coefficients, which are NaN. See fit(response).",
                 CollinearityWarning,
             )
 
@@ -126,9 +125,10 @@ class ManyResults(Exports):
         if position < 0:
             raise OptionError(f"There is no response {response!r}. The responses are {listing(self._columns.names)}.")
         values = self._columns.values(position)
-        if fingerprint(values) != self._keys[position]:
+        if self._columns.key(position) != self._keys[position]:
             raise DataError(f"The values of {response!r} have changed since fit_many. Call it again.")
-        return self._template.model_for(values, str(response)).fit(self._options.estimator)
+        model = self._template.model_for(values, str(response), self._columns.weights(position))
+        return model.fit(self._options.estimator, cov_type=self._options.cov_type, points=self._options.points)
 
     def plot(self, term: str, ax: Axes | None = None) -> Figure:
         """Draw a volcano plot: each response's estimate against its p-value, marked where its q-value is below 0.05.

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,10 +22,13 @@ from ..model import RobustMixedLM
 from ..reading.containers import Table
 from ..reading.formulas import sides_of
 from ..reading.problem import Problem
+from ..reading.references import imported
+from ..reading.response_arguments import ResponseArguments
 from ..reading.subsets import without_rows
 
 # The column that stands for each response in turn.
 RESPONSE = "_response_"
+RESPONSE_ARGUMENTS = [entry.name for entry in fields(ResponseArguments)]
 
 
 class Template:
@@ -39,16 +43,59 @@ class Template:
         self._data: Unchecked = table.frame if table.indexed else dict(table.frame.items())
         self._namespace = namespace
         # Read with each row's position as its response, the model shows which rows it uses.
-        self.problem = self._read(np.arange(len(table), dtype=float))
+        kind = ResponseArguments(**{name: arguments[name] for name in RESPONSE_ARGUMENTS if name in arguments})
+        self.kind = kind.checked()
+        self.problem = self._read(
+            np.arange(len(table), dtype=float),
+            dict.fromkeys(("link", "boxcox", "limits", "censored", "trials", "exposure"))
+            | {"family": "gaussian", "zero_inflation": False},
+        )
         self.rows = self.problem.y.astype(np.int64)
         self._keep_what_is_used(table)
 
-    def _read(self, values: Floats) -> Problem:
+    def __getstate__(self) -> dict[str, Any]:
+        """Modules do not pickle, so they are imported again."""
+        modules = {name: value.__name__ for name, value in self._namespace.items() if inspect.ismodule(value)}
+        others = {name: value for name, value in self._namespace.items() if name not in modules}
+        return vars(self) | {"_namespace": others, "modules": modules}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["_namespace"] |= {name: imported(f"{path}:") for name, path in state.pop("modules", {}).items()}
+        vars(self).update({"kind": ResponseArguments()} | state)
+
+    @property
+    def fixed_names(self) -> tuple[str, ...]:
+        """The coefficients of every response."""
+        names = self.problem.names.fixed
+        return tuple(name for name in names if name != "Intercept") if self.kind.family == "ordinal" else names
+
+    def response_columns(self) -> list[Floats]:
+        """The numbers behind the response's arguments, for a log to be recognised by."""
+        table = Table.of(self._data)
+        given = [self.kind.trials, self.kind.exposure, self.kind.censored, *(self.kind.limits or ())]
+        found = [
+            value
+            if value is None or np.ndim(value) == 0 and not isinstance(value, str)
+            else table.vector(value, "a column")
+            for value in given
+        ]
+        return [
+            np.atleast_1d(
+                pd.to_numeric(pd.Series(np.nan if value is None else value), errors="coerce").to_numpy(
+                    dtype=float, na_value=np.nan
+                )
+            )
+            for value in found
+        ]
+
+    def _read(self, values: Floats, changes: Mapping[str, Any]) -> Problem:
         if isinstance(self._data, pd.DataFrame):
             data = self._data.assign(**{RESPONSE: values})
         else:
             data = {name: column.array for name, column in self._data.items()} | {RESPONSE: values}
-        return RobustMixedLM.from_formula(self._formula, data, eval_env=self._namespace, **self._arguments)._problem
+        return RobustMixedLM.from_formula(
+            self._formula, data, eval_env=self._namespace, **self._arguments | dict(changes)
+        )._problem
 
     def _keep_what_is_used(self, table: Table) -> None:
         """Workers get only the columns and names that the model needs, and not thousands of responses."""
@@ -67,7 +114,7 @@ class Template:
         """The type 3 contrasts, which hold for every response that leaves the columns as they are."""
         return term_hypotheses(self.problem, third=True)
 
-    def problem_for(self, values: Floats, share_layout: bool) -> tuple[Problem, bool]:
+    def problem_for(self, values: Floats, share_layout: bool, weights: Floats | None = None) -> tuple[Problem, bool]:
         """The problem that `mixedlm` would make of this response, and whether it has the template's columns.
 
         Seeded choices follow an order of the rows that depends on the response. A fit that makes none may
@@ -81,25 +128,49 @@ class Template:
             raise DataError("The response has an infinite value. Correct it, or set it to NaN to drop the row.")
         if np.ptp(y[~missing]) == 0:
             raise DataError("The response is constant.")
+        if weights is not None or self.kind.given:
+            return self._read(values, {} if weights is None else {"weights": weights}), False
         problem = replace(self.problem, y=y)
         if missing.any():
             return self._without(problem, missing, values)
         if share_layout:
-            design = self.problem.design
-            batches_of_groups(design)
-            shifted = y if problem.offset is None else y - problem.offset
-            vars(problem)["design"] = design.with_response(shifted[design.order])
+            batches_of_groups(self.problem.design)
+            problem = self.problem.with_response(y)
         return problem, True
 
     def _without(self, problem: Problem, missing: Bools, values: Floats) -> tuple[Problem, bool]:
         smaller = None if self._arguments.get("missing") == "raise" else without_rows(problem, missing)
         if smaller is None:
-            return self._read(values), False
+            return self._read(values, {}), False
         return smaller, not smaller.design.aliases.size
 
-    def model_for(self, values: Floats, name: str) -> RobustMixedLM:
+    def model_for(self, values: Floats, name: str, weights: Floats | None = None) -> RobustMixedLM:
         """The whole model of one response, under its own name."""
         self.problem_for(values, share_layout=False)
-        problem = self._read(values)
-        assert problem.recipe is not None
-        return RobustMixedLM._of(replace(problem, names=replace(problem.names, response=name)))
+        problem = self._read(values, {} if weights is None else {"weights": weights})
+        observation = replace(
+            problem.observation, transformation=replace(problem.observation.transformation, response=name)
+        )
+        return RobustMixedLM._of(replace(problem, names=replace(problem.names, response=name), observation=observation))
+
+    def contrasts_in(self, problem: Problem, values: Floats) -> Floats:
+        """(K, k) each of the template's coefficients in those of one response; NaN where its rows do not give it.
+
+        A response that lacks a level has other columns, and its own coefficients may compare other levels.
+        """
+        names = self.fixed_names
+        if problem.names.fixed == names:
+            return np.eye(len(names))
+        has_value = ~np.isnan(values[self.rows])
+        if has_value.sum() != len(problem.y):
+            has_value = self.problem.index.isin(problem.index)
+        hidden = int(problem.observation.absorbs_intercept)
+        ones = np.ones((len(problem.y), hidden))
+        ours = np.hstack([ones, self.problem.exog[has_value][:, len(self.problem.names.fixed) - len(names) :]])
+        theirs = np.hstack([ones, problem.exog])
+        lengths = np.linalg.norm(ours, axis=0) + 1e-300
+        inverse = np.linalg.pinv(ours / lengths, 1e-10)
+        contrasts = inverse @ theirs
+        is_estimable = np.abs(np.diag(inverse @ (ours / lengths)) - 1) < 1e-8
+        is_estimable &= np.allclose(ours / lengths @ contrasts, theirs, atol=1e-7 * np.abs(theirs).max())
+        return np.where(is_estimable[:, None], contrasts / lengths[:, None], np.nan)[hidden:, hidden:]

@@ -13,7 +13,7 @@ from .._arrays import Bools, Floats, Ints
 from ..display.labels import figure_texts
 from ..estimators.options import choice
 from ..results.fit import Fit
-from .style import RED
+from .style import BLUE, RED
 
 _MOST_POINTS = 5000
 
@@ -81,3 +81,9 @@ def draw_points(ax: Axes, x: Floats, y: Floats, flagged: Bools, window: tuple[fl
         chosen = np.flatnonzero(rows)
         chosen = chosen[:: step if len(chosen) > 1000 else 1]
         ax.scatter(x[chosen], inside[chosen], s=9 if crowded else 18, rasterized=crowded, **style)
+
+
+def ring_censored(ax: Axes, x: Floats, y: Floats, is_censored: Bools) -> None:
+    rows = np.flatnonzero(is_censored)[:: math.ceil(len(x) / _MOST_POINTS)]
+    if rows.size:
+        ax.scatter(x[rows], y[rows], s=45, facecolors="none", edgecolors=BLUE, linewidths=0.7, label="censored")

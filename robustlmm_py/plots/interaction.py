@@ -9,10 +9,8 @@ from matplotlib.figure import Figure
 
 from ..display.escaping import on_one_line
 from ..display.labels import figure_text, figure_texts
-from .style import axes_or_new, figure_of
+from .style import COLOURS, axes_or_new, figure_of, labelled_legend
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _MARKERS = "os^Dv<>P"
 
 
@@ -39,7 +37,7 @@ def interaction_plot(table: pd.DataFrame, along: str, ylabel: str, ax: Axes | No
             np.abs(line[["lower", "upper"]].to_numpy().T - estimates),
             capsize=3,
             linewidth=1.3,
-            color=_COLOURS[number % len(_COLOURS)],
+            color=COLOURS[number % len(COLOURS)],
             marker=_MARKERS[number % len(_MARKERS)],
         )
         handles.append(bars)
@@ -47,9 +45,6 @@ def interaction_plot(table: pd.DataFrame, along: str, ylabel: str, ax: Axes | No
         ticks = figure_texts(levels)
         ax.set_xticks(x, ticks, rotation=30 if sum(map(len, ticks)) > 50 else 0)
     if others:
-        # Some versions of matplotlib leave out an entry that is given a label starting with an underscore.
-        legend = ax.legend(handles, ["level"] * len(keys), title=figure_text(", ".join(others)), frameon=False)
-        for entry, text in zip(legend.get_texts(), figure_texts(keys), strict=True):
-            entry.set_text(text)
+        labelled_legend(ax, handles, figure_texts(keys), figure_text(", ".join(others)))
     ax.set(xlabel=figure_text(along), ylabel=on_one_line(ylabel).replace("$", r"\$"))
     return figure_of(ax)

@@ -15,7 +15,7 @@ from ..display.labels import figure_text, figure_texts
 from ..estimators.base import FactorNoise
 from ..results.fit import Fit
 from ..results.noise import spreads_by_grouping
-from .cells import Outliers, draw_points, flagged_cells
+from .cells import Outliers, draw_points, flagged_cells, ring_censored
 from .style import BLUE, GREY, RED
 
 _MOST_LEVELS = 400
@@ -29,7 +29,9 @@ def plot_diagnostics(fit: Fit, outliers: Outliers, weights: Floats) -> Figure:
     z = cells["conditional_resid"].to_numpy()
     flagged = flagged_cells(cells)
     limit = np.sqrt(chdtri(1, 1 - outliers.level))
-    spreads = spreads_by_grouping(fit) if fit.record.factor_noise else {}
+    spreads = (
+        spreads_by_grouping(fit) if fit.record.factor_noise and getattr(fit.observation, "has_spreads", True) else {}
+    )
     figure = plt.figure(figsize=(9, 7 + 2.6 * len(spreads)), layout="constrained")
     grid = figure.add_gridspec(2 + len(spreads), 2, height_ratios=[3.5, 3.5] + [2.6] * len(spreads))
     spread, normal, whole, weight = (figure.add_subplot(grid[row, column]) for row in (0, 1) for column in (0, 1))
@@ -38,10 +40,12 @@ def plot_diagnostics(fit: Fit, outliers: Outliers, weights: Floats) -> Figure:
     fitted = cells["fitted"].to_numpy()
     low, high = np.quantile(fitted[~flagged] if not flagged.all() else fitted, [0, 1])
     draw_points(spread, fitted.clip(2 * low - high, 2 * high - low), z, flagged, (-12, 12))
+    is_censored = ~np.broadcast_to(fit.observation.is_exact, len(z))
+    ring_censored(spread, fitted.clip(2 * low - high, 2 * high - low), z.clip(-12, 12), is_censored)
     for height, style in ((0, "-"), (limit, ":"), (-limit, ":")):
         spread.axhline(height, color=BLUE, linewidth=1, linestyle=style)
     spread.set(
-        title="Residuals",
+        title="Residuals (censored ones ringed)" if is_censored.any() else "Residuals",
         xlabel=f"fitted {figure_text(fit.problem.names.response)}",
         ylabel="residual given the rest of the group",
     )

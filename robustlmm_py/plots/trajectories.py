@@ -17,7 +17,7 @@ from ..estimators.options import whole_number
 from ..exceptions import OptionError, SizeLimitError, listing
 from ..reading.values import lookup
 from ..results.fit import Fit
-from .cells import Outliers, abscissa, draw_points, flagged_cells, worst_first
+from .cells import Outliers, abscissa, draw_points, flagged_cells, ring_censored, worst_first
 from .style import BLUE, GREY, RED
 
 _MOST_PANELS = 200
@@ -55,7 +55,12 @@ def plot_groups(
         layout="constrained",
     )
     fitted = cells["fitted"].to_numpy()
+    values = cells["value"].to_numpy()
     population = problem.mean(fit.record.beta)
+    is_turned_back = not np.array_equal(values, problem.y) or not fit.observation.has_scale
+    if is_turned_back:
+        population = fit.observation.expected(population)
+    is_censored = ~np.broadcast_to(fit.observation.is_exact, len(values))
     flagged = flagged_cells(cells)
     for ax, code, name in zip(axes.flat, shown, figure_texts(problem.group_labels[shown]), strict=False):
         rows = np.flatnonzero(problem.groups == code)
@@ -64,9 +69,10 @@ def plot_groups(
         single = "_" if len(rows) == 1 else ""
         ax.plot(along[few], population[few], "--", color=GREY, linewidth=1, marker=single)
         ax.plot(along[few], fitted[few], color=BLUE, linewidth=1.4, marker=single, zorder=3)
-        bulk = np.concatenate([fitted[rows], population[rows], problem.y[rows[~flagged[rows]]]])
-        reach = 3 * max(np.ptp(bulk), np.sqrt(fit.scaled.eta))
-        draw_points(ax, along[rows], problem.y[rows], flagged[rows], (bulk.min() - reach, bulk.max() + reach))
+        bulk = np.concatenate([fitted[rows], population[rows], values[rows[~flagged[rows]]]])
+        reach = 3 * max(np.ptp(bulk), 0 if is_turned_back else np.sqrt(fit.scaled.eta))
+        draw_points(ax, along[rows], values[rows], flagged[rows], (bulk.min() - reach, bulk.max() + reach))
+        ring_censored(ax, along[rows], values[rows], is_censored[rows])
         ax.set_title(name, fontsize=9)
         ax.tick_params(labelsize=8)
         if labels:
@@ -79,14 +85,16 @@ def plot_groups(
         Line2D([], [], color=GREY, linestyle="--"),
         *(Line2D([], [], color=RED, marker=m, linestyle="") for m in "x^"),
     ]
+    if is_censored.any():
+        keys.append(Line2D([], [], color=BLUE, marker="o", markerfacecolor="none", linestyle=""))
     part = None
     if groups is None and len(shown) < len(problem.group_labels):
         part = f"The worst {len(shown)} of {len(problem.group_labels):,} groups"
     figure.legend(
         keys,
-        ["group's fit", "population", "flagged", "off the scale"],
+        ["group's fit", "population", "flagged", "off the scale", "censored"][: len(keys)],
         loc="outside upper center",
-        ncols=4,
+        ncols=3,
         frameon=False,
         title=part,
     )

@@ -12,9 +12,10 @@ from ..design.groupings import Grouping, groupings_of
 from ..estimators.start.screening import agreeing_cells, residual_variance_inflation, screen, with_ratios_over
 from ..gaussian import Gaussian
 from ..results.fit import Fit
+from ..results.quantile_residuals import conditional_tails
 
 # The two-sided 0.999 quantile: on clean data, one cell in a thousand is left out.
-_CUTOFF = 3.2905
+CUTOFF = 3.2905
 
 
 @dataclass(frozen=True)
@@ -34,31 +35,41 @@ def effects_of(fit: Fit) -> Effects:
     design = fit.design_with_spreads
     problem = fit.problem
     _, gamma, eta = fit.scaled
+    if fit.record.family is not None:
+        return _of_family(fit)
     factor = residual_variance_inflation(design, fit.standardised, gamma) if fit.method.on_couples else 1.0
     eta = eta * factor
     gamma = with_ratios_over(design.structure, gamma, factor)
     residuals = fit.standardised / np.sqrt(factor)
     used = np.ones(len(residuals), dtype=bool)
     if not fit.method.gaussian:
-        used = screen(design, residuals, used, gamma, _CUTOFF)
+        used = screen(design, residuals, used, gamma, CUTOFF)
     lost = _mostly_lost(groupings_of(design)[0], used)
     if lost.any() and not design.crossed and _has_effects(design, gamma):
         groups = np.flatnonzero(lost)
         rows = design.rows_of(groups)
         part = design.take_groups(groups)
-        agreed = agreeing_cells(part, residuals[rows], gamma, _CUTOFF)
+        agreed = agreeing_cells(part, residuals[rows], gamma, CUTOFF)
         used[rows] = np.where(np.bincount(part.group, agreed)[part.group] > 0, agreed, used[rows])
     sigma = Gaussian(design, used).at(gamma)
     conditional = sigma.conditional(residuals).residual
     scaled = sigma.effects(residuals)
     if design.crossed:
-        for grouping in groupings_of(design):
+        for grouping in filter(lambda found: found.terms, groupings_of(design)):
             _predict_lost_levels(design, grouping, residuals, gamma, used, scaled, conditional)
     per_row = fit.record.effects
     if per_row is None:
         per_row = design.to_user_order(np.sqrt(eta) * scaled @ design.scaling.effect_map.T)
     fitted = problem.mean(fit.record.beta) + dots(problem.structure.loadings(), per_row)
     return Effects(design.to_user_order(used), per_row, fitted, design.to_user_order(conditional), eta, gamma)
+
+
+def _of_family(fit: Fit) -> Effects:
+    """Its own modes. The residuals are the mildest normal scores that each response allows."""
+    per_row = np.asarray(fit.record.effects)
+    fitted = fit.problem.mean(fit.record.beta) + dots(fit.problem.structure.loadings(), per_row)
+    conditional = conditional_tails(fit).mildest
+    return Effects(fit.record.weights > 0.5, per_row, fitted, conditional, fit.scaled.eta, fit.scaled.gamma)
 
 
 def _has_effects(design: Design, gamma: Floats) -> bool:
@@ -97,7 +108,7 @@ def _predict_lost_levels(
         return
     part, rows, level_residuals = level_by_level(design, grouping, lost, residuals, scaled)
     ratios = design.structure.params_of(grouping.terms, gamma)
-    agreed = agreeing_cells(part, level_residuals, ratios, _CUTOFF)
+    agreed = agreeing_cells(part, level_residuals, ratios, CUTOFF)
     sigma = Gaussian(part, agreed).at(ratios)
     found = np.bincount(part.group, agreed)[part.group] > 0
     scaled[np.ix_(rows[found], design.structure.places_of(grouping.terms))] = sigma.effects(level_residuals)[found]

@@ -20,6 +20,7 @@ from ..results.fit import Fit
 from .effects import Effects
 from .random_effects import terms_of
 from .result import Prediction
+from .strays import strays_of
 
 # New points of a spatial field that join it at once. The work grows with the cube of the total.
 _POINTS_AT_ONCE = 1000
@@ -29,7 +30,8 @@ def fitted_rows(problem: Problem) -> NewRows:
     everything = np.ones(len(problem.y), dtype=bool)
     offset = 0.0 if problem.offset is None else problem.offset
     series = problem.all_groupings[":".join(problem.series_columns)][0] if problem.series_columns else None
-    return NewRows(problem.index, everything, problem.exog, offset, problem.structure, problem.groups, series)
+    trials = getattr(problem.observation, "trials", None)
+    return NewRows(problem.index, everything, problem.exog, offset, problem.structure, problem.groups, series, trials)
 
 
 def fixed_part(fit: Fit, rows: NewRows) -> Floats:
@@ -42,7 +44,9 @@ def for_population(fit: Fit, rows: NewRows) -> Prediction:
     noise = fit.scaled.eta * fit.design.scaling.apply(structure).row_variances(fit.scaled.gamma)
     if (noise <= 0).any():
         raise NotAvailableError("The fitted covariance is not semi-definite, and gives some of these rows no variance.")
-    return Prediction(fit, rows, fixed_part(fit, rows), rows.exog, np.zeros(len(noise)), noise)
+    if not fit.observation.has_scale:
+        noise = np.maximum(noise - 1, 0)
+    return Prediction(fit, rows, fixed_part(fit, rows), rows.exog, np.zeros(len(noise)), noise, strays_of(fit, None))
 
 
 def _with_spreads(fit: Fit, rows: NewRows, by_level: bool) -> Structure:
@@ -52,17 +56,29 @@ def _with_spreads(fit: Fit, rows: NewRows, by_level: bool) -> Structure:
     with the scale 1. It is replaced by the normal law of the same 95% range.
     """
     assert rows.structure is not None
-    if not fit.record.factor_noise:
+    if not fit.record.factor_noise and fit.record.family is None:
         return rows.structure
     precisions = np.ones(len(rows.exog))
     for name, noise in fit.record.factor_noise.items():
-        if np.isinf(noise.kappa):
+        if np.isinf(noise.kappa) or not fit.observation.has_scale:
             continue
         examples = fitted_examples(fit.problem, rows, name) if by_level else np.full(len(precisions), -1)
         levels = fit.problem.all_groupings[name][0][examples]
         known = noise.precisions * (ndtri(0.975) / stdtrit(noise.kappa + noise.dof, 0.975)) ** 2
         new = (ndtri(0.975) / stdtrit(noise.kappa, 0.975)) ** 2
         precisions *= np.where(examples >= 0, known[levels], new)
+    return rows.structure.with_precisions(precisions)
+
+
+def with_level_variances(fit: Fit, rows: NewRows) -> Structure | None:
+    """The new rows' structure, with the residual variance that is expected in each one's own levels."""
+    if rows.structure is None:
+        return None
+    precisions = np.ones(len(rows.exog))
+    for name, noise in fit.record.factor_noise.items():
+        examples = fitted_examples(fit.problem, rows, name)
+        known = noise.precisions * (1 - 2 / (noise.kappa + noise.dof))
+        precisions *= np.where(examples >= 0, known[fit.problem.all_groupings[name][0][examples]], 1 - 2 / noise.kappa)
     return rows.structure.with_precisions(precisions)
 
 
@@ -107,10 +123,15 @@ def conditional_mean(fit: Fit, rows: NewRows, effects: Effects) -> Floats:
 
 def for_groups(fit: Fit, rows: NewRows, effects: Effects) -> Prediction:
     """The new rows join the fitted ones as cells that are not kept, each with a residual of its own."""
-    joined = _Joined(fit, rows, effects, in_series=False)
+    joined = Joined(fit, rows, effects, in_series=False)
     noise = joined.noise()
     of_effects = effects.eta * (joined.sigma.diagonal[joined.new] - noise)
-    return Prediction(fit, rows, conditional_mean(fit, rows, effects), joined.slopes(), of_effects, effects.eta * noise)
+    noise = effects.eta * noise * fit.observation.has_scale
+    mean = conditional_mean(fit, rows, effects)
+    prediction = Prediction(fit, rows, mean, joined.slopes(), of_effects, noise, strays_of(fit, effects))
+    if fit.observation.absorbs_intercept:
+        prediction.intercept_share = joined.sigma.innovations(np.ones((len(joined.sigma.keep), 1)))[joined.new, 0]
+    return prediction
 
 
 def forecast(fit: Fit, rows: NewRows, effects: Effects) -> Prediction:
@@ -123,16 +144,17 @@ def forecast(fit: Fit, rows: NewRows, effects: Effects) -> Prediction:
     assert correlation is not None
     at_once = _POINTS_AT_ONCE if correlation.needs == "coordinates" else len(rows.exog)
     for chosen in slices(len(rows.exog), at_once):
-        joined = _Joined(fit, _some(rows, chosen), effects, in_series=True)
+        joined = Joined(fit, some_rows(rows, chosen), effects, in_series=True)
         sigma = joined.sigma
         unforeseen = sigma.residual_diagonal[joined.new]
         of_effects = np.maximum(sigma.diagonal[joined.new] - unforeseen, 0)
         parts.append((joined.expected_residuals(), joined.slopes(), effects.eta * of_effects, effects.eta * unforeseen))
     residuals, slopes, of_effects, of_noise = map(np.concatenate, zip(*parts, strict=True))
-    return Prediction(fit, rows, conditional_mean(fit, rows, effects) + residuals, slopes, of_effects, of_noise)
+    mean = conditional_mean(fit, rows, effects) + residuals
+    return Prediction(fit, rows, mean, slopes, of_effects, of_noise, strays_of(fit, effects))
 
 
-def _some(rows: NewRows, chosen: slice) -> NewRows:
+def some_rows(rows: NewRows, chosen: slice) -> NewRows:
     assert rows.structure is not None and rows.groups is not None
     series = None if rows.series is None else rows.series[chosen]
     return replace(
@@ -140,10 +162,11 @@ def _some(rows: NewRows, chosen: slice) -> NewRows:
     )
 
 
-class _Joined:
+class Joined:
     """The Gaussian model of the new rows together with the fitted rows of their groups. `new` holds their places."""
 
-    def __init__(self, fit: Fit, rows: NewRows, effects: Effects, in_series: bool) -> None:
+    def __init__(self, fit: Fit, rows: NewRows, effects: Effects, in_series: bool, n_history: int = 0) -> None:
+        """The first `n_history` new rows are a history, and always join their series."""
         assert rows.groups is not None
         problem = fit.problem
         old = np.flatnonzero(np.isin(problem.groups, rows.groups) | problem.crossed)
@@ -152,12 +175,16 @@ class _Joined:
             groups = np.zeros_like(groups)
         order = stable_order(groups)
         sizes = np.bincount(groups)
-        new_structure = _in_series(_with_spreads(fit, rows, by_level=True), problem, rows, in_series)
+        new_structure = _in_series(_with_spreads(fit, rows, by_level=True), problem, rows, in_series, n_history)
         self._structure = fit.design.scaling.apply(
             fit.structure_with_spreads.take(old).followed_by(new_structure)
         ).take(order)
         self._x = np.vstack([problem.exog[old], rows.exog])[order]
         self._residuals = np.append((problem.y - effects.fitted)[old] * effects.used[old], np.zeros(len(rows.exog)))[
+            order
+        ]
+        working = problem.y if fit.record.family is None else fit.record.family.working
+        self.from_fixed_part = np.append((working - problem.mean(fit.record.beta))[old], np.zeros(len(rows.exog)))[
             order
         ]
         self._residual_params = effects.gamma[self._structure.n_ratios :]
@@ -180,14 +207,14 @@ class _Joined:
 
     def slopes(self) -> Floats:
         """The derivatives of the predictions in beta."""
-        return self.sigma.innovations(self._x)[self.new]
+        return self.sigma.innovations(self._x)[self.new] if self._x.size else self._x[self.new]
 
     def expected_residuals(self) -> Floats:
         """R_new,old R_old^-1 times the residuals of the cells used."""
         return -self.sigma.residual_innovations(self._residuals[:, None])[self.new, 0]
 
 
-def _in_series(structure: Structure, problem: Problem, rows: NewRows, joins: bool) -> Structure:
+def _in_series(structure: Structure, problem: Problem, rows: NewRows, joins: bool, n_history: int) -> Structure:
     """With each new row in its fitted series if it `joins` one, and otherwise in a series that no other row is in."""
     new = structure.residual.correlation
     fitted = problem.structure.residual.correlation
@@ -195,9 +222,12 @@ def _in_series(structure: Structure, problem: Problem, rows: NewRows, joins: boo
         return structure
     series = fitted.series.max() + 1 + np.arange(structure.n_rows)
     levels = new.levels if isinstance(new, ByLevel) else None
-    if joins:
-        examples = fitted_examples(problem, rows, _series_grouping(problem))
-        series = np.where(examples >= 0, fitted.series[examples], series)
+    if joins or n_history:
+        examples, shared = _series_examples(problem, rows)
+        is_joined = joins | (np.arange(len(series)) < n_history)
+        if n_history:
+            series = np.where(is_joined, series.max() + 1 + shared, series)
+        series = np.where(is_joined & (examples >= 0), fitted.series[examples], series)
         if isinstance(fitted, ByLevel) and ((examples >= 0) & (fitted.levels[examples] != levels)).any():
             raise DataError("A new row is in another level of correlation_by than the rest of its series.")
     return replace(
@@ -205,12 +235,18 @@ def _in_series(structure: Structure, problem: Problem, rows: NewRows, joins: boo
     )
 
 
-def _series_grouping(problem: Problem) -> str:
-    """The name of the grouping whose levels are the series: the innermost, unless all rows of a group are one."""
+def _series_examples(problem: Problem, rows: NewRows) -> tuple[Ints, Ints]:
+    """For each new row, a fitted row of its series or -1; and a code that the new rows of one series share."""
     correlation = problem.structure.residual.correlation
-    assert correlation is not None
-    series = Grouping(pair_codes(problem.groups, correlation.series))
+    assert correlation is not None and rows.groups is not None and rows.structure is not None
+    series = Grouping(correlation.series if problem.crossed else pair_codes(problem.groups, correlation.series))
+    if series.count == 1:
+        return 0 * rows.groups, 0 * rows.groups
     for name, (codes, labels) in problem.all_groupings.items():
         if len(labels) == series.count and series.is_inside(Grouping(codes)):
-            return name
+            terms = terms_of(problem, name)
+            shared = (
+                rows.structure.terms[terms[0]].levels if terms else rows.groups if rows.series is None else rows.series
+            )
+            return fitted_examples(problem, rows, name), shared
     raise NotAvailableError("The series of this model's correlation are not the levels of any of its groupings.")

@@ -10,7 +10,7 @@ from .._arrays import Bools, Floats, Ints
 from .._typing import Label
 from ..design.limits import check_entries
 from ..design.terms import Given
-from ..exceptions import OptionError, listing
+from ..exceptions import NotAvailableError, OptionError, listing
 from ..gaussian import Gaussian
 from ..reading.problem import Problem
 from ..reading.values import lookup
@@ -85,6 +85,10 @@ def covariances_by_group(fit: Fit, effects: Effects) -> dict[Label, pd.DataFrame
     """Each group's effects given the cells used, with the parameters taken as known."""
     problem = fit.problem
     design = fit.design_with_spreads
+    if design.crossed and design.structure.residual.correlation is not None:
+        raise NotAvailableError(
+            "The residuals' correlation ties the levels together. effects() gives each one's error."
+        )
     if not design.crossed:
         design = design.by_whole_groups()
     ids, listed, names = _effect_ids(problem)

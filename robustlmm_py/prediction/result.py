@@ -8,9 +8,11 @@ import pandas as pd
 from .._arrays import Floats, dots
 from ..design.structure import Structure
 from ..display.frames import ResultTable, ShownAsTable
+from ..estimators.options import number
 from ..inference.freedom import Constant
 from ..reading.new_rows import NewRows
 from ..results.fit import Fit, t_quantile
+from .strays import Strays
 
 
 class Prediction(ShownAsTable):
@@ -20,16 +22,33 @@ class Prediction(ShownAsTable):
     ----------
     predicted_mean : Series
     se_mean, se_obs : Series
-        The standard error of the mean, and that of one new observation that is no outlier.
+        The standard error of the mean, and that of one new observation that is no outlier. The second is NaN on any
+        scale but the link's. After an adaptive fit, the interval of a new observation also allows for strays.
     df_mean, df_obs : Series
         Their degrees of freedom.
     """
 
+    # Pickles of earlier releases lack these.
+    strays: Strays | None = None
+    notes: tuple[str, ...] = ()
+    intercept_share: Floats | float = 1.0
+
     def __init__(
-        self, fit: Fit, rows: NewRows, mean: Floats, slopes: Floats, of_effects: Floats, of_noise: Floats
+        self,
+        fit: Fit,
+        rows: NewRows,
+        mean: Floats,
+        slopes: Floats,
+        of_effects: Floats,
+        of_noise: Floats,
+        strays: Strays | None,
     ) -> None:
         # The mean's error is that of `slopes` times beta, plus one of variance `of_effects`.
         assert rows.structure is not None
+        self.slopes = slopes
+        self.of_effects = of_effects
+        self.strays = strays
+        self.notes = tuple(fit.cautions)
         of_beta = np.where(np.isnan(mean), np.nan, fit.fixed_variances(slopes))
         df_beta = fit.record.freedom.each(slopes)
         df_random = _variance_df(fit, rows.structure)
@@ -67,6 +86,13 @@ class Prediction(ShownAsTable):
         >>> fit.get_prediction({"Days": [0]}).conf_int().round().tolist()
         [[237.0, 266.0]]
         """
+        return self._limits(obs, number("alpha", alpha, high=1))
+
+    def _limits(self, obs: bool, alpha: float) -> Floats:
+        if obs and self.strays is not None:
+            df = self.df_obs.fillna(1).to_numpy()
+            quantiles = np.column_stack([self.strays.quantile(level, df) for level in (alpha / 2, 1 - alpha / 2)])
+            return self.predicted_mean.to_numpy()[:, None] + self.se_obs.to_numpy()[:, None] * quantiles
         error, df = (self.se_obs, self.df_obs) if obs else (self.se_mean, self.df_mean)
         distinct, index = np.unique(df.to_numpy(), return_inverse=True)
         reach = error.to_numpy() * t_quantile(alpha, distinct)[index]
@@ -92,6 +118,9 @@ class Prediction(ShownAsTable):
         >>> fit.get_prediction({"Days": [0]}).summary_frame().shape
         (1, 6)
         """
+        return self._frame(alpha)
+
+    def _frame(self, alpha: float) -> pd.DataFrame:
         values = np.column_stack(
             [self.predicted_mean, self.se_mean, self.conf_int(False, alpha), self.conf_int(True, alpha)]
         )
@@ -99,7 +128,7 @@ class Prediction(ShownAsTable):
         return pd.DataFrame(values, self.predicted_mean.index, names)
 
     def _shown_table(self) -> ResultTable:
-        return ResultTable.of(self.summary_frame(), "Predictions, with 95% intervals")
+        return ResultTable.of(self.summary_frame(), "Predictions, with 95% intervals", self.notes)
 
 
 def _variance_df(fit: Fit, structure: Structure) -> Floats:

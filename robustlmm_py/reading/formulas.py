@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 
+import numpy as np
 import patsy
 from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
@@ -23,6 +24,7 @@ Factors = tuple[str, ...]  # one term: the code of each factor; the intercept ha
 
 # Known in every formula, besides patsy's and Python's own names. The caller's names come first.
 EXTRA_NAMES = {"poly": transforms.poly, "ns": transforms.ns, "offset": lambda values: values}
+EXTRA_NAMES["cbind"] = lambda *columns: np.column_stack(columns)
 # The contrast objects that a saved result can hold.
 CONTRASTS = {name: getattr(patsy, name) for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")}
 # patsy would take minutes to expand more terms than this, far more than could be fitted.

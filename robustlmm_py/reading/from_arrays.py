@@ -36,7 +36,7 @@ def problem_from_arrays(
     for what, named in columns.items():
         numbers[what] = as_matrix({name: values[rows.used] for name, values in named.items()}, rows.index)
     if columns["endog"].popitem()[1].dtype.kind == "b":
-        raise DataError("The response endog is boolean, and must be numeric. For yes/no use a generalised mixed model.")
+        raise DataError("The response endog is boolean, and must be numeric. Use mixedlm with family='binomial'.")
     terms, random = _components(exog_vc, rows)
     if exog_re is not None or (exog_vc is None and given.varcov is None and given.correlation is None):
         effects = tuple(columns.get("exog_re", ["Group"]))

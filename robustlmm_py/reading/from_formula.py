@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,8 @@ import pandas as pd
 from .._arrays import Bools, Floats, Ints, pair_codes
 from .._typing import Unchecked
 from ..design.limits import check_columns, check_variance_parameters
-from ..exceptions import DataError, FormulaError, NumericComponentWarning, listing, warn
+from ..exceptions import DataError, FormulaError, NumericComponentWarning, OptionError, listing, warn
+from ..observation import Censored, Observation
 from .bar_groupings import grouping_of_bars
 from .containers import Table
 from .encoder import Encoder
@@ -30,14 +32,18 @@ from .problem import Problem, assemble
 from .random_terms import Built, from_bars, from_statsmodels
 from .recipe import Recipe
 from .residuals import coordinate_names, correlation_columns
+from .response_arguments import ResponseArguments
+from .responses import ResponseReader
 from .rows import Arguments, Labelling, Rows, check_labels, select_rows, warn_if_similar
 from .values import combine, factorise, is_missing, plain
 
 
-def problem_from_formula(formulas: Formulas, data: Unchecked, given: Arguments, namespace: Unchecked) -> Problem:
+def problem_from_formula(
+    formulas: Formulas, data: Unchecked, given: Arguments, kind: ResponseArguments, namespace: Unchecked
+) -> Problem:
     table = Table.of(data)
     try:
-        return _read(formulas, table, given, namespace).check()
+        return _read(formulas, table, given, kind, namespace).check()
     except FormulaError:
         components = formulas.vc_formula.values() if isinstance(formulas.vc_formula, Mapping) else ()
         texts = formulas.formula, formulas.re_formula, formulas.scale_formula, *components
@@ -45,18 +51,24 @@ def problem_from_formula(formulas: Formulas, data: Unchecked, given: Arguments, 
         raise
 
 
-def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Unchecked) -> Problem:
+def _read(formulas: Formulas, table: Table, given: Arguments, kind: ResponseArguments, namespace: Unchecked) -> Problem:
     """Parse, choose the rows, evaluate each side on them, and put the columns together."""
     fixed_text, sides, bars = parse_sides(formulas, given)
+    reader = ResponseReader(kind, sides["response"][0][0], table)
+    table = reader.table
+    sides = _sides_for(reader, sides, given)
     grouped = grouping_of_bars(bars, formulas, given, table)
     written = {"groups": given.groups if bars else None, "has_bars": bool(bars)}
     written |= {"correlation_by": given.correlation_by, "coordinates": coordinate_names(given.coordinates)}
+    written["response"] = reader.arguments.given
     if bars:
         given = replace(given, groups=grouped.first[0] if len(grouped.first) == 1 else list(grouped.first))
     identifiers = [*(name for bar in bars for name in bar.grouping), *grouped.series]
-    columns = [*identifiers, *correlation_columns(given)]
+    columns = [*identifiers, *correlation_columns(given), *reader.columns]
     rows, recipe = _used_rows(fixed_text, sides, formulas, columns, table, given, namespace)
-    response, y = _response(recipe)
+    response = reader.read(recipe)
+    y = response.y
+    hidden = int(response.observation.absorbs_intercept)
     fixed = recipe.encoder("fixed")
     title = rows.groups.title
     check_columns(fixed.count_columns(), fixed.length)
@@ -68,16 +80,25 @@ def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Uncheck
     else:
         components = {side[3:]: side for side in sorted(sides) if side.startswith("vc:")}
         built = from_statsmodels(recipe, components, title, title if isinstance(given.groups, str) else "Group")
-        rows, built, crossed = _components_of_one_group(rows, built, [str(name) for name in formulas.vc_formula or ()])
+        rows, built, crossed = _components_of_one_group(
+            rows,
+            built,
+            [str(name) for name in formulas.vc_formula or ()],
+            given.correlation is not None or given.varcov is not None,
+        )
     _check_factors(recipe, [part.side for part, _, _ in built if part.side.startswith("vc:")])
     recipe.arguments.update(written)
     recipe = _completed(recipe, built, rows)
-    spans = {":".join(term) or "Intercept": (span.start, span.stop) for term, span in fixed.spans.items()}
+    spans = {
+        ":".join(term) or "Intercept": (span.start - hidden, span.stop - hidden)
+        for term, span in fixed.spans.items()
+        if span.start >= hidden
+    }
     scale = recipe.encoder("scale")
     check_variance_parameters(scale.count_columns() - 1)
     names = Names(
-        response,
-        fixed.names,
+        response.name,
+        fixed.names[hidden:],
         spans,
         fixed.codings(),
         tuple(term_names for _, _, term_names in built),
@@ -87,13 +108,80 @@ def _read(formulas: Formulas, table: Table, given: Arguments, namespace: Uncheck
     series = combine([recipe.table[name] for name in grouped.series])[0] if grouped.series else None
     terms = [term for _, term, _ in built]
     problem = assemble(
-        y, fixed.matrix(), terms, names, rows, given, scale.matrix()[:, 1:].copy(), series, crossed, recipe.table
+        y,
+        fixed.matrix()[:, hidden:],
+        terms,
+        names,
+        rows,
+        given,
+        scale.matrix()[:, 1:].copy(),
+        series,
+        crossed,
+        recipe.table,
     )
     offsets = [
         offset for offset in (rows.offset, formula_offset(recipe.encoder("offset").values)) if offset is not None
     ]
     rare = rare_levels(fixed, np.arange(len(y)) if crossed or problem.is_one_field else rows.groups.codes)
+    _refuse_censored_levels(fixed, response.observation)
+    problem = replace(
+        problem,
+        observation=response.observation,
+        measured=response.measured,
+        remarks=response.remarks + grouped.remarks,
+        empty_cell_terms=_with_empty_cells(fixed),
+    )
     return replace(problem, recipe=recipe, rare_levels=rare, offset=np.sum(offsets, axis=0) if offsets else None)
+
+
+def _sides_for(
+    reader: ResponseReader, sides: dict[str, tuple[Factors, ...]], given: Arguments
+) -> dict[str, tuple[Factors, ...]]:
+    """Refuse the parts of a residual model that this response has no use for, and add what it needs."""
+    kind = reader.arguments
+    if kind.family == "gaussian" and not kind.is_censored:
+        return sides
+    what = "censored values" if kind.is_censored else f"family={kind.family!r}"
+    if given.correlation is not None or given.varcov is not None:
+        raise OptionError(f"correlation and varcov do not apply to {what}. Use random terms, such as a slope in time.")
+    if kind.is_censored:
+        return sides
+    if given.weights is not None or len(sides["scale"]) > 1:
+        raise OptionError(
+            f"weights and scale_formula describe a residual variance, and {what} has none. For a number of trials "
+            "use trials=, and for a time at risk exposure=."
+        )
+    if kind.family_model().absorbs_intercept:
+        sides = sides | {"fixed": ((), *filter(None, sides["fixed"]))}
+    return reader.with_exposure(sides)
+
+
+def _with_empty_cells(fixed: Encoder) -> tuple[str, ...]:
+    found = []
+    for term in fixed.terms:
+        factors = [fixed.factors[code] for code in term if code in fixed.factors]
+        if len(factors) > 1:
+            count = len(combine([pd.Series(factor.codes) for factor in factors])[1])
+            found += [":".join(term)] * (count < math.prod(len(factor.labels) for factor in factors))
+    return tuple(found)
+
+
+def _refuse_censored_levels(fixed: Encoder, observation: Observation) -> None:
+    """The coefficient of a level whose values all lie beyond one limit has no finite estimate."""
+    if not isinstance(observation, Censored):
+        return
+    for code, value in fixed.values.items():
+        codes, labels = (value.codes, value.labels) if isinstance(value, Levels) else factorise(value[:, 0])
+        if (code,) not in fixed.terms or not (isinstance(value, Levels) or len(labels) == 2):
+            continue
+        sizes = np.bincount(codes)
+        whole = np.flatnonzero((np.abs(np.bincount(codes, observation.sides)) == sizes) & (sizes > 0))
+        if whole.size:
+            raise DataError(
+                f"Every value is censored where {code} is {listing(labels[whole])}, so its effect has no finite "
+                "estimate. Leave those rows out with subset=, merge the level with another, or model whether a value "
+                "is beyond the limit, with family='binomial'."
+            )
 
 
 def _used_rows(
@@ -157,18 +245,6 @@ def _sort_names(codes: list[str], table: Table, namespace: Unchecked) -> tuple[d
     return columns, variables
 
 
-def _response(recipe: Recipe) -> tuple[str, Floats]:
-    ((name, value),) = recipe.encoder("response").values.items()
-    if isinstance(value, Levels):
-        raise DataError(
-            f"The response {name!r} is {'boolean' if value.labels.dtype == bool else 'text or categorical'}, and must "
-            "be numeric. Convert it with pd.to_numeric; for yes/no or categories use a generalised mixed model."
-        )
-    if value.shape[1] != 1:
-        raise DataError(f"The response {name!r} has several columns. Fit one at a time.")
-    return name, np.array(value[:, 0])
-
-
 def formula_offset(values: Mapping[str, Levels | Floats]) -> Floats | None:
     """The sum of the formula's offset() terms, from their values."""
     total = None
@@ -179,16 +255,20 @@ def formula_offset(values: Mapping[str, Levels | Floats]) -> Floats | None:
     return total
 
 
-def _components_of_one_group(rows: Rows, built: list[Built], written: list[str]) -> tuple[Rows, list[Built], bool]:
+def _components_of_one_group(
+    rows: Rows, built: list[Built], written: list[str], is_tied: bool
+) -> tuple[Rows, list[Built], bool]:
     """statsmodels writes crossed factors as components of a single group. Give each its own levels.
 
-    Returns the rows grouped by the outermost or the first factor, the terms, and whether they are crossed.
+    Returns the rows grouped by the outermost or the first factor, the terms, and whether they are crossed. They
+    count as that if the residual model `is_tied` to the whole group.
     """
     if len(rows.groups.labels) > 1 or not built or not all(part.by_level for part, _, _ in built):
         return rows, built, False
     built = [(part, term, replace(names, within_groups=False)) for part, term, names in built]
     outer = min(built, key=lambda grouping: grouping[1].levels.max())
     nested = all(pair_codes(outer[1].levels, term.levels).max() == term.levels.max() for _, term, _ in built)
+    nested &= not is_tied
     first = outer if nested else next(made for made in built if made[2].grouping == written[0])
     _, term, names = first
     assert names.levels is not None

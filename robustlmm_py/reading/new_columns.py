@@ -55,7 +55,7 @@ def evaluate_formulas(
     complete, values = _factor_values(problem, recipe, _needed_codes(problem, recipe, need), columns, index, complete)
     count = int(complete.sum())
     offset = formula_offset({code: values[code] for code in recipe.codes("offset") if code in values})
-    exog = recipe.encoder("fixed").matrix(values, count)
+    exog = problem.fixed_columns(recipe.encoder("fixed").matrix(values, count))
     terms = [] if need in FIXED_ONLY else _terms(problem, recipe, values, used_rows(columns, complete), need)
     scale = exog[:, :0]
     if need in WITH_VARIANCE and problem.names.scale:
@@ -101,7 +101,7 @@ def _now_and_then(problem: Problem, recipe: Recipe, side: str) -> Iterator[tuple
     """Each array that the side gives today, beside the one that was fitted."""
     encoder = recipe.encoder(side)
     if side == "fixed":
-        yield encoder.matrix(), problem.exog
+        yield problem.fixed_columns(encoder.matrix()), problem.exog
     if side == "scale":
         yield encoder.matrix()[:, 1:] - problem.scale_origin, problem.structure.residual.scale
     if side == "offset" and "offset" not in recipe.sources:

@@ -30,6 +30,7 @@ class NewRows:
     structure: Structure | None  # not needed for the mean
     groups: Ints | None  # codes as in the fit; new groups follow the fitted ones
     series: Ints | None = None  # likewise for the `series_columns`, if the new rows have them
+    trials: Floats | None = None  # if the model has a column of them, and the new rows too
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def new_rows(problem: Problem, data: Unchecked, need: Need, transform: bool, ext
     elif extras.exog_re is not None:
         raise OptionError("exog_re is for models made from arrays; this one builds it from re_formula.")
     else:
-        table = _table(data)
+        table = table_of(data)
         columns = formula_columns(problem, table, need)
     vectors = _vectors(problem, table, need, extras, transform)
     complete = np.ones(len(table), dtype=bool)
@@ -74,7 +75,16 @@ def new_rows(problem: Problem, data: Unchecked, need: Need, transform: bool, ext
         structure = structure_on(problem, found.terms, found.scale, correlation, vectors, index, need)
     groups = _group_codes(problem, vectors, found, need)
     series = _series_codes(problem, table, complete) if need in WITH_LEVELS else None
-    return NewRows(table.index, complete, found.exog, offset, structure, groups, series)
+    return NewRows(
+        table.index, complete, found.exog, offset, structure, groups, series, _trials(problem, table, complete)
+    )
+
+
+def _trials(problem: Problem, table: Table, complete: Bools) -> Floats | None:
+    name = None if problem.recipe is None else problem.recipe.arguments.get("response", {}).get("trials")
+    if name not in table or is_missing(table.column(name)[complete]).any():
+        return None
+    return as_numbers(table.column(name)[complete], str(name), table.index[complete], "Give numbers.")
 
 
 def _group_codes(problem: Problem, vectors: dict[str, list[pd.Series]], found: Columns, need: Need) -> Ints | None:
@@ -100,7 +110,7 @@ def _series_codes(problem: Problem, table: Table, complete: Bools) -> Ints | Non
     return codes_among(problem.all_groupings[":".join(names)][1], *combine([plain(part) for part in parts]))
 
 
-def _table(data: Unchecked) -> Table:
+def table_of(data: Unchecked) -> Table:
     """Besides tables: one named column, or one row as a Series or a dict."""
     if isinstance(data, pd.Series):
         if data.name is not None and not all(isinstance(label, str) for label in data.index):

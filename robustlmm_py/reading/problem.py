@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._arrays import Floats, Ints, pair_codes
+from .._arrays import Bools, Floats, Ints, pair_codes
 from .._typing import Label
-from ..design.core import ColumnNames, Design, build_design
+from ..design.core import ColumnNames, Design, build_design, with_family
 from ..design.identifiability import check_identified
 from ..design.limits import MAX_OCCASIONS, check_variance_parameters
 from ..design.residual import Residual
@@ -20,13 +21,17 @@ from ..design.structure import Structure
 from ..design.terms import Given, Term
 from ..exceptions import DataError, IdentifiabilityError, OptionError, listing
 from ..gaussian.layout import plan_of
+from ..observation import GAUSSIAN, Censored, Observation
+from ..observation.transformations import BoxCox
+from .left_side import saved_transformation
 from .names import COMPONENT, Names, TermNames
 from .recipe import Recipe
 from .residuals import read_correlation, scale_origin
+from .responses import limits_under
 from .rows import Arguments, Rows
 from .times import Clock
 from .values import combine
-from .varcov import read_varcov
+from .varcov import read_varcov, refuse_links_between_groups
 
 
 @dataclass(frozen=True)
@@ -47,17 +52,93 @@ class Problem:
     whole_groups: bool = False  # see `Design`
     clock: Clock | None = None  # of a correlation that needs times
     scale_origin: Floats | float = 0.0  # (m,) what was taken from the columns of scale_formula
+    observation: Observation = GAUSSIAN
+    measured: Floats | None = None  # (N,) the response before Box and Cox's transformation, if y is after it
+    empty_cell_terms: tuple[str, ...] = ()  # interactions of which some combination of levels has no row
+    remarks: tuple[str, ...] = ()  # on how the data were read
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before the observation model was stored gets the one that its formula spells out."""
+        vars(self).update(state)
+        if "observation" not in state and self.recipe is not None:
+            transformation = saved_transformation(self.recipe.sides, self.recipe.table, self.y)
+            vars(self)["observation"] = Observation(transformation)
 
     @cached_property
     def design(self) -> Design:
         names = self.names
         columns = ColumnNames(names.fixed, [_effect_titles(term) for term in names.random], names.scale, names.gamma)
-        y = self.y if self.offset is None else self.y - self.offset
+        is_linear = self.observation.is_linear
+        y = self.y - self.offset if is_linear and self.offset is not None else self.y
+        exog = np.column_stack([np.ones(len(y)), self.exog]) if self.observation.absorbs_intercept else self.exog
         groups = None if self.crossed else self.groups
-        design = build_design(
-            y, self.exog, self.structure, groups, columns, partial(_predictors, self.exog, self.recipe)
+        design = build_design(y, exog, self.structure, groups, columns, partial(_predictors, self.exog, self.recipe))
+        design = replace(design, whole_groups=self.whole_groups)
+        return design if is_linear else with_family(design, self.observation, self.offset)
+
+    @property
+    def is_blank(self) -> Bools:
+        """(k,) the coefficients that are not shown: those dropped, and those that an empty cell leaves no meaning."""
+        design = self.design
+        blank = design.is_dropped
+        for alias in design.aliases.T:
+            last = np.flatnonzero(alias)[-1]
+            if any(first <= last < stop for first, stop in map(self.names.terms.__getitem__, self.empty_cell_terms)):
+                blank = blank | (alias != 0)
+        return blank
+
+    def with_response(self, y: Floats) -> Problem:
+        """The same model of other values, which any limits censor. It shares this one's design, and its row order."""
+        design = self.design
+        observation = self.observation
+        if isinstance(observation, Censored):
+            y, observation = observation.censor(y)
+        other = replace(self, y=y, observation=observation)
+        shifted = y - self.offset if observation.is_linear and self.offset is not None else y
+        vars(other)["design"] = replace(design, y=shifted[design.order], observation=observation.take(design.order))
+        return other
+
+    def fixed_columns(self, encoded: Floats) -> Floats:
+        """From all that the fixed formula encodes, which has an intercept even where thresholds stand in for it."""
+        return encoded[..., int(self.observation.absorbs_intercept) :]
+
+    def with_power(self, power: float, is_estimated: bool = True) -> Problem:
+        """Under another power of Box and Cox."""
+        observation = self.observation
+        old = observation.transformation
+        assert isinstance(old, BoxCox) and self.measured is not None
+        new = replace(old, power=power, is_estimated=is_estimated)
+        observation = replace(observation, transformation=new)
+        if isinstance(observation, Censored):
+            limits = (
+                np.where(np.isfinite(limit), old.undo(np.asarray(limit)), limit)
+                for limit in (observation.low, observation.high)
+            )
+            observation = replace(observation, **limits_under(new, *limits))  # type: ignore[arg-type]
+        return replace(self, y=new.apply(self.measured), observation=observation)
+
+    def design_at_power(self, power: float) -> Design:
+        """That problem's design, with the rows in the order of this one's."""
+        other = self.with_power(power)
+        design = self.design
+        if not self.observation.is_linear:
+            return replace(design, y=other.y[design.order], observation=other.observation.take(design.order))
+        return design.with_response((other.y - (0 if self.offset is None else self.offset))[design.order])
+
+    @property
+    def log_jacobian(self) -> float:
+        """What makes the likelihood that of the response as it was measured, under Box and Cox's transformation."""
+        transformation = self.observation.transformation
+        if not isinstance(transformation, BoxCox) or self.measured is None:
+            return 0.0
+        return (transformation.power - 1) * float(
+            np.sum(transformation.log_ratios(self.measured) * self.observation.is_exact)
         )
-        return replace(design, whole_groups=self.whole_groups)
+
+    @property
+    def left_side(self) -> Floats:
+        """(N,) the response as the formula's left side gives it."""
+        return self.y if self.measured is None else self.measured
 
     def mean(self, beta: Floats) -> Floats:
         """(N,) the fixed part with the offset."""
@@ -178,7 +259,7 @@ class Problem:
                 raise DataError(
                     f"{name!r} has only one group, and a mixed model needs several. Check the groups column."
                 )
-            if count == len(self.y):
+            if count == len(self.y) and self.observation.has_scale:
                 raise DataError(
                     f"Every group in {name!r} has a single row, so nothing separates the random effects from "
                     "the residual. Check the groups column, or use a robust regression such as statsmodels' RLM."
@@ -234,18 +315,16 @@ def assemble(
     crossed: bool = False,
     table: pd.DataFrame | None = None,
 ) -> Problem:
-    """Add varcov's term and the residual model to the columns. `series` are the innermost levels within groups."""
+    """Add varcov's term and the residual model to the columns. `series` are numbered within the blocks."""
     groups = rows.groups
     time = rows.time
     random = names.random
-    if crossed and (given.varcov is not None or given.correlation is not None):
-        raise OptionError(
-            "correlation and varcov need independent groups, so they are not offered with crossed factors. "
-            "scale_formula and weights are."
-        )
+    if crossed and given.varcov is not None:
+        raise OptionError("varcov describes independent groups, so it is not offered with crossed factors.")
     if given.varcov is not None:
         matrices, params = read_varcov(given.varcov, None if time is None else time.labels)
         assert time is not None
+        refuse_links_between_groups(matrices, time.codes, groups.codes)
         effects = tuple(f"{time.title}[{label}]" for label in time.labels)
         terms = [*terms, Given.at(time.codes, matrices)]
         key = next((term.grouping for term in random if term.levels is None), groups.title)
@@ -255,7 +334,11 @@ def assemble(
         _check_occasions(
             rows, groups.codes if series is None or given.varcov is not None else pair_codes(groups.codes, inner)
         )
-    correlation, clock = read_correlation(given, rows, inner, table)
+    if time is not None and crossed and given.correlation is not None:
+        _check_occasions(rows, inner)
+    # Crossed factors make all rows one block, within which the series are numbered.
+    blocks = replace(rows, groups=replace(groups, codes=0 * inner)) if crossed else rows
+    correlation, clock = read_correlation(given, blocks, inner, table)
     occasions = [] if time is None else [f"{time.title}[{label}]" for label in time.labels[:MAX_OCCASIONS]]
     correlation_names = () if correlation is None else correlation.names(occasions)
     origin = scale_origin(scale)

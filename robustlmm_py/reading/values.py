@@ -1,4 +1,4 @@
-"""What a column holds: missing values, numbers or labels. No conversion here ever merges two distinct values."""
+"""What a column holds: missing values, numbers or labels. Only values that differ by rounding are ever merged."""
 
 from __future__ import annotations
 
@@ -16,8 +16,13 @@ from ..exceptions import DataError, listing
 
 _NUMBER = re.compile(r"\s*[<>≤≥~]?=?\s*[-+−]?[$€£]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _NO_VALUE = re.compile(r"\s*(n\.?/?a\.?|nan|null|none|missing|#n/a|[-.?]+)\s*", re.IGNORECASE)
+# The last of a few categories, such as "3+", which shows that the numbers before it are labels too.
+_OPEN_CATEGORY = re.compile(r"\d\+")
 # From here on, floats cannot hold every whole number.
 EXACT_INTEGERS = 2**53
+# Floats that differ by less than this share were meant to be equal, unless they are so large that they may be clocks.
+_ROUNDING = 4e-15
+_LARGEST_TWIN = 1e8
 
 
 def is_missing(values: pd.Series) -> Bools:
@@ -89,6 +94,8 @@ def refuse_numeric_text(values: pd.Series, name: str) -> None:
         return
     distinct = pd.Series(values.unique(), dtype=object)
     odd = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
+    if len(odd) and all(_OPEN_CATEGORY.fullmatch(str(value)) for value in odd):
+        return
     examples = f", but holds {listing(odd, 3)}" if len(odd) else ""
     remedy = (
         "Mend those values, or read them as missing with na_values=" if len(odd) else "Convert it with pd.to_numeric"
@@ -130,7 +137,23 @@ def factorise(values: pd.Series | Ints) -> tuple[Ints, pd.Index]:
         labels = labels[order]
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.categories[labels.codes]
+    if labels.dtype.kind == "f" and len(labels) > 1 and labels.is_monotonic_increasing:
+        return _without_rounding_twins(codes, labels)
     return codes.astype(np.int64, copy=False), labels
+
+
+def _without_rounding_twins(codes: Ints, labels: pd.Index) -> tuple[Ints, pd.Index]:
+    """0.3 and 0.1 + 0.2 are one label, the one that is shorter to write. Large whole numbers are identifiers."""
+    values = labels.to_numpy()
+    with np.errstate(invalid="ignore"):
+        sizes = np.maximum(np.abs(values[1:]), min(np.abs(values).max(), 1))
+        is_twin = (np.diff(values) <= _ROUNDING * sizes) & (sizes < _LARGEST_TWIN)
+    if not is_twin.any():
+        return codes.astype(np.int64, copy=False), labels
+    merged = np.append(0, np.cumsum(~is_twin))
+    lengths = [len(repr(value)) for value in values.tolist()]
+    shortest = np.lexsort((lengths, merged))[np.flatnonzero(np.append(True, ~is_twin))]
+    return np.where(codes < 0, -1, merged[codes]), labels[shortest]
 
 
 def combine(parts: list[pd.Series]) -> tuple[Ints, pd.Index]:
@@ -148,7 +171,13 @@ def combine(parts: list[pd.Series]) -> tuple[Ints, pd.Index]:
 def lookup(known: pd.Index, labels: pd.Index) -> Ints:
     """The position of each label among those known, or -1."""
     positions = {label: position for position, label in enumerate(known)}
-    return np.array([positions.get(label, -1) for label in labels], dtype=np.int64)
+    found = np.array([positions.get(label, -1) for label in labels], dtype=np.int64)
+    if known.dtype.kind == labels.dtype.kind == "f" and (found < 0).any():
+        twins = factorise(pd.Series(np.concatenate([known, labels])))[0]
+        places = np.full(twins.max() + 2, -1)
+        places[twins[: len(known)]] = np.arange(len(known))
+        return np.where(found < 0, places[twins[len(known) :]], found)
+    return found
 
 
 def with_type_of(fitted: pd.Series, new: pd.Series, name: str) -> pd.Series:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, is_semidefinite
+from .._arrays import Floats, Ints, is_semidefinite
 from .._typing import Unchecked
 from ..design.limits import check_effects, check_variance_parameters
 from ..exceptions import DataError, OptionError, listing
@@ -69,3 +69,19 @@ def _matrix(name: Unchecked, given: Unchecked, occasions: pd.Index) -> Floats:
     if np.abs(matrix - matrix.T).max() > 1e-10 * np.abs(matrix).max():
         raise DataError(f"{what} is not symmetric. For a covariance between columns a and b, give ab' + ba'.")
     return (matrix + matrix.T) / 2
+
+
+def refuse_links_between_groups(matrices: Floats, occasions: Ints, groups: Ints) -> None:
+    """Where the occasions are individuals, each of one group, an entry between two groups would be dropped."""
+    pairs = np.unique(np.column_stack([occasions, groups]), axis=0)
+    count = matrices.shape[1]
+    is_own = np.bincount(pairs[:, 0], minlength=count) == 1
+    home = np.zeros(count, dtype=int)
+    home[pairs[:, 0]] = pairs[:, 1]
+    is_linked = matrices.any(axis=0) & is_own & is_own[:, None] & (home != home[:, None])
+    if 2 * is_own.sum() > len(np.unique(occasions)) and is_linked.any():
+        raise DataError(
+            f"varcov links {is_linked.sum() // 2:,} pairs of individuals that lie in different groups, and groups are "
+            "independent, so those entries would be lost. Make the groups whole families, between which the matrix "
+            "is zero."
+        )

@@ -2,48 +2,173 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from .._typing import Label
+from ..diagnostics.explained_variance import r_squared
 from ..display.document import Report, report
 from ..display.numbers import shown, shown_pvalue
+from ..estimators.options import choice
+from ..exceptions import OptionError, listing
 from ..results.fit import Fit
+from ..results.icc import has_icc, icc_shares
 from ..results.noise import rows_set_aside, stray_levels
 from ..results.notes import notes_on
-from ..results.tables import parameter_table, variance_table
+from ..results.tables import exponentiated, whole_table
 from .summary import facts_of
 
 _FACTS = ("Estimator", "Observations", "Groups", "Converged")
 _BRACKETS = {"std_err": "Standard errors in brackets.", "pvalue": "P-values in brackets."}
+_STARS = {0.05: "*", 0.01: "**", 0.001: "***"}
+_STATISTICS = ("rows", "groups", "aic", "bic", "icc", "r2")
 
 
-def side_by_side(fits: Mapping[Label, Fit], show: str | None) -> Report:
-    """Estimates, each with its standard error or p-value in brackets, and what each fit set aside."""
+@dataclass(frozen=True)
+class Style:
+    """The arguments of `compare` that say what is shown."""
+
+    show: str | None
+    stars: bool = False
+    rename: Mapping[str, str] | None = None
+    keep: Sequence[str] | str | None = None
+    statistics: Sequence[str] | str | None = None
+    exponentiate: bool = False
+
+
+def side_by_side(fits: Mapping[Label, Fit], style: Style) -> Report:
+    """Estimates, each with its standard error or p-value in brackets; then statistics, or what each fit set aside."""
     fixed = {}
     variances = {}
-    facts = {}
     numbers = {}
-    notes = [] if show is None else [_BRACKETS[show]]
+    notes = [] if style.show is None else [_BRACKETS[style.show]]
+    if style.stars:
+        notes.append("Stars: " + ", ".join(f"{mark} p < {level:g}" for level, mark in _STARS.items()) + ".")
+    labels = _labels(fits, style)
     for name, fit in fits.items():
-        of_fixed = parameter_table(fit).iloc[: len(fit.record.beta)]
-        of_variances = variance_table(fit)
+        table = whole_table(fit)
+        of_fixed = table.iloc[: len(fit.record.beta)]
+        of_variances = table.iloc[len(fit.record.beta) :]
+        if style.exponentiate and (
+            fit.observation.ratios or not any(other.observation.ratios for other in fits.values())
+        ):
+            of_fixed, ratio = exponentiated(fit, of_fixed)
+            notes.append(f"The coefficients of {name} are {ratio.lower()}s.")
+        of_fixed, of_variances = (part[part.index.isin(labels)] for part in (of_fixed, of_variances))
         numbers[name] = pd.concat([of_fixed, of_variances])[["estimate", "std_err", "pvalue"]]
-        fixed[name] = _cells(of_fixed, show)
-        variances[name] = _cells(of_variances, show if show == "std_err" else None)
-        known = facts_of(fit, None)
-        facts[name] = pd.Series({fact: known[fact] for fact in _FACTS} | _set_aside(fit))
+        fixed[name] = _cells(of_fixed, style.show, style.stars)
+        variances[name] = _cells(of_variances, style.show if style.show == "std_err" else None, False)
         notes += [f"{name}: {note.text}" for note in notes_on(fit) if note.category]
-    if not all(fit.method.gaussian for fit in fits.values()):
-        notes.append(
-            "A row is set aside if it has under half its weight, and a group if most of its rows are or it is a stray "
-            "as a whole. sensitivity() says which of them matter."
+    facts, remarks = _facts(fits) if style.statistics is None else _statistics(fits, style.statistics)
+    tables = [pd.concat(columns, axis=1, sort=False) for columns in (fixed, variances, facts, numbers)]
+    for place in (0, 1, 3):
+        order = [label for label in labels if label in tables[place].index]
+        tables[place] = (
+            tables[place].loc[order if place < 3 or style.keep else tables[place].index].rename(index=labels)
         )
-    tables = [pd.concat(columns, axis=1, sort=False).fillna("") for columns in (fixed, variances, facts)]
-    tables[1] = tables[1].loc[sorted(tables[1].index, key=lambda label: label == "Residual Var")]
-    return report("Comparison of fits", {}, tables, notes, pd.concat(numbers, axis=1, sort=False))
+    shown_tables = [table.fillna("") for table in tables[:3] if len(table)]
+    if style.statistics is not None:
+        shown_tables = [pd.concat(shown_tables)]
+    return report("Comparison of fits", {}, shown_tables, notes + remarks, tables[3])
+
+
+def _labels(fits: Mapping[Label, Fit], style: Style) -> dict[str, str]:
+    """The rows that are kept, in order, each with the name that is shown. A term stands for all its coefficients."""
+    rows: dict[str, list[str]] = {}
+    terms: dict[str, list[str]] = {}
+    for fit in fits.values():
+        rows |= {name: [name] for name in whole_table(fit).index}
+        for term, span in fit.problem.names.terms.items():
+            terms.setdefault(term, []).extend(fit.problem.names.fixed[slice(*span)])
+    if not isinstance(style.rename, Mapping | None):
+        raise OptionError("rename must be a dict from the rows' names to those to show.")
+    rename = dict(style.rename or {})
+    known = {new: [old] for old, new in rename.items()} | terms | rows
+    keep = [style.keep] if isinstance(style.keep, str) else style.keep
+    unknown = [name for name in rename if name not in rows] + [name for name in keep or () if name not in known]
+    if unknown:
+        raise OptionError(f"No fit has the row {listing(unknown)}. The rows are {listing(rows, 30)}.")
+    chosen = (
+        sorted(rows, key=lambda label: label == "Residual Var")
+        if keep is None
+        else [row for name in keep for row in known[name]]
+    )
+    return {name: rename.get(name, name) for name in chosen}
+
+
+def _facts(fits: Mapping[Label, Fit]) -> tuple[dict[Label, pd.Series], list[str]]:
+    columns = {}
+    for name, fit in fits.items():
+        known = facts_of(fit, None)
+        columns[name] = pd.Series({fact: known[fact] for fact in _FACTS} | _set_aside(fit))
+    if all(fit.method.gaussian for fit in fits.values()):
+        return columns, []
+    return columns, [
+        "A row is set aside if it has under half its weight, and a group if most of its rows are or it is a stray "
+        "as a whole. sensitivity() says which of them matter."
+    ]
+
+
+def _statistics(fits: Mapping[Label, Fit], wanted: Sequence[str] | str) -> tuple[dict[Label, pd.Series], list[str]]:
+    spelled = [str(name).lower().replace("²", "2") for name in ([wanted] if isinstance(wanted, str) else wanted)]
+    names = [choice("statistics", name, _STATISTICS) for name in spelled]
+    notes = []
+    with_likelihood = [fit for fit in fits.values() if fit.method.gaussian]
+    obstacle = None
+    if {"aic", "bic"} & set(names):
+        obstacle = next(filter(None, (_obstacle(with_likelihood[0], fit) for fit in with_likelihood[1:])), None)
+        if obstacle:
+            notes.append(f"AIC and BIC are left out, because the likelihoods cannot be compared: {obstacle}.")
+        elif len(with_likelihood) < len(fits):
+            notes.append("A robust fit has no likelihood, and so no AIC or BIC.")
+    columns = {}
+    for label, fit in fits.items():
+        rows: dict[str, str] = {}
+        for name in names:
+            rows |= _statistic(fit, name, fit.method.gaussian and not obstacle)
+        columns[label] = pd.Series(rows, dtype=object)
+    return columns, notes
+
+
+def _statistic(fit: Fit, name: str, has_likelihood: bool) -> dict[str, str]:
+    problem = fit.problem
+    if name == "rows":
+        return {"Observations": f"{len(problem.y):,}"}
+    if name == "groups":
+        return {f"Groups: {grouping}": f"{len(labels):,}" for grouping, (_, labels) in problem.groupings.items()}
+    if name == "icc":
+        return {"ICC": f"{icc_shares(fit).sum():.3f}" if has_icc(fit) else ""}
+    if name == "r2":
+        return {f"R², {kind}": f"{value:.3f}" for kind, value in r_squared(fit).items()}
+    penalty = 2 if name == "aic" else np.log(len(problem.y))
+    return {name.upper(): f"{fit.record.objective + penalty * fit.n_free_params:.1f}"} if has_likelihood else {}
+
+
+def _obstacle(one: Fit, other: Fit) -> str | None:
+    """Why two likelihoods are not of the same thing."""
+    first = one.problem
+    second = other.problem
+    if len(first.y) != len(second.y) or not np.array_equal(np.sort(first.left_side), np.sort(second.left_side)):
+        return "the fits are to different rows, or to different scales of the response"
+    kinds = [
+        (model.has_scale, np.sum(getattr(model, "sides", 0) != 0)) for model in (first.observation, second.observation)
+    ]
+    if kinds[0] != kinds[1]:
+        return "one is a density where the other is a probability"
+    if one.options.estimator != other.options.estimator:
+        return "some are by REML and some by ML"
+    if one.options.estimator == "reml":
+        same = first.exog.shape == second.exog.shape and np.allclose(
+            first.exog.T @ first.exog, second.exog.T @ second.exog
+        )
+        if not same or sorted(first.names.fixed) != sorted(second.names.fixed):
+            return "REML likelihoods compare only with the same fixed effects; fit by 'ml'"
+    if len({fit.record.family.points > 1 for fit in (one, other) if fit.record.family}) > 1:
+        return "some are by quadrature and some by Laplace's approximation; fit all with points=1"
+    return None
 
 
 def _set_aside(fit: Fit) -> dict[str, str]:
@@ -62,9 +187,10 @@ def _set_aside(fit: Fit) -> dict[str, str]:
     }
 
 
-def _cells(table: pd.DataFrame, show: str | None) -> pd.Series:
-    estimates = table["estimate"].map(shown)
-    if show is None:
-        return estimates
-    in_brackets = table[show].map(shown_pvalue if show == "pvalue" else shown)
-    return estimates + in_brackets.map(lambda text: f" ({text})" if text else "")
+def _cells(table: pd.DataFrame, show: str | None, with_stars: bool) -> pd.Series:
+    cells = []
+    for _, row in table.iterrows():
+        stars = max((mark for level, mark in _STARS.items() if with_stars and row["pvalue"] < level), default="")
+        in_brackets = "" if show is None else (shown_pvalue if show == "pvalue" else shown)(row[show])
+        cells.append(shown(row["estimate"]) + stars + (f" ({in_brackets})" if in_brackets else ""))
+    return pd.Series(cells, table.index, dtype=object)

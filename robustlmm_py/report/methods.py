@@ -8,12 +8,15 @@ from .._version import __version__
 from ..display.labels import joined
 from ..results.fit import Fit
 from ..results.noise import rows_set_aside
+from ..results.response_notes import power_limits
 
 _REFERENCES = {
-    "Agostinelli and Yohai, 2014": "Agostinelli, C. and Yohai, V. J. (2014). Composite robust estimators for linear "
-    "mixed models. arXiv:1407.2176.",
+    "Agostinelli and Yohai, 2016": "Agostinelli, C. and Yohai, V. J. (2016). Composite robust estimators for linear "
+    "mixed models. Journal of the American Statistical Association 111(516), 1764–1774.",
     "Bell and McCaffrey, 2002": "Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear "
     "regression with multi-stage samples. Survey Methodology 28, 169–181.",
+    "Box and Cox, 1964": "Box, G. E. P. and Cox, D. R. (1964). An analysis of transformations. Journal of the Royal "
+    "Statistical Society B 26, 211–252.",
     "Kenward and Roger, 1997": "Kenward, M. G. and Roger, J. H. (1997). Small sample inference for fixed effects from "
     "restricted maximum likelihood. Biometrics 53, 983–997.",
     "Koller, 2016": "Koller, M. (2016). robustlmm: an R package for robust estimation of linear mixed-effects models. "
@@ -21,10 +24,10 @@ _REFERENCES = {
     "Patterson and Thompson, 1971": "Patterson, H. D. and Thompson, R. (1971). Recovery of inter-block information "
     "when block sizes are unequal. Biometrika 58, 545–554.",
 }
-_COMPOSITE = "(Agostinelli and Yohai, 2014)"
+_COMPOSITE = "(Agostinelli and Yohai, 2016)"
 _REML = "restricted maximum likelihood (REML; Patterson and Thompson, 1971)"
 _ON_COUPLES = f"{_COMPOSITE}, which works on pairs of observations and so resists outlying values and outlying groups"
-_ON_GROUPS = "which weights whole groups by their distance from the fit (see Agostinelli and Yohai, 2014)"
+_ON_GROUPS = "which weights whole groups by their distance from the fit (see Agostinelli and Yohai, 2016)"
 _ESTIMATORS = {
     "reml": _REML,
     "ml": "maximum likelihood",
@@ -58,9 +61,12 @@ def methods_paragraph(fit: Fit) -> tuple[str, list[str]]:
     """The text, and the references that it cites."""
     problem = fit.problem
     sentences = [
-        f"We fitted a linear mixed model for {problem.names.response} to {_data(fit)}, with {_model(fit)}.",
-        f"It was estimated with robustlmm_py {__version__}, by {_ESTIMATORS[fit.options.estimator]}.",
+        f"We fitted a {_kind(fit)} for {problem.names.response} to {_data(fit)}, with {_model(fit)}.",
+        f"It was estimated with robustlmm_py {__version__}, by {_estimator(fit)}.",
     ]
+    if problem.measured is not None:
+        source = "estimated" if fit.record.power else "chosen"
+        sentences.append(f"The response had the {source} power {power_limits(fit)[0]:.2f} (Box and Cox, 1964).")
     if problem.n_dropped:
         sentences.insert(1, f"Rows with a missing value ({problem.n_dropped:,}) were left out.")
     if not fit.method.gaussian:
@@ -71,6 +77,27 @@ def methods_paragraph(fit: Fit) -> tuple[str, list[str]]:
         sentences.append("The fit did not converge.")
     text = " ".join(sentences)
     return text, [reference for citation, reference in _REFERENCES.items() if citation in text]
+
+
+def _kind(fit: Fit) -> str:
+    if fit.observation.is_linear:
+        return "linear mixed model"
+    if fit.observation.has_scale:
+        return f"linear mixed model with {np.count_nonzero(~np.asarray(fit.observation.is_exact)):,} censored values"
+    return f"generalised linear mixed model ({fit.family.name}, {fit.family.link} link)"
+
+
+def _estimator(fit: Fit) -> str:
+    if fit.record.family is None:
+        return _ESTIMATORS[fit.options.estimator]
+    points = fit.record.family.points
+    integral = "Laplace's approximation" if points == 1 else f"adaptive Gauss-Hermite quadrature on {points} points"
+    if fit.method.gaussian:
+        return f"maximum likelihood, with {integral}"
+    return (
+        "the package's adaptive estimator, which weights each observation and each group in the likelihood by its "
+        f"probability of not being an outlier, with {integral}"
+    )
 
 
 def _data(fit: Fit) -> str:

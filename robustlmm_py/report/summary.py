@@ -15,9 +15,10 @@ from ..exceptions import OptionError, listing
 from ..inference.freedom import Constant
 from ..results.deviations import deviation_table
 from ..results.fit import Fit
+from ..results.icc import has_icc, icc_shares
 from ..results.notes import notes_on
 from ..results.saved_rho import rho_name
-from ..results.tables import has_icc, icc_table, parameter_table, variance_table
+from ..results.tables import exponentiated, parameter_table, shape_table, variance_table
 
 
 def _title(fit: Fit) -> str:
@@ -57,6 +58,10 @@ def facts_of(fit: Fit, response: str | None) -> dict[str, str]:
     for name, (_, labels) in problem.groupings.items():
         if problem.crossed or len(labels) > len(sizes):
             facts[f"Levels of {name}"] = f"{len(labels):,}"
+    if record.family is not None:
+        points = record.family.points
+        facts["Family"] = fit.observation.title
+        facts["Integration"] = "Laplace" if points == 1 else f"quadrature, {points} points"
     if problem.structure.residual.correlation is not None:
         facts["Correlation"] = _correlation_title(fit)
     if fit.method.on_couples:
@@ -70,14 +75,14 @@ def facts_of(fit: Fit, response: str | None) -> dict[str, str]:
         facts["Objective"] = shown(record.objective)
     facts["Converged"] = "yes" if record.convergence.converged else "NO"
     if has_icc(fit) and len(record.gamma) == 1:
-        facts["Intraclass corr."] = shown(icc_table(fit)["icc"].iloc[0])
+        facts["Intraclass corr."] = shown(icc_shares(fit)[0])
     return facts
 
 
 def _renamed(table: pd.DataFrame, names: Sequence[str] | None, what: str) -> pd.DataFrame:
     if names is None:
         return table
-    if len(names) != (count := len(table) - (what == "xname_re")):
+    if len(names) != (count := len(table) - (what == "xname_re" and table.index[-1] == "Residual Var")):
         raise OptionError(f"{what} needs {count} names, not {len(names)}.")
     return table.set_axis([*names, *table.index[count:]])
 
@@ -95,6 +100,7 @@ def summarise(
     title: str | None,
     alpha: float,
     findings: list[str],
+    exponentiate: bool = False,
 ) -> Report:
     """Facts, fixed effects, variances, and where they help, standard deviations and correlations; then the notes."""
     structure = fit.problem.structure
@@ -103,22 +109,33 @@ def summarise(
     variances = _renamed(variance_table(fit, alpha), xname_re, "xname_re")
     # An unstructured covariance is easier to read from the last table.
     is_shown = np.append(~structure.is_over_eta | (np.arange(structure.n_params) < structure.n_ratios), True)
+    is_shown = is_shown[: len(variances)]
     heading = "Estimate" if structure.residual.n_params else "Variance"
+    coefficient = "Coef."
+    if exponentiate:
+        fixed, coefficient = exponentiated(fit, fixed)
+    ratio = {"Ratio": "ratio"} if fit.observation.has_scale else {}
+    tests = {"df": "df", "t": "t", "P>|t|": "pvalue"}
     tables = [
-        _as_text(
-            fixed, {"Coef.": "estimate", "Std.Err.": "std_err", "df": "df", "t": "t", "P>|t|": "pvalue", **limits}
-        ),
-        _as_text(variances[is_shown], {heading: "estimate", "Std.Err.": "std_err", **limits, "Ratio": "ratio"}),
+        _as_text(fixed, {coefficient: "estimate", "Std.Err.": "std_err", **tests, **limits}),
+        _as_text(variances[is_shown], {heading: "estimate", "Std.Err.": "std_err", **limits, **ratio}),
     ]
+    shape = shape_table(fit, alpha)
+    if len(shape):
+        tables.append(_as_text(shape, {"Estimate": "estimate", "Std.Err.": "std_err", **limits}))
     notes = [note.text for note in notes_on(fit)]
     if (deviations := deviation_table(fit, alpha)) is not None:
         tables.append(_as_text(deviations, {"Estimate": "estimate", **limits}))
         notes += _undetermined_correlations(deviations)
     if not structure.terms and not is_shown.all() and is_shown.sum() == 1:
         del tables[1]
-    kind = "Linear Mixed Model" if fit.method.gaussian else "Robust Linear Mixed Model"
-    numbers = pd.concat([fixed, variances])[variances.columns]
-    return report(title or kind, facts_of(fit, yname), tables, notes + findings, numbers)
+    numbers = pd.concat([part for part in (fixed, variances, shape) if len(part)])[variances.columns]
+    return report(title or model_title(fit).title(), facts_of(fit, yname), tables, notes + findings, numbers)
+
+
+def model_title(fit: Fit) -> str:
+    kind = "linear mixed model" if fit.observation.has_scale else "generalised linear mixed model"
+    return kind if fit.method.gaussian else f"robust {kind}"
 
 
 def _undetermined_correlations(deviations: pd.DataFrame) -> list[str]:

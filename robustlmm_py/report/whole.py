@@ -23,10 +23,11 @@ from ..plots.outlier_map import plot_outliers
 from ..plots.residuals import plot_diagnostics
 from ..results.fit import Fit
 from ..results.notes import notes_on
+from ..results.other_answer import other_answer
 from ..results.tables import parameter_table
 from . import page
 from .methods import methods_paragraph
-from .summary import facts_of, summarise
+from .summary import facts_of, model_title, summarise
 
 _OUTLIERS_SHOWN = 12
 _GROUPS_MAPPED = 25
@@ -57,9 +58,10 @@ def whole_report(fit: Fit, outliers: Outliers, weights: Floats, progress: bool |
                 sections[name] = page.paragraph(f"This part could not be made. {error}", "warning")
             tick()
     opening = "\n".join(page.paragraph(note.text, "warning") for note in notes_on(fit) if note.category)
+    if (other := other_answer(fit)) is not None:
+        opening += "\n" + page.paragraph(other.full, "lead")
     text, references = methods_paragraph(fit)
-    kind = "Linear mixed model" if fit.method.gaussian else "Robust linear mixed model"
-    title = f"{kind} for {fit.problem.names.response}"
+    title = f"{model_title(fit).capitalize()} for {fit.problem.names.response}"
     return page.HtmlReport(title, opening, sections, "\n\n".join([text, *references]))
 
 

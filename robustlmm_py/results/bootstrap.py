@@ -46,13 +46,16 @@ class Bootstrap(ShownAsTable):
         if not fit.design.has_independent_groups and kind != "parametric":
             cause = "crossed factors leave" if fit.problem.crossed else "a single field leaves"
             raise OptionError(f"kind={kind!r} needs independent groups, and {cause} none. Use 'parametric'.")
+        if kind == "wild" and not fit.observation.is_linear:
+            raise OptionError("kind='wild' flips residuals, which this response lacks. Use 'parametric' or 'cluster'.")
         if kind == "wild" and (count := fit.record.df + 1) < ENOUGH_GROUPS:
             warn(f"With {count} groups, wild bootstrap intervals are too short. Leave kind out.", FewGroupsWarning)
         # Four digits of a standard deviation are plenty for a draw.
         options = replace(for_refitting(fit.options), tol=max(fit.options.tol, 1e-4))
         beta, gamma, eta = fit.scaled
         precisions = None if fit.precisions is None else fit.precisions[fit.design.order]
-        self._source = Resampler(fit.design, options, Start(beta, gamma, given=True), eta, precisions)
+        family = None if fit.observation.is_linear else fit.family.take(fit.design.order)
+        self._source = Resampler(fit.design, options, Start(beta, gamma, given=True), eta, precisions, family)
         self._fit = fit
         self._n_jobs = n_jobs
         self._progress = progress
@@ -73,11 +76,14 @@ class Bootstrap(ShownAsTable):
     def _frames(self, draws: Floats) -> tuple[pd.DataFrame, pd.DataFrame]:
         problem = self._fit.problem
         k = len(self._fit.record.beta)
-        dropped = np.where(self._fit.design.is_dropped, np.nan, 0)
+        dropped = np.where(self._fit.is_blank, np.nan, 0)
         params = [np.concatenate([draw[:k] + dropped, problem.reported(draw[k:-1])[0]]) for draw in draws]
         variances = [problem.in_data_units(draw[k:-1], draw[-1]) for draw in draws]
         names = problem.names
-        return pd.DataFrame(params, columns=list(names.params)), pd.DataFrame(variances, columns=list(names.variances))
+        in_data_units = pd.DataFrame(variances, columns=list(names.variances))
+        return pd.DataFrame(params, columns=list(names.params)), in_data_units.iloc[
+            :, : None if problem.observation.has_scale else -1
+        ]
 
     @cached_property
     def _estimates(self) -> tuple[pd.DataFrame, pd.DataFrame]:

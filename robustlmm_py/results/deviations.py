@@ -90,6 +90,8 @@ def _of_terms(fit: Fit) -> Iterator[Quantity]:
 
 def _of_residuals(fit: Fit) -> Iterator[Quantity]:
     """An unstructured covariance by occasion; or the residual's deviation at each setting of scale_formula."""
+    if not fit.observation.has_scale:
+        return
     problem = fit.problem
     structure = fit.problem.structure
     count = fit.problem.structure.n_params

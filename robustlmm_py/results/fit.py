@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import stdtrit
 
 from .._arrays import Bools, Floats, dots
@@ -14,11 +15,14 @@ from .._progress import Tick, silent
 from ..design.columns import typical_size
 from ..design.core import Design
 from ..design.structure import Structure
-from ..estimators import ESTIMATORS, MODEL_BASED, Estimator, estimate, guarded
+from ..estimators import ESTIMATORS, MODEL_BASED, Estimator, estimate, guarded, require_applicable
 from ..estimators.base import Options, Start
 from ..estimators.options import number
+from ..estimators.power import LARGEST_POWER, estimate_power
 from ..inference.covariance import covariance_of
 from ..inference.freedom import Constant
+from ..observation import Censored, Family, Observation
+from ..observation.transformations import BoxCox
 from ..reading.problem import Problem
 from .record import Record, record_of
 
@@ -73,21 +77,52 @@ class Fit:
     @cached_property
     def design_with_spreads(self) -> Design:
         """The design by which rows are judged and predicted: each level has its own residual variance, if estimated."""
-        if self.precisions is None:
-            return self.design
-        return self.design.with_precisions(self.precisions[self.design.order])
+        design = self.design
+        if self.record.family is not None:
+            offset = 0 if self.problem.offset is None else self.problem.offset
+            design = design.with_response((self.record.family.working - offset)[design.order])
+        if self._row_precisions is None:
+            return design
+        return design.with_precisions(self._row_precisions[design.order])
+
+    @property
+    def _row_precisions(self) -> Floats | None:
+        """Under a family, those of the Gaussian model that stands in for it."""
+        return self.precisions if self.record.family is None else self.record.family.precisions
+
+    @cached_property
+    def observation(self) -> Observation:
+        """The observation model at the estimates, with each row's dispersion. It is in the user's order."""
+        observation = self.problem.observation
+        if not isinstance(observation, Family) or self.record.family is None:
+            return observation
+        shape = self.record.family.shape
+        if isinstance(observation, Censored):
+            residual = self.problem.structure.residual
+            observation = observation.with_noise(residual.scale, residual.weights)
+            shape = np.append(np.log(self.record.eta), self.record.gamma[self.problem.structure.n_ratios :])
+        return observation.with_shape(shape).with_log_precisions(
+            0.0 if self.precisions is None else np.log(self.precisions)
+        )
+
+    @property
+    def family(self) -> Family:
+        """The same, for code that only a family reaches."""
+        assert isinstance(self.observation, Family)
+        return self.observation
 
     @cached_property
     def structure_with_spreads(self) -> Structure:
         """Likewise, in the user's order and units."""
-        if self.precisions is None:
+        if self._row_precisions is None:
             return self.problem.structure
-        return self.problem.structure.with_precisions(self.precisions)
+        return self.problem.structure.with_precisions(self._row_precisions)
 
     @cached_property
     def scaled(self) -> ScaledParameters:
         beta = self.design.scaled_beta(self.record.beta)
-        return ScaledParameters(beta, *self.design.scaling.to_scaled(self.record.gamma, self.record.eta))
+        gamma, eta = self.design.scaling.to_scaled(self.record.gamma, self.record.eta)
+        return ScaledParameters(beta, gamma if self.record.scaled_gamma is None else self.record.scaled_gamma, eta)
 
     @property
     def as_start(self) -> Start:
@@ -98,23 +133,34 @@ class Fit:
     def standardised(self) -> Floats:
         """(N,) in the design's order: residuals from the fixed part, over the scaled residual standard deviation."""
         beta, _, eta = self.scaled
-        return ((self.design.y - self.design.x @ beta) / np.sqrt(eta)).clip(-1e100, 1e100)
+        design = self.design if self.record.family is None else self.design_with_spreads
+        return ((design.y - design.x @ beta) / np.sqrt(eta)).clip(-1e100, 1e100)
 
     @cached_property
     def params(self) -> Floats:
-        """(k + J,) as reported; NaN for a column that was dropped."""
-        beta = np.where(self.design.is_dropped, np.nan, self.record.beta)
-        return np.concatenate([beta, self.problem.reported(self.record.gamma)[0]])
+        """(k + J,) as reported; NaN for a coefficient that is blank."""
+        return np.where(np.pad(self.is_blank, (0, len(self.record.gamma))), np.nan, self.fitted_params)
+
+    @property
+    def fitted_params(self) -> Floats:
+        """The same with the values that give the fit, which are zero for a column that was dropped."""
+        return np.concatenate([self.record.beta, self.problem.reported(self.record.gamma)[0]])
+
+    @cached_property
+    def is_blank(self) -> Bools:
+        return self.problem.is_blank
 
     @property
     def errors(self) -> Floats:
         """(k + J,) the standard errors of those."""
-        return np.sqrt(self.record.cov_params.diagonal())
+        return np.sqrt(self.record.cov_params.diagonal()) + 0 * self.params
 
     @property
     def n_free_params(self) -> int:
-        """The coefficients and variance parameters that were estimated, the residual variance included."""
-        return int(self.design.x.shape[1]) + len(self.record.gamma) + 1
+        """The coefficients and variance parameters that were estimated, with the residual variance, shape and power."""
+        observation = self.observation
+        others = observation.has_scale + len(observation.parameters()) - observation.absorbs_intercept
+        return int(self.design.x.shape[1]) + len(self.record.gamma) + others + (self.record.power is not None)
 
     @property
     def variances(self) -> Floats:
@@ -123,7 +169,7 @@ class Fit:
 
     @cached_property
     def df_fe(self) -> Floats:
-        return np.where(self.design.is_dropped, np.nan, self.record.freedom.each(np.eye(len(self.record.beta))))
+        return np.where(self.is_blank, np.nan, self.record.freedom.each(np.eye(len(self.record.beta))))
 
     def variance_df(self, value: Floats, error: Floats) -> Floats:
         """For variance parameters: the groups less one, or under the model that of a chi-square as precise."""
@@ -147,6 +193,46 @@ class Fit:
         k = len(self.record.beta)
         return np.nan_to_num(self.record.cov_params[:k, :k])
 
+    @property
+    def n_joint_before_shape(self) -> int:
+        return len(self.record.beta) + len(self.record.gamma) + 1
+
+    @cached_property
+    def joint_covariance(self) -> Floats:
+        """Of beta, gamma, log eta, any shape, and last the power, with which the others move."""
+        record = self.record
+        joint = record.cov_joint
+        if joint is None:
+            joint = block_diag(self.fixed_covariance, self._covariance_of_variances())
+        joint = np.pad(joint, (0, 1))
+        if record.power is None:
+            return joint
+        slopes = np.append(record.power.slopes, 1)
+        return joint + min(record.power.error, LARGEST_POWER) ** 2 * np.outer(slopes, slopes)
+
+    def _covariance_of_variances(self) -> Floats:
+        """That of gamma and log eta, from the variances in data units, which is all that an older file has."""
+        record = self.record
+        over_eta = self.problem.structure.is_over_eta
+        slopes = np.diag(np.append(np.where(over_eta, 1 / record.eta, 1.0), 1 / record.eta))
+        slopes[:-1, -1] = -record.gamma * over_eta / record.eta
+        return slopes @ np.nan_to_num(record.cov_variances) @ slopes.T
+
+    @cached_property
+    def derived(self) -> dict[str, Any]:
+        """For what later stages work out from this fit, and need more than once."""
+        return {}
+
+    @property
+    def cautions(self) -> list[str]:
+        """What every table of means or predictions must say."""
+        found = []
+        if isinstance(self.observation, Censored):
+            found.append("These are of the true values, which may lie beyond the limits, and not of those observed.")
+        if not self.record.convergence.converged:
+            found.append("The fit did not converge. Do not rely on these numbers.")
+        return found
+
     def fixed_values(self, contrasts: Floats) -> Floats:
         """(m,) of these contrasts of beta; NaN for one that is not estimable."""
         return np.where(self.is_estimable(contrasts), contrasts @ self.record.beta, np.nan)
@@ -157,14 +243,21 @@ class Fit:
         covariance = self.record.cov_params[:k, :k]
         sizes = np.abs(contrasts)
         has_no_error = np.isnan(np.diag(covariance)) & ~self.design.is_dropped
-        unknown = (sizes[:, has_no_error] > 1e-10 * sizes.max(axis=1, keepdims=True)).any(axis=1)
+        unknown = (sizes[:, has_no_error] > 1e-10 * sizes.max(axis=1, keepdims=True, initial=0)).any(axis=1)
         unknown |= ~self.is_estimable(contrasts)
         return np.where(unknown, np.nan, dots(contrasts @ np.nan_to_num(covariance), contrasts))
 
 
 def fit_problem(problem: Problem, options: Options, start: Start | None = None, tick: Tick = silent) -> Fit:
-    """The stages of every fit: the estimate, its covariance, and both in the user's units."""
+    """The stages of every fit: any power, the estimate, its covariance, and both in the user's units."""
     with guarded():
+        power = None
+        transformation = problem.observation.transformation
+        if isinstance(transformation, BoxCox) and transformation.is_estimated:
+            require_applicable(problem.design, options)
+            measured = np.asarray(problem.measured)[problem.design.order]
+            power = estimate_power(problem.design_at_power, measured, transformation.median, options, tick)
+            problem = problem.with_power(power.value)
         found = estimate(problem.design.detached(), options, start, tick)
         covariance = covariance_of(found, options, problem.names.terms, bool(problem.rare_levels), tick)
-        return Fit(problem, options, record_of(problem, found, covariance))
+        return Fit(problem, options, replace(record_of(problem, found, covariance), power=power))

@@ -70,29 +70,34 @@ def rows_that_belong(fit: Fit) -> Bools:
 def noise_in_words(fit: Fit) -> str:
     """What the summary says of the spreads and the strays."""
     sentences = []
+    observation = fit.observation
+    spread_name = "Residual standard deviations" if observation.has_scale else "The roots of the overdispersions"
     for name, spreads in spreads_by_grouping(fit).items():
         if spreads.max() > _SAME_SPREAD * spreads.min():
             sentences.append(
-                f"Residual standard deviations differ by {name}, from {spreads.min():.2g} to {spreads.max():.2g} "
+                f"{spread_name} differ by {name}, from {spreads.min():.2g} to {spreads.max():.2g} "
                 "times the typical one."
             )
-    if not sentences:
+    if not sentences and getattr(observation, "has_spreads", True):
         sentences.append("All groups are about equally noisy.")
     count = int((fit.record.weights < 0.5).sum())
-    if count == 0:
+    if not np.any(getattr(observation, "can_stray", True)):
+        sentences.append("One yes or no cannot be a stray; whole levels, and rows far out in a predictor, can.")
+    elif count == 0:
         sentences.append("No value looks like a stray.")
     elif count == 1:
         sentences.append("About 1 value is a stray.")
     else:
         sentences.append(f"About {count:,} values are strays.")
     for name, labels in stray_levels(fit).items():
-        if len(labels) == 1:
-            sentences.append(f"{name} {listing(labels)} is a stray as a whole: only what varies within it counts.")
+        is_one = len(labels) == 1
+        fate = f"only what varies within {'it' if is_one else 'them'} counts"
+        if getattr(observation, "is_bounded", False):
+            fate = "far from the others, or not following the model"
+        if is_one:
+            sentences.append(f"{name} {listing(labels)} is a stray as a whole: {fate}.")
         else:
-            sentences.append(
-                f"{len(labels):,} levels of {name} are strays as a whole ({listing(labels, 4)}): only what varies "
-                "within them counts."
-            )
+            sentences.append(f"{len(labels):,} levels of {name} are strays as a whole ({listing(labels, 4)}): {fate}.")
     return " ".join(sentences)
 
 

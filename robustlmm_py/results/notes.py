@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
@@ -19,22 +18,28 @@ from ..inference.covariance import ENOUGH_GROUPS
 from .deviations import usual_gap
 from .fit import Fit
 from .noise import contested_coefficients, noise_in_words
+from .note import Note
+from .response_notes import on_the_response
 from .tables import tested_correlations
 
 # Beyond this share of tied pairs, robust fits lean towards the ties.
 _MANY_TIES = 0.2
 # A residual variance below this share of the median one, and of its row's whole variance, stands for zero.
 _VANISHING = 1e-3
-
-
-@dataclass(frozen=True)
-class Note:
-    text: str
-    category: type[Warning] | None = None
+# Months differ in length by less than this factor.
+_UNEVEN = 1.2
 
 
 def notes_on(fit: Fit) -> list[Note]:
-    parts = (_on_the_solution, _on_the_coefficients, _on_the_data, _on_the_model, _on_the_method)
+    parts = (
+        _on_the_solution,
+        on_the_response,
+        _on_the_coefficients,
+        _on_the_variances,
+        _on_the_data,
+        _on_the_model,
+        _on_the_method,
+    )
     return [note for part in parts for note in part(fit)]
 
 
@@ -91,7 +96,7 @@ def _on_the_coefficients(fit: Fit) -> Iterator[Note]:
             "robust regression, and may have no standard error. estimator='adaptive' uses those rows.",
             exceptions.SingularInformationWarning,
         )
-    elif record.blind.any():
+    elif record.blind[0 if record.family is None else len(record.beta) :].any():
         yield Note(
             f"The rows that kept weight say nothing about {listing(compress(names.params, record.blind))}: these "
             "estimates are arbitrary and have no standard error. Look at outliers(), or merge rare levels.",
@@ -102,6 +107,18 @@ def _on_the_coefficients(fit: Fit) -> Iterator[Note]:
             f"The values taken for strays hold at least half of the information on {listing(contested)}, so the fit "
             "may have sided with the wrong ones. Look at outliers(), and compare with estimator='reml'.",
             exceptions.SingularInformationWarning,
+        )
+
+
+def _on_the_variances(fit: Fit) -> Iterator[Note]:
+    """Those that have no standard error for a reason that no other note gives."""
+    record = fit.record
+    count = len(record.gamma)
+    lacking = np.isnan(np.diag(record.cov_variances))[:count] & ~record.held & ~record.blind[len(record.beta) :]
+    if lacking.any() and not record.noiseless and fit.options.estimator != "smdm":
+        yield Note(
+            f"{listing(compress(fit.problem.names.gamma, lacking))} has no standard error, because the objective is flat "
+            "or not convex in it, as it is next to a boundary. bootstrap() gives an interval."
         )
 
 
@@ -144,13 +161,27 @@ def _on_the_model(fit: Fit) -> Iterator[Note]:
         if tested_correlations(fit) is not None:
             text += f" Its test and interval are made at the usual gap, {usual_gap(problem)}."
         yield Note(text)
+    yield from _on_lags(fit)
     for name, origin in zip(
         problem.names.scale, np.broadcast_to(problem.scale_origin, len(problem.names.scale)), strict=True
     ):
         if origin:
             yield Note(f"The residual variance, and the ratios to it, are those where {name} is {origin:.10g}.")
-    if problem.crossed:
+    if problem.crossed and len(problem.groupings) > 1:
         yield Note("The grouping factors are crossed. If one's labels are only reused within another, write (1 | a/b).")
+
+
+def _on_lags(fit: Fit) -> Iterator[Note]:
+    correlation = fit.problem.structure.residual.correlation
+    labels = fit.problem.time_labels
+    if correlation is None or correlation.name != "toeplitz" or labels is None or labels.dtype.kind not in "ifmM":
+        return
+    gaps = np.diff(labels.to_numpy())
+    if len(gaps) and gaps.max() > _UNEVEN * gaps.min():
+        yield Note(
+            f"Toeplitz lags count visits, and the visits ({listing(labels, 8)}) are not evenly spaced, so one lag "
+            "stands for different gaps. correlation='ar1' counts time."
+        )
 
 
 def _dropped_columns(fit: Fit) -> str:
@@ -175,6 +206,8 @@ def _dropped_columns(fit: Fit) -> str:
         f"The fixed part is rank deficient. Dropped: {'; '.join(causes)}. The other coefficients are those of the "
         "model without them. Means, tests and predictions that cannot be estimated are NaN."
     )
+    if (fit.is_blank & ~fit.design.is_dropped).any():
+        text += " So is each coefficient that compares with an empty cell; marginal_means() gives what is left."
     if fit.problem.rare_levels:
         text += f" Note that {listing(fit.problem.rare_levels)} occurs in at most two groups: is it a typing error?"
     return text
@@ -210,7 +243,7 @@ def _on_the_data(fit: Fit) -> Iterator[Note]:
             "against outliers and its standard error is unreliable. Merge it with another level.",
             exceptions.RareLevelWarning,
         )
-    if (share := _tied_share(fit)) > _MANY_TIES:
+    if problem.observation.is_linear and (share := _tied_share(fit)) > _MANY_TIES:
         yield Note(
             f"{share:.0%} of the pairs of responses within groups are tied, as on a short scale or at a floor. Robust "
             "fits lean towards tied values and understate the residual variance; compare with estimator='reml'.",

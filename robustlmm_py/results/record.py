@@ -9,10 +9,12 @@ import numpy as np
 from .._arrays import Bools, Floats, block_diagonal
 from ..design.groupings import Grouping, groupings_of
 from ..estimators.base import Estimate, FactorNoise
+from ..estimators.power import Power
 from ..inference.covariance import Covariance
 from ..inference.freedom import Freedom
 from ..reading.problem import Problem
 from ..solver.newton import Convergence
+from .family_record import FamilyRecord, family_record, shape_map
 from .refits import moves_along
 
 
@@ -41,6 +43,13 @@ class Record:
     # What the adaptive estimator found: the share of stray cells, and by grouping its levels in the labels' order.
     stray_share: float | None = None
     factor_noise: dict[str, FactorNoise] = field(default_factory=dict)
+    # Of beta, gamma, log eta and a family's shape together, with zeros where there is no error. Older files lack it.
+    cov_joint: Floats | None = None
+    # gamma for the scaled columns. Far from a slope's origin, the user's has lost digits that this keeps.
+    scaled_gamma: Floats | None = None
+    family: FamilyRecord | None = None
+    strays_in_intervals: bool = False  # whether a prediction interval allows for the new row being a stray
+    power: Power | None = None  # Box and Cox's, if it was estimated
 
 
 def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> Record:
@@ -50,10 +59,13 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
     space = estimate.space
     k = len(design.beta_map)
     held = space.held(solution.gamma)
-    gamma, eta = design.scaling.to_user(space.project(solution.gamma) if held.any() else solution.gamma, estimate.eta)
+    scaled_gamma = space.project(solution.gamma) if held.any() else solution.gamma
+    gamma, eta = design.scaling.to_user(scaled_gamma, estimate.eta)
     at_bound = held & (design.structure.is_variance | ~design.structure.is_over_eta)
     gamma[at_bound] = space.lower[at_bound]
     to_user = block_diagonal(design.beta_map, design.scaling.jacobian(solution.gamma))
+    to_user = np.pad(to_user, ((0, 0), (0, len(covariance.matrix) - to_user.shape[1])))
+    to_joint = np.vstack([to_user, shape_map(estimate, len(covariance.matrix))])
     of_correlation = to_user[k:][design.structure.correlation_span]
     unknown = moves_along(of_correlation, covariance.blind) | held[design.structure.correlation_span]
     correlation_errors = np.sqrt(np.diag(_mapped(of_correlation, covariance.matrix, unknown)))
@@ -73,6 +85,9 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
         effects = design.to_user_order(estimate.unit * solution.effects @ design.scaling.effect_map.T)
         effect_weights = design.to_user_order(solution.effect_weights)
         blind[k:] = False
+    family = None
+    if not design.observation.is_linear:
+        family, effects = family_record(estimate)
     return Record(
         beta=design.beta_map @ estimate.beta,
         gamma=gamma,
@@ -85,16 +100,20 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
         cov_type=covariance.kind,
         df=covariance.n_groups - 1,
         freedom=covariance.freedom,
-        objective=solution.evidence.objective(estimate.unit),
+        objective=solution.evidence.objective(estimate.unit) - 2 * problem.log_jacobian,
         convergence=solution.convergence,
         weights=design.to_user_order(solution.weights()),
         effects=effects,
         effect_weights=effect_weights,
-        remarks=solution.remarks + covariance.remarks,
+        remarks=problem.remarks + solution.remarks + covariance.remarks,
         n_leverage=solution.n_leverage,
         correlation_errors=correlation_errors,
         stray_share=None if solution.noise is None else solution.noise.stray_share,
         factor_noise=_factor_noise(problem, estimate),
+        cov_joint=np.nan_to_num(_mapped(to_joint, covariance.matrix, moves_along(to_joint, covariance.blind))),
+        scaled_gamma=scaled_gamma,
+        family=family,
+        strays_in_intervals=solution.noise is not None,
     )
 
 

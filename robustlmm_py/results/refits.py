@@ -38,6 +38,7 @@ def refit(design: Design, keep: Bools, options: Options, start: Start | None) ->
     if not seen.all():
         basis = axes[:, seen]
         part = replace(part, x=np.asfortranarray(part.x @ basis), beta_map=design.beta_map @ basis)
+        part = part if part.intercept is None else replace(part, intercept=part.intercept @ basis)
         start = start and replace(start, beta=start.beta @ basis)
     try:
         with guarded():

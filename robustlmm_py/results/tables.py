@@ -11,9 +11,11 @@ from scipy.special import expit, logit, stdtr
 
 from .._arrays import Floats
 from .._typing import Unchecked
-from ..display.frames import ResultTable
-from ..exceptions import NotAvailableError
+from ..exceptions import OptionError
 from .fit import Fit, t_quantile
+
+# Of the central differences in a family's shape.
+_STEP = 1e-6
 
 
 class Vector(pd.Series):
@@ -106,30 +108,39 @@ def variance_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     table = _table(fit.problem.names.variances, estimate, error, fit.variance_df(estimate, error), kinds, alpha)
     table.loc[np.isin(kinds, "variance"), ["t", "pvalue"]] = np.nan
     table.insert(6, "ratio", np.append(np.where(fit.problem.structure.is_over_eta, fit.record.gamma, np.nan), 1))
+    if not fit.observation.has_scale:
+        return table.iloc[:-1].assign(ratio=np.nan)
     return _with_tested_correlations(table, fit, alpha)
 
 
-def has_icc(fit: Fit) -> bool:
-    structure = fit.problem.structure
-    intercepts = all(term.width == 1 and (term.columns == 1).all() for term in structure.terms)
-    return structure.residual.is_plain and intercepts
+def shape_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
+    """A family's dispersion, share of zeros or thresholds. None of them has a test."""
+    parameters = fit.observation.parameters()
+    values = np.array([parameter.value for parameter in parameters])
+    slopes = np.zeros((len(values), len(fit.joint_covariance)))
+    for place, step in enumerate(_STEP * np.eye(len(values))):
+        above, below = (fit.family.with_shape(fit.family.shape + sign * step).parameters() for sign in (1, -1))
+        change = [high.value - low.value for high, low in zip(above, below, strict=True)]
+        slopes[:, fit.n_joint_before_shape + place] = np.array(change) / (2 * _STEP)
+    error = np.sqrt(np.diag(slopes @ fit.joint_covariance @ slopes.T))
+    error = np.where(error > 0, error, np.nan)
+    names = [parameter.name for parameter in parameters]
+    kinds = [parameter.kind for parameter in parameters]
+    table = _table(names, values, error, np.full(len(values), float(fit.record.df)), kinds, alpha)
+    return table.assign(t=np.nan, pvalue=np.nan)
 
 
-def icc_table(fit: Fit, alpha: float = 0.05) -> ResultTable:
-    """Each random intercept's share of the variance, with an interval on the logit scale."""
-    if not has_icc(fit):
-        raise NotAvailableError(
-            "The intraclass correlation is defined when all random effects are intercepts, and the residuals plain. "
-            "Otherwise it differs from row to row; marginal_cov(group) gives the matrix to compute it from."
-        )
-    record = fit.record
-    k = len(fit.record.beta)
-    share = record.gamma / (1 + record.gamma.sum())
-    slopes = (np.eye(len(share)) - share[:, None])[:, ~record.held] / (1 + record.gamma.sum())
-    error = np.sqrt(np.diag(slopes @ record.cov_params[k:, k:][np.ix_(~record.held, ~record.held)] @ slopes.T))
-    inside = np.where(record.held | (share <= 0), np.nan, share)
-    reach = t_quantile(alpha, record.df) * error / (inside * (1 - inside))
-    limits = expit(logit(inside)[:, None] + np.outer(reach, [-1, 1]))
-    names = [name.removesuffix(" Var") for name in fit.problem.names.gamma]
-    table = pd.DataFrame({"icc": share, "lower": limits[:, 0], "upper": limits[:, 1]}, index=names)
-    return ResultTable.of(table, "Intraclass correlations")
+def whole_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
+    """The fixed effects, the variances, and any shape."""
+    variances = variance_table(fit, alpha)
+    parts = [parameter_table(fit, alpha).iloc[: len(fit.record.beta)], variances, shape_table(fit, alpha)]
+    return pd.concat([part for part in parts if len(part)])[variances.columns]
+
+
+def exponentiated(fit: Fit, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """The coefficients as ratios, with errors by the delta method; and what the ratios are called."""
+    if fit.observation.ratios is None:
+        raise OptionError("exponentiate needs a logarithm on the left side, or a log, logit or cloglog link.")
+    name, base = fit.observation.ratios
+    ratios = np.exp(np.minimum(base * table[["estimate", "lower", "upper"]], 700))
+    return table.assign(**ratios, std_err=base * table["std_err"] * ratios["estimate"]), name

@@ -3,6 +3,7 @@
 from .contamination import Contamination
 from .designs import from_fit, growth, two_way
 from .measures import kld, smd, summarise
+from .planning import power
 from .population import Population, Sample
 from .study import run_study
 
@@ -13,6 +14,7 @@ __all__ = [
     "from_fit",
     "growth",
     "kld",
+    "power",
     "run_study",
     "smd",
     "summarise",

@@ -21,7 +21,7 @@ class Contamination:
     share : float
         Of those.
     shift : float
-        In the response's units.
+        In the response's units, or under a family in those of its linear predictor.
     leverage : float, optional
         First move their continuous predictors to this value, give or take 0.005.
     factor : str, optional

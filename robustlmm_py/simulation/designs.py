@@ -16,6 +16,7 @@ from ..design.correlations.spatial import Exponential
 from ..design.terms import Given
 from ..exceptions import OptionError
 from ..fitted import RobustMixedLMResults
+from ..observation import Censored
 from ..reading.formulas import sides_of
 from ..results.fit import Fit
 from .population import Population
@@ -119,7 +120,7 @@ def growth(
 def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Population:
     """Make a population of a fitted model's rows, with its estimates as the truth.
 
-    A transformed response is drawn on the transformed scale, as the column `response`. After an adaptive fit, each
+    A transformed response is drawn on the transformed scale, and ratings are drawn as 1, 2, ... After an adaptive fit, each
     draw gives the levels new spreads from the fitted law; it has no strays.
 
     Parameters
@@ -168,6 +169,7 @@ def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Pop
         if isinstance(term, Given):
             call.model["varcov"] = dict(zip(fit.vcomp.index[-len(term.matrices) :], term.matrices, strict=True))
     record = fit._fit.record
+    variances = _add_response(call, fit._fit, variances)
     kappa = {name: noise.kappa for name, noise in record.factor_noise.items() if np.isfinite(noise.kappa)}
     return Population(call.layout, call.model, tuple(record.beta), tuple(variances), predictors, kappa=kappa or None)
 
@@ -183,6 +185,25 @@ class _Call:
         """An argument that names a column, which is made if the layout lacks it."""
         self.model[argument] = column
         self.layout[column] = self.layout.get(column, values)
+
+
+def _add_response(call: _Call, fit: Fit, variances: Floats) -> Floats:
+    """The arguments for the kind of response. Returns the variances, with a family's own parameters."""
+    observation = fit.observation
+    assert fit.problem.recipe is not None
+    if isinstance(observation, Censored):
+        call.layout["the low limit"] = observation.low
+        call.layout["the high limit"] = observation.high
+        call.model["limits"] = ("the low limit", "the high limit")
+    if observation.has_scale:
+        return variances
+    written = fit.problem.recipe.arguments["response"]
+    call.model.update(
+        {name: written[name] for name in ("family", "link", "exposure", "zero_inflation") if name in written}
+    )
+    if np.ndim(trials := getattr(observation, "trials", 1)):
+        call.add("trials", written.get("trials", "the trials"), trials)
+    return np.append(variances[:-1], [parameter.value for parameter in observation.parameters()])
 
 
 def _add_time_and_correlation(call: _Call, fit: Fit, written: dict[str, Any]) -> Floats:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -13,21 +12,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._arrays import Floats
-from ..design.core import Design
-from ..design.groupings import groupings_of
-from ..design.limits import MAX_EFFECTS_PER_GROUP, MAX_ENTRIES
 from ..design.structure import Structure, all_pairs
-from ..estimators.options import choice, number
-from ..exceptions import OptionError, RobustLMMWarning, listing
+from ..estimators.options import number
+from ..exceptions import OptionError, listing, silenced
 from ..gaussian import Gaussian
-from ..gaussian.layout import effects_per_group
-from ..gaussian.sampling import correlate
 from ..model import RobustMixedLM
+from ..observation import Family
 from ..reading.containers import Table
+from ..reading.labelled import in_order, labels_of
 from ..reading.problem import Problem
+from ..reading.response_arguments import ResponseArguments
 from ..reading.values import combine
 from ..solver.space import Space
 from .contamination import Contamination
+from .truth import Truth
 
 
 @dataclass(frozen=True)
@@ -53,8 +51,9 @@ class Population:
         All columns but the response, or a function that draws them from a NumPy generator.
     model : dict
         The arguments of `mixedlm`. The formula has a plain name on the left, and `groups` is a column.
-    fe_params, variances : sequence of float
-        In the order of `to_frame()`: the variances are in data units, with the residual variance last.
+    fe_params, variances : sequence of float, dict or Series
+        In the order of `to_frame()`, or under its labels. The variances are in data units, with the residual variance
+        last. Under a family, its dispersion, share of zeros or thresholds come last instead.
     predictors : sequence of str
         The columns that leverage moves.
     dropout : float
@@ -82,6 +81,16 @@ class Population:
     dropout: float = 0.0
     metric: Floats | None = None
     kappa: Mapping[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        if all(labels_of(given) is None for given in (self.fe_params, self.variances, self.metric)):
+            return
+        problem = self._stand_in(self._first_layout)
+        fixed = problem.names.fixed
+        object.__setattr__(self, "fe_params", in_order(self.fe_params, fixed, "fe_params"))
+        object.__setattr__(self, "variances", in_order(self.variances, _variance_names(problem), "variances"))
+        if labels_of(self.metric) is not None:
+            object.__setattr__(self, "metric", in_order(self.metric.loc[list(fixed)], fixed, "metric"))  # type: ignore[union-attr]
 
     @property
     def response(self) -> str:
@@ -112,29 +121,72 @@ class Population:
     def _frame(self, rng: np.random.Generator) -> pd.DataFrame:
         return (self.layout(rng) if callable(self.layout) else self.layout).reset_index(drop=True)
 
-    def _blank(self, frame: pd.DataFrame) -> tuple[Problem, Floats, float]:
-        """The model on a stand-in response, with the true gamma and eta for its scaled columns."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RobustLMMWarning)
-            model = self.model_of(frame.assign(**{self.response: np.arange(len(frame), dtype=float)}))
-        names = model._problem.names
-        design = model._problem.design
-        variances = np.asarray(self.variances, dtype=float)
-        if model.nobs < len(frame):
+    @property
+    def _first_layout(self) -> pd.DataFrame:
+        return self._frame(np.random.default_rng(0))
+
+    @property
+    def _kind(self) -> ResponseArguments:
+        names = [entry.name for entry in fields(ResponseArguments)]
+        return ResponseArguments(**{name: self.model[name] for name in names if name in self.model}).checked()
+
+    def _read(self, frame: pd.DataFrame, y: Floats, without: Sequence[str]) -> Problem:
+        model = {name: value for name, value in self.model.items() if name not in without}
+        with silenced():
+            problem = RobustMixedLM.from_formula(
+                data=frame.assign(**{self.response: y}), **{"eval_env": -1, **model}
+            )._problem
+        if len(problem.y) < len(frame):
             raise OptionError("The layout has missing values. Drop those rows.")
-        for what, given, wanted in (
-            ("fe_params", self.fe_params, names.fixed),
-            ("variances", variances, names.variances),
-        ):
-            if len(given) != len(wanted):
-                raise OptionError(f"{what} needs {len(wanted)} values: {listing(wanted, 20)}.")
+        return problem
+
+    def _stand_in(self, frame: pd.DataFrame) -> Problem:
+        """The model on a made-up response. It is without `boxcox` and limits, which say how draws are analysed."""
+        kind = self._kind
+        places = np.arange(len(frame), dtype=float)
+        if kind.censored is not None:
+            raise OptionError("A population cannot say which draws a column would censor. Give limits in its place.")
+        if kind.family == "gaussian":
+            return self._read(frame, places, ("boxcox", "limits"))
+        problem = self._read(frame, places % 2, ())
+        if not problem.observation.categories:
+            return problem
+        return self._read(frame, 1 + places % max(len(self.variances) - problem.structure.n_params + 1, 2), ())
+
+    def _problem_to_fit(self, layout: pd.DataFrame, truth: Truth) -> Problem:
+        """The model that is fitted to draws of this layout, with any limits."""
+        if self._kind.boxcox is not None:
+            raise OptionError("Describe the population on the transformed scale, without boxcox.")
+        if self._kind.limits is None:
+            return truth.problem
+        return self._read(layout, truth.responses(np.random.default_rng(0)), ())
+
+    def _truth_on(self, frame: pd.DataFrame) -> Truth:
+        problem = self._stand_in(frame)
+        design = problem.design
+        variances = np.asarray(self.variances, dtype=float)
+        wanted = (
+            ("fe_params", self.fe_params, problem.names.fixed),
+            ("variances", variances, _variance_names(problem)),
+        )
+        for what, given, names in wanted:
+            if len(given) != len(names):
+                raise OptionError(f"{what} needs {len(names)} values: {listing(names, 20)}.")
+        family = None
+        if isinstance(problem.observation, Family):
+            with np.errstate(all="ignore"):
+                family = problem.observation.with_parameters(variances[problem.structure.n_params :])
+            if not np.isfinite(family.shape).all():
+                raise OptionError("A dispersion must be positive, a share between 0 and 1, and thresholds rising.")
+        variances = _with_residual(problem, variances)
         number("The residual variance", variances[-1])
-        gamma, eta = design.scaling.to_scaled(_gamma(model._problem, variances), variances[-1])
+        gamma, eta = design.scaling.to_scaled(_gamma(problem, variances), variances[-1])
         space = Space(design)
-        space.semidefinite = design.crossed and np.allclose(space.project(gamma), gamma)
-        if not space.contains(gamma) or (design.crossed and not space.semidefinite):
+        needs_effects = design.crossed or family is not None
+        space.semidefinite = needs_effects and np.allclose(space.project(gamma), gamma)
+        if not space.contains(gamma) or (needs_effects and not space.semidefinite):
             raise OptionError("These variances do not give a positive definite covariance.")
-        return model._problem, gamma, eta
+        return Truth(problem, np.asarray(self.fe_params, dtype=float), gamma, eta, family, self.kappa)
 
     def draw(self, contamination: Contamination | None = None, seed: int | Sequence[int] = 0) -> Sample:
         """Draw one data set.
@@ -161,8 +213,8 @@ class Population:
         frame = self._frame(rng)
         noise = rng.standard_normal((2, len(frame)))
         leaves = rng.random(len(frame)) < self.dropout
-        blank = self._blank(frame) if callable(self.layout) else self._reference[:3]
-        groups = blank[0].groups
+        truth = self._truth_on(frame) if callable(self.layout) else self._truth
+        groups = truth.problem.groups
         units = groups
         if contamination is not None and contamination.factor is not None:
             units = combine(Table.of(frame).labels(contamination.factor, "factor"))[0]
@@ -173,44 +225,41 @@ class Population:
             for name in self.predictors:
                 far = rng.normal(contamination.leverage, 0.005, len(frame))
                 frame = frame.assign(**{name: np.where(planted, far, frame[name])})
-            blank = self._blank(frame)
-        problem, gamma, eta = blank
+            truth = self._truth_on(frame)
         # A stream of their own for the effects, which the contamination's draws do not shift.
         effects = np.random.default_rng(noise[0, :2].view(np.uint64))
-        design = _for_drawing(self._with_spreads(problem, effects))
-        clean, fresh = (
-            eta**0.5 * design.to_user_order(correlate(design, gamma, white[design.order], effects)) for white in noise
-        )
-        errors = np.where(planted, fresh + (contamination.shift if contamination else 0), clean)
-        frame = frame.assign(
-            **{self.response: problem.mean(np.asarray(self.fe_params, dtype=float)) + errors, "planted": planted}
-        )
+        shift = contamination.shift if contamination else 0
+        if truth.family is None:
+            clean, fresh = truth.errors(noise, effects)
+            y = truth.fixed_part + np.where(planted, fresh + shift, clean)
+        else:
+            clean, family = truth.random_part(effects)
+            ordinary, shifted = (family.draw(truth.fixed_part + clean + move, effects) for move in (0, shift))
+            y = np.where(planted, shifted, ordinary).astype(np.int64) + bool(family.categories)
+        for limit, pull_in in zip(self._kind.limits or (), (np.fmax, np.fmin), strict=False):
+            y = y if limit is None else pull_in(y, frame[limit].to_numpy() if isinstance(limit, str) else limit)
+        frame = frame.assign(**{self.response: y, "planted": planted})
         leaves &= clean > 0
         stays = pd.Series(leaves).groupby(groups).cumsum().to_numpy() == leaves
         return Sample(frame[stays].reset_index(drop=True), self)
 
-    def _with_spreads(self, problem: Problem, rng: np.random.Generator) -> Design:
-        """The design, with a residual precision for each level drawn from the gamma law of mean 1."""
-        if not self.kappa:
-            return problem.design
-        precisions = np.ones(len(problem.y))
-        for name, kappa in self.kappa.items():
-            codes, labels = problem.all_groupings[choice("kappa's grouping", name, problem.all_groupings)]
-            if kappa != np.inf:
-                precisions *= (rng.chisquare(number("kappa", kappa), len(labels)) / kappa)[codes]
-        return problem.design.with_precisions(precisions[problem.design.order])
+    @cached_property
+    def _truth(self) -> Truth:
+        return self._truth_on(self._first_layout)
 
     @cached_property
-    def _reference(self) -> tuple[Problem, Floats, float, Structure]:
-        """The model on one layout, and the structure of at most 200 rows of its largest group."""
-        problem, gamma, eta = self._blank(self._frame(np.random.default_rng(0)))
-        rows = np.flatnonzero(problem.groups == np.bincount(problem.groups).argmax())[:200]
-        return problem, gamma, eta, problem.structure.take(rows)
+    def _largest_group(self) -> Structure:
+        """At most 200 rows of it."""
+        problem = self._truth.problem
+        return problem.structure.take(np.flatnonzero(problem.groups == np.bincount(problem.groups).argmax())[:200])
 
     @cached_property
     def yardsticks(self) -> tuple[Floats, Floats]:
         """The matrix of the SMD, and the V_j and I of the group that `covariance` describes."""
-        problem, gamma, eta, structure = self._reference
+        problem = self._truth.problem
+        gamma = self._truth.gamma
+        eta = self._truth.eta
+        structure = self._largest_group
         metric = self.metric
         if metric is None:
             to_scaled = problem.design.beta_inverse
@@ -242,8 +291,11 @@ class Population:
         >>> float(population.covariance(population.variances)[0, 0])
         2.0
         """
-        problem, _, _, structure = self._reference
-        values = np.asarray(variances, dtype=float)
+        problem = self._truth.problem
+        structure = self._largest_group
+        values = _with_residual(
+            problem, np.asarray(in_order(variances, _variance_names(problem), "variances"), dtype=float)
+        )
         a, b = all_pairs(structure.n_rows)
         return values[-1] * structure.covariances(a, b, _gamma(problem, values)).reshape(structure.n_rows, -1)
 
@@ -252,11 +304,13 @@ def _gamma(problem: Problem, variances: Floats) -> Floats:
     return problem.from_reported(variances[:-1] / np.where(problem.structure.is_over_eta, variances[-1], 1))
 
 
-def _for_drawing(design: Design) -> Design:
-    """By whole groups where they are small enough. Study logs recognise their population by those draws."""
-    if design.crossed or not design.structure.residual.is_plain:
-        return design
-    widths = effects_per_group(design, groupings_of(design))
-    if widths.max() <= MAX_EFFECTS_PER_GROUP and widths @ design.sizes <= MAX_ENTRIES:
-        return design.by_whole_groups()
-    return design
+def _variance_names(problem: Problem) -> list[str]:
+    """The rows of `to_frame` after the fixed effects."""
+    if problem.observation.has_scale:
+        return list(problem.names.variances)
+    return [*problem.names.gamma, *(parameter.name for parameter in problem.observation.parameters())]
+
+
+def _with_residual(problem: Problem, variances: Floats) -> Floats:
+    """The residual variance 1 in place of a family's own parameters."""
+    return variances if problem.observation.has_scale else np.append(variances[: problem.structure.n_params], 1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from .._progress import progress_bar
 from .._threads import serial
 from .._typing import FilePath
 from ..estimators.options import whole_number
-from ..exceptions import FailedDrawsWarning, OptionError, RobustLMMError, RobustLMMWarning, warn
+from ..exceptions import FailedDrawsWarning, OptionError, RobustLMMError, RobustLMMWarning, silenced, warn
 from ..fitted import RobustMixedLMResults
 from ..storage.log import Log
 from .contamination import Contamination
@@ -82,7 +81,13 @@ def run_study(
     keys = [(_scenario(case), draw) for case in contaminations for draw in range(whole_number("n_draws", n_draws, 1))]
     log = None
     if path is not None:
-        log = Log(path, "study", _fingerprint(population, fits, whole_number("seed", seed, 0), measure), _LOG_VERSION)
+        log = Log(
+            path,
+            "study",
+            _fingerprint(population, fits, whole_number("seed", seed, 0), measure),
+            _LOG_VERSION,
+            ("layout",),
+        )
     done = log.read(_key) if log else {}
     tasks = []
     for case in dict.fromkeys(contaminations):
@@ -131,8 +136,7 @@ def _draws(
 ) -> list[list[Row]]:
     """For each of these draws, one row for each fit."""
     out = []
-    with warnings.catch_warnings(), serial():
-        warnings.simplefilter("ignore", RobustLMMWarning)
+    with silenced(), serial():
         for draw in draws:
             sample = population.draw(case, [seed, draw])
             start = dict(zip(SCENARIO, _scenario(case), strict=True))
@@ -159,18 +163,30 @@ def _outcome(sample: Sample, arguments: Mapping[str, Any], measure: Measure) -> 
 
 def _fingerprint(population: Population, fits: Mapping[str, Any], seed: int, measure: Measure) -> Row:
     """What tells one study from another."""
-    responses = population.draw(None, [seed, 0]).data[population.response].to_numpy()
+    first = population.draw(None, [seed, 0])
+    responses = first.data[population.response].to_numpy()
     model = {name: population.model.get(name) for name in ("formula", "re_formula", "vc_formula", "time")}
     for name in ("correlation", "scale_formula", "correlation_by", "coordinates", "nugget"):
         if population.model.get(name):
             model[name] = population.model[name]
+    model |= population._kind.given
     if population.kappa:
         model["kappa"] = dict(population.kappa)
+    problem = population._truth.problem
+    arrays = (
+        problem.exog,
+        problem.groups,
+        problem.structure.loadings(),
+        population._truth.beta,
+        population._truth.gamma,
+    )
+    layout = " ".join(f"{np.cos(np.arange(array.size)) @ array.ravel():.7g}" for array in arrays)
     first_draw = f"{len(responses)} {np.abs(responses).sum():.8g}"
     return {
         "model": repr(model),
         "estimators": repr(fits),
         "seed": seed,
         "first draw": first_draw,
+        "layout": layout,
         "measure": getattr(measure, "__name__", ""),
     }

@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from ..exceptions import StorageError
 
@@ -17,7 +17,16 @@ class Log:
     `fingerprint` tells one work from another, and `kind` names such work in messages.
     """
 
-    def __init__(self, path: str | os.PathLike[str], kind: str, fingerprint: dict[str, Any], version: int) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        kind: str,
+        fingerprint: dict[str, Any],
+        version: int,
+        added: tuple[str, ...] = (),
+    ) -> None:
+        """`added` are the keys of the fingerprint that logs of earlier releases lack."""
+        self._added = added
         self.path = Path(path).expanduser()
         self._kind = kind
         self._fingerprint = fingerprint
@@ -34,7 +43,8 @@ class Log:
         *lines, unfinished = content.split(b"\n")
         try:
             first, *pieces = (json.loads(line) for line in lines if line.strip())
-            differing = [name for name, value in self._fingerprint.items() if first[name] != value]
+            known = [name for name in self._fingerprint if name in first or name not in self._added]
+            differing = [name for name in known if first[name] != self._fingerprint[name]]
             done = {key(piece): piece for piece in pieces}
             self.version = int(first.get("version", 1))
         except (ValueError, LookupError, TypeError) as error:
@@ -44,12 +54,14 @@ class Log:
         if self.version > self._today:
             raise StorageError(f"{str(self.path)!r} was begun by a newer robustlmm_py. Upgrade the package.")
         if differing:
-            raise StorageError(
-                f"{str(self.path)!r} holds another {self._kind} (it differs in: {', '.join(differing)}). "
-                "Give another path."
-            )
+            self.refuse(", ".join(differing))
         os.truncate(self.path, len(content) - len(unfinished))
         return done
+
+    def refuse(self, difference: str) -> NoReturn:
+        raise StorageError(
+            f"{str(self.path)!r} holds another {self._kind} (it differs in: {difference}). Give another path."
+        )
 
     def append(self, pieces: Iterable[Any]) -> None:
         with open(self.path, "ab") as stream:

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Ints
+from ..observation import Observation
 from ..reading.arithmetic import is_arithmetic
 from ..reading.formulas import EXTRA_NAMES, parse_as_patsy
+from ..reading.left_side import saved_transformation
 from ..reading.names import BLOCK, COMPONENT, block_params
 from ..reading.times import Clock, type_of_times
-from .state import State
+from .state import State, observation_state
 
 
 def from_version_1(old: State) -> State:
@@ -144,5 +146,21 @@ def _clock(labels: pd.Index, occasions: Ints, times: Floats) -> State | None:
     return {"kind": clock.kind, "order": None} if np.ptp(shifts) < 1e-6 else None
 
 
+def from_version_3(old: State) -> State:
+    """Version 3 had Gaussian responses alone, and read a transformation from the formula whenever it needed one."""
+    recipe = old["recipe"]
+    observation = Observation()
+    if recipe is not None:
+        observation = Observation(saved_transformation(recipe["sides"], recipe["table"], old["problem"]["y"]))
+    return old | {
+        "problem": old["problem"] | {"measured": None, "empty_cell_terms": (), "remarks": ()},
+        "observation": observation_state(observation),
+        "family": None,
+        "power": None,
+        "options": old["options"] | {"points": None},
+        "record": old["record"] | {"cov_joint": None, "scaled_gamma": None, "strays_in_intervals": False},
+    }
+
+
 # By the version that each step reads.
-MIGRATIONS = {1: from_version_1, 2: from_version_2}
+MIGRATIONS = {1: from_version_1, 2: from_version_2, 3: from_version_3}

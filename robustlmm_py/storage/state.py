@@ -1,4 +1,4 @@
-"""Format version 3, field by field: a fit as plain dicts, and back.
+"""Format version 4, field by field: a fit as plain dicts, and back.
 
 The keys written here are the file format, and the records in memory are free to change. To change a key, raise
 VERSION and add a step to `migrations`.
@@ -19,37 +19,51 @@ from ..design.residual import Residual
 from ..design.structure import Structure
 from ..design.terms import Correlated, Given, Pooled, Term
 from ..estimators.base import FactorNoise, Options
+from ..estimators.power import Power
 from ..estimators.rho import FAMILIES, Rho
 from ..exceptions import StorageError
 from ..inference.freedom import BellMcCaffrey, Constant, KenwardRogerDf, KenwardRogerF
+from ..observation import FAMILIES as FAMILIES_OF_RESPONSES
+from ..observation import Censored, Observation, ZeroInflated
+from ..observation.transformations import TRANSFORMATIONS
 from ..reading.factors import Levels
 from ..reading.names import Names, TermNames
 from ..reading.problem import Problem
 from ..reading.recipe import Part, Recipe
 from ..reading.references import reference_to
 from ..reading.times import Clock
+from ..results.family_record import FamilyRecord
 from ..results.fit import Fit
 from ..results.record import Record
 from ..results.saved_rho import SavedRho
 from ..solver.newton import Convergence
 from .codec import Writer
 
-VERSION = 3
+VERSION = 4
 State = dict[str, Any]
 
 # The keys of each record that hold plain values. Each is also the name of an attribute, but for these.
 _ATTRIBUTES = {"to_working": "to_scaled", "own": "diagonal"}
 _PROBLEM = "y exog groups index group_labels time_labels n_dropped rare_levels offset crossed whole_groups scale_origin"
+_PROBLEM += " measured remarks empty_cell_terms"
 _NAMES = "response fixed terms factors correlation scale groups time"
 _TERM_NAMES = "role params grouping columns effects levels within_groups"
 _RECIPE = "formula sides arguments table sources"
 _PART = "side correlated column grouping by_level"
-_OPTIONS = "estimator method cov_type min_ratio init max_partners maxiter tol seed"
+_OPTIONS = "estimator method cov_type min_ratio init max_partners maxiter tol seed points"
 _RECORD = (
     "beta gamma eta cov_params cov_variances held noiseless blind cov_type df objective weights effects "
-    "effect_weights remarks n_leverage stray_share correlation_errors"
+    "effect_weights remarks n_leverage stray_share correlation_errors cov_joint scaled_gamma strays_in_intervals"
 )
 _FACTOR_NOISE = "kappa stray_share precisions dof probabilities"
+_FAMILY = "shape points working precisions cavity_mean cavity_variance"
+_POWER = "value error slopes converged"
+_OBSERVATIONS: dict[str, type[Observation]] = {
+    **FAMILIES_OF_RESPONSES,
+    "gaussian": Observation,
+    "censored": Censored,
+    "zero-inflated": ZeroInflated,
+}
 _CLOCK = "kind order"
 _CONVERGENCE = "converged iterations step message"
 # Records of which there are several kinds, by the tag that is saved.
@@ -82,10 +96,10 @@ def _untagged(state: State) -> Any:
     return kind(**_read(state, keys))
 
 
-def _correlation_state(correlation: Correlation) -> State:
+def correlation_state(correlation: Correlation) -> State:
     """A structure's fields are its keys, so renaming one changes the format."""
     if isinstance(correlation, ByLevel):
-        return {"kind": "by level", "shared": _correlation_state(correlation.shared)} | _written(
+        return {"kind": "by level", "shared": correlation_state(correlation.shared)} | _written(
             correlation, "levels labels"
         )
     return {"kind": correlation.name} | {field.name: getattr(correlation, field.name) for field in fields(correlation)}
@@ -98,6 +112,25 @@ def _correlation(state: State) -> Correlation:
     return kind(**{field.name: state[field.name] for field in fields(kind)})
 
 
+def observation_state(observation: Observation) -> State:
+    """As for a correlation, the fields of a model and of its transformation are their keys."""
+    state = {field.name: getattr(observation, field.name) for field in fields(observation)}
+    state["kind"] = next(tag for tag, kind in _OBSERVATIONS.items() if type(observation) is kind)
+    state["transformation"] = {"kind": observation.transformation.kind} | asdict(observation.transformation)
+    if isinstance(observation, ZeroInflated):
+        state["counts"] = observation_state(observation.counts)
+    return state
+
+
+def _observation(state: State) -> Observation:
+    values = dict(state)
+    transformation = dict(state["transformation"])
+    values["transformation"] = TRANSFORMATIONS[transformation.pop("kind")](**transformation)
+    if "counts" in values:
+        values["counts"] = _observation(values["counts"])
+    return _OBSERVATIONS[values.pop("kind")](**values)
+
+
 def state_of(fit: Fit) -> State:
     """The fit as plain values under the format's own names."""
     problem = fit.problem
@@ -107,6 +140,9 @@ def state_of(fit: Fit) -> State:
     residual = problem.structure.residual
     return {
         "problem": _written(problem, _PROBLEM) | {"clock": problem.clock and _written(problem.clock, _CLOCK)},
+        "observation": observation_state(problem.observation),
+        "family": record.family and _written(record.family, _FAMILY),
+        "power": record.power and _written(record.power, _POWER),
         "names": _written(problem.names, _NAMES)
         | {"random": [_written(term, _TERM_NAMES) for term in problem.names.random]},
         "structure": {
@@ -114,7 +150,7 @@ def state_of(fit: Fit) -> State:
             "occasions": structure.occasions,
             "scale": residual.scale,
             "weights": residual.weights,
-            "correlation": residual.correlation and _correlation_state(residual.correlation),
+            "correlation": residual.correlation and correlation_state(residual.correlation),
         },
         "recipe": problem.recipe and _recipe_state(problem.recipe, problem.index),
         "options": _written(options, _OPTIONS)
@@ -135,6 +171,7 @@ def fit_of(state: State) -> Fit:
         clock=state["problem"]["clock"] and Clock(**_read(state["problem"]["clock"], _CLOCK)),
         names=Names(**_read(names, _NAMES), random=random),
         structure=_structure(state["structure"]),
+        observation=_observation(state["observation"]),
         recipe=state["recipe"] and _recipe(state["recipe"], state["problem"]["index"]),
     )
     convergence = Convergence(**_read(record["convergence"], _CONVERGENCE))
@@ -143,7 +180,12 @@ def fit_of(state: State) -> Fit:
         problem,
         Options(**_read(options, _OPTIONS), first=_rho(options["first"]), second=_rho(options["second"])),
         Record(
-            **_read(record, _RECORD), convergence=convergence, freedom=_untagged(record["freedom"]), factor_noise=noise
+            **_read(record, _RECORD),
+            convergence=convergence,
+            freedom=_untagged(record["freedom"]),
+            factor_noise=noise,
+            family=state["family"] and FamilyRecord(**_read(state["family"], _FAMILY)),
+            power=state["power"] and Power(**_read(state["power"], _POWER)),
         ),
     )
 

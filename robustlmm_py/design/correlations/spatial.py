@@ -23,6 +23,8 @@ _RANGES = (1.5, 6.0)
 _FIRST_NUGGET = 0.2
 # The likelihood can be flat all the way to an infinite range, so none is longer than this many times the field.
 _LONGEST_RANGE = 100
+# Beyond this many times the field, only the ratio of the variance to the range can be seen.
+_UNSEEN_RANGE = 10
 # At this share of the spacing or less, no two points correlate.
 _SHORTEST_RANGE = 1e-7
 # Where no two points correlate, the parameters have no information. This keeps steps short there, and lets them end.
@@ -102,7 +104,9 @@ class Exponential(Correlation):
         return np.append(np.clip(params[0], least, -np.log(2 * _SHORTEST_RANGE)), nugget)
 
     def is_degenerate(self, params: Floats) -> bool:
-        """Neighbours are all but uncorrelated."""
+        """Neighbours are all but uncorrelated, or the range is so long that the field cannot tell it from a longer."""
+        if self._range(params) > _UNSEEN_RANGE * self.extent:
+            return True
         return bool(self._smooth_share(params) * np.exp(-np.exp(self.power * params[0])) < 1e-3)
 
     def coordinates(self, params: Floats) -> tuple[Floats, Floats] | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Callable
 
 import pandas as pd
 
@@ -11,14 +12,29 @@ from ...display.frames import ResultTable, ShownAsTable
 from ...display.numbers import pvalue_in_words
 from ...estimators import guarded
 from ...results.fit import Fit
+from . import families
 from .agreement import agreement
-from .baseline import ALPHA, Baseline
+from .baseline import ALPHA, Baseline, Finding
 from .between import between
 from .serial import serial
+from .shape import level, skewness
 from .slopes import slopes
 from .spread import spread
 
-CHECKS = {"agreement": agreement, "spread": spread, "serial": serial, "slopes": slopes, "between": between}
+CHECKS: dict[str, Callable[..., Finding | None]] = {
+    "agreement": agreement,
+    "spread": spread,
+    "serial": serial,
+    "slopes": slopes,
+    "between": between,
+}
+CHECKS |= {"skewness": skewness, "level": level}
+FAMILY_CHECKS: dict[str, Callable[..., Finding | None]] = {
+    "dispersion": families.dispersion,
+    "zeros": families.zeros,
+    "proportional odds": families.proportional_odds,
+    "slopes": slopes,
+}
 
 
 class Check(ShownAsTable):
@@ -33,8 +49,9 @@ class Check(ShownAsTable):
     def __init__(self, fit: Fit) -> None:
         rows = {}
         with threads(None), guarded():
-            baseline = Baseline(fit)
-            for name, check in CHECKS.items():
+            is_linear = fit.observation.is_linear
+            baseline = Baseline(fit) if is_linear else families.FamilyBaseline(fit)
+            for name, check in (CHECKS if is_linear else FAMILY_CHECKS).items():
                 finding = check(baseline)
                 if finding is not None:
                     flagged = finding.pvalue < ALPHA
@@ -55,4 +72,5 @@ class Check(ShownAsTable):
                 passed.append(name)
         if passed:
             lines.append(f"Nothing found in: {', '.join(passed)}.")
+        lines = lines or ["No check applies to this model."]
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False) for line in lines)

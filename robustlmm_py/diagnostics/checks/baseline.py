@@ -1,4 +1,4 @@
-"""What all checks start from: the composite and reweighted fits, the rows kept, and the user's variables."""
+"""What all checks start from: the rows that the fit keeps, or else a robust one, and the user's variables."""
 
 from __future__ import annotations
 
@@ -14,15 +14,17 @@ from ...estimators import estimate, reweighted_beside
 from ...estimators.base import Start
 from ...estimators.options import check_options
 from ...estimators.starts import leading_groups, spans_all_columns
+from ...gaussian import Conditional, Gaussian
 from ...hypotheses.likelihood_ratio import deviance_on
 from ...reading.factors import Levels
 from ...reading.formulas import quoted
 from ...results.fit import Fit
+from ...results.noise import rows_that_belong
 
-# Of each check. There are five, so a true model gets a flag in about one fit of twenty.
+# Of each check. There are up to seven, so a true model gets a flag in about one fit of twenty.
 ALPHA = 0.01
 # A fault that so many rows do not show does little harm. Larger data are checked on a fair sample of the groups.
-_ROWS = 20_000
+MOST_ROWS = 20_000
 # Of the changes that one check tries.
 MOST_CANDIDATES = 10
 
@@ -61,19 +63,35 @@ def new_directions(known: Floats, columns: Floats) -> Floats:
     return vectors[:, sizes > 1e-4 * np.sqrt(len(rest))] * np.sqrt(len(rest))
 
 
+def sampled(design: Design) -> Design:
+    if (count := leading_groups(design, design.sizes, MOST_ROWS)) == design.n_groups:
+        return design
+    sample = design.take_groups(np.arange(count))
+    return sample if spans_all_columns(sample) else design
+
+
 class Baseline:
     def __init__(self, fit: Fit) -> None:
         self.problem = fit.problem
         self.options = check_options(tol=1e-4, seed=fit.options.seed)
-        design = fit.design
-        if (count := leading_groups(design, design.sizes, _ROWS)) < design.n_groups:
-            sample = design.take_groups(np.arange(count))
-            design = sample if spans_all_columns(sample) else design
+        design = sampled(fit.design)
         is_known = fit.options.estimator == "composite-tau" and design is fit.design
         self.composite = estimate(design, self.options, fit.as_start if is_known else None)
         self.reweighted = reweighted_beside(self.composite, self.options)
         self.design: Design = self.reweighted.design
         self.keep: Bools = self.reweighted.solution.weights() > 0
+        if fit.method.reweights:
+            self.keep = rows_that_belong(fit)[design.order]
+
+    @cached_property
+    def conditional(self) -> Conditional:
+        """Each row given the other rows kept, under `plain_fit`. The variances are in the data's units."""
+        start = self.plain_fit[1]
+        residuals = self.design.y - self.design.x @ start.beta
+        sigma = Gaussian(self.design, self.keep).at(start.gamma)
+        variance = residuals @ sigma.solve(residuals) / max(self.keep.sum() - len(start.beta), 1)
+        found = sigma.conditional(residuals / np.sqrt(variance))
+        return Conditional(found.residual, found.variance * variance * self.reweighted.unit**2)
 
     @cached_property
     def plain_fit(self) -> tuple[float, Start]:

@@ -56,7 +56,9 @@ def _level_means(baseline: Baseline) -> dict[tuple[str, str], Floats]:
     design = baseline.design
     names = baseline.problem.names
     if design.crossed:
-        groupings = {names.random[grouping.terms[0]].grouping: grouping for grouping in groupings_of(design)}
+        groupings = {
+            names.random[grouping.terms[0]].grouping: grouping for grouping in groupings_of(design) if grouping.terms
+        }
     else:
         groupings = {names.groups.replace(" x ", ":"): groupings_of(design)[0]}
     found = {}

@@ -12,13 +12,12 @@ from ...design.core import Design
 from ...design.structure import Structure
 from ...solver.anderson import Anderson
 from ...solver.space import Space
+from .constants import TUNING
 from .state import State
 from .steps import gamma_importance
 
 # Steps are combined once the last one was shorter than this, where the iteration is nearly linear.
 _NEARLY_LINEAR = 0.03
-# A long step that undoes this share of the last one is halved, since the two would swing for ever.
-_SWING = 0.7
 
 
 class Stepper:
@@ -39,7 +38,7 @@ class Stepper:
         # Single precision is enough for a difference, and halves what is held from pass to pass.
         parts = zip(image.parts(), state.parts(), _importance(self._structure, state), strict=True)
         residual = np.concatenate([(new - old) * weight for new, old, weight in parts], dtype=np.float32)
-        self._swings = bool(residual @ self._residual < -_SWING * (self._residual @ self._residual))
+        self._swings = bool(residual @ self._residual < -TUNING.swing * (self._residual @ self._residual))
         self._residual = residual
         others = residual[: -len(state.gamma)]
         return math.sqrt(float(others @ others) + of_gamma**2)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Floats
+from ...gaussian import Gaussian
 from ...gaussian.factor import totals_by
 from ..base import Evidence, ModelFit
 from ..equations import Equations
@@ -29,6 +30,7 @@ class AdaptiveEvidence(Evidence):
         self.keep = update.model.keep
         self.weighting = update.model.weighting
         self.state = update.model.state
+        self.usable = update.usable
         self._model = update.model
         self._gaussian = LikelihoodEvidence(self.point)
         self._absorbed_by_spreads = _absorbed_by_spreads(update)
@@ -42,6 +44,16 @@ class AdaptiveEvidence(Evidence):
 
     def weighted_columns(self) -> Floats:
         return self._gaussian.weighted_columns()
+
+    def response_scores(self) -> tuple[Floats, Floats]:
+        """A level that is a stray has free effects, which would hide part of its rows' density. So it is left out."""
+        model = self._model
+        keep = model.keep.copy()
+        for factor, probabilities in zip(model.factors, self.state.levels, strict=True):
+            keep &= (probabilities > 0.5)[factor.codes]
+        design = model.design
+        sigma = Gaussian(design, keep, self.weighting).at(self.point.gamma)
+        return sigma.solve(design.y - design.x @ self.point.beta) / self.point.eta, self.state.cells * keep
 
     def model(self) -> ModelFit:
         covariance = self.point.eta * np.linalg.inv(self._slope)

@@ -8,11 +8,13 @@ from typing import cast
 import numpy as np
 
 from ..._arrays import Bools, Floats
+from ..._progress import silent
 from ...design.core import Design
 from ...exceptions import DataError
+from ...gaussian import Regression
 from ...solver.newton import Convergence
 from ...solver.space import Space
-from ..base import Options, Solution, Start, Tick
+from ..base import Estimate, Options, Solution, Start, Tick
 from ..start.first_screen import first_screen
 from ..start.leverage import bend_the_fit, far_rows, lost_far_rows
 from ..start.screening import worst_cells
@@ -61,6 +63,18 @@ def fit_adaptive(design: Design, space: Space, start: Start, options: Options, t
     if back.any():
         solution = iterate(design, space, with_rows_back(evidence.state, back), usable | back, options, tick)
     return replace(solution, n_leverage=lost_far_rows(far, solution.weights() > 0.5))
+
+
+def refit_adaptive(found: Estimate, y: Floats, options: Options) -> Estimate:
+    """The fit of a slightly different response, from the weights of this one."""
+    evidence = cast(AdaptiveEvidence, found.solution.evidence)
+    design = found.design.with_response(((y - found.design.x @ found.centre) / found.unit).clip(-1e50, 1e50))
+    shifted = with_group_shifts(design)
+    state = evidence.state
+    distance = Regression(WeightedModel(shifted, state).sigma).distance
+    state = replace(state, eta=state.eta * distance / evidence.point.distance)
+    solution = iterate(shifted, found.space, state, evidence.usable, options, silent)
+    return replace(found, design=design, solution=solution)
 
 
 def iterate(design: Design, space: Space, state: State, usable: Bools, options: Options, tick: Tick) -> Solution:

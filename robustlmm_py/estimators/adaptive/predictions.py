@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..._arrays import Floats, dots, invert, products, stack_times, times, transposed
 from ..._threads import stacked
 from ...gaussian import Regression, SolvedBatch
-from .state import WeightedModel
+from .state import GroupingFactor, WeightedModel
 
 # A direction in which a level has less than this share of a mean level's information is not counted.
 _UNSEEN = 1e-6
@@ -96,21 +97,27 @@ class LevelPredictions:
 class LevelAlgebra:
     """The weighted model gives a level the extra covariance E. Without it, s and K are (I - K E)^-1 times as large."""
 
-    def __init__(self, model: WeightedModel, regression: Regression, number: int) -> None:
-        factor = model.factors[number]
+    def __init__(
+        self, factor: GroupingFactor, regression: Regression, extra: list[Floats], odds: Floats, variance: float
+    ) -> None:
+        """`extra` holds the M of the factor's terms, and `variance` is the residual one."""
         identity = np.eye(factor.width)
         weighted, totals = regression.at_levels(factor.grouping.terms, factor.first_rows)
         ridge = _UNSEEN * np.einsum("bqq->", weighted) / (factor.count * factor.width) + 1e-30
         self._of_columns = np.ascontiguousarray(totals[:, :, :-1])
-        self._of_errors = totals[:, :, -1] / np.sqrt(model.state.eta)
+        self._of_errors = totals[:, :, -1] / np.sqrt(variance)
         weighted -= products(stack_times(self._of_columns, regression.covariance), transposed(self._of_columns))
-        self._freeing = model.freeing_covariance(number)
-        self._odds = model.odds[number]
+        self._freeing = extra[0] if len(extra) == 1 else block_diag(*extra)
+        self._odds = odds
         self._restore = invert(identity - stack_times(weighted, self._freeing) * self._odds[:, None, None])[0]
         self._covariance = products(self._restore, weighted)
         self._scores = times(self._restore, self._of_errors)
         self._inverse = invert(self._covariance + ridge * identity)[0]
         self._direction = times(self._inverse, self._scores)
+
+    @classmethod
+    def of(cls, model: WeightedModel, regression: Regression, number: int) -> LevelAlgebra:
+        return cls(model.factors[number], regression, model.extra[number], model.odds[number], model.state.eta)
 
     def predictions(self) -> LevelPredictions:
         entries = self._covariance.reshape(len(self._covariance), -1)

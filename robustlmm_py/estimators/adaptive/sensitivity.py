@@ -9,12 +9,10 @@ from ..._arrays import Floats
 from ..._threads import each
 from ...gaussian import Regression, SolvedBatch
 from ...gaussian.factor import totals_by
+from .constants import TUNING
 from .predictions import LevelAlgebra
 from .strays import ratio_slope
 from .update import Update
-
-# The response is summed to first order, which may overshoot. In no direction may it take more of the information.
-_LARGEST_LOSS = 0.8
 
 
 def responsive_slope(update: Update) -> Floats:
@@ -24,11 +22,16 @@ def responsive_slope(update: Update) -> Floats:
     lost = _lost_to_levels(update, regression)
     lost += sum(each(lambda batch: _lost_to_cells(update, batch), regression.batches))
     lost += sum(each(lambda batch: _lost_to_spreads(update, regression, batch), regression.batches))
+    return precision - capped_loss(precision, lost)
+
+
+def capped_loss(precision: Floats, lost: Floats) -> Floats:
+    """The loss, held between none and the largest share of the precision in each direction."""
     scale = 1 / np.sqrt(np.diag(precision))
     ridge = 1e-12 * np.eye(len(scale))
     losses, axes = eigh((lost + lost.T) / 2 * scale * scale[:, None], precision * scale * scale[:, None] + ridge)
     directions = precision @ (axes * scale[:, None])
-    return precision - directions * losses.clip(0, _LARGEST_LOSS) @ directions.T
+    return directions * losses.clip(0, TUNING.largest_loss) @ directions.T
 
 
 def _lost_to_cells(update: Update, batch: SolvedBatch) -> Floats:
@@ -53,7 +56,7 @@ def _lost_to_levels(update: Update, regression: Regression) -> Floats:
     """-sum (d equations / d log odds) (d log odds / d distance) (d distance / d beta)'."""
     lost = np.zeros_like(regression.precision)
     for number, verdict in update.levels.items():
-        algebra = LevelAlgebra(update.model, regression, number)
+        algebra = LevelAlgebra.of(update.model, regression, number)
         odds_slope = ratio_slope(verdict.distance, update.level_predictions[number].dimensions, verdict.df)
         lost += (algebra.pull().T * odds_slope) @ algebra.distance_slope()
     return lost

@@ -14,15 +14,12 @@ from scipy.special import digamma
 
 from ..._arrays import Floats, Ints
 from ..._threads import chunks, each
+from .constants import TUNING
 from .predictions import CellPredictions
 from .state import WeightedModel
 
-LEAST_KAPPA = 2.5
 # Beyond this kappa is infinite. The spreads then differ by under 1%, and the score is lost in rounding.
 _LARGEST_KAPPA = 1e4
-# 1 / kappa has an exponential prior of this rate. Without it a few levels often seem to differ by chance, which costs
-# up to 8% of the efficiency on small Gaussian designs.
-_PRIOR_RATE = 10.0
 
 
 @dataclass(frozen=True)
@@ -44,13 +41,13 @@ def inverse_kappa(dof: Floats, squares: Floats) -> float:
     """The 1 / kappa that maximises the levels' marginal likelihood, times its prior."""
 
     def score(inverse: float) -> float:
-        return -kappa_score(1 / inverse, dof, squares) / inverse**2 - _PRIOR_RATE
+        return -kappa_score(1 / inverse, dof, squares) / inverse**2 - TUNING.kappa_prior
 
     if not score(1 / _LARGEST_KAPPA) > 0:
         return 0.0
-    if score(1 / LEAST_KAPPA) >= 0:
-        return 1 / LEAST_KAPPA
-    return float(brentq(score, 1 / _LARGEST_KAPPA, 1 / LEAST_KAPPA, xtol=1e-10))
+    if score(1 / TUNING.least_kappa) >= 0:
+        return 1 / TUNING.least_kappa
+    return float(brentq(score, 1 / _LARGEST_KAPPA, 1 / TUNING.least_kappa, xtol=1e-10))
 
 
 def posterior_precision(inverse: float, dof: Floats, squares: Floats) -> Floats:

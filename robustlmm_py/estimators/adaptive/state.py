@@ -5,25 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..._arrays import Bools, Floats, Ints, semidefinite_root
 from ..._caching import cached_property
 from ...design.core import Design
 from ...design.groupings import Grouping, groupings_of, series_of
-from ...design.terms import Shift
+from ...design.terms import Correlated, Shift
 from ...gaussian import Gaussian, Sigma, Weighting
 from ..starts import has_full_rank
-
-# A cell below this probability is left out. Its variance given the rest would be lost in rounding.
-LEAST_CELL = 1e-9
-# A level's probability counts as at least this when its effects are freed, for the same reason.
-LEAST_LEVEL = 1e-5
-# Fewer levels than this say nothing about a law of spreads.
-_LEVELS_FOR_SPREADS = 3
+from .constants import TUNING
 
 
-class Factor:
+class GroupingFactor:
     """One grouping of the rows, with the columns of its levels' effects."""
 
     def __init__(self, design: Design, grouping: Grouping) -> None:
@@ -36,7 +29,7 @@ class Factor:
         series = series_of(design)
         # A spread scales whole series, so a factor that cuts through them has none.
         holds_series = series is None or Grouping(series).is_inside(grouping)
-        self.has_spreads = holds_series and _LEVELS_FOR_SPREADS <= self.count < len(self.codes)
+        self.has_spreads = holds_series and TUNING.levels_for_spreads <= self.count < len(self.codes)
 
     @cached_property
     def first_rows(self) -> Ints:
@@ -61,8 +54,13 @@ class Factor:
         """Where its terms' parameters are in gamma."""
         return np.concatenate([np.arange(span.start, span.stop) for span in self.spans])
 
-    def freeing_covariances(self, gamma: Floats) -> list[Floats]:
-        """For each term, M = G + I / (rows of a mean level): about the covariance of a level's own estimate.
+    def level_df(self, probabilities: Floats) -> float:
+        """Of a new level's t law: the levels that belong, less one for their mean and one for each effect."""
+        widest = max(term.width if isinstance(term, Correlated) else 1 for term in self.terms)
+        return max(float(probabilities.sum()) - 1 - widest, TUNING.least_df)
+
+    def freeing_covariances(self, gamma: Floats, precision: float = 1.0) -> list[Floats]:
+        """For each term, M = G + I / (precision of a mean level): about the covariance of a level's own estimate.
 
         A level of probability b gets G + (1 / b - 1) M, so it keeps the share b of its weight even where G is singular.
         """
@@ -74,21 +72,23 @@ class Factor:
             else:
                 root = semidefinite_root(covariance)
                 covariance = root @ root.T
-            found.append(covariance + np.eye(term.width) * self.count / len(self.codes))
+            found.append(covariance + np.eye(term.width) * self.count / (precision * len(self.codes)))
         return found
 
 
 def with_group_shifts(design: Design) -> Design:
     """The design, with a `Shift` if its groups have no effects of their own, so that a group can be a stray."""
-    if design.crossed or groupings_of(design)[0].terms or design.n_groups < _LEVELS_FOR_SPREADS:
+    if design.crossed or groupings_of(design)[0].terms or design.n_groups < TUNING.levels_for_spreads:
         return design
     shift = Shift(np.zeros(len(design.y), dtype=np.int64), np.ones((len(design.y), 1)))
     structure = replace(design.structure, terms=(*design.structure.terms, shift))
     return replace(design, structure=structure, cache=design.cached("cache with shifts", dict))
 
 
-def factors_of(design: Design) -> list[Factor]:
-    return design.cached("adaptive factors", lambda: [Factor(design, grouping) for grouping in groupings_of(design)])
+def factors_of(design: Design) -> list[GroupingFactor]:
+    return design.cached(
+        "adaptive factors", lambda: [GroupingFactor(design, grouping) for grouping in groupings_of(design)]
+    )
 
 
 @dataclass(frozen=True)
@@ -133,13 +133,13 @@ class WeightedModel:
         self.design = design
         self.state = state
         self.factors = factors_of(design)
-        self.keep: Bools = state.cells > LEAST_CELL
+        self.keep: Bools = state.cells > TUNING.least_cell
         self._precisions = np.where(self.keep, state.cells, 1)
         for factor, log_precisions in zip(self.factors, state.log_precisions, strict=True):
             self._precisions *= np.exp(log_precisions).take(factor.codes)
-        self.odds = [1 / np.maximum(levels, LEAST_LEVEL) - 1 for levels in state.levels]
-        self._extra = [factor.freeing_covariances(state.gamma) for factor in self.factors]
-        self.weighting = self._weighting(self.odds)
+        self.odds = [1 / np.maximum(levels, TUNING.least_level) - 1 for levels in state.levels]
+        self.extra = [factor.freeing_covariances(state.gamma) for factor in self.factors]
+        self.weighting = weighting_of(self._precisions, self.factors, self.odds, self.extra)
         self.sigma = Gaussian(design, self.keep, self.weighting).at(state.gamma)
 
     @cached_property
@@ -147,26 +147,21 @@ class WeightedModel:
         """Whether the rows kept span the fixed effects."""
         return self.sigma.gaussian.count == len(self.keep) or has_full_rank(self.design.x, self.keep)
 
-    def _weighting(self, odds: list[Floats]) -> Weighting:
-        by_term = {}
-        for factor, level_odds, extra in zip(self.factors, odds, self._extra, strict=True):
-            for index, matrix in zip(factor.grouping.terms, extra, strict=True):
-                by_term[index] = (factor.codes, level_odds, matrix)
-        in_order = [by_term[index] for index in sorted(by_term)]
-        return Weighting(
-            self._precisions,
-            levels=tuple(parts[0] for parts in in_order),
-            odds=tuple(parts[1] for parts in in_order),
-            extra=tuple(parts[2] for parts in in_order),
-        )
-
     def with_higher_odds(self, number: int, rise: Floats) -> Sigma:
         """Sigma, if the levels of that factor were a little more likely strays."""
         odds = list(self.odds)
         odds[number] = odds[number] + rise
-        return Gaussian(self.design, self.keep, self._weighting(odds)).at(self.state.gamma)
+        weighting = weighting_of(self._precisions, self.factors, odds, self.extra)
+        return Gaussian(self.design, self.keep, weighting).at(self.state.gamma)
 
-    def freeing_covariance(self, number: int) -> Floats:
-        """(w, w) M for all the terms of that factor."""
-        extra = self._extra[number]
-        return extra[0] if len(extra) == 1 else block_diag(*extra)
+
+def weighting_of(
+    precisions: Floats, factors: list[GroupingFactor], odds: list[Floats], extra: list[list[Floats]]
+) -> Weighting:
+    """From each factor's odds and its terms' M."""
+    by_term = {}
+    for factor, level_odds, matrices in zip(factors, odds, extra, strict=True):
+        for index, matrix in zip(factor.grouping.terms, matrices, strict=True):
+            by_term[index] = (factor.codes, level_odds, matrix)
+    in_order = [by_term[index] for index in sorted(by_term)]
+    return Weighting(precisions, *(tuple(parts[place] for parts in in_order) for place in range(3)))

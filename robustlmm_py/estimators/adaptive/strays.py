@@ -14,12 +14,8 @@ from scipy.special import gammaln
 
 from ..._arrays import Floats
 from ..._threads import chunks
+from .constants import TUNING
 
-# Of the strays' law, in standard deviations.
-STRAY_SCALE = 5.0
-# With tails heavier than this, a far value would keep its pull on the variances however far it went.
-LEAST_DF = 4.0
-LARGEST_SHARE = 0.4
 _LARGEST_LOG_RATIO = 600
 # Standard deviations at which expectations under the normal law are taken, as offsets from the root of q.
 _OFFSETS = np.linspace(-6, 6, 61)
@@ -29,9 +25,9 @@ def likelihood_ratio(d2: Floats, q: Floats | float, df: Floats | float) -> Float
     """L, the Cauchy density of scale 5 over the t density, both in q dimensions. It is capped short of overflow."""
     if not isinstance(q, np.ndarray) and q == 1:
         of_t = np.exp(np.minimum((df + 1) / 2 * np.log1p(d2 / df) - _log_t_constant(1, df), _LARGEST_LOG_RATIO))
-        return of_t * (STRAY_SCALE / math.sqrt(math.pi)) / (STRAY_SCALE**2 + d2)
-    stray = gammaln((1 + q) / 2) - math.log(math.pi) / 2 - q * math.log(STRAY_SCALE)
-    stray = stray - (1 + q) / 2 * np.log1p(d2 / STRAY_SCALE**2)
+        return of_t * (TUNING.stray_scale / math.sqrt(math.pi)) / (TUNING.stray_scale**2 + d2)
+    stray = gammaln((1 + q) / 2) - math.log(math.pi) / 2 - q * math.log(TUNING.stray_scale)
+    stray = stray - (1 + q) / 2 * np.log1p(d2 / TUNING.stray_scale**2)
     log_ratio = stray - _log_t_constant(q, df) + (df + q) / 2 * np.log1p(d2 / df)
     return np.exp(np.minimum(log_ratio, _LARGEST_LOG_RATIO))
 
@@ -45,7 +41,7 @@ def _log_t_constant(q: Floats | float, df: Floats | float) -> Floats:
 
 def ratio_slope(d2: Floats, q: Floats | float, df: Floats | float) -> Floats:
     """The derivative of log L in d2."""
-    return ((df + q) / (df + d2) - (1 + q) / (STRAY_SCALE**2 + d2)) / 2
+    return ((df + q) / (df + d2) - (1 + q) / (TUNING.stray_scale**2 + d2)) / 2
 
 
 def share_of_strays(ratios: Floats, least: float, start: float) -> float:
@@ -53,7 +49,7 @@ def share_of_strays(ratios: Floats, least: float, start: float) -> float:
 
     Newton's method on p = mean(p L / (1 - p + p L)), kept inside a bracket.
     """
-    share = min(max(start, least), LARGEST_SHARE)
+    share = min(max(start, least), TUNING.largest_share)
     low = 0.0
     high = 1.0
     for _ in range(50):
@@ -63,13 +59,13 @@ def share_of_strays(ratios: Floats, least: float, start: float) -> float:
             low = share
         else:
             high = share
-        if low >= LARGEST_SHARE or high <= least:
+        if low >= TUNING.largest_share or high <= least:
             break
         slope = 1 - (total - squares) / len(ratios) / (share * (1 - share))
         proposal = share + excess / slope if slope > 0 else np.inf
         if not low <= proposal <= high:
             proposal = 2 * share if high == 1 else (low + high) / 2
-        proposal = min(max(proposal, least), LARGEST_SHARE)
+        proposal = min(max(proposal, least), TUNING.largest_share)
         settled = abs(proposal - share) < 1e-5 * share
         share = proposal
         if settled:

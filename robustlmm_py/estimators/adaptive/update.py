@@ -8,16 +8,12 @@ import numpy as np
 
 from ..._arrays import Bools, Floats, products
 from ..._threads import chunks, each
-from ...design.terms import Correlated
 from ...gaussian import Regression
+from .constants import TUNING
 from .predictions import CellPredictions, LevelAlgebra, LevelPredictions, predict_cells
 from .spreads import update_spreads
 from .state import WeightedModel
-from .strays import LEAST_DF, Trimming, belonging, likelihood_ratio, share_of_strays
-
-# The least shares of strays, as numbers of cells and of levels. At zero a first stray could never be found.
-_LEAST_STRAY_CELLS = 0.5
-_LEAST_STRAY_LEVELS = 0.1
+from .strays import Trimming, belonging, likelihood_ratio, share_of_strays
 
 
 @dataclass(frozen=True)
@@ -42,6 +38,7 @@ class Update:
 
     def __init__(self, model: WeightedModel, usable: Bools, last_shares: dict[int | None, float]) -> None:
         self.model = model
+        self.usable = usable
         regression = Regression(model.sigma)
         self.beta = regression.beta
         self.precision = regression.precision
@@ -50,7 +47,7 @@ class Update:
         self.levels: dict[int, Verdict] = {}
         for number, factor in enumerate(model.factors):
             if factor.terms:
-                self.level_predictions[number] = LevelAlgebra(model, regression, number).predictions()
+                self.level_predictions[number] = LevelAlgebra.of(model, regression, number).predictions()
                 start = last_shares.get(number, 0.0)
                 self.levels[number] = _judge_levels(self.level_predictions[number], self._level_df(number), start)
         self.cell_predictions = predict_cells(model, regression)
@@ -69,9 +66,7 @@ class Update:
         return {None: self.cells.share, **{number: verdict.share for number, verdict in self.levels.items()}}
 
     def _level_df(self, number: int) -> float:
-        """Of a new level's t law: the levels that belong, less one for their mean and one for each effect."""
-        widest = max(term.width if isinstance(term, Correlated) else 1 for term in self.model.factors[number].terms)
-        return max(float(self.model.state.levels[number].sum()) - 1 - widest, LEAST_DF)
+        return self.model.factors[number].level_df(self.model.state.levels[number])
 
     def cell_scores(self, cells: Floats) -> Floats:
         """(N,) a (dof - square / c): each cell's derivative of -2 log L in the log of its own variance."""
@@ -109,7 +104,7 @@ def _judge_cells(
         variance = noise[rows] + before * (1 - predictions.noise_share[rows])
         noise_share = noise[rows] / variance
         doubt = noise_share**2 * noise_doubt[rows] + (1 - noise_share) ** 2 * effects_doubt + 1e-8
-        doubt = np.minimum(doubt, 1 / LEAST_DF)
+        doubt = np.minimum(doubt, 1 / TUNING.least_df)
         distance[rows] = predictions.distance[rows] * before / variance
         df[rows] = 1 / doubt
         ratios[rows] = likelihood_ratio(distance[rows], 1, df[rows])
@@ -119,7 +114,7 @@ def _judge_cells(
         sum(sums) / len(noise) for sums in zip(*each(judge, chunks(len(noise))), strict=True)
     )
     judged = ratios if usable.all() else ratios[usable]
-    least = _LEAST_STRAY_CELLS / len(judged)
+    least = TUNING.least_cells / len(judged)
     share = share_of_strays(judged, least, start)
     trimming = Trimming.of(share, 1, 1 / mean_doubt, mean_noise_share)
     probabilities = ratios
@@ -132,7 +127,7 @@ def _judge_levels(predictions: LevelPredictions, df: float, start: float) -> Ver
     distance = predictions.distance
     dimensions = predictions.dimensions
     ratios = likelihood_ratio(distance, dimensions, df)
-    least = _LEAST_STRAY_LEVELS / len(distance)
+    least = TUNING.least_levels / len(distance)
     share = share_of_strays(ratios, least, start)
     freed_share = min(predictions.freed.sum() / max(dimensions.sum(), 1e-12), 1.0)
     trimming = Trimming.of(share, max(dimensions.sum() / len(distance), 1.0), df, max(freed_share, 1e-3))

@@ -33,6 +33,11 @@ class LikelihoodEvidence(Evidence):
     def weighted_columns(self) -> Floats:
         return self.point.sigma.solve(self.point.likelihood.gaussian.design.x)
 
+    def response_scores(self) -> tuple[Floats, Floats]:
+        point = self.point
+        design = point.likelihood.gaussian.design
+        return point.sigma.solve(design.y - design.x @ point.beta) / point.eta, point.sigma.keep * 1.0
+
     def model(self) -> ModelFit:
         point = self.point
         cost, variance_cost = (1.0, 1.0) if point.likelihood.trimming is None else (TRIMMING_COST, _VARIANCE_COST)

@@ -7,7 +7,7 @@ from scipy.special import chdtri
 
 from ..._arrays import Bools, Floats, dots, invert, times
 from ...design.core import Design
-from ...design.groupings import groupings_of
+from ...design.groupings import groupings_of, series_of
 from ...gaussian import Gaussian, Sigma
 
 # Of each test of a level. A level has up to three, so about one clean level in a thousand is lost.
@@ -24,7 +24,8 @@ def fitting_levels(design: Design, residuals: Floats, usable: Bools, keep: Bools
         keep = keep & (2 * grouping.totals(cells) >= grouping.totals(usable))[grouping.codes]
     sigma = Gaussian(design, keep).at(gamma)
     layers = sigma.level_scores(residuals)
-    for index in range(len(layers)):
+    # A layer that holds all of a single block has no level to set against the others.
+    for index in range(len(layers) if design.has_independent_groups or series_of(design) is None else 0):
         fits = np.concatenate(
             [_within(*score_distances(batch.scores, batch.covariance))[batch.codes] for batch in layers[index]]
         )

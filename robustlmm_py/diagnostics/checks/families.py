@@ -1,0 +1,118 @@
+"""The checks of a family's fit. Each row is set against its law given all the others, as in a simulation from the fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtrc, ndtr
+
+from ..._arrays import Floats
+from ...design.structure import Structure
+from ...estimators.base import Start
+from ...hypotheses.family_ratio import family_deviance
+from ...observation import Ratings, ZeroInflated
+from ...observation.links import LINKS
+from ...results.fit import Fit
+from ...results.noise import rows_that_belong
+from ...results.quantile_residuals import normal_nodes, tails_of
+from ...results.response_notes import overdispersion
+from .baseline import MOST_CANDIDATES, MOST_ROWS, Baseline, Finding, sampled
+
+
+class FamilyBaseline(Baseline):
+    """The user's own fit, with likelihoods by Laplace's approximation on the rows that belong."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+        self.problem = fit.problem
+        self.design = sampled(fit.design)
+        self.keep = rows_that_belong(fit)[self.design.order]
+
+    @cached_property
+    def plain_fit(self) -> tuple[float, Start]:
+        return family_deviance(self.design, self.keep, 1), self.fit.as_start
+
+    def deviance(self, structure: Structure, gamma: Floats) -> float:
+        return family_deviance(replace(self.design, structure=structure, cache={}), self.keep, 1)
+
+
+def dispersion(baseline: FamilyBaseline) -> Finding | None:
+    """Are the quantile residuals wider than Gaussian ones, gross outliers apart?"""
+    family = baseline.fit.family
+    if family.has_scale or family.categories or not np.any(family.can_stray):
+        return None
+    ratio, pvalue = overdispersion(baseline.fit, MOST_ROWS)
+    remedy = f"Use family={family.wider!r}." if family.wider else "Look for a missing term, or a random slope."
+    return Finding(pvalue, f"The residuals' variance is {ratio:.2f} times the model's (overdispersion). {remedy}")
+
+
+def zeros(baseline: FamilyBaseline) -> Finding | None:
+    """Are there more zeros than the sum of their probabilities allows?"""
+    fit = baseline.fit
+    record = fit.record.family
+    if fit.family.reads != "counts" or fit.family.has_scale or isinstance(fit.family, ZeroInflated) or record is None:
+        return None
+    rows = baseline.design.order
+    none = np.zeros(len(rows))
+    chances = 1 - tails_of(fit.family.take(rows), none, record.cavity_mean[rows], record.cavity_variance[rows]).above
+    count = int((fit.problem.y[rows] == 0).sum())
+    pvalue = ndtr((chances.sum() + 0.5 - count) / np.sqrt(chances @ (1 - chances) + 0.25))
+    remedy = "Add zero_inflation=True" + (f", or first try family={fit.family.wider!r}." if fit.family.wider else ".")
+    return Finding(float(pvalue), f"{count:,} counts are zero, where the model expects {chances.sum():,.0f}. {remedy}")
+
+
+def proportional_odds(baseline: FamilyBaseline) -> Finding | None:
+    """The score test that a variable moves every threshold alike, given the thresholds and the common slopes."""
+    family = baseline.fit.family
+    if not isinstance(family, Ratings) or len(family.labels) < 3:
+        return None
+    scores, information = _threshold_scores(baseline, family)
+    count = scores.shape[1]
+    x = baseline.design.x[baseline.keep]
+    trials = []
+    for variable in baseline.variables[:MOST_CANDIDATES]:
+        columns = np.hstack([x, np.ones((len(x), 1)), variable.columns[baseline.keep]])
+        width = columns.shape[1]
+        gradient = (columns.T @ scores).ravel()
+        whole = np.einsum("na,nb,nkl->akbl", columns, columns, information, optimize=True).reshape(len(gradient), -1)
+        common = np.kron(np.eye(width)[:, : x.shape[1]], np.ones((count, 1)))
+        free = np.eye(len(gradient))[:, x.shape[1] * count :]
+        smaller, smaller_rank = _score_statistic(gradient, whole, np.hstack([common, free[:, :count]]))
+        larger, larger_rank = _score_statistic(gradient, whole, np.hstack([common, free]))
+        if larger_rank > smaller_rank:
+            trials.append((float(chdtrc(larger_rank - smaller_rank, max(larger - smaller, 0))), variable.code))
+    if not trials:
+        return None
+    pvalue, code = min(trials)
+    return Finding(
+        min(pvalue * len(trials), 1),
+        f"The effect of {code} differs between the thresholds, so its coefficient is an average. Fit the cut that "
+        "matters as yes or no, with family='binomial', or try another link.",
+    )
+
+
+def _threshold_scores(baseline: FamilyBaseline, family: Ratings) -> tuple[Floats, Floats]:
+    """(n, m) each row's scores for the thresholds, and their (n, m, m) covariance, with its cavity averaged out."""
+    record = baseline.fit.record.family
+    assert record is not None
+    rows = baseline.design.order[baseline.keep]
+    link = LINKS[family.link]
+    chances = np.zeros((len(rows), len(family.labels)))
+    densities = np.zeros((len(rows), len(family.shape)))
+    for node, weight in zip(*normal_nodes(2.0), strict=True):
+        linear = record.cavity_mean[rows] + node * np.sqrt(record.cavity_variance[rows])
+        chances += weight * family.typical(linear)
+        densities += weight * np.exp(link.density_terms(np.clip(family.thresholds - linear[:, None], *link.reach))[0])
+    steps = np.eye(*chances.shape[1:] * 2)[:, :-1] - np.eye(*chances.shape[1:] * 2)[:, 1:]
+    by_category = steps * densities[:, None, :] / np.maximum(chances, 1e-12)[:, :, None]
+    scores = by_category[np.arange(len(rows)), baseline.problem.y[rows].astype(int)]
+    return scores, np.einsum("nck,nc,ncl->nkl", by_category, chances, by_category)
+
+
+def _score_statistic(gradient: Floats, information: Floats, directions: Floats) -> tuple[float, int]:
+    """U' I^- U within these directions, and the rank of I there."""
+    sizes, axes = np.linalg.eigh(directions.T @ information @ directions)
+    seen = sizes > 1e-9 * sizes[-1]
+    return float((gradient @ directions @ axes[:, seen]) ** 2 @ (1 / sizes[seen])), int(seen.sum())

@@ -1,0 +1,50 @@
+"""Every constant that decides what the adaptive estimator is. Those that only decide how fast it gets there are not."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """docs/methods/adaptive.md gives the figure that each was chosen by."""
+
+    # Of the strays' Cauchy law, in standard deviations: wide enough that no Gaussian value is taken for a stray.
+    stray_scale: float = 5.0
+    # Of the t law of what belongs. With heavier tails, a far value would keep its pull on the variances.
+    least_df: float = 4.0
+    # Of strays. Beyond it the start could not have told them from the rest.
+    largest_share: float = 0.4
+    # The least shares of strays, as numbers of cells and of levels. At zero a first stray could never be found.
+    least_cells: float = 0.5
+    least_levels: float = 0.1
+    # A cell below this probability is left out. Its variance given the rest would be lost in rounding.
+    least_cell: float = 1e-9
+    # A level's probability counts as at least this when its effects are freed, for the same reason.
+    least_level: float = 1e-5
+    # Fewer levels than this say nothing about a law of spreads.
+    levels_for_spreads: int = 3
+    # Of the spreads' law. At 2 the residuals would have no variance.
+    least_kappa: float = 2.5
+    # 1 / kappa has an exponential prior of this rate. Without it a few levels often seem to differ by chance.
+    kappa_prior: float = 10.0
+    # The weights' response to beta is summed to first order, which may overshoot. It may take no more information.
+    largest_loss: float = 0.8
+    # A long step that undoes this share of the last one is halved, since the two would swing for ever.
+    swing: float = 0.7
+
+    # The rest are for families, which have no composite fit to start from.
+    # The first fit leaves out the rows whose rough linear predictor is so many deviations from a robust regression.
+    family_screen: float = 2.5
+    # For so many passes this share of strays is assumed, so that a dispersion which they inflated comes down.
+    wary_passes: int = 3
+    wary_share: float = 0.3
+    # The shares of strays are estimated as if this times the root of n more values were known to belong.
+    sure_values: float = 2.0
+    # A stray moves the centre of the strays' law as if it were no further from the median, in linear predictors.
+    stray_reach: float = 10.0
+    # Of the test that keeps out rows far in a predictor. Low, since honest ones hold much information on a slope.
+    far_alpha: float = 0.001
+
+
+TUNING = Tuning()

@@ -1,0 +1,253 @@
+"""One pass of the adaptive estimator: each cell and level is predicted from the others, and weighed by Bayes' rule."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._arrays import Bools, Floats, dots, invert, times
+from ..._caching import cached_property
+from ...gaussian import Regression, Weighting
+from ...gaussian.factor import totals_by
+from ...observation import Family
+from ..adaptive.constants import TUNING
+from ..adaptive.predictions import LevelAlgebra
+from ..adaptive.spreads import inverse_kappa, posterior_precision
+from ..adaptive.state import GroupingFactor, factors_of, weighting_of
+from ..adaptive.strays import belonging, likelihood_ratio, ratio_slope, share_of_strays
+from ..base import FactorNoise, Noise
+from .laplace import Laplace
+from .mode import Likelihood
+
+# Newton's steps towards the mode of one row's, or one level's, integrand. None is longer than 1.
+_INNER_STEPS = 4
+# The three-point Gauss-Hermite rule, for the uncertainty of a level's dispersion.
+_NODES = ((0.0, 2 / 3), (-(3**0.5), 1 / 6), (3**0.5, 1 / 6))
+_LARGEST_LOG_RATIO = 600
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Probabilities of belonging, and dispersions. Each tuple has an entry for each grouping factor."""
+
+    cells: Floats  # (N,) a
+    placed: tuple[Floats, ...]  # that a level's effects are from the law of the others
+    attentive: tuple[Floats, ...]  # that its responses follow the model at all
+    log_precisions: tuple[Floats, ...]  # log h
+
+    @classmethod
+    def first(cls, cells: Bools, factors: list[GroupingFactor]) -> Weights:
+        ones = tuple(np.ones(factor.count) for factor in factors)
+        return cls(cells.astype(float), ones, ones, tuple(0 * level for level in ones))
+
+    def parts(self) -> list[Floats]:
+        return [self.cells, *self.placed, *self.attentive, *self.log_precisions]
+
+    def from_vector(self, vector: Floats) -> Weights:
+        """Weights of this one's shape, with the probabilities put back in their range."""
+        pieces = np.split(vector, np.cumsum([len(part) for part in self.parts()])[:-1])
+        count = len(self.placed)
+        cells, *levels = (piece.clip(0, 1) for piece in pieces[:-count])
+        return Weights(cells, tuple(levels[:count]), tuple(levels[count:]), tuple(pieces[-count:]))
+
+    def applied_to(self, likelihood: Likelihood, gamma: Floats, information: float) -> Likelihood:
+        """`information` is the mean precision of a row, which says how far a stray level's effects must be freed."""
+        factors = factors_of(likelihood.design)
+        cells = self.cells
+        log_precisions = np.zeros(len(cells))
+        for factor, attentive, of_levels in zip(factors, self.attentive, self.log_precisions, strict=True):
+            cells = cells * attentive[factor.codes]
+            log_precisions += of_levels[factor.codes]
+        odds = [1 / np.maximum(placed, TUNING.least_level) - 1 for placed in self.placed]
+        extra = [factor.freeing_covariances(gamma, information) for factor in factors]
+        family = likelihood.family.with_log_precisions(log_precisions if log_precisions.any() else 0.0)
+        return replace(likelihood, family=family, cells=cells, levels=weighting_of(cells, factors, odds, extra))
+
+
+class Cavities:
+    """The Gaussian law of each row's linear predictor given all other rows, with beta's uncertainty."""
+
+    def __init__(self, point: Laplace) -> None:
+        mode = point.mode
+        self.regression = Regression(mode.sigma)
+        solved = np.concatenate([batch.innovations[:, :-1] for batch in self.regression.batches])
+        self.columns = solved / mode.precisions[:, None]  # the part of X that the effects do not take up
+        self.leverage = np.maximum(dots(self.columns @ self.regression.covariance, self.columns), 0)
+        self.given_all = np.maximum(mode.sigma.effect_variances, 0) + self.leverage + 1e-12
+        self.noise_share = np.maximum(1 - mode.precisions * self.given_all, 1e-6)
+        self.variance = self.given_all / self.noise_share
+        self.mean = mode.linear - self.variance * mode.terms.first
+
+
+def _stray_share(ratios: Floats, least: float, start: float) -> float:
+    """The most likely share, had 2 sqrt(n) more values been seen that surely belong.
+
+    Where the strays' law is much like the model's, the data say nothing of the share, and this takes it to its least.
+    """
+    sure = np.zeros(int(TUNING.sure_values * len(ratios) ** 0.5))
+    return share_of_strays(np.append(ratios, sure), least / len(ratios), start)
+
+
+class Judgement:
+    """New `weights` from the fit at one point. `share`, if given, stands in for the cells' estimated share of strays."""
+
+    def __init__(self, point: Laplace, old: Weights, usable: Bools, share: float | None = None) -> None:
+        self.point = point
+        self.cavities = Cavities(point)
+        self._old = old
+        self._y = point.likelihood.design.y
+        self._factors = factors_of(point.likelihood.design)
+        self._lost: list[Floats] = []
+        self._inverse_kappas: list[float] = []
+        self._dof: list[Floats] = []
+        log_precisions, own_family, doubt = self._judge_spreads()
+        cells = self._judge_cells(own_family, doubt, usable, share)
+        placed = [self._judge_place(number) for number in range(len(self._factors))]
+        attentive = [self._judge_attention(factor, usable) for factor in self._factors]
+        self.weights = Weights(cells, tuple(placed), tuple(attentive), log_precisions)
+
+    def _judge_spreads(self) -> tuple[tuple[Floats, ...], Family, Floats | float]:
+        """Each factor's log h; the family with each row's h as it is without that row; and the variance of that log h.
+
+        A row with the score u for log h counts as m = w^2 (1 - W v) degrees of freedom with the squares m - 2 u, where
+        w is its `dispersion_share`. That gives the Gaussian estimator's equations for h and kappa.
+        """
+        mode = self.point.mode
+        family = mode.family
+        self._inverse_kappas = [0.0] * len(self._factors)
+        self._dof = [np.zeros(factor.count) for factor in self._factors]
+        if not family.has_spreads:
+            return self._old.log_precisions, family, 0.0
+        weighted = self.point.likelihood.weighted
+        of_value, of_first, of_second = map(weighted, family.by_precision(self._y, mode.linear))
+        dof = weighted(family.dispersion_share(self._y, mode.linear) ** 2 * np.minimum(self.cavities.noise_share, 1))
+        squares = dof - 2 * of_value - self.cavities.given_all * of_second
+        found = list(self._old.log_precisions)
+        without_row = np.zeros(len(dof))
+        doubt = np.zeros(len(dof))
+        for number, factor in enumerate(self._factors):
+            if not factor.has_spreads:
+                continue
+            old = np.exp(found[number])
+            level_dof = self._dof[number] = factor.grouping.totals(dof)
+            level_squares = np.maximum(factor.grouping.totals(squares), 0) / old
+            inverse = self._inverse_kappas[number] = inverse_kappa(level_dof, level_squares)
+            new = posterior_precision(inverse, level_dof, level_squares)
+            found[number] = np.log(new / new.mean())
+            other_dof = np.maximum(level_dof[factor.codes] - dof, 0)
+            other_squares = np.maximum(level_squares[factor.codes] - squares / old[factor.codes], 0)
+            without_row += np.log(posterior_precision(inverse, other_dof, other_squares) / new.mean())
+            doubt += 2 * inverse / (1 + inverse * other_dof)
+            squares = squares * (np.exp(found[number]) / old)[factor.codes]
+            if inverse:
+                pulls = totals_by(factor.codes, factor.count, self.cavities.columns * of_first[:, None])
+                self._lost.append((pulls.T * (2 * inverse / (1 + inverse * level_dof))) @ pulls)
+        return tuple(found), family.with_log_precisions(without_row), doubt
+
+    @cached_property
+    def _log_strays(self) -> Floats:
+        """(N,) under the strays' law, centred on the strays found so far and on one imaginary stray at the median."""
+        design = self.point.likelihood.design
+        family = self.point.mode.family
+        rough = design.cached("rough", lambda: family.rough_linear(self._y, np.random.default_rng(0)) - design.offset)
+        middle = design.cached("middle", lambda: np.median(rough))
+        strays = 1 - self._old.cells
+        # A value beyond the range of a float's exponent must not move the centre for all others.
+        pulls = np.clip(rough - middle, -TUNING.stray_reach, TUNING.stray_reach)
+        return family.log_stray_density(self._y, design.offset + middle + strays @ pulls / (1 + strays.sum()))
+
+    def _judge_cells(self, family: Family, doubt: Floats | float, usable: Bools, share: float | None) -> Floats:
+        """a = (1 - pi) p / ((1 - pi) p + pi q), with p the row's density averaged over its cavity by Laplace's method."""
+        judged = usable & family.can_stray
+        self.share = 0.0
+        if not judged.any():
+            return usable.astype(float)
+        cavities = self.cavities
+        linear = self.point.mode.linear
+        for _ in range(_INNER_STEPS):
+            terms = family.derivatives(self._y, linear)
+            slope = terms.first - (linear - cavities.mean) / cavities.variance
+            linear = linear + np.clip(slope / (np.abs(terms.second) + 1 / cavities.variance), -1, 1)
+        prior = (linear - cavities.mean) ** 2 / (2 * cavities.variance) + self._log_strays
+        relative = np.zeros(len(linear))
+        for node, weight in _NODES if np.any(doubt) else ((0.0, 1.0),):
+            moved = family.with_log_precisions(family.log_precisions + node * np.sqrt(doubt))
+            terms = moved.derivatives(self._y, linear)
+            width = np.sqrt(1 + cavities.variance * np.maximum(-terms.second, 0))
+            relative += weight * np.exp(np.minimum(terms.value + moved.constant(self._y) - prior, 600)) / width
+        ratios = 1 / np.maximum(relative, np.exp(-_LARGEST_LOG_RATIO))
+        counted = judged & (self.point.likelihood.weighted(np.ones(len(ratios))) >= self._old.cells / 2)
+        start = 1 - float(self._old.cells.mean())
+        self.share = share or _stray_share(ratios[counted if counted.any() else judged], TUNING.least_cells, start)
+        cells = np.where(judged, belonging(ratios, self.share), usable)
+        slopes = (linear - cavities.mean) / cavities.variance / cavities.noise_share
+        self._cell_losses = (1 - cells) * self.point.mode.terms.first * slopes * judged
+        return cells
+
+    _cell_losses: Floats | float = 0.0
+
+    def _judge_place(self, number: int) -> Floats:
+        """As for a Gaussian model, on the working response: Student's t for a level's scores against Cauchy's law."""
+        factor = self._factors[number]
+        levels: Weighting = self.point.likelihood.levels  # type: ignore[assignment]
+        extra = [levels.extra[index] for index in factor.grouping.terms]
+        algebra = LevelAlgebra(factor, self.cavities.regression, extra, levels.odds[factor.grouping.terms[0]], 1.0)
+        predictions = algebra.predictions()
+        df = factor.level_df(self._old.placed[number])
+        distance = np.nan_to_num(predictions.distance)
+        ratios = likelihood_ratio(distance, predictions.dimensions, df)
+        share = _stray_share(ratios, TUNING.least_levels, 1 - float(self._old.placed[number].mean()))
+        self._lost.append(
+            (algebra.pull().T * ratio_slope(distance, predictions.dimensions, df)) @ algebra.distance_slope()
+        )
+        return belonging(ratios, share)
+
+    def _judge_attention(self, factor: GroupingFactor, usable: Bools) -> Floats:
+        """Each level's likelihood by Laplace's method, given the other factors' effects, against answers at random."""
+        mode = self.point.mode
+        if not mode.family.is_bounded:
+            return np.ones(factor.count)
+        z = np.hstack([term.columns for term in factor.terms])
+        covariance = np.tensordot(mode.gamma[factor.params], factor.basis, 1)
+        others = mode.linear - mode.of_terms(factor.grouping.terms)
+        squares = (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
+        constant = mode.family.constant(self._y) - self._log_strays
+        share = self.share * mode.family.can_stray
+        scores = totals_by(factor.codes, factor.count, z * mode.scores[:, None])
+        for _ in range(_INNER_STEPS):
+            effects = scores @ covariance
+            terms = mode.family.derivatives(self._y, others + dots(z, effects[factor.codes]))
+            of_model = (1 - share) * np.exp(np.clip(terms.value + constant, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO))
+            cells = usable * of_model / (of_model + share)
+            a = totals_by(factor.codes, factor.count, squares * (cells * np.abs(terms.second))[:, None])
+            shrinkage, logdets = invert(a.reshape(-1, *covariance.shape) @ covariance + np.eye(factor.width))
+            evidence = factor.grouping.totals(usable * np.log(of_model + share)) - (dots(scores, effects) + logdets) / 2
+            step = times(shrinkage, totals_by(factor.codes, factor.count, z * (cells * terms.first)[:, None]) - scores)
+            scores = scores + step / np.maximum(np.abs(step @ covariance).max(axis=1, keepdims=True), 1)
+        ratios = np.exp(np.minimum(-evidence, _LARGEST_LOG_RATIO))
+        attentive = belonging(ratios, _stray_share(ratios, TUNING.least_levels, 0.0))
+        pulls = totals_by(factor.codes, factor.count, mode.likelihood.design.x * (cells * terms.first)[:, None])
+        self._lost.append((pulls.T * (attentive * (1 - attentive))) @ pulls)
+        return attentive
+
+    def lost_information(self) -> Floats:
+        """(k, k) what the equations of beta lose of their slope because the weights follow beta."""
+        columns = self.cavities.columns
+        return sum(self._lost, (columns.T * self._cell_losses) @ columns)
+
+    def restricting_tilt(self) -> Floats:
+        """The gradient of log |X' Sigma^-1 X| in the shape and gamma. As in REML, it allows for beta being estimated."""
+        sigma = self.point.mode.sigma
+        of_shape = -self.cavities.leverage @ self.point.by_shape[2]
+        return np.concatenate([np.zeros(self.point.k), of_shape, sigma.restricted_traces - sigma.traces])
+
+    def noise(self) -> Noise:
+        factors = []
+        weights = self.weights
+        for number, inverse in enumerate(self._inverse_kappas):
+            belongs = weights.placed[number] * weights.attentive[number]
+            precisions = np.exp(weights.log_precisions[number])
+            kappa = 1 / inverse if inverse else np.inf
+            factors.append(FactorNoise(kappa, 1 - float(belongs.mean()), precisions, self._dof[number], belongs))
+        return Noise(self.share, tuple(factors))

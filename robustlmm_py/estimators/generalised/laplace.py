@@ -1,0 +1,173 @@
+"""-2 log L by Laplace's approximation, with its exact gradient and an approximate Hessian."""
+
+from __future__ import annotations
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..._arrays import Floats, eigen
+from ..._caching import cached_property
+from ...gaussian.factor import totals_by
+from ...observation.base import STEP
+from ...solver.newton import Derivatives
+from .mode import Likelihood, Mode
+
+# Under separation the likelihood has no maximum. This times |beta|^2 stops beta once it has run far enough to be seen.
+_RIDGE = 1e-8
+# Likewise this times cosh(shape) for each row, since a dispersion may be best at infinity, and a share at zero.
+_BARRIER = 1e-12
+# The information on such a parameter vanishes. So much more, for each row, keeps its steps short.
+_LEAST_METRIC = 0.02
+
+
+class Laplace:
+    """The objective at one point; see `newton.Point`. Here `beta` holds all the likelihood's coefficients.
+
+    With v = diag(Z H Z') for the effects' covariance H given the rows, the determinant pulls on each linear predictor
+    with c = v d3 / 2. The effects take up part of that pull, and t = c - W Z H Z' c is left.
+    """
+
+    def __init__(self, likelihood: Likelihood, beta: Floats, gamma: Floats, near: Laplace | None = None) -> None:
+        self.likelihood = likelihood
+        self.beta = beta
+        self.gamma = gamma
+        self.k = likelihood.design.x.shape[1]
+        self.mode = Mode(likelihood, beta, gamma, near and near.mode)
+        self.value = self._objective(near)
+
+    def _objective(self, near: Laplace | None) -> float:
+        tilted = np.sum(self.likelihood.tilt * self.theta)
+        return float(-2 * self.log_likelihood + tilted + self._penalty[0].sum()) / self.likelihood.size
+
+    @property
+    def theta(self) -> Floats:
+        return np.append(self.beta, self.gamma)
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.mode.log_likelihood
+
+    def moved(self, beta: Floats, gamma: Floats) -> Laplace:
+        return Laplace(self.likelihood, beta, gamma, self)
+
+    def repiloted(self, share: float) -> Laplace:
+        return self
+
+    @cached_property
+    def _penalty(self) -> Floats:
+        """(3, P) each parameter's penalty, and its two derivatives."""
+        out = np.zeros((3, len(self.theta)))
+        beta, shape = np.split(self.beta, [self.k])
+        out[:, : self.k] = _RIDGE * np.array([beta**2, 2 * beta, 2 + 0 * beta])
+        weight = _BARRIER * len(self.likelihood.design.y)
+        out[:, self.k : len(self.beta)] = weight * np.array([np.cosh(shape), np.sinh(shape), np.cosh(shape)])
+        return out
+
+    @cached_property
+    def by_shape(self) -> Floats:
+        """(3, N, m) the derivatives in the free shape of a log p, and of its first two derivatives."""
+        likelihood = self.likelihood
+        family = self.mode.family
+        out = np.empty((3, len(self.mode.linear), len(self.beta) - self.k))
+        for column, place in enumerate(range(likelihood.n_pinned, len(family.shape))):
+            parts = family.by_shape(likelihood.design.y, self.mode.linear, place)
+            out[:, :, column] = likelihood.weighted(np.array(parts))
+        return out
+
+    @cached_property
+    def _moved_scores(self) -> Floats:
+        """(N, J) V_j s."""
+        return self.mode.sigma.derivative_products(self.mode.terms.first)
+
+    @cached_property
+    def _through_effects(self) -> Floats:
+        """Z H Z' c."""
+        mode = self.mode
+        return mode.sigma.random_part(mode.sigma.effect_variances * mode.terms.third / (2 * mode.precisions))
+
+    @cached_property
+    def linear_scores(self) -> Floats:
+        """(N,) s + t, the derivative of log L in each row's offset."""
+        mode = self.mode
+        pull = mode.sigma.effect_variances * mode.terms.third / 2
+        return mode.terms.first + pull - mode.precisions * self._through_effects
+
+    @cached_property
+    def _shape_scores(self) -> Floats:
+        """(N, m) d log p + v d d2 / 2 + (Z H Z' c) d d1."""
+        of_value, of_first, of_second = self.by_shape
+        variances = self.mode.sigma.effect_variances[:, None]
+        return of_value + variances * of_second / 2 + self._through_effects[:, None] * of_first
+
+    def _gamma_scores(self) -> Floats:
+        """(J,) s' V_j s / 2 + t' V_j s - trace(Sigma^-1 V_j) / 2."""
+        return (self.linear_scores - self.mode.terms.first / 2) @ self._moved_scores - self.mode.sigma.traces / 2
+
+    def _group_gamma_scores(self) -> Floats:
+        design = self.likelihood.design
+        by_row = self._moved_scores * (self.linear_scores - self.mode.terms.first / 2)[:, None]
+        return totals_by(design.group, design.n_groups, by_row) - self.mode.sigma.group_traces() / 2
+
+    def group_gradients(self) -> Floats:
+        """(n, P) each group's part of the gradient of -2 log L."""
+        design = self.likelihood.design
+        by_row = np.hstack([design.x * self.linear_scores[:, None], self._shape_scores])
+        return -2 * np.hstack([totals_by(design.group, design.n_groups, by_row), self._group_gamma_scores()])
+
+    @cached_property
+    def gradient(self) -> Floats:
+        """(P,) of the objective times `size`."""
+        of_beta = self.linear_scores @ self.likelihood.design.x
+        scores = np.concatenate([of_beta, self._shape_scores.sum(axis=0), self._gamma_scores()])
+        return -2 * scores + self.likelihood.tilt + self._penalty[1]
+
+    def derivatives(self) -> Derivatives:
+        return self._derivatives
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        """The Hessian is that of the penalised log density with the effects profiled out, and for gamma the average
+        information. Each parameter acts as a shift of the working response, whose products under Sigma^-1 it holds."""
+        mode = self.mode
+        k = self.k
+        count = len(self.beta)
+        shape = slice(k, count)
+        of_value, of_first, _ = self.by_shape
+        shifts = -of_first / mode.precisions[:, None]
+        columns = np.hstack([self.likelihood.design.x, shifts, self._moved_scores])
+        information = columns.T @ mode.sigma.solve(columns)
+        information[shape, shape] = -self._shape_curvature()
+        for column in range(count - k):
+            information[shape, k + column] += mode.sigma.random_part(shifts[:, column]) @ of_first
+        information[count:] /= 2
+        information[count:, :k] = 0
+        information[:count, count:] = information[count:, :count].T
+        of_shape = of_value.T @ of_value + _LEAST_METRIC * len(of_value) * np.eye(count - k)
+        metric = block_diag(_absolute(information[:k, :k]), of_shape, _absolute(information[count:, count:]))
+        penalty = np.diag(self._penalty[2])
+        found = Derivatives(self.gradient, information + information.T + penalty, 2 * metric + penalty)
+        return found.divided(self.likelihood.size)
+
+    def _shape_curvature(self) -> Floats:
+        """(m, m) the second derivatives of sum a log p in the free shape, by differences."""
+        likelihood = self.likelihood
+        steps = STEP * np.eye(len(self.beta))[self.k :]
+
+        def total(step: Floats) -> float:
+            family = likelihood.family_at(self.beta + step)
+            return float(likelihood.weighted(family.log_density(likelihood.design.y, self.mode.linear)).sum())
+
+        out = np.zeros((len(steps),) * 2)
+        centre = total(0 * self.beta) if len(steps) else 0.0
+        single = [total(step) for step in steps]
+        for i, j in combinations_with_replacement(range(len(steps)), 2):
+            out[i, j] = out[j, i] = (total(steps[i] + steps[j]) - single[i] - single[j] + centre) / STEP**2
+        return out
+
+
+def _absolute(matrix: Floats) -> Floats:
+    """With the signs of its eigenvalues dropped. Some are negative where densities are not concave."""
+    sizes, axes = eigen((matrix + matrix.T) / 2)
+    return axes * np.abs(sizes) @ axes.T

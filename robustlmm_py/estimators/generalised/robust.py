@@ -1,0 +1,105 @@
+"""The adaptive estimator's iteration for a family: judge the rows, take one step in the parameters, until settled."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..._arrays import Bools, Floats
+from ...solver.anderson import Anderson
+from ...solver.newton import Convergence, descend
+from ...solver.space import Space
+from ..adaptive.constants import TUNING
+from ..adaptive.state import factors_of
+from ..base import Options, Tick
+from .judgement import Judgement, Weights
+from .laplace import Laplace
+from .maximum import maximise
+
+# The fit has settled when a pass moves it by less than so many standard errors.
+_SETTLED = 2e-3
+# Of the modes, while the weights still move.
+_ROUGH_MODES = 1e-5
+# In standard errors. A fit whose weights are about to change needs no more.
+_ROUGH = 1.0
+# Passes are combined once the weights move by less than this, as a root mean square.
+_NEARLY_LINEAR = 0.02
+
+
+def fit_weights(
+    point: Laplace, keep: Bools, far: Bools, space: Space, options: Options, tick: Tick
+) -> tuple[Judgement, Convergence]:
+    """From the rows that a screen keeps. Those far out in a predictor join only if, as a class, they bend nothing."""
+    weights = Weights.first(keep & ~far, factors_of(point.likelihood.design))
+    point = maximise(_weighted(point, weights, 0.0), space, options, tick, _ROUGH)[0]
+    # A fit that outliers have widened finds none of them. So at first many are expected, which narrows it.
+    for _ in range(TUNING.wary_passes):
+        weights = replace(weights, cells=Judgement(point, weights, ~far, TUNING.wary_share).weights.cells)
+        point = _step(_weighted(point, weights, 0.0), space, tick)[0]
+    judgement, convergence = _iterate(point, weights, ~far, space, options, tick)
+    if far.any():
+        weights = replace(judgement.weights, cells=np.where(far, 1.0, judgement.weights.cells))
+        widened = _weighted(judgement.point, weights, judgement.restricting_tilt())
+        if widened.mode.converged:
+            widened = maximise(widened, space, options, tick, _ROUGH / 10)[0]
+            if not _is_bent(judgement, widened, far):
+                return _iterate(widened, weights, far | ~far, space, options, tick)
+    return judgement, convergence
+
+
+def _is_bent(without: Judgement, widened: Laplace, far: Bools) -> bool:
+    """Whether beta has left the confidence region that the other rows give it."""
+    shift = (widened.beta - without.point.beta)[: widened.k]
+    df = min(int(far.sum()), widened.k)
+    return bool(shift @ without.cavities.regression.precision @ shift > chdtri(df, TUNING.far_alpha))
+
+
+def _weighted(point: Laplace, weights: Weights, tilt: Floats | float) -> Laplace:
+    information = float(np.abs(point.mode.precisions).mean())
+    likelihood = weights.applied_to(point.likelihood, point.gamma, information)
+    return Laplace(replace(likelihood, tilt=tilt, tolerance=_ROUGH_MODES), point.beta, point.gamma, point)
+
+
+def _step(point: Laplace, space: Space, tick: Tick) -> tuple[Laplace, float]:
+    """One step of the minimiser, and its length in standard errors."""
+    if not point.mode.converged:
+        raise np.linalg.LinAlgError("the random effects have no most likely values")
+    root = point.likelihood.size**0.5
+    descent = descend(point, space, 1, _SETTLED / 10 / root, tick)
+    return cast(Laplace, descent.point), descent.convergence.step * root
+
+
+def _iterate(
+    point: Laplace, weights: Weights, usable: Bools, space: Space, options: Options, tick: Tick
+) -> tuple[Judgement, Convergence]:
+    """Find the weights that their own fit gives back, with Anderson's acceleration near the end."""
+    accelerator = Anderson()
+    importance = np.concatenate([np.full(len(part), len(part) ** -0.5) for part in weights.parts()])
+    settled = max(_SETTLED, options.tol * point.likelihood.size**0.5)
+    step = np.inf
+    share = 1.0
+    last = np.zeros(len(importance))
+    for iteration in range(1, options.newton_steps + 1):
+        judgement = Judgement(point, weights, usable)
+        old = np.concatenate(weights.parts())
+        change = np.concatenate(judgement.weights.parts()) - old
+        residual = change * importance
+        size = float(np.linalg.norm(residual))
+        if max(step, size) < settled:
+            return judgement, Convergence(True, iteration, step / point.likelihood.size**0.5, "converged")
+        # Two cells that disagree would leave and return together for ever, if they moved all the way.
+        is_swinging = residual @ last < -TUNING.swing * (last @ last)
+        share = share / 2 if is_swinging else min(1.25 * share, 1.0)
+        last = residual
+        following = old + share * change
+        if size < _NEARLY_LINEAR and share == 1:
+            following = accelerator.next_point(following, residual, importance)
+        else:
+            accelerator.forget()
+        weights = weights.from_vector(following)
+        point, step = _step(_weighted(point, weights, judgement.restricting_tilt()), space, tick)
+    message = f"the limit of {options.newton_steps} iterations was reached"
+    return judgement, Convergence(False, options.newton_steps, step / point.likelihood.size**0.5, message)

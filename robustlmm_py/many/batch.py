@@ -1,0 +1,251 @@
+"""REML for many responses on one design with one grouping factor, all in the same array operations.
+
+Groups whose Z'Z are equal form a class, and all that a fit needs of a class are its sums of products of Z'[X y]. So a
+step costs the same however many rows there are. A response that this cannot settle is left to the plain fit.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import fdtrc
+
+from .._arrays import Bools, Floats, transposed, triangle
+from ..design.groupings import groupings_of
+from ..design.terms import Correlated
+from ..estimators.base import Options
+from ..gaussian.factor import totals_by
+from ..reading.problem import Problem
+
+# Beyond these the arrays of one step would be larger than a plain fit's work.
+_MOST_EFFECTS = 3
+_MOST_ENTRIES = 30_000_000
+_MOST_STEPS = 40
+# Of -2 log L, what the next step promises when a fit has converged.
+_SETTLED = 1e-12
+# A variance below this share of the noise in a group's own estimate is on its boundary.
+_ZERO = 1e-8
+# Beyond this ratio, sums of squares would cancel.
+_LARGEST_RATIO = 1e5
+
+
+class RemlBatch:
+    """The fits of R responses. G = L L' for a lower triangle L, in which the boundary is an ordinary point."""
+
+    def __init__(self, problem: Problem, responses: Floats) -> None:
+        design = problem.design
+        self._design = design
+        z = design.structure.terms[0].columns
+        y = (responses - (0 if problem.offset is None else problem.offset))[:, design.order].T
+        self._centre = np.linalg.lstsq(design.x, y, rcond=None)[0]
+        y = y - design.x @ self._centre
+        self._unit = np.sqrt((y**2).mean(axis=0)) + 1e-300
+        y = y / self._unit
+        self._dof = len(y) - design.x.shape[1]
+        self._basis = design.structure.terms[0].basis
+        self._classes, self._counts, self._moments = _class_moments(design.group, z, design.x, y)
+        self._gram = np.zeros((y.shape[1], *self._moments.shape[-2:]))
+        self._gram[:, :-1, :-1] = design.x.T @ design.x
+        self._gram[:, :-1, -1] = self._gram[:, -1, :-1] = y.T @ design.x
+        self._gram[:, -1, -1] = len(y)
+        self.is_settled: Bools = self._unit > 1e-10 * np.abs(responses).mean(axis=1)
+        with np.errstate(all="ignore"):
+            self._solve()
+
+    @staticmethod
+    def applies(problem: Problem, options: Options, count: int) -> bool:
+        """To so many responses of this model."""
+        design = problem.design
+        terms = design.structure.terms
+        is_plain = problem.observation.is_linear and problem.measured is None and design.structure.residual.is_plain
+        is_reml = (
+            options.estimator == "reml" and options.cov_type == "model" and options.min_ratio is options.maxiter is None
+        )
+        if not (is_plain and is_reml and len(terms) == 1 and isinstance(terms[0], Correlated)):
+            return False
+        if len(groupings_of(design)) > 1 or not design.has_independent_groups or design.aliases.size:
+            return False
+        size = max(design.n_groups * (terms[0].width * (design.x.shape[1] + 1)) ** 2, len(design.y) * terms[0].width)
+        return terms[0].width <= _MOST_EFFECTS and 0 < size * count <= _MOST_ENTRIES
+
+    @classmethod
+    def of(cls, problem: Problem, options: Options, responses: Floats) -> RemlBatch | None:
+        """None if the model or the options need the plain fit."""
+        if not cls.applies(problem, options, len(responses)):
+            return None
+        try:
+            return cls(problem, responses)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _state(self, rows: Floats, roots: Floats) -> tuple[Floats, Floats, Floats]:
+        """For these responses: -2 log L, each class's S = (I + A G)^-1, and M' Sigma^-1 M."""
+        g = (roots @ transposed(roots))[:, None]
+        inner = np.eye(g.shape[-1]) + self._classes @ g
+        shrinkage = np.linalg.inv(inner)
+        gram = self._gram[rows] - _contracted(g @ shrinkage, self._moments[rows])
+        pivots = np.linalg.slogdet(gram[:, :-1, :-1])[1]
+        distance = np.linalg.slogdet(gram)[1] - pivots
+        return np.linalg.slogdet(inner)[1] @ self._counts + pivots + self._dof * distance, shrinkage, gram
+
+    def _derivatives(self, rows: Floats, shrinkage: Floats, gram: Floats) -> dict[str, Floats]:
+        """In G's entries: the gradient and Hessian of the profiled -2 log L, and what the errors need."""
+        moments = self._moments[rows]
+        covariance = np.linalg.inv(gram[:, :-1, :-1])
+        beta = (covariance @ gram[:, :-1, -1:])[:, :, 0]
+        to_residual = np.column_stack([-beta, np.ones(len(beta))])
+        variance = np.einsum("ra,rab,rb->r", to_residual, gram, to_residual) / self._dof
+        k_g = (shrinkage @ self._classes)[:, None] @ self._basis[:, None]
+        moved = self._basis[:, None] @ shrinkage[:, None]
+        outer = transposed(shrinkage)[:, None] @ moved
+        slopes = np.stack([_contracted(outer[:, j], moments) for j in range(len(self._basis))], axis=1)
+        changes = covariance[:, None] @ slopes[:, :, :-1, :-1]
+        pulls = np.einsum("rjab,rb->rja", slopes, to_residual)
+        squares = np.einsum("rja,ra->rj", pulls, to_residual) / variance[:, None]
+        traces = np.einsum("rjcqq,c->rj", k_g, self._counts) - np.einsum("rjaa->rj", changes)
+        of_columns = np.einsum("rcpqab,rab->rcpq", moments[..., :-1, :-1], covariance)
+        of_errors = np.einsum("rcpqab,rab->rcpq", moments, to_residual[:, :, None] * to_residual[:, None, :])
+        bends = transposed(moved)[:, :, None] @ ((shrinkage @ self._classes)[:, None] @ moved)[:, None]
+        information = np.einsum("rjcpq,rlcqp,c->rjl", k_g, k_g, self._counts) + np.einsum(
+            "rjab,rlba->rjl", changes, changes
+        )
+        information -= 2 * np.einsum("rjlcpq,rcpq->rjl", bends, of_columns)
+        average = np.einsum("rjlcpq,rcpq->rjl", bends, of_errors) - pulls[:, :, :-1] @ covariance @ transposed(
+            pulls[:, :, :-1]
+        )
+        hessian = (
+            2 * average / variance[:, None, None] - information - squares[:, :, None] * squares[:, None] / self._dof
+        )
+        found = {"gradient": traces - squares, "hessian": hessian, "information": information, "traces": traces}
+        return found | {"beta": beta, "covariance": covariance, "variance": variance, "changes": changes}
+
+    def _solve(self) -> None:
+        """Newton's method in L, with the Hessian's eigenvalues made positive, and halved steps."""
+        width = self._basis.shape[-1]
+        entries = triangle(width)
+        units = np.zeros((len(entries[0]), width, width))
+        units[np.arange(len(units)), entries[0], entries[1]] = 1
+        second = units[:, None] @ transposed(units)
+        second = (second + transposed(second))[..., entries[0], entries[1]]
+        count = len(self._gram)
+        roots = np.tile(0.7 * np.eye(width), (count, 1, 1))
+        rows = np.flatnonzero(self.is_settled)
+        self.is_settled = np.zeros(count, dtype=bool)
+        value, shrinkage, gram = self._state(rows, roots[rows])
+        for _ in range(_MOST_STEPS):
+            if not rows.size:
+                break
+            found = self._derivatives(rows, shrinkage, gram)
+            first = units @ transposed(roots[rows])[:, None]
+            jacobian = (first + transposed(first))[..., entries[0], entries[1]]
+            gradient = np.einsum("raj,rj->ra", jacobian, found["gradient"])
+            hessian = jacobian @ found["hessian"] @ transposed(jacobian) + np.einsum(
+                "abj,rj->rab", second, found["gradient"]
+            )
+            sizes, axes = np.linalg.eigh(np.nan_to_num(hessian))
+            step = -np.einsum(
+                "rab,rb->ra", axes, np.einsum("rab,ra->rb", axes, gradient) / np.maximum(np.abs(sizes), 1e-6)
+            )
+            is_done = (-(step * gradient).sum(axis=1) < _SETTLED) & (sizes[:, 0] > 1e-6)
+            self.is_settled[rows[is_done]] = True
+            step /= np.maximum(np.abs(step).max(axis=1) / (0.5 + np.abs(roots[rows]).max(axis=(1, 2))), 1)[:, None]
+            roots[rows[is_done]] += np.tensordot(step[is_done], units, 1)
+            going = ~is_done & (np.abs(roots[rows]).max(axis=(1, 2)) < _LARGEST_RATIO**0.5)
+            rows = rows[going]
+            value, shrinkage, gram = self._search(rows, roots, np.tensordot(step[going], units, 1), value[going])
+        self._finish(roots)
+
+    def _search(self, rows: Floats, roots: Floats, steps: Floats, old: Floats) -> tuple[Floats, Floats, Floats]:
+        """Move these responses' `roots` in place, each as far along its step as does not raise -2 log L."""
+        state = self._state(rows, roots[rows] + steps)
+        for _ in range(10):
+            worse = np.flatnonzero(~(state[0] <= old + 1e-9))
+            if not worse.size:
+                break
+            steps[worse] /= 3
+            for whole, part in zip(state, self._state(rows[worse], roots[rows[worse]] + steps[worse]), strict=True):
+                whole[worse] = part
+        roots[rows] += steps
+        return state
+
+    def _finish(self, roots: Floats) -> None:
+        """The estimates in the user's units, and the changes of beta's covariance that give Satterthwaite's df."""
+        design = self._design
+        roots[~self.is_settled] = np.eye(roots.shape[-1])
+        rows = np.arange(len(roots))
+        found = self._derivatives(rows, *self._state(rows, roots)[1:])
+        g = roots @ transposed(roots)
+        self.on_boundary = np.linalg.eigvalsh(g)[:, 0] < _ZERO
+        variance = found["variance"] * self._unit**2
+        ratios = g[(slice(None), *triangle(g.shape[-1]))] @ design.scaling.gamma_map.T
+        self.variances = (
+            np.column_stack([np.where(np.abs(g).max(axis=(1, 2))[:, None] < _ZERO, 0, ratios), np.ones(len(g))])
+            * variance[:, None]
+        )
+        self._beta = self._centre.T + self._unit[:, None] * found["beta"]
+        self._covariance = found["covariance"] * variance[:, None, None]
+        count = len(self._basis)
+        information = np.full((len(g), count + 1, count + 1), float(self._dof))
+        information[:, :-1, :-1] = found["information"]
+        information[:, -1, :-1] = information[:, :-1, -1] = found["traces"]
+        self.is_settled &= np.isfinite(information).all(axis=(1, 2))
+        sizes, axes = np.linalg.eigh(np.nan_to_num(information) / 2)
+        self.is_settled &= sizes[:, 0] > 1e-9 * sizes[:, -1]
+        slopes = np.concatenate([found["changes"] @ self._covariance[:, None], self._covariance[:, None]], axis=1)
+        self._changes = np.einsum("rjs,rjab->rsab", axes / np.sqrt(np.abs(sizes) + 1e-300)[:, None], slopes)
+
+    def _df(self, rows: Floats) -> Floats:
+        """(R, m) for (R, m, k) scaled contrasts."""
+        spread = (np.einsum("rma,rsab,rmb->rsm", rows, self._changes, rows) ** 2).sum(axis=1)
+        return (2 * np.einsum("rma,rab,rmb->rm", rows, self._covariance, rows) ** 2 / (spread + 1e-300)).clip(1, 1e9)
+
+    def coefficients(self) -> tuple[Floats, Floats, Floats]:
+        """(R, k) the user's estimates, their errors and their degrees of freedom."""
+        to_user = self._design.beta_map
+        errors = np.sqrt(np.abs(np.einsum("ma,rab,mb->rm", to_user, self._covariance, to_user)))
+        return self._beta @ to_user.T, errors, self._df(np.broadcast_to(to_user, (len(errors), *to_user.shape)))
+
+    def tests(self, contrasts: Floats) -> Floats:
+        """(R, 4) F, its degrees of freedom and its p-value, as `KenwardRogerDf.joint` gives them."""
+        basis = np.linalg.qr((contrasts @ self._design.beta_map).T)[0]
+        sizes, axes = np.linalg.eigh(np.nan_to_num(basis.T @ self._covariance @ basis))
+        rows = transposed(basis @ axes)
+        with np.errstate(all="ignore"):
+            f = (np.einsum("rma,ra->rm", rows, self._beta) ** 2 / sizes).mean(axis=1)
+            each = self._df(rows)
+            df = np.where(each.min(axis=1) <= 2 + 1e-6, each.min(axis=1), 2 + 1 / np.mean(1 / (each - 2), axis=1))
+        return np.column_stack([f, np.full(len(f), len(contrasts)), df, fdtrc(len(contrasts), df, f)])
+
+    def pvalues(self, contrasts: Floats) -> list[float | None]:
+        """None for a response that is not settled."""
+        return [
+            float(p) if is_settled else None
+            for p, is_settled in zip(self.tests(contrasts)[:, 3], self.is_settled, strict=True)
+        ]
+
+
+def _class_moments(group: Floats, z: Floats, x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
+    """The (C, q, q) distinct Z'Z; their counts; and (R, C, q, q, k + 1, k + 1) the sums of T[p, a] T[q, b], T = Z'[X y]."""
+    count = int(group[-1]) + 1
+    width = z.shape[1]
+    products = totals_by(group, count, (z[:, :, None] * z[:, None]).reshape(len(z), -1))
+    _, examples, classes = np.unique(products.round(10), axis=0, return_index=True, return_inverse=True)
+    starts = np.flatnonzero(np.diff(group, prepend=-1))
+    totals = np.empty((y.shape[1], count, width, x.shape[1] + 1))
+    totals[..., :-1] = np.add.reduceat(z[:, :, None] * x[:, None], starts)
+    totals[..., -1] = np.add.reduceat(z[:, :, None] * y[:, None], starts).transpose(2, 0, 1)
+    flat = totals.reshape(len(totals), count, -1)
+    moments = np.empty((len(totals), len(examples), flat.shape[2], flat.shape[2]))
+    for number in range(len(examples)):
+        members = flat[:, classes.ravel() == number]
+        moments[:, number] = transposed(members) @ members
+    moments = moments.reshape(*moments.shape[:2], width, -1, width, x.shape[1] + 1).swapaxes(3, 4)
+    return products[examples].reshape(-1, width, width), np.bincount(classes.ravel()), np.ascontiguousarray(moments)
+
+
+def _contracted(matrices: Floats, moments: Floats) -> Floats:
+    """(R, k + 1, k + 1) the sum over the groups of T' B T, for (R, C, q, q) matrices B."""
+    size = moments.shape[-1]
+    count = int(np.prod(matrices.shape[1:]))
+    return (matrices.reshape(len(matrices), 1, count) @ moments.reshape(len(moments), count, size * size)).reshape(
+        -1, size, size
+    )

@@ -1,0 +1,116 @@
+"""A Gaussian response of which some values are known only to lie beyond a limit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from .._arrays import MAD_TO_SD, Bools, Floats, Ints
+from .base import Family
+from .links import LINKS, Derivatives
+
+# Of the strays' Cauchy law, in standard deviations of a response about the fixed part.
+_STRAY_SCALE = 3.0
+# No exact value is counted as further out, so that its square stays finite.
+_FARTHEST = 1e50
+
+
+@dataclass(frozen=True)
+class Censored(Family):
+    """An exact row has a Gaussian density, and a censored one a Gaussian tail. All is on the transformed scale.
+
+    The noise has the variance exp(shape[0] + scale shape[1:]) / (weights h). A stored model has neither `scale` nor
+    `weights`: they belong to its residual structure, from which `with_noise` takes them.
+    """
+
+    sides: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))  # (N,) -1 at most y, 1 at least y, 0 exact
+    low: Floats | float = -np.inf  # (N,) the limits at which a new draw would be censored
+    high: Floats | float = np.inf
+    scale: Floats | float = 0.0  # (N, m)
+    log_weights: Floats | float = 0.0
+
+    name = "censored gaussian"
+    has_scale = True
+    has_spreads = True
+    by_row = ("log_precisions", "sides", "low", "high", "scale", "log_weights")
+
+    def with_noise(self, scale: Floats, weights: Floats | None) -> Censored:
+        return replace(self, scale=scale, log_weights=0.0 if weights is None else np.log(weights))
+
+    def started(self, y: Floats) -> Family:
+        return self.with_shape(np.append(np.log(0.5), np.zeros(np.shape(self.scale)[-1])))
+
+    @property
+    def _log_variance(self) -> Floats:
+        by_scale = np.asarray(self.scale) @ self.shape[1:] if len(self.shape) > 1 else 0.0
+        return np.clip(self.shape[0] + by_scale - self.log_weights - self.log_precisions, -100, 100)
+
+    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+        """Of -z^2 / 2, or of log Phi(-side z), with z = (y - linear) / sd."""
+        inverse = np.broadcast_to(np.exp(-self._log_variance / 2), y.shape)
+        z = np.clip((y - linear) * inverse, -_FARTHEST, _FARTHEST)
+        found = Derivatives(-z * z / 2, z * inverse, 0 * z - inverse**2, 0 * z)
+        rows = np.flatnonzero(self.sides)
+        tail = LINKS["probit"].below(-self.sides[rows] * z[..., rows])
+        speed = self.sides[rows] * inverse[rows]
+        for order, (whole, part) in enumerate(zip(found, tail, strict=True)):
+            whole[..., rows] = part * speed**order
+        return found
+
+    def constant(self, y: Floats) -> Floats:
+        return -(self.sides == 0).astype(float) * (self._log_variance + np.log(2 * np.pi)) / 2
+
+    def cdf(self, y: Floats, linear: Floats) -> Floats:
+        return ndtr((y - linear) * np.exp(-self._log_variance / 2))
+
+    def tails(self, y: Floats, linear: Floats) -> tuple[Floats, Floats]:
+        below = self.cdf(y, linear)
+        return below * (self.sides >= 0), (1 - below) * (self.sides <= 0)
+
+    def draw(self, linear: Floats, rng: np.random.Generator) -> Floats:
+        """The true values."""
+        return linear + np.exp(self._log_variance / 2) * rng.standard_normal(linear.shape)
+
+    def drawn(self, linear: Floats, rng: np.random.Generator) -> tuple[Floats, Family]:
+        return self.censor(self.draw(linear, rng))
+
+    def censor(self, values: Floats) -> tuple[Floats, Censored]:
+        """What would be recorded of these true values."""
+        sides = (values >= self.high).astype(int) - (values <= self.low)
+        return np.clip(values, self.low, self.high), replace(self, sides=sides)
+
+    def observed(self, y: Floats) -> Floats:
+        return self.transformation.undo(y)
+
+    def rough_linear(self, y: Floats, rng: np.random.Generator) -> Floats:
+        """A censored value is put beyond its limit, by about the spread of the exact ones."""
+        exact = y[self.sides == 0]
+        spread = MAD_TO_SD * np.median(np.abs(exact - np.median(exact))) or np.std(y)
+        return y + self.sides * spread * np.abs(rng.standard_normal(len(y)))
+
+    def log_stray_density(self, y: Floats, centre: Floats) -> Floats:
+        z = np.clip((y - centre) / _STRAY_SCALE, -_FARTHEST, _FARTHEST)
+        tail = np.arctan2(1, self.sides * z) / np.pi
+        return np.where(self.sides == 0, -np.log(np.pi * _STRAY_SCALE * (1 + z * z)), np.log(tail))
+
+    def noise_variance(self, linear: Floats) -> Floats:
+        return np.exp(self._log_variance) + 0 * linear
+
+    def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
+        """The root of twice the expected information on log h: 1 far from the limits, and 0 far beyond them."""
+        information = np.ones(len(y))
+        for limit, sign in ((self.low, 1), (self.high, -1)):
+            z = np.clip(sign * (limit - linear) * np.exp(-self._log_variance / 2), -8, 8)
+            density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+            information += z * density * (z * z + 1 + z * density / ndtr(z)) / 2 - ndtr(z)
+        return np.sqrt(np.maximum(information, 0))
+
+    @property
+    def is_exact(self) -> Bools:
+        return self.sides == 0
+
+    @property
+    def title(self) -> str:
+        return f"gaussian, {np.count_nonzero(self.sides):,} censored"

@@ -1,0 +1,134 @@
+"""The laws F behind the links of probabilities, and the probability of an interval under them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, logit, ndtri
+
+from .._arrays import Floats
+
+
+class Derivatives(NamedTuple):
+    """A log density, and its first three derivatives in the linear predictor."""
+
+    value: Floats
+    first: Floats
+    second: Floats
+    third: Floats
+
+    @classmethod
+    def from_ratios(cls, value: Floats, first: Floats, second: Floats, third: Floats) -> Derivatives:
+        """Of log p, from p' / p, p'' / p and p''' / p."""
+        return cls(value, first, second - first**2, third - 3 * first * second + 2 * first * first * first)
+
+    def mirrored(self) -> Derivatives:
+        """In minus the argument."""
+        return Derivatives(self.value, -self.first, self.second, -self.third)
+
+
+class Link(ABC):
+    """A continuous law with the density f. `reach` bounds its arguments, so that no tail is lost in rounding."""
+
+    variance: float
+    reach: tuple[float, float]
+
+    @abstractmethod
+    def log_cdf(self, x: Floats) -> Floats: ...
+
+    def log_sf(self, x: Floats) -> Floats:
+        return self.log_cdf(-x)
+
+    @abstractmethod
+    def quantile(self, p: Floats) -> Floats: ...
+
+    @abstractmethod
+    def density_terms(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """log f, f' / f and f'' / f."""
+
+    def cdf(self, x: Floats) -> Floats:
+        return np.exp(self.log_cdf(np.clip(x, *self.reach)))
+
+    def below(self, x: Floats) -> Derivatives:
+        """Of log F(x)."""
+        x = np.clip(x, *self.reach)
+        return self._tail(x, self.log_cdf(x), 1)
+
+    def above(self, x: Floats) -> Derivatives:
+        """Of log(1 - F(x))."""
+        x = np.clip(x, *self.reach)
+        return self._tail(x, self.log_sf(x), -1)
+
+    def _tail(self, x: Floats, value: Floats, sign: int) -> Derivatives:
+        log_density, slope, bend = self.density_terms(x)
+        ratio = sign * np.exp(log_density - value)
+        return Derivatives.from_ratios(value, ratio, ratio * slope, ratio * bend)
+
+    def between(self, low: Floats, high: Floats) -> Derivatives:
+        """Of log(F(high + t) - F(low + t)) in t. The difference is taken in the tail where it does not cancel."""
+        low = np.clip(low, self.reach[0], self.reach[1] - 1)
+        high = np.clip(high, self.reach[0] + 1, self.reach[1])
+        is_upper = low > 0
+        larger = np.where(is_upper, self.log_sf(low), self.log_cdf(high))
+        smaller = np.where(is_upper, self.log_sf(high), self.log_cdf(low))
+        value = larger + np.log(-np.expm1(np.minimum(smaller - larger, -1e-300)))
+        log_high, slope_high, bend_high = self.density_terms(high)
+        log_low, slope_low, bend_low = self.density_terms(low)
+        at_high = np.exp(log_high - value)
+        at_low = np.exp(log_low - value)
+        second = at_high * slope_high - at_low * slope_low
+        return Derivatives.from_ratios(value, at_high - at_low, second, at_high * bend_high - at_low * bend_low)
+
+
+class Logit(Link):
+    variance = np.pi**2 / 3
+    reach = (-1e6, 1e6)
+
+    def log_cdf(self, x: Floats) -> Floats:
+        return np.minimum(x, 0) - np.log1p(np.exp(-np.minimum(np.abs(x), 700)))
+
+    def quantile(self, p: Floats) -> Floats:
+        return logit(p)
+
+    def density_terms(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        slope = -np.tanh(x / 2)
+        return 2 * self.log_cdf(x) - x, slope, (3 * slope**2 - 1) / 2
+
+
+class Probit(Link):
+    variance = 1.0
+    reach = (-200.0, 200.0)
+
+    def log_cdf(self, x: Floats) -> Floats:
+        return log_ndtr(x)
+
+    def quantile(self, p: Floats) -> Floats:
+        return ndtri(p)
+
+    def density_terms(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        return -(x**2 + np.log(2 * np.pi)) / 2, -x, x**2 - 1
+
+
+class Cloglog(Link):
+    """F(x) = 1 - exp(-e^x)."""
+
+    variance = np.pi**2 / 6
+    reach = (-600.0, 8.0)
+
+    def log_cdf(self, x: Floats) -> Floats:
+        return np.log(-np.expm1(-np.exp(x)))
+
+    def log_sf(self, x: Floats) -> Floats:
+        return -np.exp(x)
+
+    def quantile(self, p: Floats) -> Floats:
+        return np.log(-np.log1p(-p))
+
+    def density_terms(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        rate = np.exp(x)
+        return x - rate, 1 - rate, (1 - rate) ** 2 - rate
+
+
+LINKS: dict[str, Link] = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog()}

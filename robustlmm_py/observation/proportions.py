@@ -1,0 +1,142 @@
+"""Events among trials: binomial, which includes yes or no, and beta-binomial."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import bdtr, digamma, gammaln, zeta
+
+from .._arrays import Bools, Floats
+from .base import Family, ShapeParameter, log_rising
+from .links import LINKS, Derivatives
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    """log p = y log F(linear) + (n - y) log(1 - F(linear)) + log C(n, y)."""
+
+    trials: Floats | float = 1.0  # (N,) n
+    event: str = ""  # the label that counts as 1, if the response had labels
+
+    name = "binomial"
+    links = tuple(LINKS)
+    reads = "events"
+    by_row = ("log_precisions", "trials")
+    is_bounded = True
+    wider = "beta-binomial"
+
+    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+        if self.link == "logit":
+            return self._canonical(y, linear)
+        link = LINKS[self.link]
+        pairs = zip(link.below(linear), link.above(linear), strict=True)
+        return Derivatives(*(y * of_event + (self.trials - y) * of_other for of_event, of_other in pairs))
+
+    def _canonical(self, y: Floats, linear: Floats) -> Derivatives:
+        """The same under the logit, from a single exponential."""
+        small = np.exp(-np.minimum(np.abs(linear), 700))
+        larger = 1 / (1 + small)
+        probability = np.where(linear > 0, larger, 1 - larger)
+        second = -self.trials * small * larger * larger
+        value = y * linear - self.trials * (np.maximum(linear, 0) - np.log(larger))
+        return Derivatives(value, y - self.trials * probability, second, second * (1 - 2 * probability))
+
+    def constant(self, y: Floats) -> Floats:
+        if not np.ndim(self.trials):
+            return np.zeros(len(y))
+        return gammaln(self.trials + 1) - gammaln(y + 1) - gammaln(self.trials - y + 1)
+
+    def cdf(self, y: Floats, linear: Floats) -> Floats:
+        return bdtr(np.minimum(y, self.trials), np.asarray(self.trials, dtype=int), self.typical(linear))
+
+    def draw(self, linear: Floats, rng: np.random.Generator) -> Floats:
+        return rng.binomial(np.asarray(self.trials, dtype=int), self.typical(linear)).astype(float)
+
+    def typical(self, linear: Floats) -> Floats:
+        return LINKS[self.link].cdf(linear)
+
+    def observed(self, y: Floats) -> Floats:
+        return y / self.trials
+
+    def rough_linear(self, y: Floats, rng: np.random.Generator) -> Floats:
+        return LINKS[self.link].quantile((y + rng.uniform(0.1, 0.9, len(y))) / (self.trials + 1))
+
+    def log_stray_density(self, y: Floats, centre: Floats) -> Floats:
+        """Every number of events is equally likely."""
+        return np.zeros(len(y)) - np.log(self.trials + 1)
+
+    def noise_variance(self, linear: Floats) -> Floats:
+        """That of one trial's latent value."""
+        return np.full(np.shape(linear), LINKS[self.link].variance)
+
+    @property
+    def can_stray(self) -> Bools | bool:
+        return self.trials > 1
+
+    @property
+    def ratios(self) -> tuple[str, float] | None:
+        return {"logit": ("Odds ratio", 1.0), "cloglog": ("Hazard ratio", 1.0)}.get(self.link)
+
+    @property
+    def title(self) -> str:
+        return super().title + (f", event {self.event}" if self.event else "")
+
+
+@dataclass(frozen=True)
+class BetaBinomial(Binomial):
+    """Each row's probability is beta with the mean mu = F(linear), and a + b = h exp(shape)."""
+
+    name = "beta-binomial"
+    first_shape = (2.0,)
+    has_spreads = True
+    wider = ""
+
+    @property
+    def _size(self) -> Floats:
+        return np.exp(self.shape[0] + self.log_precisions)
+
+    def _sizes(self, linear: Floats) -> tuple[Floats, Floats]:
+        """a and b."""
+        link = LINKS[self.link]
+        inside = np.clip(linear, *link.reach)
+        return self._size * np.exp(link.log_cdf(inside)) + 1e-50, self._size * np.exp(link.log_sf(inside)) + 1e-50
+
+    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+        """Of log B(a + y, b + n - y) - log B(a, b), by the chain rule through a = (a + b) F(linear)."""
+        link = LINKS[self.link]
+        a, b = self._sizes(linear)
+        others = self.trials - y
+        value = log_rising(a, y) + log_rising(b, others) + y * np.log(a / self._size) + others * np.log(b / self._size)
+        by_a = (digamma(a + y) - digamma(a)) - (digamma(b + others) - digamma(b))
+        twice = (zeta(2, a + y) - zeta(2, a)) + (zeta(2, b + others) - zeta(2, b))
+        thrice = 2 * ((zeta(3, b + others) - zeta(3, b)) - (zeta(3, a + y) - zeta(3, a)))
+        log_density, slope, bend = link.density_terms(np.clip(linear, *link.reach))
+        speed = self._size * np.exp(log_density)
+        second = twice * speed**2 + by_a * speed * slope
+        third = thrice * speed**3 + 3 * twice * speed**2 * slope + by_a * speed * bend
+        return Derivatives(value, by_a * speed, second, third)
+
+    def constant(self, y: Floats) -> Floats:
+        return super().constant(y) - log_rising(self._size, self.trials + 0 * y)
+
+    def cdf(self, y: Floats, linear: Floats) -> Floats:
+        """The sum of p(0), ..., p(y), where p(j + 1) / p(j) = (n - j) (a + j) / ((j + 1) (b + n - j - 1))."""
+        a, b = self._sizes(linear)
+        log_term = log_rising(b, self.trials) - log_rising(a + b, self.trials) + self.trials * np.log(b / (a + b))
+        total = np.exp(log_term)
+        for count in range(int(np.max(y, initial=0))):
+            left = np.maximum(self.trials - count, 1)
+            log_term = log_term + np.log(left * (a + count) / ((count + 1) * (b + (left - 1))))
+            total = total + np.exp(np.where(count < np.minimum(y, self.trials), log_term, -np.inf))
+        return np.minimum(total, 1)
+
+    def draw(self, linear: Floats, rng: np.random.Generator) -> Floats:
+        return rng.binomial(np.asarray(self.trials, dtype=int), rng.beta(*self._sizes(linear))).astype(float)
+
+    def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
+        size = self._size
+        return np.zeros(len(y)) + (self.trials - 1) * size / ((size + self.trials) * (size + 1))
+
+    def parameters(self) -> list[ShapeParameter]:
+        return [ShapeParameter("Dispersion", float(np.exp(self.shape[0])), "positive")]

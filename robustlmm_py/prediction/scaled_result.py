@@ -1,0 +1,120 @@
+"""Predictions on the scale of the response or of its mean, and the intervals of a family's new responses."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, dots
+from ..design.structure import Structure
+from ..observation import Family
+from ..reading.new_rows import NewRows
+from ..results.fit import t_quantile
+from ..results.quantile_residuals import normal_nodes
+from .result import Prediction, spread_over
+from .scales import Scale, errors_of
+
+# However many strays lie on one side, a limit is no further out among the values that belong than this.
+_FARTHEST_TAIL = 0.001
+_LARGEST_COUNT = 2.0**53
+# Of the rule over the linear predictor; see `normal_nodes`.
+_SHARPNESS = 4.0
+
+
+class ScaledPrediction(Prediction):
+    """It is made from the prediction on the scale of the link. With categories, each has a row for each new row."""
+
+    def __init__(
+        self, link: Prediction, scale: Scale, rows: NewRows, structure: Structure | None, conditional: bool
+    ) -> None:
+        fit = scale.fit
+        self._link = link
+        self._rows = rows
+        self._observation = fit.observation
+        self._linear = link.predicted_mean.to_numpy()[rows.complete]
+        self.notes = link.notes
+        self._parts = {}
+        means = {}
+        errors = {}
+        for label, part in (scale.by_category() or {None: scale}).items():
+            scaled = self._parts[label] = part.at(self._linear, link.slopes, structure, conditional)
+            if fit.observation.absorbs_intercept:
+                # The effects take up a shift of all thresholds, as they would one of the intercept.
+                scaled.gradient[:, fit.n_joint_before_shape] *= link.intercept_share
+            error = np.sqrt(errors_of(fit, scaled.gradient) ** 2 + scaled.speed**2 * link.of_effects)
+            means[label] = spread_over(rows, scaled.values)
+            errors[label] = spread_over(rows, np.where(np.isnan(scaled.values), np.nan, error))
+        self.predicted_mean = means[None] if None in means else pd.DataFrame(means)
+        self.se_mean = errors[None] if None in errors else pd.DataFrame(errors)
+        self.df_mean = link.df_mean
+        self.df_obs = link.df_obs
+        self.se_obs = link.se_obs * np.nan
+
+    def _spread(self, limits: Floats) -> Floats:
+        out = np.full((len(self._rows.index), 2), np.nan)
+        out[self._rows.complete] = limits
+        return out
+
+    def _mean_limits(self, label: object, alpha: float) -> Floats:
+        error = self.se_mean if label is None else self.se_mean[label]
+        reach = error.to_numpy() * t_quantile(alpha, self.df_mean.to_numpy())
+        return self._spread(self._parts[label].limits(reach[self._rows.complete]))
+
+    def _limits(self, obs: bool, alpha: float) -> Floats:
+        if not obs:
+            limits = [self._mean_limits(label, alpha) for label in self._parts]
+            return limits[0] if None in self._parts else np.stack(limits, axis=1)
+        if isinstance(self._observation, Family) and not self._observation.has_scale:
+            return self._spread(self._discrete_limits(self._observation, alpha))
+        return np.sort(self._observation.typical(self._link.conf_int(True, alpha)), axis=1)
+
+    def _discrete_limits(self, fitted: Family, alpha: float) -> Floats:
+        """The least responses below which the tails' probability is reached, with the linear predictor averaged out."""
+        family = fitted.with_log_precisions(0.0)
+        if "trials" in family.by_row and np.ndim(family.trials):  # type: ignore[attr-defined]
+            if self._rows.trials is None:
+                return np.full((len(self._linear), 2), np.nan)
+            family = replace(family, trials=self._rows.trials)  # type: ignore[call-arg]
+        deviation = self._link.se_obs.to_numpy()[self._rows.complete]
+        is_known = ~np.isnan(self._linear + deviation)
+        nodes, weights = normal_nodes(_SHARPNESS)
+        linear = np.nan_to_num(self._linear + np.outer(nodes, deviation))
+        strays = self._link.strays
+        levels = np.array([alpha / 2, 1 - alpha / 2])
+        if strays is not None:
+            least = min(_FARTHEST_TAIL, alpha / 2)
+            levels = np.clip((levels - strays.share_below(0.0)) / (1 - strays.share), least, 1 - least)
+        limits = [family.observed(_least_with(family, linear, weights, level)) for level in levels]
+        return np.where(is_known[:, None], np.column_stack(limits), np.nan)
+
+    def _frame(self, alpha: float) -> pd.DataFrame:
+        if None in self._parts:
+            return super()._frame(alpha)
+        frames = {}
+        for label in self._parts:
+            values = np.column_stack([self.predicted_mean[label], self.se_mean[label], self._mean_limits(label, alpha)])
+            frames[label] = pd.DataFrame(
+                values, self._rows.index, ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+            )
+        return pd.concat(frames, names=["category"])
+
+
+def _least_with(family: Family, linear: Floats, weights: Floats, level: float) -> Floats:
+    """The least whole y whose averaged P(Y <= y) reaches the level: doubled until it does, and then bisected."""
+
+    def reaches(y: Floats) -> Floats:
+        return (dots(family.cdf(y, linear).T, weights) >= level) | (y > _LARGEST_COUNT)
+
+    low = np.full(linear.shape[1], -1.0)
+    high = np.zeros(linear.shape[1])
+    while not (is_enough := reaches(high)).all():
+        low = np.where(is_enough, low, high)
+        high = np.where(is_enough, high, 2 * high + 1)
+    while (high - low > np.maximum(1, 1e-9 * high)).any():
+        middle = np.ceil((low + high) / 2)
+        is_enough = reaches(middle)
+        low = np.where(is_enough, low, middle)
+        high = np.where(is_enough, middle, high)
+    return high

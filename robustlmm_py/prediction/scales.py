@@ -1,0 +1,222 @@
+"""The linear predictor on the scale of the response, or as a mean, with derivatives for the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import expit, logit
+
+from .._arrays import Floats, dots
+from ..design.structure import Structure
+from ..estimators.options import choice
+from ..observation import Family, Observation
+from ..observation.transformations import BoxCox, Transformation
+from ..results.fit import Fit
+from ..results.noise import rows_that_belong
+
+SCALES = ("link", "response", "mean")
+# Of Gauss and Hermite's rule, which then has a logistic law's mean to four digits up to a standard deviation of 3.
+_NODES = 31
+# The levels' spreads, and the residuals that stand in for the Gaussian law, are binned into so many.
+_MOST_SPREADS = 9
+_MOST_RESIDUALS = 400
+# Under a negative power a residual can stand for an infinite value. None counts as more than this times the largest.
+_LARGEST_MULTIPLE = 2.0
+# Of central differences, relative to a parameter's usual size.
+_STEP = 1e-5
+
+
+def default_scale(fit: Fit) -> str:
+    """That of the formula's left side, or under censoring that of its column."""
+    return "link" if fit.observation.is_linear and fit.problem.measured is None else "response"
+
+
+def shown_values(fit: Fit, linear: Floats) -> Floats:
+    """One number for each of these linear predictors, on the scale of `shown_responses`."""
+    return linear if default_scale(fit) == "link" else fit.observation.expected(linear)
+
+
+def shown_responses(fit: Fit) -> Floats:
+    if fit.problem.measured is not None or default_scale(fit) == "link":
+        return fit.problem.left_side
+    return fit.observation.observed(fit.problem.y)
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """m values on a scale."""
+
+    values: Floats
+    gradient: Floats  # (m, P) in the parameters of `Fit.joint_covariance`
+    speed: Floats  # the derivative in the linear predictor
+    shifted: Callable[[Floats], Floats]  # the values, were the linear predictors so much larger
+    is_monotone: bool
+
+    @classmethod
+    def averaged(cls, parts: list[Scaled]) -> Scaled:
+        """One value for each part: the mean of its own."""
+
+        def shifted(shifts: Floats) -> Floats:
+            return np.array([part.shifted(shift).mean() for part, shift in zip(parts, shifts, strict=True)])
+
+        means = (
+            np.array([getattr(part, name).mean(axis=0) for part in parts]) for name in ("values", "gradient", "speed")
+        )
+        return cls(*means, shifted, True)  # type: ignore[call-arg]
+
+    def limits(self, reach: Floats) -> Floats:
+        """(m, 2) the values plus and minus `reach`, bent so that they stay in range."""
+        with np.errstate(all="ignore"):
+            if not self.is_monotone:
+                return expit(logit(self.values)[:, None] + np.outer(reach / (self.values * (1 - self.values)), [-1, 1]))
+            shift = np.nan_to_num(reach / self.speed, nan=0.0)
+            limits = np.column_stack([self.shifted(-shift), self.shifted(shift)])
+        return np.where(np.isnan(reach)[:, None], np.nan, limits)
+
+
+class Scale:
+    """One of `SCALES`. For a response of categories, "response" is the probability of the `category` at that place."""
+
+    def __init__(self, fit: Fit, name: str, category: int | None = None) -> None:
+        self.fit = fit
+        self.name = choice("scale", name, SCALES)
+        self.category = category
+        observation = fit.observation
+        is_plain = observation.has_scale and type(observation.transformation) is Transformation
+        self.is_link = name == "link" or is_plain
+        self.needs_variances = name == "mean" and not self.is_link
+        if not self.is_link:
+            observation.transformation.undo(np.zeros(0))
+
+    def by_category(self) -> dict[object, Scale]:
+        """Empty unless this scale gives a probability for each."""
+        labels = self.fit.observation.categories if self.name == "response" else ()
+        return {label: Scale(self.fit, self.name, place) for place, label in enumerate(labels)}
+
+    @cached_property
+    def _standard_law(self) -> tuple[Floats, Floats, Floats, float]:
+        """Values of a standardised error, and their weights; the multipliers of the noise's variance; and a cap.
+
+        Where the Gaussian mean does not exist, the residuals' own law stands in, which is Duan's smearing.
+        """
+        fit = self.fit
+        nodes, weights = hermegauss(_NODES)
+        if fit.observation.transformation.has_gaussian_mean:
+            return nodes, weights / weights.sum(), _binned(level_variances(fit), _MOST_SPREADS), np.inf
+        belongs = rows_that_belong(fit) if fit.method.reweights or fit.method.gaussian else fit.record.weights != 0
+        cap = _LARGEST_MULTIPLE * float(fit.observation.observed(fit.problem.y[belongs]).max())
+        if not fit.observation.is_linear:
+            return nodes, weights / weights.sum(), _binned(level_variances(fit), _MOST_SPREADS), cap
+        residuals = fit.standardised / np.sqrt(fit.design.structure.row_variances(fit.scaled.gamma))
+        residuals = _binned(residuals[belongs[fit.design.order]], _MOST_RESIDUALS)
+        return residuals, np.full(len(residuals), 1 / len(residuals)), np.ones(1), cap
+
+    def _values(self, observation: Observation, linear: Floats, variances: Floats | None, own: bool) -> Floats:
+        """`variances` holds those of the effects and of the noise, which is the row's `own` or a typical level's."""
+        if self.is_link:
+            return linear
+        if variances is None:
+            typical = observation.typical(linear)
+            return typical if self.category is None else typical[:, self.category]
+        nodes, weights, spreads, cap = self._standard_law
+        spreads = np.ones(1) if own or not observation.has_scale else spreads
+        total = np.zeros(len(linear))
+        for spread in spreads:
+            deviation = np.sqrt(np.maximum(variances[0] + spread * variances[1], 0))
+            for node, weight in zip(nodes, weights, strict=True):
+                total += weight * np.minimum(observation.expected(linear + node * deviation), cap)
+        return total / len(spreads)
+
+    def _variances(self, structure: Structure | None, conditional: bool) -> tuple[Floats | None, Floats | None]:
+        """(2, m) of the effects and of the noise, and their (2, m, J + 1) derivatives in gamma and log eta."""
+        if not self.needs_variances or structure is None:
+            return None, None
+        record = self.fit.record
+        count = structure.n_ratios
+        rows = np.arange(structure.n_rows)
+        slopes = np.zeros((2, len(rows), len(record.gamma) + 1))
+        if not conditional:
+            slopes[0, :, :count] = structure.entries(rows, rows).T
+            scaled = self.fit.design.scaling.apply(structure).entries(rows, rows)
+            slopes[0, :, -1] = self.fit.scaled.gamma[:count] @ scaled * (self.fit.scaled.eta / record.eta)
+        if self.fit.observation.has_scale:
+            slopes[1, :, count:-1] = structure.residual.derivatives(rows, rows, record.gamma[count:]).T
+            slopes[1, :, -1] = structure.residual.entries(rows, rows, record.gamma[count:])
+        return record.eta * slopes[:, :, -1], record.eta * slopes
+
+    def values(self, linear: Floats, structure: Structure | None = None, conditional: bool = False) -> Floats:
+        """The mean needs the rows' `structure`. If `conditional`, that holds their levels' own spreads."""
+        return self._values(self.fit.observation, linear, self._variances(structure, conditional)[0], conditional)
+
+    def at(
+        self, linear: Floats, slopes: Floats, structure: Structure | None = None, conditional: bool = False
+    ) -> Scaled:
+        """The same with their gradient, given the (m, k) derivatives of the linear predictors in beta."""
+        fit = self.fit
+        observation = fit.observation
+        variances, of_variances = self._variances(structure, conditional)
+
+        def values(model: Observation = observation, shift: Floats | float = 0.0, rise: Floats | float = 0.0) -> Floats:
+            return self._values(model, linear + shift, None if variances is None else variances + rise, conditional)
+
+        k = slopes.shape[1]
+        shape = k + len(fit.record.gamma) + 1
+        gradient = np.zeros((len(linear), len(fit.joint_covariance)))
+        size = np.sqrt(fit.scaled.eta)
+        speed = np.ones(len(linear))
+        if not self.is_link:
+            speed = (values(shift=_STEP * size) - values(shift=-_STEP * size)) / (2 * _STEP * size)
+            for place, (above, below) in _neighbours(observation, fit.record.power is not None).items():
+                gradient[:, place if place < 0 else shape + place] = (values(above) - values(below)) / (2 * _STEP)
+        gradient[:, :k] = slopes * speed[:, None]
+        centre = values()
+        for part in range(0 if of_variances is None else 2):
+            rise = _STEP * size**2 * np.eye(2)[part][:, None]
+            gradient[:, k:shape] += of_variances[part] * ((values(rise=rise) - centre) / rise[part])[:, None]  # type: ignore[index]
+        return Scaled(centre, gradient, speed, lambda shift: values(shift=shift), self.category is None)
+
+
+def _neighbours(observation: Observation, has_power: bool) -> dict[int, tuple[Observation, Observation]]:
+    """The model a step either way in each entry of its shape, and under -1 in its power."""
+    found: dict[int, tuple[Observation, Observation]] = {}
+    if isinstance(observation, Family) and not observation.has_scale:
+        for place, step in enumerate(_STEP * np.eye(len(observation.shape))):
+            found[place] = (
+                observation.with_shape(observation.shape + step),
+                observation.with_shape(observation.shape - step),
+            )
+    transformation = observation.transformation
+    if has_power and isinstance(transformation, BoxCox):
+        above, below = (replace(transformation, power=transformation.power + step) for step in (_STEP, -_STEP))
+        found[-1] = (replace(observation, transformation=above), replace(observation, transformation=below))
+    return found
+
+
+def errors_of(fit: Fit, gradient: Floats) -> Floats:
+    """(m,) by the delta method; NaN where the coefficients involved have none."""
+    of_beta = fit.fixed_variances(gradient[:, : len(fit.record.beta)])
+    return np.where(np.isnan(of_beta), np.nan, np.sqrt(np.maximum(dots(gradient @ fit.joint_covariance, gradient), 0)))
+
+
+def level_variances(fit: Fit) -> Floats:
+    """(N,) the expected 1 / h of each row's levels, given their rows: (kappa + m) / ((kappa + m - 2) h)."""
+    product = np.ones(len(fit.problem.y))
+    for name, noise in fit.record.factor_noise.items():
+        product *= (1 / (noise.precisions * (1 - 2 / (noise.kappa + noise.dof))))[fit.problem.all_groupings[name][0]]
+    return product
+
+
+def _binned(values: Floats, most: int) -> Floats:
+    """The means of equally full bins."""
+    if np.ptp(values) == 0:
+        return values[:1]
+    if len(values) <= most:
+        return values
+    totals = np.append(0, np.cumsum(np.sort(values)))
+    return (
+        np.diff(np.interp(np.linspace(0, len(values), most + 1), np.arange(len(totals)), totals)) * most / len(values)
+    )

@@ -1,0 +1,193 @@
+"""What a reader should know about the kind of response: that another model suits it, or how this one read it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+from scipy.special import ndtr
+
+from .. import exceptions
+from .._arrays import Floats
+from ..estimators.power import LARGEST_POWER
+from ..exceptions import listing
+from ..observation import Censored
+from ..observation.transformations import BoxCox, Transformation
+from ..reading.problem import Problem
+from ..reading.values import factorise
+from .fit import Fit, t_quantile
+from .note import Note
+from .quantile_residuals import conditional_tails, uniform_draws
+
+# Whole numbers from 0 with a smaller median are counts to which no Gaussian law is close.
+_SMALL_COUNT = 5
+# A response of no more distinct whole numbers is a rating.
+_FEW_RATINGS = 7
+# A pile at an end holds this share of the rows, and so many times as many as any of the next few values.
+_PILE_SHARE = 0.05
+_PILE_HEIGHT = 3
+_PLAIN_POWERS = {-2: "an inverse square", -1: "a reciprocal", -0.5: "a reciprocal root", 0: "a logarithm"}
+_PLAIN_POWERS |= {0.5: "a square root", 1: "no transformation", 2: "a square"}
+# Residuals beyond this are outliers, and say nothing of the dispersion of the rest.
+_GROSS = 3.5
+# A fit warns of overdispersion at this level, if the residuals' variance is also so many times too large.
+_DISPERSION_ALPHA = 0.001
+_OVERDISPERSED = 1.15
+_DISPERSION_ROWS = 2000
+# A shape parameter whose logarithm or logit has a larger error is on its boundary.
+_UNDETERMINED = 10.0
+
+
+def other_model(problem: Problem) -> str | None:
+    """For a plain Gaussian model of a response that is plainly not: what to use instead."""
+    if not problem.observation.is_linear:
+        return None
+    name = problem.observation.transformation.response or problem.names.response
+    y = problem.left_side
+    values, counts = np.unique(y[:: len(y) // 20_000 + 1], return_counts=True)
+    is_plain = type(problem.observation.transformation) is Transformation
+    if is_plain and len(values) > 1 and (values == np.rint(values)).all() and values[0] >= 0:
+        if values[-1] == 1:
+            return f"{name!r} is 0 or 1. Use family='binomial'."
+        if values[-1] <= _FEW_RATINGS and values[0] == 1:
+            return f"{name!r} has {len(values)} whole values. For ratings use family='ordinal', for counts 'poisson'."
+        if np.median(y) < _SMALL_COUNT and values[0] <= 1:
+            return f"{name!r} holds small counts. Use family='negative-binomial', or for ratings family='ordinal'."
+    for side, piles in ((0, counts), (-1, counts[::-1])):
+        if len(piles) > 1 and piles[0] >= max(_PILE_SHARE * counts.sum(), 5, _PILE_HEIGHT * piles[1:4].max()):
+            value = values[side]
+            transformation = problem.observation.transformation
+            is_low = side == 0
+            if problem.measured is None and transformation.kind != "unknown":
+                value = transformation.undo(values)[side]
+                is_low = is_low == transformation.is_increasing
+            limits = f"({value:.8g}, None)" if is_low else f"(None, {value:.8g})"
+            return (
+                f"{piles[0] / counts.sum():.0%} of the values of {name!r} are at its "
+                f"{'least' if is_low else 'greatest'}. If that is a limit of the measurement, give limits={limits}."
+            )
+    return None
+
+
+def constant_occasion(problem: Problem) -> str | None:
+    """For an exact fit: a visit at which all values are the same, as changes from the baseline are at the baseline."""
+    candidates = {}
+    if problem.time_labels is not None and problem.structure.occasions is not None:
+        candidates[problem.names.time] = (problem.structure.occasions, problem.time_labels)
+    for name, column in () if problem.recipe is None else problem.recipe.table.items():
+        if name != problem.observation.transformation.response:
+            candidates.setdefault(str(name), factorise(column))
+    for name, (codes, labels) in candidates.items():
+        sizes = np.bincount(codes)
+        example = np.zeros(len(sizes))
+        example[codes] = problem.y
+        is_constant = (np.bincount(codes, problem.y != example[codes]) == 0) & (sizes >= len(problem.group_labels) / 2)
+        if is_constant.sum() == 1 < len(sizes) and sizes[is_constant][0] > 2:
+            return (
+                f"Every response is {example[is_constant][0]:g} where {name} is {listing(labels[: len(sizes)][is_constant])}, "
+                "as a change is at its baseline. Those rows have no variance: leave them out with subset=."
+            )
+    return None
+
+
+def power_limits(fit: Fit) -> Floats:
+    """Box and Cox's power, and its 95% limits; NaN for those if it was given."""
+    transformation = fit.observation.transformation
+    assert isinstance(transformation, BoxCox)
+    if fit.record.power is None:
+        return np.array([transformation.power, np.nan, np.nan])
+    reach = t_quantile(0.05, max(len(fit.problem.y) - fit.n_free_params, 1)) * fit.record.power.error
+    return transformation.power + np.array([0, -reach, reach])
+
+
+def on_the_response(fit: Fit) -> Iterator[Note]:
+    if advice := other_model(fit.problem):
+        yield Note(f"This is a Gaussian model, but {advice}", exceptions.ResponseWarning)
+    transformation = fit.observation.transformation
+    if isinstance(transformation, BoxCox):
+        yield from _on_the_power(fit, transformation)
+    if isinstance(fit.observation, Censored):
+        sides = fit.observation.sides if transformation.is_increasing else -fit.observation.sides
+        yield Note(
+            f"{(sides < 0).sum():,} values are censored from below, and {(sides > 0).sum():,} from above. "
+            "Coefficients, means and predictions are of the true values, which may lie beyond the limits."
+        )
+    if fit.record.family is not None:
+        yield from _on_the_family(fit)
+
+
+def _on_the_power(fit: Fit, transformation: BoxCox) -> Iterator[Note]:
+    power, lower, upper = power_limits(fit)
+    nearest = min(_PLAIN_POWERS, key=lambda plain: abs(plain - power))
+    interval = "" if np.isnan(lower) else f" (95% interval {lower:.2f} to {upper:.2f})"
+    yield Note(
+        f"The response is modelled to the power {power:.2f}{interval}, which is {'close' if abs(nearest - power) < 0.26 else 'nearest'} to "
+        f"{_PLAIN_POWERS[nearest]}. Coefficients are effects at its median, {transformation.median:.4g}; "
+        "marginal_effects() gives those on its mean."
+    )
+    found = fit.record.power
+    if found is None:
+        return
+    if not found.converged:
+        yield Note("The search for the power did not converge. Give boxcox a number.", exceptions.ConvergenceWarning)
+    elif lower < 0 and upper > 1:
+        yield Note(
+            "The response varies over too narrow a range to tell a logarithm from no transformation, so the power "
+            "hardly matters. Leave boxcox out.",
+            exceptions.ResponseWarning,
+        )
+    elif abs(power) >= LARGEST_POWER:
+        yield Note(
+            f"The power is at its bound of {power:g}, so no power makes this response Gaussian. If it is far from zero, "
+            "subtract its natural origin; if it has a ceiling, give limits=.",
+            exceptions.ResponseWarning,
+        )
+
+
+def _on_the_family(fit: Fit) -> Iterator[Note]:
+    problem = fit.problem
+    record = fit.record
+    family = fit.family
+    blind = record.blind[: len(record.beta)]
+    if blind.any():
+        terms = [name for name, span in problem.names.terms.items() if blind[slice(*span)].any()]
+        terms = [name for name in terms if name != "Intercept"] or terms
+        yield Note(
+            f"The term {listing(terms)} predicts some responses perfectly, as in an arm with no events (separation). "
+            f"{listing(compress(problem.names.fixed, blind))} has no finite estimate and no Wald test; the number "
+            "shown is only where the fit stopped. Test it with lr_test, or merge levels.",
+            exceptions.SeparationWarning,
+        )
+    assert record.cov_joint is not None
+    errors = np.sqrt(np.diag(record.cov_joint))[len(record.beta) + len(record.gamma) + 1 :]
+    for parameter, error in zip(family.parameters(), errors, strict=True):
+        if parameter.kind != "location" and not 0 < error < _UNDETERMINED:
+            yield Note(
+                f"{parameter.name!r} is on its boundary: the data show no need of it. The fit is valid, and equals "
+                "that of the simpler family.",
+                exceptions.BoundaryWarning,
+            )
+    if family.wider and np.any(family.can_stray):
+        ratio, pvalue = overdispersion(fit, _DISPERSION_ROWS)
+        if ratio > _OVERDISPERSED and pvalue < _DISPERSION_ALPHA:
+            effect = "the errors may be too small" if fit.method.gaussian else "ordinary values pass for strays"
+            yield Note(
+                f"The responses vary more than family={family.name.split()[-1]!r} allows (overdispersion), so {effect}. "
+                f"Use family={family.wider!r}.",
+                exceptions.OverdispersionWarning,
+            )
+
+
+def overdispersion(fit: Fit, most_rows: int) -> tuple[float, float]:
+    """The mean square of the quantile residuals that are not gross, over a Gaussian's; and its one-sided p-value."""
+    rows = fit.design.order[:: len(fit.problem.y) // most_rows + 1]
+    squares = conditional_tails(fit, rows).randomised(uniform_draws(fit)[rows]) ** 2
+    squares = squares[squares < _GROSS**2]
+    if not len(squares):
+        return np.inf, 0.0
+    expected = 1 - 2 * _GROSS * np.exp(-(_GROSS**2) / 2) / np.sqrt(2 * np.pi) / (2 * ndtr(_GROSS) - 1)
+    ratio = float(squares.mean() / expected)
+    # Wilson and Hilferty's cube root of a chi-square.
+    variance = 2 / (9 * len(squares))
+    return ratio, float(ndtr(-(np.cbrt(ratio) - 1 + variance) / np.sqrt(variance)))
