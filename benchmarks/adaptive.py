@@ -1,6 +1,6 @@
 """The adaptive estimator on simulated data: real designs, the paper's study, far outliers and dropout.
 
-The parts are `designs`, `crossed`, `paper`, `heavy` and `variances`.
+The parts are `designs`, `crossed`, `paper`, `near`, `heavy` and `variances`.
 """
 
 import sys
@@ -68,6 +68,21 @@ def paper():
     publish(by_case.agg({"msmd": "max", "mkld": "max", "failed": "sum"}).reset_index(), "adaptive_paper")
 
 
+def near():
+    """A tenth of the cells moved by 4 to 10 residual standard deviations, in 60 groups of 6 with a random slope."""
+    population = simulation.growth(60)
+    clean = study("adaptive near clean", population, ["reml"], [None], DRAWS, measure=intervals)
+    tables = []
+    for shift in (4, 6, 10):
+        case = Contamination("cellwise", 0.1, shift)
+        draws = study(
+            f"adaptive near {shift}", population, ["adaptive", "reweighted"], [case], DRAWS, measure=intervals
+        )
+        table = judged(pd.concat([clean, draws])).query("contamination != 'clean'")
+        tables.append(labelled(table[["estimator", "worst efficiency", "worst coverage", "failed"]], shift=shift))
+    publish(pd.concat(tables), "adaptive_near")
+
+
 def heavy():
     """A fifth of the cells, or of the groups, 15 residual standard deviations out."""
     pairs = Population(
@@ -98,4 +113,6 @@ def variances():
 
 
 if __name__ == "__main__":
-    run_parts({"designs": designs, "crossed": crossed, "paper": paper, "heavy": heavy, "variances": variances})
+    run_parts(
+        {"designs": designs, "crossed": crossed, "paper": paper, "near": near, "heavy": heavy, "variances": variances}
+    )

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 from robustlmm_py import simulation
+from robustlmm_py.exceptions import RobustLMMError
 
 HERE = Path(__file__).parent
 # Fifteen residual standard deviations off.
@@ -98,3 +100,24 @@ def judged(draws):
 def labelled(table, **labels):
     """With constant columns in front."""
     return pd.concat([pd.DataFrame(labels, table.index), table], axis=1)
+
+
+def fitted(model, estimator, **options):
+    """None if the fit fails or does not converge."""
+    try:
+        fit = model.fit(estimator, progress=False, n_jobs=1, **options)
+    except RobustLMMError:
+        return None
+    return fit if fit.converged else None
+
+
+def _quietly(work, number, arguments):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return work(np.random.default_rng([0, number]), *arguments)
+
+
+def in_draws(work, n_draws, *arguments):
+    """The rows that work(rng, *arguments) gives for each seeded draw, on all cores."""
+    tasks = (delayed(_quietly)(work, number, arguments) for number in range(n_draws))
+    return pd.DataFrame([row for rows in Parallel(n_jobs=-1)(tasks) for row in rows])

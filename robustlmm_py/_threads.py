@@ -46,7 +46,7 @@ def stacked(function: Callable[[T], tuple[Floats, ...]], items: Sequence[T], row
     if len(items) <= _FEW_ITEMS:
         return [np.concatenate(parts) for parts in zip(*each(function, items), strict=True)]
     first = function(items[0])
-    wholes = [np.empty((rows[-1].stop, *part.shape[1:])) for part in first]
+    wholes = [np.empty((rows[-1].stop, *part.shape[1:]), part.dtype) for part in first]
 
     def write(number: int) -> None:
         for whole, part in zip(wholes, function(items[number]) if number else first, strict=True):

@@ -22,6 +22,7 @@ from ..prediction.effects import Effects
 from ..prediction.random_effects import terms_of
 from ..results.fit import Fit, t_quantile
 from ..results.noise import rows_set_aside
+from ..solver.space import Space
 from .influence import grouping_named
 
 if TYPE_CHECKING:
@@ -161,8 +162,15 @@ def _predicted(fit: Fit, effects: Effects, terms: list[int], codes: Floats, is_s
     information = information - totals[:, :, :-1] @ regression.covariance @ transposed(totals[:, :, :-1])
     g = np.tensordot(gamma[factor.params], factor.basis, 1) + odds[number][:, None, None] * block_diag(*extra[number])
     covariance = (g - g @ information @ g)[:, places[own]][:, :, places[own]]
-    for step in _STEP * semidefinite_root(inverse_information(expected_information(sigma))[:-1, :-1]).T:
-        change = (gaussian.at(gamma + step).effects(design.y)[factor.first_rows][:, places] - estimates) / _STEP
+    space = Space(design)
+    for direction in semidefinite_root(inverse_information(expected_information(sigma))[:-1, :-1]).T:
+        step = _STEP / max(np.abs(direction).max(), 1)
+        if not space.contains(gamma + step * direction):
+            step = -step
+        if not space.contains(gamma + step * direction):
+            continue
+        moved = gaussian.at(gamma + step * direction).effects(design.y)
+        change = (moved[factor.first_rows][:, places] - estimates) / step
         covariance = covariance + 2 * np.nan_to_num(change[:, :, None] * change[:, None, :])
     to_user = np.sqrt(effects.eta) * design.scaling.effect_map[np.ix_(places, places)]
     order = np.argsort(users)

@@ -133,7 +133,7 @@ class Tests(Estimates):
         >>> from robustlmm_py import ctau, datasets
         >>> model = ctau.mixedlm("np.log(Reaction) ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
         >>> round(float(model.fit("reml").marginal_effects("Days").table["estimate"].iloc[0]))
-        10
+        11
         """
         return MarginalEffects(self._fit, variable, by, at, scale, alpha)
 

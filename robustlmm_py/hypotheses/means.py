@@ -368,10 +368,10 @@ class MarginalMeans(ShownAsTable):
             index = pd.Index([label[0] for label in labels], name=names[0])
         else:
             index = pd.Index(["overall"])
-        notes = self._notes + notes
+        notes = self._notes + brief_notes(self._fit) + notes
         if table["estimate"].isna().any():
             notes.append(_NOT_ESTIMABLE)
-        notes += self._fit.cautions + brief_notes(self._fit)
+        notes += self._fit.cautions
         return ResultTable.of(table.set_axis(index), title, notes)
 
     def _compare(

@@ -57,7 +57,7 @@ def covariance_of(
         kind = kind or ("adjusted" if is_sandwich else "model")
         return _in_units(estimate, kind, *family_covariance(estimate, kind), count)
     if kind == "kenward-roger":
-        return _in_units(estimate, kind, *kenward_roger(estimate), count)
+        return _in_units(estimate, kind, *kenward_roger(estimate, options.estimator == "adaptive"), count)
     if kind == "model" or (kind is None and (not design.has_independent_groups or count < ENOUGH_GROUPS)):
         may_give_way = kind is None and design.has_independent_groups
         try:
@@ -69,7 +69,9 @@ def covariance_of(
         else:
             if not doubted:
                 if may_give_way and _needs_kenward_roger(estimate, options, count):
-                    return _in_units(estimate, "kenward-roger", *kenward_roger(estimate), count)
+                    return _in_units(
+                        estimate, "kenward-roger", *kenward_roger(estimate, options.estimator == "adaptive"), count
+                    )
                 return _in_units(estimate, "model", *parts, count)
             reason = f"{listing(doubted)} varies more between groups than the random part allows; see check()"
         remarks = (f"The errors are a sandwich, though groups are few, because {reason}.",)

@@ -144,6 +144,17 @@ class KenwardRogerF(KenwardRogerDf):
         return float(exact[0] + share * (df - exact[0])), float(exact[1] + share * (factor - exact[1]))
 
 
+@dataclass(frozen=True)
+class CostedKenwardRoger(KenwardRogerF):
+    """With each contrast's df less the share c' cost c / c' covariance c, which estimating covariances took."""
+
+    cost: Floats  # (k, k)
+
+    def _of_scaled(self, rows: Floats) -> Floats:
+        share = dots(rows @ self.cost, rows) / (dots(rows @ self.covariance, rows) + 1e-300)
+        return np.maximum(super()._of_scaled(rows) * (1 - share), 1)
+
+
 def between_anova_and_hotelling(q: int, a1: float, a2: float) -> tuple[float, float]:
     """m = nu - t (q - 1) and lambda = m / nu, where nu = 2 q (q + 2) / (A1 + 2 A2), and t = (nu A2 - 2 q) / (q (q - 1)).
 

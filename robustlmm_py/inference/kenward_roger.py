@@ -14,14 +14,16 @@ from ..design.limits import check_entries
 from ..estimators.base import Estimate, ModelFit
 from ..estimators.likelihood.deviance import expected_information, inverse_information
 from ..gaussian import Sigma
-from .freedom import KenwardRogerF
+from .freedom import CostedKenwardRoger, KenwardRogerF
 from .model_based import likelihood_covariance, lost_directions
 
 # Of a central difference, in standard errors of the parameter.
 _STEP = 1e-4
+# Of a contrast's degrees of freedom, no more than this is spent on covariances. The series would not converge.
+_LARGEST_SHARE = 0.5
 
 
-def kenward_roger(estimate: Estimate) -> tuple[Floats, Floats, KenwardRogerF]:
+def kenward_roger(estimate: Estimate, to_all_orders: bool = False) -> tuple[Floats, Floats, KenwardRogerF]:
     """The model-based covariance with that adjustment; its blind directions; and its degrees of freedom."""
     model = estimate.solution.evidence.model()
     assert model is not None
@@ -30,8 +32,27 @@ def kenward_roger(estimate: Estimate) -> tuple[Floats, Floats, KenwardRogerF]:
     adjustment = model.eta * _adjustment(model.sigma, uncertainty[:-1, :-1])
     lost = lost_directions(model.sigma)
     seen = np.eye(len(lost)) - lost @ lost.T
+    freedom = KenwardRogerF.of(model.sigma, uncertainty)
+    if to_all_orders:
+        adjustment, cost = _to_all_orders(adjustment / model.eta, model.sigma)
+        adjustment *= model.eta
+        freedom = CostedKenwardRoger(freedom.to_scaled, freedom.covariance, freedom.changes, cost)
     matrix[: len(lost), : len(lost)] += seen @ adjustment @ seen
-    return matrix, blind, KenwardRogerF.of(model.sigma, uncertainty)
+    return matrix, blind, freedom
+
+
+def _to_all_orders(adjustment: Floats, sigma: Sigma) -> tuple[Floats, Floats]:
+    """The adjustment 2 Lambda as Phi [(1 - s)^-2 - 1], for the eigenvalues s of Phi^-1 Lambda; and Lambda itself.
+
+    Where a contrast leans on r estimated covariances, it is an analysis of covariance on nu df, with s = r / nu. That
+    leaves (1 - s) nu df, and understates the variance by about (1 - s)^2.
+    """
+    sizes, axes = eigen(sigma.precision)
+    roots = np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
+    shares, directions = eigen((axes * roots).T @ adjustment @ (axes * roots) / 2)
+    directions = (axes / roots) @ directions
+    shares = shares.clip(0, _LARGEST_SHARE)
+    return directions * ((1 - shares) ** -2 - 1) @ directions.T, directions * shares @ directions.T
 
 
 def _information(estimate: Estimate, model: ModelFit) -> Floats:

@@ -79,7 +79,7 @@ def _fit_one(template: Template, options: Options, values: Floats, weights: Floa
     fit = fit_problem(problem, options)
     record = fit.record
     hypotheses = template.hypotheses if same_columns else term_hypotheses(problem, third=True)
-    estimate, error, df = _coefficients(template, fit, values)
+    estimate, error, df = _coefficients(template, fit)
     variances = dict(zip(problem.names.variances, fit.variances.tolist(), strict=True))
     if not fit.observation.has_scale:
         del variances["Residual Var"]
@@ -101,13 +101,13 @@ def _fit_one(template: Template, options: Options, values: Floats, weights: Floa
     }
 
 
-def _coefficients(template: Template, fit: Fit, values: Floats) -> Floats:
+def _coefficients(template: Template, fit: Fit) -> Floats:
     """(3, K) the template's estimates, errors and df. Each means the same for every response, or is NaN."""
     k = len(fit.record.beta)
     same_rank = fit.design.aliases.shape[1] == template.problem.design.aliases.shape[1]
     if fit.problem.names.fixed == template.fixed_names and same_rank:
         return np.array([fit.params[:k], fit.errors[:k], fit.df_fe])
-    contrasts = template.contrasts_in(fit.problem, values)
+    contrasts = template.contrasts_in(fit.problem)
     known = np.nan_to_num(contrasts)
     found = np.array([fit.fixed_values(known), np.sqrt(fit.fixed_variances(known)), fit.record.freedom.each(known)])
     return np.where(np.isnan(contrasts).any(axis=1) | np.isnan(found[0]), np.nan, found)

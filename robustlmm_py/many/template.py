@@ -153,7 +153,7 @@ class Template:
         )
         return RobustMixedLM._of(replace(problem, names=replace(problem.names, response=name), observation=observation))
 
-    def contrasts_in(self, problem: Problem, values: Floats) -> Floats:
+    def contrasts_in(self, problem: Problem) -> Floats:
         """(K, k) each of the template's coefficients in those of one response; NaN where its rows do not give it.
 
         A response that lacks a level has other columns, and its own coefficients may compare other levels.
@@ -161,12 +161,11 @@ class Template:
         names = self.fixed_names
         if problem.names.fixed == names:
             return np.eye(len(names))
-        has_value = ~np.isnan(values[self.rows])
-        if has_value.sum() != len(problem.y):
-            has_value = self.problem.index.isin(problem.index)
+        assert self.problem.recipe is not None and problem.recipe is not None
+        encoded = self.problem.recipe.encoder("fixed").matrix(problem.recipe.encoder("fixed").values, len(problem.y))
         hidden = int(problem.observation.absorbs_intercept)
         ones = np.ones((len(problem.y), hidden))
-        ours = np.hstack([ones, self.problem.exog[has_value][:, len(self.problem.names.fixed) - len(names) :]])
+        ours = np.hstack([ones, encoded[:, encoded.shape[1] - len(names) :]])
         theirs = np.hstack([ones, problem.exog])
         lengths = np.linalg.norm(ours, axis=0) + 1e-300
         inverse = np.linalg.pinv(ours / lengths, 1e-10)

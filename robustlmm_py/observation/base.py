@@ -129,8 +129,8 @@ class Family(Observation, ABC):
         """A finite linear predictor that would suit each response alone, dithered so that none are tied."""
 
     @abstractmethod
-    def log_stray_density(self, y: Floats, centre: Floats) -> Floats:
-        """Of a wide law that ignores the predictors. `centre` places it on the scale of `linear`."""
+    def log_stray_density(self, y: Floats, centre: Floats, spread: float) -> Floats:
+        """Of a wide law that ignores the predictors. `centre` is on the scale of `linear`, and `spread` up to 1."""
 
     @abstractmethod
     def noise_variance(self, linear: Floats) -> Floats:

@@ -90,10 +90,10 @@ class Censored(Family):
         spread = MAD_TO_SD * np.median(np.abs(exact - np.median(exact))) or np.std(y)
         return y + self.sides * spread * np.abs(rng.standard_normal(len(y)))
 
-    def log_stray_density(self, y: Floats, centre: Floats) -> Floats:
-        z = np.clip((y - centre) / _STRAY_SCALE, -_FARTHEST, _FARTHEST)
+    def log_stray_density(self, y: Floats, centre: Floats, spread: float) -> Floats:
+        z = np.clip((y - centre) / (_STRAY_SCALE * spread), -_FARTHEST, _FARTHEST)
         tail = np.arctan2(1, self.sides * z) / np.pi
-        return np.where(self.sides == 0, -np.log(np.pi * _STRAY_SCALE * (1 + z * z)), np.log(tail))
+        return np.where(self.sides == 0, -np.log(np.pi * _STRAY_SCALE * spread * (1 + z * z)), np.log(tail))
 
     def noise_variance(self, linear: Floats) -> Floats:
         return np.exp(self._log_variance) + 0 * linear

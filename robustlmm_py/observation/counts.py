@@ -47,10 +47,11 @@ class Poisson(Family):
     def rough_linear(self, y: Floats, rng: np.random.Generator) -> Floats:
         return np.log(y + rng.uniform(0.1, 0.9, len(y)))
 
-    def log_stray_density(self, y: Floats, centre: Floats) -> Floats:
-        """P(Y >= y) = m / (m + y), with m = exp(centre)."""
-        middle = _mean(centre)
-        return np.log(middle) - np.log(middle + y) - np.log(middle + y + 1)
+    def log_stray_density(self, y: Floats, centre: Floats, spread: float) -> Floats:
+        """P(Y >= y) = 1 / (1 + (y / m)^(1 / spread)), with m = exp(centre)."""
+        upper = (np.log(y + 1) - centre) / spread
+        width = np.where(y > 0, np.log1p(1 / np.maximum(y, 1)) / spread, np.inf)
+        return log_expit(upper) + log_expit(width - upper) + np.log(-np.expm1(-width))
 
     def noise_variance(self, linear: Floats) -> Floats:
         """log(1 + the squared coefficient of variation), as for a log-normal law."""

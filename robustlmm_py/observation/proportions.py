@@ -62,7 +62,7 @@ class Binomial(Family):
     def rough_linear(self, y: Floats, rng: np.random.Generator) -> Floats:
         return LINKS[self.link].quantile((y + rng.uniform(0.1, 0.9, len(y))) / (self.trials + 1))
 
-    def log_stray_density(self, y: Floats, centre: Floats) -> Floats:
+    def log_stray_density(self, y: Floats, centre: Floats, spread: float) -> Floats:
         """Every number of events is equally likely."""
         return np.zeros(len(y)) - np.log(self.trials + 1)
 

@@ -74,7 +74,7 @@ class Ratings(Family):
         below = LINKS[self.link].cdf(self._edges)
         return LINKS[self.link].quantile(below[codes] + rng.uniform(0.3, 0.7, len(y)) * np.diff(below)[codes])
 
-    def log_stray_density(self, y: Floats, centre: Floats) -> Floats:
+    def log_stray_density(self, y: Floats, centre: Floats, spread: float) -> Floats:
         """Every category is equally likely."""
         return np.full(len(y), -np.log(len(self.labels)))
 

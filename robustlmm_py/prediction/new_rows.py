@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
 
 from .._arrays import Floats, Ints, dots, pair_codes, slices, stable_order
 from ..design.correlations import ByLevel
@@ -20,7 +19,7 @@ from ..results.fit import Fit
 from .effects import Effects
 from .random_effects import terms_of
 from .result import Prediction
-from .strays import strays_of
+from .strays import spread_widening, strays_of
 
 # New points of a spatial field that join it at once. The work grows with the cube of the total.
 _POINTS_AT_ONCE = 1000
@@ -64,8 +63,8 @@ def _with_spreads(fit: Fit, rows: NewRows, by_level: bool) -> Structure:
             continue
         examples = fitted_examples(fit.problem, rows, name) if by_level else np.full(len(precisions), -1)
         levels = fit.problem.all_groupings[name][0][examples]
-        known = noise.precisions * (ndtri(0.975) / stdtrit(noise.kappa + noise.dof, 0.975)) ** 2
-        new = (ndtri(0.975) / stdtrit(noise.kappa, 0.975)) ** 2
+        known = noise.precisions / spread_widening(noise.kappa + noise.dof) ** 2
+        new = spread_widening(noise.kappa) ** -2
         precisions *= np.where(examples >= 0, known[levels], new)
     return rows.structure.with_precisions(precisions)
 

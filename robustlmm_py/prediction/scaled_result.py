@@ -14,7 +14,7 @@ from ..reading.new_rows import NewRows
 from ..results.fit import t_quantile
 from ..results.quantile_residuals import normal_nodes
 from .result import Prediction, spread_over
-from .scales import Scale, errors_of
+from .scales import Scale, errors_of, largest_value
 
 # However many strays lie on one side, a limit is no further out among the values that belong than this.
 _FARTHEST_TAIL = 0.001
@@ -34,6 +34,7 @@ class ScaledPrediction(Prediction):
         self._rows = rows
         self._observation = fit.observation
         self._linear = link.predicted_mean.to_numpy()[rows.complete]
+        self._largest = largest_value(fit)
         self.notes = link.notes
         self._parts = {}
         means = {}
@@ -68,7 +69,9 @@ class ScaledPrediction(Prediction):
             return limits[0] if None in self._parts else np.stack(limits, axis=1)
         if isinstance(self._observation, Family) and not self._observation.has_scale:
             return self._spread(self._discrete_limits(self._observation, alpha))
-        return np.sort(self._observation.typical(self._link.conf_int(True, alpha)), axis=1)
+        limits = np.sort(self._observation.typical(self._link.conf_int(True, alpha)), axis=1)
+        is_within_data = self._observation.typical(self._link.predicted_mean.to_numpy()) < self._largest / 2
+        return np.where(is_within_data[:, None], np.minimum(limits, self._largest), limits)
 
     def _discrete_limits(self, fitted: Family, alpha: float) -> Floats:
         """The least responses below which the tails' probability is reached, with the linear predictor averaged out."""

@@ -107,12 +107,11 @@ class Scale:
         nodes, weights = hermegauss(_NODES)
         if fit.observation.transformation.has_gaussian_mean:
             return nodes, weights / weights.sum(), _binned(level_variances(fit), _MOST_SPREADS), np.inf
-        belongs = rows_that_belong(fit) if fit.method.reweights or fit.method.gaussian else fit.record.weights != 0
-        cap = _LARGEST_MULTIPLE * float(fit.observation.observed(fit.problem.y[belongs]).max())
+        cap = largest_value(fit)
         if not fit.observation.is_linear:
             return nodes, weights / weights.sum(), _binned(level_variances(fit), _MOST_SPREADS), cap
         residuals = fit.standardised / np.sqrt(fit.design.structure.row_variances(fit.scaled.gamma))
-        residuals = _binned(residuals[belongs[fit.design.order]], _MOST_RESIDUALS)
+        residuals = _binned(residuals[_belonging(fit)[fit.design.order]], _MOST_RESIDUALS)
         return residuals, np.full(len(residuals), 1 / len(residuals)), np.ones(1), cap
 
     def _values(self, observation: Observation, linear: Floats, variances: Floats | None, own: bool) -> Floats:
@@ -121,7 +120,8 @@ class Scale:
             return linear
         if variances is None:
             typical = observation.typical(linear)
-            return typical if self.category is None else typical[:, self.category]
+            # Under a negative power, a linear predictor may stand for no finite value.
+            return np.where(np.isinf(typical), np.nan, typical) if self.category is None else typical[:, self.category]
         nodes, weights, spreads, cap = self._standard_law
         spreads = np.ones(1) if own or not observation.has_scale else spreads
         total = np.zeros(len(linear))
@@ -194,6 +194,17 @@ def _neighbours(observation: Observation, has_power: bool) -> dict[int, tuple[Ob
         above, below = (replace(transformation, power=transformation.power + step) for step in (_STEP, -_STEP))
         found[-1] = (replace(observation, transformation=above), replace(observation, transformation=below))
     return found
+
+
+def _belonging(fit: Fit) -> Floats:
+    return rows_that_belong(fit) if fit.method.reweights or fit.method.gaussian else fit.record.weights != 0
+
+
+def largest_value(fit: Fit) -> float:
+    """Beyond which no value is taken to lie, where a finite linear predictor could stand for an infinite one."""
+    if fit.observation.transformation.has_gaussian_mean:
+        return np.inf
+    return _LARGEST_MULTIPLE * float(fit.observation.observed(fit.problem.y[_belonging(fit)]).max())
 
 
 def errors_of(fit: Fit, gradient: Floats) -> Floats:

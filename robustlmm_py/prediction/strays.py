@@ -1,11 +1,14 @@
-"""The law of a new row's standardised error: Student's t if it belongs, and otherwise that of the fitted strays."""
+"""The law of a new row's standardised error: a mixture of Student's t and of the fitted rows' own errors.
+
+Each fitted row enters by its probability of being a stray, and in large data also if it belongs.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import ndtri, stdtr, stdtrit
 
 from .._arrays import Floats
 from ..results.fit import Fit
@@ -13,7 +16,9 @@ from .effects import Effects
 
 _BISECTIONS = 50
 # The strays are kept as so many quantiles.
-_MOST_STRAYS = 500
+_MOST_STRAYS = 1000
+# The t law counts for as much as so many observed errors. So in large data, the errors' own law prevails.
+_MODEL_WORTH = 300
 
 
 @dataclass(frozen=True)
@@ -42,19 +47,41 @@ class Strays:
         return np.sinh(low)[index]
 
 
+def spread_widening(df: Floats | float) -> Floats:
+    """How much wider t's 95% range is than the normal law's."""
+    return np.asarray(stdtrit(np.minimum(df, 1e9), 0.975) / ndtri(0.975))
+
+
+def _left_out(fit: Fit, errors: Floats) -> Floats:
+    """As a new row's would be: with its levels' spreads estimated without it, and widened for their uncertainty."""
+    own = fit.record.weights * errors**2
+    for name, noise in fit.record.factor_noise.items():
+        if np.isfinite(noise.kappa):
+            codes = fit.problem.all_groupings[name][0]
+            df = (noise.kappa + noise.dof)[codes]
+            others = np.maximum(df - own, np.minimum(noise.kappa * noise.precisions[codes], df))
+            errors = (
+                errors * np.sqrt((df - fit.record.weights) / others) / spread_widening(noise.kappa + noise.dof)[codes]
+            )
+    return errors
+
+
 def strays_of(fit: Fit, effects: Effects | None) -> Strays | None:
     """Their errors given the rest of their levels, if the `effects` are given, and otherwise in the population."""
     if not fit.record.strays_in_intervals:
         return None
     belongs = fit.record.weights
     if effects is not None:
-        errors = effects.conditional
+        errors = _left_out(fit, effects.conditional) if fit.observation.is_linear else effects.conditional
     else:
-        errors = fit.design.to_user_order(
-            fit.standardised / np.sqrt(fit.design.structure.row_variances(fit.scaled.gamma))
-        )
+        widening = np.prod([spread_widening(noise.kappa) for noise in fit.record.factor_noise.values()])
+        design = fit.design.with_precisions(np.full(len(belongs), widening**-2.0))
+        errors = fit.design.to_user_order(fit.standardised / np.sqrt(design.structure.row_variances(fit.scaled.gamma)))
         for name, noise in fit.record.factor_noise.items():
             belongs = belongs * noise.probabilities[fit.problem.all_groupings[name][0]]
+    if fit.observation.is_linear:
+        count = len(errors) if effects is not None or fit.problem.is_one_field else fit.record.df + 1
+        belongs = belongs * _MODEL_WORTH / (_MODEL_WORTH + count)
     # Rows that were kept out for a wild predictor say nothing of the errors at ordinary ones.
     chances = (1 - belongs) * ((fit.record.weights > 0) | (not fit.record.n_leverage))
     order = np.argsort(errors)

@@ -66,6 +66,10 @@ def _unwrapped(node: ast.expr) -> ast.expr:
 def _number(node: ast.expr) -> float | None:
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub) and (positive := _number(node.operand)):
         return -positive
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
+        numerator = _number(node.left)
+        denominator = _number(node.right)
+        return numerator / denominator if numerator is not None and denominator else None
     return float(node.value) if isinstance(node, ast.Constant) and isinstance(node.value, int | float) else None
 
 

@@ -104,7 +104,9 @@ class ResponseReader:
         if name not in self.table or self.arguments.family != "gaussian":
             return
         column = self.table.column(name)
-        if column.dtype.kind == "O" and (bounds := [v for v in column.unique() if _BOUND.match(str(v))]):
+        if column.dtype.kind == "O" and (
+            bounds := [v for v in column.unique() if isinstance(v, str) and _BOUND.match(v)]
+        ):
             text = f"data[{name!r}].astype(str).str.strip()"
             raise DataError(
                 f"The column {name!r} holds text such as {listing(bounds, 3)}. Give the side and the number apart: "

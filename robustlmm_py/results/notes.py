@@ -8,8 +8,6 @@ from itertools import compress
 import numpy as np
 
 from .. import exceptions
-from .._arrays import dense_ranks
-from ..design.groupings import groupings_of
 from ..design.pairing import count_couples, coupled_rows
 from ..estimators.composite.fitting import uncoupled_directions
 from ..estimators.smdm import method_used
@@ -22,8 +20,6 @@ from .note import Note
 from .response_notes import on_the_response
 from .tables import tested_correlations
 
-# Beyond this share of tied pairs, robust fits lean towards the ties.
-_MANY_TIES = 0.2
 # A residual variance below this share of the median one, and of its row's whole variance, stands for zero.
 _VANISHING = 1e-3
 # Months differ in length by less than this factor.
@@ -243,24 +239,6 @@ def _on_the_data(fit: Fit) -> Iterator[Note]:
             "against outliers and its standard error is unreliable. Merge it with another level.",
             exceptions.RareLevelWarning,
         )
-    if problem.observation.is_linear and (share := _tied_share(fit)) > _MANY_TIES:
-        yield Note(
-            f"{share:.0%} of the pairs of responses within groups are tied, as on a short scale or at a floor. Robust "
-            "fits lean towards tied values and understate the residual variance; compare with estimator='reml'.",
-            exceptions.TiedResponseWarning,
-        )
-
-
-def _tied_share(fit: Fit) -> float:
-    """Among the pairs of rows in a group, or in a level of the first crossed factor, judged on the first rows."""
-    y = fit.design.y[:20_000]
-    group = groupings_of(fit.design)[0].codes[:20_000]
-    ranks, distinct = dense_ranks(y)
-    if distinct == len(y):
-        return 0.0
-    same = np.unique(group * distinct + ranks, return_counts=True)[1]
-    sizes = np.bincount(group)
-    return int(same @ (same - 1)) / max(int(sizes @ (sizes - 1)), 1)
 
 
 def _on_the_method(fit: Fit) -> Iterator[Note]:

@@ -116,9 +116,9 @@ def _cause(fit: Fit, usual: Fit, lead: int) -> str:
     count = int((~keep).sum())
     if not count:
         return "No value is set aside, so the two weigh the rows differently; see check()."
-    return (
-        f"The likely cause is {'one value' if count == 1 else f'a few values, {count:,} of which'} this fit sets aside."
-    )
+    if count == 1:
+        return "The likely cause is the one value that this fit sets aside."
+    return f"The likely cause is a few values: the {count:,} of {len(keep):,} that this fit sets aside."
 
 
 def _is_left_without_strays(fit: Fit, usual: Fit, keep: Bools, lead: int) -> bool:

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from .. import exceptions
-from .._arrays import Floats
+from .._arrays import Floats, dense_ranks
+from ..design.groupings import groupings_of
 from ..estimators.power import LARGEST_POWER
 from ..exceptions import listing
 from ..observation import Censored
@@ -20,6 +21,8 @@ from .fit import Fit, t_quantile
 from .note import Note
 from .quantile_residuals import conditional_tails, uniform_draws
 
+# Beyond this share of tied pairs, robust fits lean towards the ties.
+_MANY_TIES = 0.2
 # Whole numbers from 0 with a smaller median are counts to which no Gaussian law is close.
 _SMALL_COUNT = 5
 # A response of no more distinct whole numbers is a rating.
@@ -102,7 +105,15 @@ def power_limits(fit: Fit) -> Floats:
 
 
 def on_the_response(fit: Fit) -> Iterator[Note]:
-    if advice := other_model(fit.problem):
+    advice = other_model(fit.problem)
+    if fit.observation.is_linear and not fit.method.gaussian and (share := _tied_share(fit)) > _MANY_TIES:
+        yield Note(
+            f"{share:.0%} of the pairs of responses within groups are tied, as on a short scale or at a floor. Robust "
+            "fits lean towards tied values and understate the residual variance; compare with estimator='reml'. "
+            f"{advice or ''}".strip(),
+            exceptions.TiedResponseWarning,
+        )
+    elif advice:
         yield Note(f"This is a Gaussian model, but {advice}", exceptions.ResponseWarning)
     transformation = fit.observation.transformation
     if isinstance(transformation, BoxCox):
@@ -115,6 +126,18 @@ def on_the_response(fit: Fit) -> Iterator[Note]:
         )
     if fit.record.family is not None:
         yield from _on_the_family(fit)
+
+
+def _tied_share(fit: Fit) -> float:
+    """Among the pairs of rows in a group, or in a level of the first crossed factor, judged on the first rows."""
+    y = fit.design.y[:20_000]
+    group = groupings_of(fit.design)[0].codes[:20_000]
+    ranks, distinct = dense_ranks(y)
+    if distinct == len(y):
+        return 0.0
+    same = np.unique(group * distinct + ranks, return_counts=True)[1]
+    sizes = np.bincount(group)
+    return int(same @ (same - 1)) / max(int(sizes @ (sizes - 1)), 1)
 
 
 def _on_the_power(fit: Fit, transformation: BoxCox) -> Iterator[Note]:

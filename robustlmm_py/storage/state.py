@@ -22,7 +22,7 @@ from ..estimators.base import FactorNoise, Options
 from ..estimators.power import Power
 from ..estimators.rho import FAMILIES, Rho
 from ..exceptions import StorageError
-from ..inference.freedom import BellMcCaffrey, Constant, KenwardRogerDf, KenwardRogerF
+from ..inference.freedom import BellMcCaffrey, Constant, CostedKenwardRoger, KenwardRogerDf, KenwardRogerF
 from ..observation import FAMILIES as FAMILIES_OF_RESPONSES
 from ..observation import Censored, Observation, ZeroInflated
 from ..observation.transformations import TRANSFORMATIONS
@@ -73,6 +73,7 @@ _KINDS: dict[str, tuple[type, str]] = {
     "constant df": (Constant, "df is_sandwich"),
     "satterthwaite": (KenwardRogerDf, "to_working covariance changes"),
     "kenward-roger": (KenwardRogerF, "to_working covariance changes"),
+    "costed kenward-roger": (CostedKenwardRoger, "to_working covariance changes cost"),
     "bell-mccaffrey": (BellMcCaffrey, "to_working counts own factors total"),
 }
 

@@ -21,7 +21,7 @@ def arguments_in(advice):
 @pytest.mark.parametrize("name", ["fatalities", "bilirubin"])
 def test_fits_that_disagree_are_flagged_and_noted_in_the_summary(name):
     fit = textbook_model(name).fit()
-    assert fit.check().table.loc["agreement", "flagged"] and "disagree" in " ".join(fit.summary().extra_txt)
+    assert fit.check().table.loc["agreement", "flagged"] and "REML gives" in " ".join(fit.summary().extra_txt)
 
 
 def test_wheat_disagrees_at_the_local_minimum_that_flips_a_sign():

@@ -158,7 +158,7 @@ def test_what_needs_independent_groups_is_refused_for_crossed_factors():
             model.fit(cov_type=cov_type)
     with pytest.raises(OptionError, match="'parametric'"):
         model.fit().bootstrap(5, "cluster")
-    with pytest.raises(OptionError, match="not offered with crossed"):
+    with pytest.raises(OptionError, match="Name the series"):
         model_of_kind("crossed", time="t", correlation="ar1")
 
 

@@ -66,7 +66,7 @@ def test_a_left_side_that_cannot_be_undone_is_refused():
     def log(values):
         return np.log2(values)
 
-    for left in ("I(1 / y)", "log(y)", "np.log(y) - np.log(base)"):
+    for left in ("I(y**2)", "log(y)", "np.log(y) - np.log(base)"):
         with pytest.raises(OptionError, match="undoes a logarithm"):
             fit(f"{left} ~ arm + (1|g)", trial()).marginal_means("arm", scale="response")
 
@@ -83,7 +83,7 @@ def test_the_users_contrasts_by_position_or_by_level():
 
 
 def test_polynomials_are_those_of_the_tables():
-    assert polynomials(5).coefficients.tolist() == [
+    assert polynomials(np.arange(5)).coefficients.tolist() == [
         [-2, -1, 0, 1, 2],
         [2, -1, -2, -1, 2],
         [-1, 2, 0, -2, 1],

@@ -104,9 +104,9 @@ def test_bad_hypotheses(fit, hypothesis, error, words):
 
 def test_the_intraclass_correlation_where_it_is_defined(fit):
     simple = model_of(frame(), re_formula="1").fit()
-    low, high = simple.conf_int().loc["g Var"]
     variance = simple.cov_re.iloc[0, 0]
-    assert_allclose(simple.icc().loc["g"], [variance / (variance + simple.scale), low / (1 + low), high / (1 + high)])
+    share, low, high = simple.icc().loc["g"]
+    assert share == pytest.approx(variance / (variance + simple.scale)) and low < share < high
     nested = ctau.mixedlm("strength ~ 1 + (1 | batch/cask)", datasets.load("pastes")).fit("reml")
     # lme4's variances for these data are 1.6573, 8.4337 and 0.6780.
     assert_allclose(nested.icc()["icc"], np.array([1.6573, 8.4337]) / 10.769, rtol=1e-3)

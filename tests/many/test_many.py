@@ -42,7 +42,9 @@ def test_the_results_are_those_of_single_fits(formula, arguments, estimator):
     for name in values:
         fit = ctau.mixedlm(f"y {formula}", DATA.assign(y=values[name]), **arguments).fit(estimator)
         columns = ["estimate", "std_err", "df", "pvalue"]
-        assert_allclose(many.table.loc[name][columns], fit.to_frame().iloc[: fit.k_fe][columns], rtol=1e-5, atol=1e-9)
+        assert_allclose(
+            many.table.loc[name][columns].dropna(), fit.to_frame().iloc[: fit.k_fe][columns], rtol=1e-5, atol=1e-9
+        )
         assert_allclose(many.anova().loc[name].iloc[:, :4], fit.anova(), rtol=1e-5, atol=1e-9)
         assert many.responses.loc[name, "nobs"] == fit.nobs
     assert many.fit(name).params.equals(fit.params)
@@ -50,7 +52,7 @@ def test_the_results_are_those_of_single_fits(formula, arguments, estimator):
 
 def test_qvalues_are_benjamini_and_hochbergs_within_each_term_and_are_plotted():
     many = ctau.fit_many(FORMULA, DATA, responses(12), estimator="reml")
-    for _, table in many.table.groupby(level="term"):
+    for _, table in many.table.dropna().groupby(level="term"):
         assert_allclose(table["qvalue"], multipletests(table["pvalue"], method="fdr_bh")[1])
     figure = many.plot("t")
     assert sum(len(points.get_offsets()) for points in figure.axes[0].collections) == 12
@@ -87,8 +89,7 @@ def test_a_run_resumes_from_a_log_that_was_cut_short(tmp_path, monkeypatch):
     lines = path.read_bytes().splitlines(keepends=True)
     path.write_bytes(b"".join(lines[:4]) + lines[4][:50])
     calls = []
-    fit_one = outcomes._fit_one
-    monkeypatch.setattr(outcomes, "_fit_one", lambda *arguments: calls.append(1) or fit_one(*arguments))
+    monkeypatch.setattr(fitting, "fit_columns", lambda *task: calls.extend(task[2]) or outcomes.fit_columns(*task))
     again = ctau.fit_many(FORMULA, DATA, responses(), estimator="reml", path=path)
     assert len(calls) == 3 and again.table.equals(whole.table) and again.responses.equals(whole.responses)
     with pytest.raises(StorageError, match="differs in: predictors"):

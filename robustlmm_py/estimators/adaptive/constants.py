@@ -18,6 +18,10 @@ class Tuning:
     # The least shares of strays, as numbers of cells and of levels. At zero a first stray could never be found.
     least_cells: float = 0.5
     least_levels: float = 0.1
+    # Strays that share one shift count as a cluster beyond so many cells, and fully from one more standard deviation
+    # than this. Nearer or fewer, they are the tail of a skewed law.
+    cluster_cells: float = 2.0
+    cluster_distance: float = 3.0
     # A cell below this probability is left out. Its variance given the rest would be lost in rounding.
     least_cell: float = 1e-9
     # A level's probability counts as at least this when its effects are freed, for the same reason.
@@ -43,6 +47,8 @@ class Tuning:
     sure_values: float = 2.0
     # A stray moves the centre of the strays' law as if it were no further from the median, in linear predictors.
     stray_reach: float = 10.0
+    # The standard deviation of that law at its widest, which is the logistic law's.
+    stray_spread: float = 1.8
     # Of the test that keeps out rows far in a predictor. Low, since honest ones hold much information on a slope.
     far_alpha: float = 0.001
 

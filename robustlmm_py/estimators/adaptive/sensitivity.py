@@ -12,7 +12,7 @@ from ...gaussian.factor import totals_by
 from .constants import TUNING
 from .predictions import LevelAlgebra
 from .strays import ratio_slope
-from .update import Update
+from .update import Update, signed_errors
 
 
 def responsive_slope(update: Update) -> Floats:
@@ -44,7 +44,14 @@ def _lost_to_cells(update: Update, batch: SolvedBatch) -> Floats:
     a = update.cells.probabilities[rows]
     distance = update.cells.distance[rows]
     odds_slope = ratio_slope(distance, 1, np.asarray(update.cells.df)[rows])
-    response = 2 * distance * odds_slope * a * (1 - a) / update.cell_predictions.variance[rows]
+    response = 2 * distance * odds_slope
+    cluster = update.cells.cluster
+    if cluster.share:
+        scores, deviations = signed_errors(update.cell_predictions, update.cells.distance, rows)
+        inside = cluster.share * cluster.relative_density(scores, deviations)
+        over_wide = 2 * distance / (TUNING.stray_scale**2 + distance) - scores * (scores - cluster.shift / deviations)
+        response += inside / (inside + 1 - cluster.share) * over_wide
+    response *= a * (1 - a) / update.cell_predictions.variance[rows]
     if factor.residuals.correlation is None:
         noise_share = update.cell_predictions.noise_share[rows]
         response *= noise_share / (noise_share + a * (1 - noise_share)) ** 2

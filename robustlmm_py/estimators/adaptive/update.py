@@ -9,6 +9,7 @@ import numpy as np
 from ..._arrays import Bools, Floats, products
 from ..._threads import chunks, each
 from ...gaussian import Regression
+from .cluster import Cluster
 from .constants import TUNING
 from .predictions import CellPredictions, LevelAlgebra, LevelPredictions, predict_cells
 from .spreads import update_spreads
@@ -26,6 +27,7 @@ class Verdict:
     share: float  # of strays
     least_share: float
     trimming: Trimming
+    cluster: Cluster = Cluster()
 
     @property
     def excess(self) -> float:
@@ -58,7 +60,9 @@ class Update:
             (1 / self._level_df(number) for number in self.levels if model.factors[number].params.size), default=0.0
         )
         start = last_shares.get(None, 0.0)
-        self.cells: Verdict = _judge_cells(self.cell_predictions, noise, noise_doubt, effects_doubt, usable, start)
+        self.cells: Verdict = _judge_cells(
+            self.cell_predictions, noise, noise_doubt, effects_doubt, usable, start, 1 - model.state.cells
+        )
 
     @property
     def shares(self) -> dict[int | None, float]:
@@ -89,7 +93,13 @@ class Update:
 
 
 def _judge_cells(
-    predictions: CellPredictions, noise: Floats, noise_doubt: Floats, effects_doubt: float, usable: Bools, start: float
+    predictions: CellPredictions,
+    noise: Floats,
+    noise_doubt: Floats,
+    effects_doubt: float,
+    usable: Bools,
+    start: float,
+    strays: Floats,
 ) -> Verdict:
     """z^2 = r^2 / (sigma^2 + v), against t on Satterthwaite's degrees of freedom for that sum.
 
@@ -113,14 +123,29 @@ def _judge_cells(
     mean_doubt, mean_noise_share = (
         sum(sums) / len(noise) for sums in zip(*each(judge, chunks(len(noise))), strict=True)
     )
+    cluster = (
+        Cluster.among(*signed_errors(predictions, distance), strays * usable)
+        if strays.sum() > TUNING.cluster_cells
+        else Cluster()
+    )
+    if cluster.share:
+        ratios *= 1 + cluster.share * (cluster.relative_density(*signed_errors(predictions, distance)) - 1)
     judged = ratios if usable.all() else ratios[usable]
     least = TUNING.least_cells / len(judged)
     share = share_of_strays(judged, least, start)
-    trimming = Trimming.of(share, 1, 1 / mean_doubt, mean_noise_share)
+    # What the cluster takes of the others' tail, it gives back of its own. So only the wide law trims.
+    trimming = Trimming.of(max(share * (1 - cluster.share), least), 1, 1 / mean_doubt, mean_noise_share)
     probabilities = ratios
     for rows in chunks(len(ratios)):
         probabilities[rows] = belonging(ratios[rows], share) * usable[rows]
-    return Verdict(probabilities, distance, df, share, least, trimming)
+    return Verdict(probabilities, distance, df, share, least, trimming, cluster)
+
+
+def signed_errors(predictions: CellPredictions, distance: Floats, rows: slice = slice(None)) -> tuple[Floats, Floats]:
+    """z, and the standard deviation by which r was divided to give it, over the typical residual one."""
+    scores = np.sqrt(distance[rows]) * np.where(predictions.is_above[rows], 1, -1)
+    stretch = (predictions.distance[rows] + 1e-100) / (distance[rows] + 1e-100)
+    return scores, np.sqrt(predictions.variance[rows] * stretch)
 
 
 def _judge_levels(predictions: LevelPredictions, df: float, start: float) -> Verdict:

@@ -83,10 +83,13 @@ class FamilyEvidence(Evidence):
             changes.append(moved.gradient - point.gradient)
         out = np.linalg.solve(steps, np.array(changes))
         out = (out + out.T) / 2
+        if not np.isfinite(out).all():
+            raise np.linalg.LinAlgError("the likelihood has no curvature at the estimates")
         if self.judgement is not None:
             k = point.k
             profile = out[:k, :k] - out[:k, k:count] @ np.linalg.pinv(out[k:count, k:count]) @ out[k:count, :k]
-            out[:k, :k] -= capped_loss(profile, 2 * self.judgement.lost_information())
+            if eigen(profile)[0][0] > 0:
+                out[:k, :k] -= capped_loss(profile, 2 * self.judgement.lost_information())
         return out
 
     def equations(self, cov_type: str) -> Equations:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ..._arrays import Bools, Floats, dots, invert, times
+from ..._arrays import MAD_TO_SD, Bools, Floats, dots, invert, times
 from ..._caching import cached_property
 from ...gaussian import Regression, Weighting
 from ...gaussian.factor import totals_by
@@ -98,7 +100,8 @@ class Judgement:
         self._old = old
         self._y = point.likelihood.design.y
         self._factors = factors_of(point.likelihood.design)
-        self._lost: list[Floats] = []
+        # Each gives a part of `lost_information`, which only the last pass is asked for.
+        self._losses: list[Callable[[], Floats]] = []
         self._inverse_kappas: list[float] = []
         self._dof: list[Floats] = []
         log_precisions, own_family, doubt = self._judge_spreads()
@@ -141,21 +144,25 @@ class Judgement:
             doubt += 2 * inverse / (1 + inverse * other_dof)
             squares = squares * (np.exp(found[number]) / old)[factor.codes]
             if inverse:
-                pulls = totals_by(factor.codes, factor.count, self.cavities.columns * of_first[:, None])
-                self._lost.append((pulls.T * (2 * inverse / (1 + inverse * level_dof))) @ pulls)
+                variances = 2 * inverse / (1 + inverse * level_dof)
+                self._losses.append(partial(_level_loss, factor, self.cavities.columns, of_first, variances))
         return tuple(found), family.with_log_precisions(without_row), doubt
 
     @cached_property
     def _log_strays(self) -> Floats:
-        """(N,) under the strays' law, centred on the strays found so far and on one imaginary stray at the median."""
+        """(N,) under the strays' law. Its centre and spread are those of the strays found so far, and of an imaginary
+        one from a wide law about the median. It is never narrower than the responses themselves."""
         design = self.point.likelihood.design
         family = self.point.mode.family
         rough = design.cached("rough", lambda: family.rough_linear(self._y, np.random.default_rng(0)) - design.offset)
         middle = design.cached("middle", lambda: np.median(rough))
+        least = design.cached("spread", lambda: MAD_TO_SD * np.median(np.abs(rough - middle)))
         strays = 1 - self._old.cells
-        # A value beyond the range of a float's exponent must not move the centre for all others.
         pulls = np.clip(rough - middle, -TUNING.stray_reach, TUNING.stray_reach)
-        return family.log_stray_density(self._y, design.offset + middle + strays @ pulls / (1 + strays.sum()))
+        centre = strays @ pulls / (1 + strays.sum())
+        variance = (strays @ (pulls - centre) ** 2 + TUNING.stray_spread**2 + centre**2) / (1 + strays.sum())
+        spread = min(max(np.sqrt(variance), least), TUNING.stray_spread) / TUNING.stray_spread
+        return family.log_stray_density(self._y, design.offset + middle + centre, spread)
 
     def _judge_cells(self, family: Family, doubt: Floats | float, usable: Bools, share: float | None) -> Floats:
         """a = (1 - pi) p / ((1 - pi) p + pi q), with p the row's density averaged over its cavity by Laplace's method."""
@@ -198,15 +205,15 @@ class Judgement:
         distance = np.nan_to_num(predictions.distance)
         ratios = likelihood_ratio(distance, predictions.dimensions, df)
         share = _stray_share(ratios, TUNING.least_levels, 1 - float(self._old.placed[number].mean()))
-        self._lost.append(
-            (algebra.pull().T * ratio_slope(distance, predictions.dimensions, df)) @ algebra.distance_slope()
-        )
+        slopes = ratio_slope(distance, predictions.dimensions, df)
+        self._losses.append(lambda: (algebra.pull().T * slopes) @ algebra.distance_slope())
         return belonging(ratios, share)
 
     def _judge_attention(self, factor: GroupingFactor, usable: Bools) -> Floats:
         """Each level's likelihood by Laplace's method, given the other factors' effects, against answers at random."""
         mode = self.point.mode
-        if not mode.family.is_bounded:
+        # Guessers among sure answers look just like yes and no under a flatter model, and seeking them runs away.
+        if not (mode.family.is_bounded and np.any(mode.family.can_stray)):
             return np.ones(factor.count)
         z = np.hstack([term.columns for term in factor.terms])
         covariance = np.tensordot(mode.gamma[factor.params], factor.basis, 1)
@@ -227,14 +234,21 @@ class Judgement:
             scores = scores + step / np.maximum(np.abs(step @ covariance).max(axis=1, keepdims=True), 1)
         ratios = np.exp(np.minimum(-evidence, _LARGEST_LOG_RATIO))
         attentive = belonging(ratios, _stray_share(ratios, TUNING.least_levels, 0.0))
-        pulls = totals_by(factor.codes, factor.count, mode.likelihood.design.x * (cells * terms.first)[:, None])
-        self._lost.append((pulls.T * (attentive * (1 - attentive))) @ pulls)
+        variances = attentive * (1 - attentive)
+        self._losses.append(lambda: _level_loss(factor, self._beside_others(factor), cells * terms.first, variances))
         return attentive
+
+    def _beside_others(self, factor: GroupingFactor) -> Floats:
+        """(N, k) the part of X that the effects of all other factors do not take up."""
+        design = self.point.likelihood.design
+        own = design.structure.loadings() * design.structure.places_of(factor.grouping.terms)
+        taken = [dots(self.point.mode.sigma.effects(column), own) for column in design.x.T]
+        return self.cavities.columns + np.column_stack(taken)
 
     def lost_information(self) -> Floats:
         """(k, k) what the equations of beta lose of their slope because the weights follow beta."""
         columns = self.cavities.columns
-        return sum(self._lost, (columns.T * self._cell_losses) @ columns)
+        return sum((loss() for loss in self._losses), (columns.T * self._cell_losses) @ columns)
 
     def restricting_tilt(self) -> Floats:
         """The gradient of log |X' Sigma^-1 X| in the shape and gamma. As in REML, it allows for beta being estimated."""
@@ -251,3 +265,9 @@ class Judgement:
             kappa = 1 / inverse if inverse else np.inf
             factors.append(FactorNoise(kappa, 1 - float(belongs.mean()), precisions, self._dof[number], belongs))
         return Noise(self.share, tuple(factors))
+
+
+def _level_loss(factor: GroupingFactor, columns: Floats, scores: Floats, variances: Floats) -> Floats:
+    """Louis's term for something that is unknown in each level: sum var p p', where p sums columns x scores."""
+    pulls = totals_by(factor.codes, factor.count, columns * scores[:, None])
+    return (pulls.T * variances) @ pulls

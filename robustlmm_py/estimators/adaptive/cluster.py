@@ -1,0 +1,55 @@
+"""Strays that were all moved by the same amount. The wide law pays too little for them, so they get a law of their own.
+
+Without it they pass for a tail, inflate the variance, and so seem nearer still, until none is a stray.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._arrays import Floats, weighted_median
+from .constants import TUNING
+
+_ROUNDS = 6
+# Cells that are less likely strays have no say in where the strays lie.
+_LEAST_WEIGHT = 1e-4
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """The `share` of the strays that are a Gaussian error plus `shift`, in typical residual standard deviations."""
+
+    share: float = 0.0
+    shift: float = 0.0
+
+    def relative_density(self, scores: Floats, deviations: Floats) -> Floats:
+        """That of a cell's standardised error in the cluster, over that under the wide law."""
+        scale = TUNING.stray_scale
+        moved = scores - self.shift / deviations
+        return np.exp(-(moved**2) / 2) * (scale**2 + scores**2) * (math.sqrt(math.pi / 2) / scale)
+
+    @classmethod
+    def among(cls, scores: Floats, deviations: Floats, strays: Floats) -> Cluster:
+        """By the EM algorithm on the cells weighted by their probabilities of being `strays`, from their median.
+
+        It must hold some cells before it counts, and lie so far out that it is not the tail of the others.
+        """
+        rows = np.flatnonzero(strays > _LEAST_WEIGHT)
+        weights = strays[rows] - _LEAST_WEIGHT
+        if weights.sum() <= TUNING.cluster_cells:
+            return cls()
+        scores = scores[rows].clip(-1e6, 1e6)
+        deviations = deviations[rows]
+        found = cls(0.5, float(weighted_median(scores * deviations, weights)))
+        for _ in range(_ROUNDS):
+            inside = found.share * found.relative_density(scores, deviations)
+            members = weights * inside / (inside + 1 - found.share)
+            if members.sum() <= TUNING.cluster_cells:
+                return cls()
+            shift = members @ (scores / deviations) / (members @ deviations**-2)
+            found = cls(float((members.sum() - TUNING.cluster_cells) / weights.sum()), float(shift))
+        distance = abs(found.shift) * (members @ (1 / deviations)) / members.sum()
+        return cls(found.share * float(np.clip(distance - TUNING.cluster_distance, 0, 1)), found.shift)
