@@ -29,12 +29,16 @@ def names() -> list[str]:
         "autism",
         "autism41",
         "depression",
+        "exercise_hours",
+        "herds",
         "lexical",
         "oats",
         "orthodont",
         "pastes",
+        "seizures",
         "sleepstudy",
         "wheat2",
+        "wine",
         "words",
     ]
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Bools, Floats, Ints, places_within, transposed
+from .._arrays import Bools, Floats, Ints, dots, places_within, transposed
 from .._progress import Tick
 from ..design.core import Design
 from ..design.groupings import Grouping
 from ..estimators import estimate, guarded, reweighted_beside
 from ..estimators.base import Estimate
-from ..gaussian import Gaussian
+from ..gaussian import Gaussian, Sigma
 from ..gaussian.factor import totals_by
 from ..inference.sandwich import influence_of
 from ..results.fit import Fit
@@ -88,6 +88,8 @@ def _steps_of_least_squares(found: Estimate, levels: Ints, tick: Tick) -> Floats
     columns = np.column_stack([design.x, design.y - design.x @ found.solution.beta])
     solved = model.sigma.solve(columns)
     whole = design.x.T @ solved[:, :-1]
+    if levels.max() + 1 == len(levels):
+        return _steps_of_rows(model.sigma, solved, whole)[np.argsort(levels)]
     groups_of_levels = Grouping(levels).parents(design.group)
     passes = places_within(groups_of_levels)
     steps = np.empty((len(passes), design.x.shape[1]))
@@ -104,6 +106,13 @@ def _steps_of_least_squares(found: Estimate, levels: Ints, tick: Tick) -> Floats
         steps[chosen] = by_group[groups_of_levels[chosen]]
         tick(steps=len(chosen))
     return steps
+
+
+def _steps_of_rows(sigma: Sigma, solved: Floats, whole: Floats) -> Floats:
+    """(N, k) A^-1 u_i (Sigma^-1 e)_i / (Sigma^-1_ii - u_i' A^-1 u_i), where u_i is row i of Sigma^-1 X."""
+    gains = solved[:, :-1] @ np.linalg.pinv(whole)
+    rest = 1 - dots(gains, solved[:, :-1]) / sigma.diagonal
+    return gains * (solved[:, -1] / sigma.diagonal / np.where(rest > 1 - _FULL_LEVERAGE, rest, np.nan))[:, None]
 
 
 def _batches(design: Design) -> list[tuple[slice, slice, Ints]]:

@@ -44,8 +44,13 @@ class Influence(ShownAsTable):
     """
 
     def __init__(self, fit: Fit, by: str | None, progress: bool | None) -> None:
-        self._factor = grouping_named(fit, by)
-        codes, labels = fit.problem.all_groupings[self._factor]
+        if by == "row" and by not in fit.problem.all_groupings:
+            self._factor = "row"
+            codes = np.arange(len(fit.problem.y))
+            labels = fit.problem.index
+        else:
+            self._factor = grouping_named(fit, by)
+            codes, labels = fit.problem.all_groupings[self._factor]
         self.exact = len(labels) <= MOST_REFITS
         method = by_refitting if self.exact else in_one_step
         with progress_bar(progress, "influence", len(labels)) as tick, threads(1 if self.exact else None):
@@ -118,9 +123,7 @@ def grouping_named(fit: Fit, by: str | None) -> str:
     """By default the groups, or the first of crossed factors."""
     problem = fit.problem
     if problem.is_one_field:
-        raise NotAvailableError(
-            "A single field has no levels to leave out. sensitivity() names the points that matter."
-        )
+        raise NotAvailableError("A single field has no levels to leave out. Give by='row'.")
     if by is None:
         return next(name for name, (codes, _) in problem.groupings.items() if np.array_equal(codes, problem.groups))
     try:

@@ -166,7 +166,7 @@ class Diagnostics(Predictions):
         Parameters
         ----------
         by : str, optional
-            The grouping factor. By default the outermost, or the first of crossed ones.
+            The grouping factor, or "row" for single rows. By default the outermost, or the first of crossed ones.
         progress : bool, optional
             Show a progress bar. By default one appears after two seconds.
 

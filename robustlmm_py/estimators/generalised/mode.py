@@ -14,6 +14,8 @@ from ...observation import Derivatives, Family
 
 # A row's precision is kept this far from zero, since the working response divides by it.
 _LEAST_PRECISION = 1e-10
+# A first guess that moves some linear predictor further is compared with no effects at all.
+_TRUSTED_MOVE = 3.0
 _MOST_STEPS = 60
 _MOST_HALVINGS = 30
 # The objective is summed over the rows, and a fall of less than this share of it is rounding.
@@ -67,8 +69,13 @@ class Mode:
         self._of_beta = design.x @ coefficients[: design.x.shape[1]]
         self.fixed = self._of_beta + design.offset
         self._move_to(*self._first_guess(near))
-        if near is not None and not np.isfinite(self.penalised):
+        if near is not None and not np.abs(self.linear - near.linear).max() < _TRUSTED_MOVE:
+            # The old precisions may have sent it far beyond the mode, from where an exponential returns only slowly.
+            guess = (self.random, self.scores)
+            value = self.penalised
             self._move_to(*self._first_guess(None))
+            if value > self.penalised:
+                self._move_to(*guess)
         self.converged = False
         for _ in range(_MOST_STEPS):
             random, scores = self._newton(self.terms.second)
