@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from common import fitted, in_draws, publish, run_parts
 from placebo import stored_cases
-from real_designs import two_arms
+from real_designs import textbook_model, two_arms
 
 from robustlmm_py import ctau, simulation
 from robustlmm_py.estimators.adaptive import cluster, constants, fitting, state, variances
 from robustlmm_py.simulation import Contamination, Population
 
-DRAWS = 100
+DRAWS = 50
 
 
 @contextlib.contextmanager
@@ -49,8 +49,6 @@ def rules():
             variances, "_allowance_for_cells", lambda u: np.zeros(len(u.model.state.gamma) + 1)
         ),
         "allowance for levels": patch(variances, "_allowance_for_levels", lambda *_: 0.0),
-        "stiffened steps": patch(variances, "_Stiffened", lambda *given: variances.Deviance(*given[:3])),
-        "least degrees of freedom": patch(variances, "_LEAST_DOF_SHARE", 0.0),
         "damping": patch(fitting, "_DAMPING", 1.0),
         "halved swings": tuned(swing=np.inf),
         "cluster of strays": patch(cluster.Cluster, "among", lambda *_: cluster.Cluster()),
@@ -80,7 +78,13 @@ def scenarios():
         variances=(0.5, 1),
     )
     cells = Population(cells_layout, {"formula": "y ~ C(arm)*C(visit)", "groups": "g"}, (0,) * 12, (1, 1))
+    negative = Population(
+        cells_layout, {"formula": "y ~ visit", "groups": "g", "correlation": "exchangeable"}, (0, 0), (-0.22, 1)
+    )
     return {
+        "petrol": (simulation.from_fit(textbook_model("petrol").fit("reml")), None),
+        "a negative correlation": (negative, None),
+        "the paper's leverage": (simulation.two_way(), Contamination("rowwise", 0.1, 25, 20)),
         "clean, 10 x 4": (simulation.growth(10, 4), None),
         "an honest far group": (
             Population(edge_layout, {"formula": "y ~ x + w", "groups": "g"}, (0, 1, 1), (1, 1)),

@@ -113,6 +113,8 @@ def random_part(data, bars, given, values):
         elif name == "kin Var":
             first = outer or [re.search(r"\| (\w+)", bars)[1]]
             total += value * same(data, *first) * KIN[np.ix_(t, t)]
+        elif ":" in factor and not name.startswith("scale"):
+            total += value * same(data, *factor.split(":"))
         elif factor in data:
             total += value * same(data, *outer, factor, *["g"] * (factor == "k" and bool(bars)))
     return total
@@ -133,7 +135,7 @@ def correlations(data, name, values, scale):
     lags = np.abs(np.subtract.outer(t, t))
     if name in ("exponential", "gaussian"):
         distances = np.hypot(*(np.subtract.outer(data[axis].to_numpy(), data[axis].to_numpy()) for axis in "uv"))
-        return (1 - sum(values[1:])) * np.exp(-((distances / values[0]) ** (1 + (name == "gaussian"))))
+        return (1 - sum(values[1:])) * np.exp(-((distances / max(values[0], 1e-12)) ** (1 + (name == "gaussian"))))
     if name == "unstructured":
         matrix = np.zeros((4, 4))
         matrix[np.tril_indices(4)] = np.append([scale] * (len(values) < 10), values) / scale
@@ -154,9 +156,13 @@ def residual_part(data, bars, given, values, scale):
     deviations = np.sqrt(scale * np.exp(log_variance) / (data["w"].to_numpy() if "weights" in given else 1))
     matrix = np.eye(len(data))
     if "correlation" in given:
-        own = values[~values.index.str.contains(r"^scale: |^\w+ Var$| x t Cov$")]
+        of_correlation = values[~values.index.str.contains(r"^scale: |^[\w:]+ Var$| x t Cov$")]
         for arm in (0, 1):
-            params = (own.filter(like=f"arm[{arm}]") if "correlation_by" in given else own).to_numpy()
+            params = (
+                of_correlation.filter(like=f"arm[{arm}]").to_numpy()
+                if "correlation_by" in given
+                else of_correlation.to_numpy()
+            )
             rows = series_of(data, bars, given) & (data["arm"] == arm).to_numpy()
             rows &= ~np.eye(len(data), dtype=bool) | (given["correlation"] == "unstructured")
             matrix = np.where(rows, correlations(data, given["correlation"], params, scale), matrix)

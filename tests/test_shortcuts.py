@@ -63,6 +63,8 @@ def test_a_batch_by_reml_is_the_plain_fits(random, layout, monkeypatch):
     monkeypatch.setattr(outcomes, "_fit_as_batch", lambda *_: {})
     plain = ctau.fit_many(f"~ x + t*f + offset(k) + {random}", data, values, estimator="reml", n_jobs=1)
     assert_allclose(batch.table, plain.table, rtol=1e-3, atol=1e-4)
-    assert_allclose(batch.anova(), plain.anova(), rtol=1e-3, atol=1e-4)
+    # On the boundary the eigenvalues tie, and Fai and Cornelius's degrees of freedom depend a little on the axes.
+    assert_allclose(batch.anova(), plain.anova(), rtol=0.02, atol=1e-3)
+    assert_allclose(batch.anova().iloc[:, 0], plain.anova().iloc[:, 0], rtol=1e-3, atol=1e-4)
     assert_allclose(batch.responses.iloc[:, :-2], plain.responses.iloc[:, :-2], rtol=1e-3, atol=1e-2)
     assert batch.responses["warnings"].tolist() == plain.responses["warnings"].tolist()

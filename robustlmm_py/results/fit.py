@@ -16,7 +16,7 @@ from ..design.columns import typical_size
 from ..design.core import Design
 from ..design.structure import Structure
 from ..estimators import ESTIMATORS, MODEL_BASED, Estimator, estimate, guarded, require_applicable
-from ..estimators.base import Options, Start
+from ..estimators.base import Estimate, Options, Start
 from ..estimators.options import number
 from ..estimators.power import LARGEST_POWER, estimate_power
 from ..inference.covariance import covariance_of
@@ -259,5 +259,10 @@ def fit_problem(problem: Problem, options: Options, start: Start | None = None, 
             power = estimate_power(problem.design_at_power, measured, transformation.median, options, tick)
             problem = problem.with_power(power.value)
         found = estimate(problem.design.detached(), options, start, tick)
-        covariance = covariance_of(found, options, problem.names.terms, bool(problem.rare_levels), tick)
-        return Fit(problem, options, replace(record_of(problem, found, covariance), power=power))
+        fit = fit_of_estimate(problem, options, found, tick)
+        return Fit(problem, options, replace(fit.record, power=power))
+
+
+def fit_of_estimate(problem: Problem, options: Options, found: Estimate, tick: Tick = silent) -> Fit:
+    covariance = covariance_of(found, options, problem.names.terms, bool(problem.rare_levels), tick)
+    return Fit(problem, options, record_of(problem, found, covariance))

@@ -23,7 +23,8 @@ def test_everything_runs_and_is_the_same_after_saving(name):
     fit = family_model(name, DATA).fit()
     again = pickle.loads(pickle.dumps(fit))
     calls = [
-        lambda f: f.to_frame().iloc[:, :2],
+        lambda f: f.to_frame().iloc[:, :1],
+        lambda f: f.bse_fe,
         lambda f: f.anova(),
         lambda f: f.r2(),
         lambda f: f.effects("g").table.iloc[:, :4],

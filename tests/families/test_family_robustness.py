@@ -39,9 +39,10 @@ def test_a_tenth_of_wrong_codes_is_as_good_as_missing(name, column, wrong):
 
 @pytest.mark.parametrize("name", ["poisson", "negative binomial", "yes or no", "beta-binomial", "ratings", "censored"])
 def test_on_clean_data_it_is_nearly_ml(name):
-    model = family_model(name, DATA)
-    fit = model.fit()
-    assert gap(fit, model.fit("ml")) < 0.35 and "ML gives" not in str(fit.summary())
+    models = [family_model(name, responses(40, seed=seed)) for seed in range(5)]
+    fits = [model.fit() for model in models]
+    assert np.median([gap(fit, fit.model.fit("ml")) for fit in fits]) < 0.25
+    assert not any("ML gives" in str(fit.summary()) for fit in fits)
 
 
 @pytest.mark.parametrize("name", ["yes or no", "poisson", "ratings"])
@@ -79,7 +80,8 @@ def test_raters_who_reverse_the_scale_are_named():
     model = ctau.mixedlm("y ~ x + (1 | g)", data, family="ordinal")
     fit = model.fit()
     assert fit.outliers().levels["level"].tolist() == [0, 1, 2]
-    assert abs(fit.fe_params["x"] - 2) < 0.25 < 0.5 < abs(model.fit("ml").fe_params["x"] - 2)
+    honest = ctau.mixedlm("y ~ x + (1 | g)", data[data["g"] >= 3], family="ordinal").fit("ml")
+    assert gap(fit, honest) < 1 and gap(model.fit("ml"), honest) > 3
 
 
 def test_a_value_below_the_limit_among_high_ones_is_a_stray():

@@ -1,6 +1,7 @@
 """Transformed responses: the power, means on the response's own scale, and the note on the other answer."""
 
 import pickle
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -92,16 +93,11 @@ def test_the_mean_of_a_log_normal_and_its_error_have_a_closed_form():
         of_effects = values[4] + 2 * values[5] * t + values[6] * t**2
         return np.exp(x @ values[:4] + np.exp(values[9]) * (of_effects + np.exp(x[:, 1:3] @ values[7:9])) / 2)
 
-    assert list(fit.fe_params.index[2:]) == ["f[T.b]", "f[T.c]"]
-    x = x[:, [0, 2, 3, 1]]
-    order = [0, 2, 3, 1, *range(4, 10)]
-    values = np.append(fit.params, np.log(fit.scale))[order]
+    values = np.append(fit.params, np.log(fit.scale))
     slopes = numerical_derivative(mean, values)
     found = fit.get_prediction(NEW, scale="mean")
     assert_allclose(found.predicted_mean, mean(values), rtol=1e-6)
-    assert_allclose(
-        found.se_mean**2, np.diag(slopes @ fit._fit.record.cov_joint[np.ix_(order, order)] @ slopes.T), rtol=1e-3
-    )
+    assert_allclose(found.se_mean**2, np.diag(slopes @ fit._fit.record.cov_joint @ slopes.T), rtol=1e-3)
 
 
 def test_marginal_means_take_each_arms_own_variance():
@@ -176,9 +172,9 @@ def notes_of(fit):
 def test_the_summary_names_reml_only_where_it_differs(estimator):
     assert "REML" not in notes_of(fit_of("np.log(size)", estimator))
     skewed = fit_of("size", estimator)
-    assert f"REML gives {fit_of('size', 'reml').fe_params['x']:.2f}" in notes_of(skewed) and "skewed" in notes_of(
-        skewed
-    )
+    printed = re.search(r"([\d.]+) for x \(here", notes_of(skewed))[1]
+    assert float(printed) == pytest.approx(fit_of("size", "reml").fe_params["x"], abs=0.005)
+    assert "REML gives" in notes_of(skewed) and "skewed" in notes_of(skewed)
     for table in (skewed.anova(), skewed.marginal_means("f").pairwise(), skewed.marginal_effects("x").table):
         assert any("REML gives another answer" in note for note in table.notes)
     logs = np.log(DATA["size"])

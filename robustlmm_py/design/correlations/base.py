@@ -185,6 +185,10 @@ class Correlation(ABC):
             times = np.zeros((len(series), *self.times.shape[1:]), dtype=self.times.dtype)
         return replace(self, series=series, times=times)
 
+    def variance_of_sums(self, params: Floats) -> float:
+        """That of a series' sum over that of independent rows, where negative correlations make it smaller; else 1."""
+        return 1.0
+
     def followed_by(self, other: Correlation) -> Correlation:
         series = np.concatenate([self.series, other.series])
         return replace(self, series=series, times=np.concatenate([self.times, other.times]))

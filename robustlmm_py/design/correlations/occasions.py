@@ -38,6 +38,10 @@ class OverOccasions(Correlation):
     def matrix_derivatives(self, params: Floats) -> Floats:
         """(J, p, p)"""
 
+    def variance_of_sums(self, params: Floats) -> float:
+        matrix = self.matrix(params)
+        return min(float(matrix.sum() / matrix.trace()), 1.0)
+
     @classmethod
     def count_params(cls, n_occasions: int) -> int:
         """J, known before anything of that size is built."""

@@ -1,9 +1,10 @@
-"""The two findings that every summary of a robust fit carries."""
+"""The findings that every summary of a robust fit carries."""
 
 from __future__ import annotations
 
 from ...results.fit import Fit
 from ...results.other_answer import other_answer
+from ...results.second_solution import second_solution
 from ..outliers import Outliers
 
 # More flagged rows than this are more often the model's fault than the data's.
@@ -11,9 +12,11 @@ _MANY_FLAGGED = 0.1
 
 
 def summary_notes(fit: Fit, outliers: Outliers) -> list[str]:
-    """For a robust fit: the usual answer where it differs, and whether very many rows are flagged."""
+    """For a robust fit: the usual answer where it differs, a second solution, and whether very many rows are flagged."""
     other = other_answer(fit)
     notes = [] if other is None else [other.full]
+    if second := second_solution(fit):
+        notes.append(second)
     share = len(outliers.cells) / len(fit.problem.y)
     if fit.method.reweights:
         share = max(share, (fit.record.weights < 0.5).mean())

@@ -36,6 +36,8 @@ class Tuning:
     largest_loss: float = 0.8
     # A long step that undoes this share of the last one is halved, since the two would swing for ever.
     swing: float = 0.7
+    # Far rows that would leave the others less of the information on a coefficient would dictate it, and stay out.
+    least_information: float = 0.1
 
     # The rest are for families, which have no composite fit to start from.
     # The first fit leaves out the rows whose rough linear predictor is so many deviations from a robust regression.

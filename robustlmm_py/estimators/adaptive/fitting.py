@@ -17,13 +17,13 @@ from ...solver.space import Space
 from ..base import Estimate, Options, Solution, Start, Tick
 from ..start.first_screen import first_screen
 from ..start.leverage import bend_the_fit, far_rows, lost_far_rows
-from ..start.screening import worst_cells
+from ..start.screening import screen, worst_cells
 from .acceleration import Stepper
 from .evidence import AdaptiveEvidence
 from .leverage import returning_rows, with_rows_back
 from .noise import noise_of
 from .start import by_majority, first_state
-from .state import State, WeightedModel, with_group_shifts
+from .state import State, WeightedModel, factors_of, with_group_shifts
 from .steps import VarianceStep, VarianceStepper
 from .update import Update
 from .variances import VarianceEquations
@@ -40,6 +40,8 @@ _DAMPING = 0.8
 _WEIGHTS_SHARE = 0.02
 # After so many passes a cell of a correlated series may return but not leave, which ends any cycle.
 _PASSES_WITH_DROPS = 12
+# The search for a second solution starts without the cells beyond so many standard deviations.
+_DOUBTFUL = 2.0
 
 
 def fit_adaptive(design: Design, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
@@ -75,6 +77,19 @@ def refit_adaptive(found: Estimate, y: Floats, options: Options) -> Estimate:
     state = replace(state, eta=state.eta * distance / evidence.point.distance)
     solution = iterate(shifted, found.space, state, evidence.usable, options, silent)
     return replace(found, design=design, solution=solution)
+
+
+def solutions_from_other_starts(found: Design, gamma: Floats, weights: Floats, options: Options) -> list[Solution]:
+    """For a fit's standardised residuals: the solutions reached by believing every cell, and by doubting many."""
+    design = with_group_shifts(found)
+    space = Space(found, options.min_ratio)
+    usable = (weights > 0.5) | ~far_rows(found)
+    ones = tuple(np.ones(factor.count) for factor in factors_of(design))
+    believing = State(usable * 1.0, ones, tuple(0 * one for one in ones), 1.0, gamma, 1.0)
+    doubted = screen(found, found.y, weights > 0.5, gamma, _DOUBTFUL)
+    doubting = replace(believing, cells=doubted * 1.0, eta=0.5)
+    starts = [state for state in (believing, doubting) if (state.cells != (weights > 0.5)).any()]
+    return [iterate(design, space, state, usable, options, silent) for state in starts]
 
 
 def iterate(design: Design, space: Space, state: State, usable: Bools, options: Options, tick: Tick) -> Solution:

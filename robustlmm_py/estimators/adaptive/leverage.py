@@ -15,12 +15,11 @@ from ...design.core import Design
 from ...gaussian import Gaussian
 from ..likelihood import Deviance
 from ..reweighted.taking_back import Predictions, may_take_back
+from .constants import TUNING
 from .state import State
 
 # Of the whole test, as for the start's.
 _ALPHA = 0.001
-# Rows that would leave the others less of the information on a coefficient would dictate it, and get no second test.
-_LEAST_SHARE = 0.1
 # Rows times forms, beyond which the test would take too much memory.
 _ENTRIES = 2_000_000
 
@@ -37,7 +36,7 @@ def returning_rows(point: Deviance, usable: Bools) -> Bools:
         return back
     predictions = Predictions(point)
     agreeing = predictions.agreeing(rows)
-    if 2 * len(agreeing) <= len(rows) or _least_share_of_others(point, agreeing) < _LEAST_SHARE:
+    if 2 * len(agreeing) <= len(rows) or _least_share_of_others(point, agreeing) < TUNING.least_information:
         return back
     directions, sizes, _ = np.linalg.svd(design.x[agreeing], full_matrices=False)
     directions = directions[:, sizes > 1e-6 * sizes[0]]

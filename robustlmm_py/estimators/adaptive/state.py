@@ -138,7 +138,9 @@ class WeightedModel:
         for factor, log_precisions in zip(self.factors, state.log_precisions, strict=True):
             self._precisions *= np.exp(log_precisions).take(factor.codes)
         self.odds = [1 / np.maximum(levels, TUNING.least_level) - 1 for levels in state.levels]
-        self.extra = [factor.freeing_covariances(state.gamma) for factor in self.factors]
+        correlation = design.structure.residual.correlation
+        of_sums = correlation.variance_of_sums(state.gamma[design.structure.correlation_span]) if correlation else 1.0
+        self.extra = [factor.freeing_covariances(state.gamma, 1 / of_sums) for factor in self.factors]
         self.weighting = weighting_of(self._precisions, self.factors, self.odds, self.extra)
         self.sigma = Gaussian(design, self.keep, self.weighting).at(state.gamma)
 

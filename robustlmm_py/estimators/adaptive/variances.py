@@ -5,14 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arrays import Floats
-from ..._caching import cached_property
-from ...gaussian import Sigma
-from ...solver.newton import Derivatives
 from ..likelihood import Deviance, Likelihood
 from .update import Update
 
-# However many strays a step admits, eta rests on at least this share of the residual degrees of freedom.
-_LEAST_DOF_SHARE = 0.3
+# Of the residuals, however many strays a step admits. It keeps eta positive.
+_LEAST_DOF = 0.5
 # Of a finite difference, as a share of each level's variance.
 _STEP = 1e-4
 
@@ -43,8 +40,7 @@ class VarianceEquations:
             allowance += _allowance_for_levels(update, number)
         self.of_gamma = of_gamma + allowance[:-1]
         self.distance = update.distance
-        least = max(_LEAST_DOF_SHARE * float(cells @ update.cell_predictions.dof), 0.5)
-        self.dof = max(float(of_eta + allowance[-1]) + self.distance, least)
+        self.dof = max(float(of_eta + allowance[-1]) + self.distance, _LEAST_DOF)
         self.eta = model.state.eta * self.distance / self.dof
 
     def _of_reml(self) -> Floats:
@@ -63,8 +59,7 @@ class VarianceEquations:
         sigma = update.model.sigma
         tilt = self.of_gamma - self._of_reml()
         likelihood = Likelihood(sigma.gaussian, update.model.has_full_rank, tilt=tilt, given_dof=self.dof)
-        shortfall = max(verdict.trimming.shortfall for verdict in (update.cells, *update.levels.values()))
-        return _Stiffened(likelihood, update.beta, sigma, shortfall)
+        return Deviance(likelihood, update.beta, sigma)
 
 
 def _allowance_for_cells(update: Update) -> Floats:
@@ -112,21 +107,3 @@ def _allowance_for_levels(update: Update, number: int) -> Floats:
         out[:-1] = (model.with_higher_odds(number, _STEP * weighted_variance).traces - model.sigma.traces) / _STEP
         out[factor.params] = 0
     return shortfall * out
-
-
-class _Stiffened(Deviance):
-    """Squares that fall short also make the observed Hessian too flat, and Newton's steps would swing."""
-
-    def __init__(self, likelihood: Likelihood, beta: Floats, sigma: Sigma, shortfall: float) -> None:
-        super().__init__(likelihood, beta, sigma)
-        self._shortfall = shortfall
-
-    def derivatives(self) -> Derivatives:
-        return self._derivatives
-
-    @cached_property
-    def _derivatives(self) -> Derivatives:
-        derivatives = super().derivatives()
-        k = len(self.beta)
-        derivatives.hessian[k:, k:] += 2 * self._shortfall * derivatives.metric[k:, k:]
-        return derivatives

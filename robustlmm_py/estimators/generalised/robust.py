@@ -27,6 +27,10 @@ _ROUGH_MODES = 1e-5
 _ROUGH = 1.0
 # Passes are combined once the weights move by less than this, as a root mean square.
 _NEARLY_LINEAR = 0.02
+# On the linear predictors, of all rows together. One yes or no can hold 0.25.
+_NO_INFORMATION = 0.01
+# With a smaller share of X'X in some direction, the other rows say nothing of it.
+_UNSEEN = 1e-11
 
 
 def fit_weights(
@@ -51,7 +55,11 @@ def fit_weights(
 
 
 def _is_bent(without: Judgement, widened: Laplace, far: Bools) -> bool:
-    """Whether beta has left the confidence region that the other rows give it."""
+    """Whether the far rows would dictate a coefficient, or take beta out of the region that the other rows give it."""
+    x = widened.likelihood.design.x
+    shares = np.linalg.eigvals(np.linalg.solve(x.T @ x, x[~far].T @ x[~far])).real
+    if _UNSEEN < shares.min() < TUNING.least_information:
+        return True
     shift = (widened.beta - without.point.beta)[: widened.k]
     df = min(int(far.sum()), widened.k)
     return bool(shift @ without.cavities.regression.precision @ shift > chdtri(df, TUNING.far_alpha))
@@ -88,7 +96,8 @@ def _iterate(
         change = np.concatenate(judgement.weights.parts()) - old
         residual = change * importance
         size = float(np.linalg.norm(residual))
-        if max(step, size) < settled:
+        # Under complete separation every row is fitted exactly, and the steps would never end.
+        if max(step, size) < settled or np.abs(point.mode.precisions).sum() < _NO_INFORMATION:
             return judgement, Convergence(True, iteration, step / point.likelihood.size**0.5, "converged")
         # Two cells that disagree would leave and return together for ever, if they moved all the way.
         is_swinging = residual @ last < -TUNING.swing * (last @ last)
