@@ -49,6 +49,7 @@ def rules():
             variances, "_allowance_for_cells", lambda u: np.zeros(len(u.model.state.gamma) + 1)
         ),
         "allowance for levels": patch(variances, "_allowance_for_levels", lambda *_: 0.0),
+        "stiffened steps": patch(variances, "_Stiffened", lambda *given: variances.Deviance(*given[:3])),
         "damping": patch(fitting, "_DAMPING", 1.0),
         "halved swings": tuned(swing=np.inf),
         "cluster of strays": patch(cluster.Cluster, "among", lambda *_: cluster.Cluster()),

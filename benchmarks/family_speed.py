@@ -1,4 +1,4 @@
-"""Times of families beside glmer, glmmTMB and clmm, and of repeated fits beside a loop of lmerTest. R must be installed.
+"""Times of families beside glmer, glmmTMB and clmm, and of repeated fits beside a loop of lmerTest. It needs R.
 
 Run it on an idle machine. Every time is the least of a few, and leaves out starting the interpreter and reading files.
 """

@@ -1,7 +1,8 @@
-"""Reaction times of 39 people, some far steadier than others."""
+"""Reaction times of 39 people: skewed, and far steadier in some than in others."""
 
 from robustlmm_py import ctau, datasets
 
-fit = ctau.mixedlm("rt ~ task*stimulus + (stimulus | id)", datasets.load("lexical")).fit("adaptive")
+data = datasets.load("lexical").eval("ms = 1000 * rt")
+fit = ctau.mixedlm("ms ~ task*stimulus + (stimulus | id)", data, boxcox="auto").fit("adaptive")
 print(fit.summary())
-print(fit.sensitivity())
+print(fit.marginal_effects("stimulus", by="task"))

@@ -113,7 +113,7 @@ def random_part(data, bars, given, values):
         elif name == "kin Var":
             first = outer or [re.search(r"\| (\w+)", bars)[1]]
             total += value * same(data, *first) * KIN[np.ix_(t, t)]
-        elif ":" in factor and not name.startswith("scale"):
+        elif re.fullmatch(r"\w+:\w+ Var", name):
             total += value * same(data, *factor.split(":"))
         elif factor in data:
             total += value * same(data, *outer, factor, *["g"] * (factor == "k" and bool(bars)))

@@ -28,9 +28,11 @@ f.marginal_means("V", scale="response").table; f.marginal_means("N", "V", scale=
 f.marginal_means(["N", "V"]).interaction(); f.t_test("Intercept = 4").pvalue; f.wald_test_terms().table
 f.f_test("Intercept = 4").fvalue; f.t_test_pairwise("V").result_frame; f.outliers(0.9).cells; f.outliers(level=0.9).rows
 f.outliers().summary(); f.outliers().levels; f.outliers(0.9).couples; f.influence().cooks; f.influence("B").change
-f.check().table.loc[["agreement", "spread"], ["flagged"]]; f.sensitivity().table.columns.tolist(); f.sensitivity().explained
+f.check().table.loc[["agreement", "spread"], ["flagged"]]; f.sensitivity().table.columns.tolist()
+f.sensitivity().explained
 f.summary().to_frame(); len(f.summary().tables); f.summary().to_latex("tab:fit")[:13]; f.summary().to_html()[:5]
-f.bootstrap(3).summary().shape; ctau.compare([f, f]).to_frame(); ctau.compare({"a": f}, "pvalue").tables[-1].index.tolist()
+f.bootstrap(3).summary().shape; ctau.compare([f, f]).to_frame()
+ctau.compare({"a": f}, "pvalue").tables[-1].index.tolist()
 f.model.design_matrix(NEW); f.model.exog_names; f.model.endog[:3]; f.model.data.frame.shape; repr(f)
 simulation.from_fit(f).draw(seed=1).data["response"][:3]; simulation.growth(5).draw(seed=2).data["y"][:3]
 ctau.fit_many("~ N + (1 | B)", data, ["Y"], estimator=f.estimator).table; f.model.fit().estimator

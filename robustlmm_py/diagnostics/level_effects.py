@@ -45,7 +45,7 @@ class LevelEffects(ShownAsTable):
     ----------
     table : ResultTable
         By level, and by `effect` if there are several: `estimate`, `std_err`, `lower` and `upper` on the scale of the
-        linear predictor; `rank`, from 1 for the lowest, with `rank_lower` and `rank_upper`; and whether it is a `stray`.
+        linear predictor; `rank`, from 1 for the lowest, with `rank_lower` and `rank_upper`; and `stray`.
     """
 
     def __init__(self, fit: Fit, effects: Effects, factor: str | None, alpha: float) -> None:
@@ -155,13 +155,13 @@ def _predicted(fit: Fit, effects: Effects, terms: list[int], codes: Floats, is_s
     gaussian = Gaussian(design, keep, weighting)
     sigma = gaussian.at(gamma)
     places = design.structure.places_of(terms)
-    own = design.structure.places_of(factor.grouping.terms)
+    is_of_factor = design.structure.places_of(factor.grouping.terms)
     estimates = sigma.effects(design.y)[factor.first_rows][:, places]
     regression = Regression(sigma)
     information, totals = regression.at_levels(factor.grouping.terms, factor.first_rows)
     information = information - totals[:, :, :-1] @ regression.covariance @ transposed(totals[:, :, :-1])
     g = np.tensordot(gamma[factor.params], factor.basis, 1) + odds[number][:, None, None] * block_diag(*extra[number])
-    covariance = (g - g @ information @ g)[:, places[own]][:, :, places[own]]
+    covariance = (g - g @ information @ g)[:, places[is_of_factor]][:, :, places[is_of_factor]]
     space = Space(design)
     for direction in semidefinite_root(inverse_information(expected_information(sigma))[:-1, :-1]).T:
         step = _STEP / max(np.abs(direction).max(), 1)

@@ -66,7 +66,8 @@ def _table(grid: Grid) -> str:
     widths = [width * min(sum(widths), _PAGE_WIDTH) // sum(widths) for width in widths]
     top, bottom = (f'<w:{edge} w:val="single" w:sz="6" w:space="0" w:color="000000"/>' for edge in ("top", "bottom"))
     parts = [
-        f'<w:tbl><w:tblPr><w:tblW w:w="{sum(widths)}" w:type="dxa"/><w:tblBorders>{top}{bottom}</w:tblBorders></w:tblPr>'
+        f'<w:tbl><w:tblPr><w:tblW w:w="{sum(widths)}" w:type="dxa"/>'
+        f"<w:tblBorders>{top}{bottom}</w:tblBorders></w:tblPr>"
     ]
     parts += ["<w:tblGrid>", *(f'<w:gridCol w:w="{width}"/>' for width in widths), "</w:tblGrid>"]
     for number, row in enumerate(grid.cells):
@@ -75,7 +76,8 @@ def _table(grid: Grid) -> str:
         parts.append("<w:tr>")
         for cell, side, width in zip(row, grid.align, widths, strict=True):
             parts.append(
-                f'<w:tc><w:tcPr><w:tcW w:w="{width}" w:type="dxa"/>{rule}</w:tcPr>{_paragraph(cell, side, is_header)}</w:tc>'
+                f'<w:tc><w:tcPr><w:tcW w:w="{width}" w:type="dxa"/>{rule}</w:tcPr>'
+                f"{_paragraph(cell, side, is_header)}</w:tc>"
             )
         parts.append("</w:tr>")
     return "".join([*parts, "</w:tbl>"])

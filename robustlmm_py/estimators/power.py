@@ -64,7 +64,7 @@ def estimate_power(
     def probe(power: float, earlier: list[_Probe]) -> _Probe:
         tick("power")
         nearest = min(earlier, key=lambda other: abs(other.power - power), default=None)
-        found = _refit(design_at(power), nearest and nearest.found, options)
+        found = _refit(design_at(power), nearest.found if nearest else None, options)
         return _Probe(power, found, _score(found, BoxCox(median=median, power=power), measured, is_likelihood))
 
     probes = [probe(_FIRST_POWERS[0], [])]

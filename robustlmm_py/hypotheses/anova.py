@@ -39,7 +39,9 @@ def anova(fit: Fit, kind: object) -> ResultTable:
                 "Centre it to test elsewhere."
             )
         if problem.design.aliases.size:
-            notes.append("With empty cells or collinear columns, each term is tested on what can be estimated of it.")
+            notes.append(
+                "With empty combinations or collinear columns, each term is tested on what can be estimated of it."
+            )
     return ResultTable.of(
         table, f"Type {'III' if third else 'II'} tests of {problem.names.response}", notes + untested + brief_notes(fit)
     )

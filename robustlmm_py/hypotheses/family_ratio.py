@@ -36,7 +36,7 @@ def shared_points(*fits: Fit) -> int | None:
 
 
 def is_wider_family(smaller: Fit, larger: Fit) -> bool:
-    """Whether the larger has a parameter that is on its boundary in the smaller. Families that do not nest are refused."""
+    """Whether the smaller holds a parameter of the larger on its boundary. Families that do not nest are refused."""
     one, other = (fit.problem.observation for fit in (smaller, larger))
     names = [model.counts.name if isinstance(model, ZeroInflated) else model.name for model in (one, other)]
     is_nested = names[1] in (names[0], getattr(one, "wider", "")) and getattr(one, "link", "") == getattr(

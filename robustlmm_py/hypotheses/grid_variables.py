@@ -91,7 +91,7 @@ class GridVariables:
         for code, (_, coding) in problem.names.factors.items():
             factor = self.factors[code]
             if factor.columns == [name] and isinstance(factor.fitted, Levels):
-                is_reference = ~coding.any(axis=1)[factor.fitted.codes]
+                is_reference = ~coding[factor.fitted.codes].any(axis=1)
                 return int(codes[is_reference.argmax()]) if is_reference.any() else 0
         return 0
 

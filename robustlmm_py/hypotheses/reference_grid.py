@@ -166,10 +166,10 @@ class ReferenceGrid:
         for inner, outer, parents in self._nests:
             if inner not in moving:
                 continue
-            own = parents[places[inner]]
-            nested *= own == places[outer] if outer in moving else own >= 0
+            parent = parents[places[inner]]
+            nested *= parent == places[outer] if outer in moving else parent >= 0
             if inner in averaged and not self._proportional:
-                nested /= np.bincount(parents + 1)[own + 1]
+                nested /= np.bincount(parents + 1)[parent + 1]
         nested = nested.reshape(self._count, -1)
         totals = nested.sum(axis=1, keepdims=True)
         return np.where(totals > 0, nested / np.maximum(totals, 1e-300), weights)

@@ -156,7 +156,7 @@ class CostedKenwardRoger(KenwardRogerF):
 
 
 def between_anova_and_hotelling(q: int, a1: float, a2: float) -> tuple[float, float]:
-    """m = nu - t (q - 1) and lambda = m / nu, where nu = 2 q (q + 2) / (A1 + 2 A2), and t = (nu A2 - 2 q) / (q (q - 1)).
+    """m = nu - t (q - 1) and lambda = m / nu, where nu = 2 q (q + 2) / (A1 + 2 A2), t = (nu A2 - 2 q) / (q (q - 1)).
 
     A covariance that is known up to one mean square on nu df gives t = 0, and a Wishart on nu df gives t = 1.
     """

@@ -224,7 +224,7 @@ class RemlBatch:
 
 
 def _class_moments(group: Floats, z: Floats, x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
-    """The (C, q, q) distinct Z'Z; their counts; and (R, C, q, q, k + 1, k + 1) the sums of T[p, a] T[q, b], T = Z'[X y]."""
+    """(C, q, q) distinct Z'Z; their counts; (R, C, q, q, k + 1, k + 1) sums of T[p, a] T[q, b], T = Z'[X y]."""
     count = int(group[-1]) + 1
     width = z.shape[1]
     products = totals_by(group, count, (z[:, :, None] * z[:, None]).reshape(len(z), -1))

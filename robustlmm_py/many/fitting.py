@@ -86,7 +86,7 @@ def fit_many(
     options = check_options(estimator, cov_type=cov_type, points=points)
     table = Table.of(data)
     namespace = caller_namespace(model_arguments.pop("eval_env", 0))
-    has_many_weights = np.shape(model_arguments.get("weights"))[1:] not in ((), (1,)) or isinstance(
+    has_many_weights = np.shape(model_arguments.get("weights", 1))[1:] not in ((), (1,)) or isinstance(
         model_arguments.get("weights"), pd.DataFrame
     )
     weights = model_arguments.pop("weights") if has_many_weights else None

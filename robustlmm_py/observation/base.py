@@ -99,7 +99,7 @@ class Family(Observation, ABC):
 
     is_linear = False
     has_scale = False
-    by_row = ("log_precisions",)
+    by_row: ClassVar[tuple[str, ...]] = ("log_precisions",)
     links: ClassVar[tuple[str, ...]] = ()  # the first is the default
     reads: ClassVar[str] = "counts"  # which reader of `reading.responses` makes its response
     first_shape: ClassVar[tuple[float, ...]] = ()
@@ -196,7 +196,7 @@ def _difference(above: Family, below: Family, y: Floats, linear: Floats) -> tupl
     return value / (2 * STEP), (high.first - low.first) / (2 * STEP), (high.second - low.second) / (2 * STEP)
 
 
-def log_rising(size: Floats | float, count: Floats) -> Floats:
+def log_rising(size: Floats | float, count: Floats | float) -> Floats:
     """log Gamma(size + count) - log Gamma(size) - count log(size), which tends to zero as the size grows."""
     direct = gammaln(size + count) - gammaln(size) - count * np.log(size)
     if np.max(size) < _STIRLING:

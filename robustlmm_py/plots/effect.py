@@ -77,7 +77,7 @@ def _draw_data(ax: Axes, x: Floats, y: Floats, sides: Floats, colours: Floats) -
                 s=26,
                 marker=marker,
                 facecolors="none",
-                edgecolors=colours[rows],
+                edgecolors=colours[rows].tolist(),
                 label="censored",
             )
             ax.set_title("Hollow triangles are censored", loc="right", fontsize="small")

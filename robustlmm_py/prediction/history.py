@@ -12,6 +12,7 @@ from ..exceptions import DataError, OptionError
 from ..gaussian import Gaussian, Sigma, Weighting
 from ..observation import Censored, Family
 from ..reading.containers import Table
+from ..reading.needs import Need
 from ..reading.new_responses import new_responses
 from ..reading.new_rows import Extras, NewRows, new_rows, table_of
 from ..results.fit import Fit
@@ -37,10 +38,10 @@ def family_on(fit: Fit, model: Family, rows: NewRows) -> Family:
 def from_history(
     fit: Fit, effects: Effects, exog: Unchecked, history: Unchecked, extras: Extras, is_forecast: bool
 ) -> tuple[Prediction, NewRows]:
-    """The history and the new rows are read as one table, so that a level that is new to the fit is the same in both."""
+    """The history and the new rows are read as one table, so that a level new to the fit is the same in both."""
     if not all(given is None or isinstance(given, str) for given in vars(extras).values()):
         raise OptionError("With history, groups, time, weights and offset must be columns of both tables.")
-    need = "effects" if fit.problem.structure.residual.correlation is None else "forecast"
+    need: Need = "effects" if fit.problem.structure.residual.correlation is None else "forecast"
     earlier = table_of(history)
     later = table_of(exog)
     try:

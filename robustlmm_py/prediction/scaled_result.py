@@ -65,8 +65,8 @@ class ScaledPrediction(Prediction):
 
     def _limits(self, obs: bool, alpha: float) -> Floats:
         if not obs:
-            limits = [self._mean_limits(label, alpha) for label in self._parts]
-            return limits[0] if None in self._parts else np.stack(limits, axis=1)
+            by_part = [self._mean_limits(label, alpha) for label in self._parts]
+            return by_part[0] if None in self._parts else np.stack(by_part, axis=1)
         if isinstance(self._observation, Family) and not self._observation.has_scale:
             return self._spread(self._discrete_limits(self._observation, alpha))
         limits = np.sort(self._observation.typical(self._link.conf_int(True, alpha)), axis=1)

@@ -63,10 +63,10 @@ class Scaled:
         def shifted(shifts: Floats) -> Floats:
             return np.array([part.shifted(shift).mean() for part, shift in zip(parts, shifts, strict=True)])
 
-        means = (
+        values, gradient, speed = (
             np.array([getattr(part, name).mean(axis=0) for part in parts]) for name in ("values", "gradient", "speed")
         )
-        return cls(*means, shifted, True)  # type: ignore[call-arg]
+        return cls(values, gradient, speed, shifted, True)
 
     def limits(self, reach: Floats) -> Floats:
         """(m, 2) the values plus and minus `reach`, bent so that they stay in range."""
@@ -114,8 +114,8 @@ class Scale:
         residuals = _binned(residuals[_belonging(fit)[fit.design.order]], _MOST_RESIDUALS)
         return residuals, np.full(len(residuals), 1 / len(residuals)), np.ones(1), cap
 
-    def _values(self, observation: Observation, linear: Floats, variances: Floats | None, own: bool) -> Floats:
-        """`variances` holds those of the effects and of the noise, which is the row's `own` or a typical level's."""
+    def _values(self, observation: Observation, linear: Floats, variances: Floats | None, by_row: bool) -> Floats:
+        """`variances` holds those of the effects and of the noise, which is given `by_row`, or a typical level's."""
         if self.is_link:
             return linear
         if variances is None:
@@ -123,7 +123,7 @@ class Scale:
             # Under a negative power, a linear predictor may stand for no finite value.
             return np.where(np.isinf(typical), np.nan, typical) if self.category is None else typical[:, self.category]
         nodes, weights, spreads, cap = self._standard_law
-        spreads = np.ones(1) if own or not observation.has_scale else spreads
+        spreads = np.ones(1) if by_row or not observation.has_scale else spreads
         total = np.zeros(len(linear))
         for spread in spreads:
             deviation = np.sqrt(np.maximum(variances[0] + spread * variances[1], 0))

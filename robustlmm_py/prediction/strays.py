@@ -31,7 +31,7 @@ class Strays:
         return float(self.below[-1])
 
     def share_below(self, error: Floats | float) -> Floats:
-        return np.interp(error, self.errors, self.below, left=0)
+        return np.asarray(np.interp(error, self.errors, self.below, left=0))
 
     def quantile(self, level: float, df: Floats) -> Floats:
         """For each df, the x with (1 - share) T(x) + share_below(x) = level. By bisection in arcsinh(x)."""
@@ -54,12 +54,12 @@ def spread_widening(df: Floats | float) -> Floats:
 
 def _left_out(fit: Fit, errors: Floats) -> Floats:
     """As a new row's would be: with its levels' spreads estimated without it, and widened for their uncertainty."""
-    own = fit.record.weights * errors**2
+    own_squares = fit.record.weights * errors**2
     for name, noise in fit.record.factor_noise.items():
         if np.isfinite(noise.kappa):
             codes = fit.problem.all_groupings[name][0]
             df = (noise.kappa + noise.dof)[codes]
-            others = np.maximum(df - own, np.minimum(noise.kappa * noise.precisions[codes], df))
+            others = np.maximum(df - own_squares, np.minimum(noise.kappa * noise.precisions[codes], df))
             errors = (
                 errors * np.sqrt((df - fit.record.weights) / others) / spread_widening(noise.kappa + noise.dof)[codes]
             )

@@ -48,7 +48,10 @@ def grouping_of_bars(bars: list[Bar], formulas: Formulas, given: Arguments, tabl
         series = tuple(name for name in innermost if name not in first) if nested and given.time is not None else ()
         return Grouped(bars, first, not nested, series)
     if not is_named and given.coordinates is not None and (not nested or _is_scattered(innermost, given, table)):
-        remark = "All rows are taken to lie in one field, across which the random terms are scattered. If they do not, name the fields with groups=."
+        remark = (
+            "All rows are taken to lie in one field, across which the random terms are scattered. "
+            "If they do not, name the fields with groups=."
+        )
         return Grouped(bars, bars[0].grouping, True, (), (remark,))
     if is_named:
         innermost = tuple(named)

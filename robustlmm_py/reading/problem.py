@@ -78,7 +78,7 @@ class Problem:
 
     @property
     def is_blank(self) -> Bools:
-        """(k,) the coefficients that are not shown: those dropped, and those that an empty cell leaves no meaning."""
+        """(k,) the coefficients that are not shown: those dropped, and those of an empty combination."""
         design = self.design
         blank = design.is_dropped
         for alias in design.aliases.T:

@@ -291,7 +291,8 @@ class ResponseReader:
         remedy = "Set a code for a missing value to NaN. For a change, model the later value; or leave boxcox out."
         refuse_rows(y < 0, index, y, fault, remedy)
         remedy = (
-            f"If a zero means 'too small to measure', give that bound, as in limits=({y[y > 0].min(initial=1e300):.3g}, "
+            f"If a zero means 'too small to measure', give that bound, as in "
+            f"limits=({y[y > 0].min(initial=1e300):.3g}, "
             "None). For counts use family='negative-binomial'."
         )
         refuse_rows(y == 0, index, y, fault, remedy)
@@ -321,8 +322,10 @@ class ResponseReader:
             low = np.where(sides < 0, raw, -np.inf)
             high = np.where(sides > 0, raw, np.inf)
         if not transformation.is_increasing:
-            return Censored(transformation, sides=-sides, **limits_under(transformation, high, low))
-        return Censored(transformation, sides=sides, **limits_under(transformation, low, high))
+            sides = -sides
+            low, high = high, low
+        limits = limits_under(transformation, low, high)
+        return Censored(transformation, sides=sides, **limits)  # type: ignore[arg-type]
 
 
 def limits_under(transformation: Transformation, low: Floats, high: Floats) -> dict[str, Floats]:

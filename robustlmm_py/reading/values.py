@@ -152,7 +152,7 @@ def _without_rounding_twins(codes: Ints, labels: pd.Index) -> tuple[Ints, pd.Ind
         return codes.astype(np.int64, copy=False), labels
     merged = np.append(0, np.cumsum(~is_twin))
     lengths = [len(repr(value)) for value in values.tolist()]
-    shortest = np.lexsort((lengths, merged))[np.flatnonzero(np.append(True, ~is_twin))]
+    shortest = np.lexsort(np.array([lengths, merged]))[np.flatnonzero(np.append(True, ~is_twin))]
     return np.where(codes < 0, -1, merged[codes]), labels[shortest]
 
 

@@ -27,7 +27,7 @@ def has_icc(fit: Fit) -> bool:
 
 
 def relative_noise(fit: Fit) -> float:
-    """The residual variance over `scale`. Under a family, that on the scale of the link, for a row of the mean count."""
+    """The residual variance over `scale`. Under a family, that on the link's scale, for a row of the mean count."""
     if fit.observation.has_scale:
         return 1.0
     structure = fit.design.structure

@@ -113,7 +113,8 @@ def _on_the_variances(fit: Fit) -> Iterator[Note]:
     lacking = np.isnan(np.diag(record.cov_variances))[:count] & ~record.held & ~record.blind[len(record.beta) :]
     if lacking.any() and not record.noiseless and fit.options.estimator != "smdm":
         yield Note(
-            f"{listing(compress(fit.problem.names.gamma, lacking))} has no standard error, because the objective is flat "
+            f"{listing(compress(fit.problem.names.gamma, lacking))} has no standard error, "
+            "because the objective is flat "
             "or not convex in it, as it is next to a boundary. bootstrap() gives an interval."
         )
 
@@ -193,7 +194,7 @@ def _dropped_columns(fit: Fit) -> str:
             empty.append(column)
     causes = []
     if empty:
-        causes.append(f"{listing(empty, 12)} (zero in every row, as for an empty cell)")
+        causes.append(f"{listing(empty, 12)} (zero in every row, as for an empty combination)")
     if len(collinear) > 3:
         causes.append(f"{listing(collinear, 12)} (collinear with earlier columns)")
     else:
@@ -203,7 +204,7 @@ def _dropped_columns(fit: Fit) -> str:
         "model without them. Means, tests and predictions that cannot be estimated are NaN."
     )
     if (fit.is_blank & ~fit.design.is_dropped).any():
-        text += " So is each coefficient that compares with an empty cell; marginal_means() gives what is left."
+        text += " So is each coefficient that compares with an empty combination; marginal_means() gives what is left."
     if fit.problem.rare_levels:
         text += f" Note that {listing(fit.problem.rare_levels)} occurs in at most two groups: is it a typing error?"
     return text

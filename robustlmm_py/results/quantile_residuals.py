@@ -28,9 +28,9 @@ class Tails:
 
     def _scores(self, share: Floats) -> Floats:
         """With this share of the response's own probability counted as below it."""
-        own = np.maximum(1 - self.below - self.above, 0)
-        low = np.maximum(self.below + share * own, _LEAST_TAIL)
-        high = np.maximum(self.above + (1 - share) * own, _LEAST_TAIL)
+        of_response = np.maximum(1 - self.below - self.above, 0)
+        low = np.maximum(self.below + share * of_response, _LEAST_TAIL)
+        high = np.maximum(self.above + (1 - share) * of_response, _LEAST_TAIL)
         return np.where(low < high, ndtri(np.minimum(low, 0.5)), -ndtri(np.minimum(high, 0.5)))
 
     @property

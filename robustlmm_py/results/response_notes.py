@@ -88,7 +88,8 @@ def constant_occasion(problem: Problem) -> str | None:
         is_constant = (np.bincount(codes, problem.y != example[codes]) == 0) & (sizes >= len(problem.group_labels) / 2)
         if is_constant.sum() == 1 < len(sizes) and sizes[is_constant][0] > 2:
             return (
-                f"Every response is {example[is_constant][0]:g} where {name} is {listing(labels[: len(sizes)][is_constant])}, "
+                f"Every response is {example[is_constant][0]:g} where {name} is "
+                f"{listing(labels[: len(sizes)][is_constant])}, "
                 "as a change is at its baseline. Those rows have no variance: leave them out with subset=."
             )
     return None
@@ -145,7 +146,8 @@ def _on_the_power(fit: Fit, transformation: BoxCox) -> Iterator[Note]:
     nearest = min(_PLAIN_POWERS, key=lambda plain: abs(plain - power))
     interval = "" if np.isnan(lower) else f" (95% interval {lower:.2f} to {upper:.2f})"
     yield Note(
-        f"The response is modelled to the power {power:.2f}{interval}, which is {'close' if abs(nearest - power) < 0.26 else 'nearest'} to "
+        f"The response is modelled to the power {power:.2f}{interval}, which is "
+        f"{'close' if abs(nearest - power) < 0.26 else 'nearest'} to "
         f"{_PLAIN_POWERS[nearest]}. Coefficients are effects at its median, {transformation.median:.4g}; "
         "marginal_effects() gives those on its mean."
     )
@@ -162,7 +164,8 @@ def _on_the_power(fit: Fit, transformation: BoxCox) -> Iterator[Note]:
         )
     elif abs(power) >= LARGEST_POWER:
         yield Note(
-            f"The power is at its bound of {power:g}, so no power makes this response Gaussian. If it is far from zero, "
+            f"The power is at its bound of {power:g}, so no power makes this response Gaussian. "
+            "If it is far from zero, "
             "subtract its natural origin; if it has a ceiling, give limits=.",
             exceptions.ResponseWarning,
         )
@@ -196,7 +199,8 @@ def _on_the_family(fit: Fit) -> Iterator[Note]:
         if ratio > _OVERDISPERSED and pvalue < _DISPERSION_ALPHA:
             effect = "the errors may be too small" if fit.method.gaussian else "ordinary values pass for strays"
             yield Note(
-                f"The responses vary more than family={family.name.split()[-1]!r} allows (overdispersion), so {effect}. "
+                f"The responses vary more than family={family.name.split()[-1]!r} allows "
+                f"(overdispersion), so {effect}. "
                 f"Use family={family.wider!r}.",
                 exceptions.OverdispersionWarning,
             )

@@ -120,8 +120,8 @@ def growth(
 def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Population:
     """Make a population of a fitted model's rows, with its estimates as the truth.
 
-    A transformed response is drawn on the transformed scale, and ratings are drawn as 1, 2, ... After an adaptive fit, each
-    draw gives the levels new spreads from the fitted law; it has no strays.
+    A transformed response is drawn on the transformed scale, and ratings are drawn as 1, 2, ...
+    After an adaptive fit, each draw gives the levels new spreads from the fitted law; it has no strays.
 
     Parameters
     ----------

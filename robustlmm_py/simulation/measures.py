@@ -119,7 +119,7 @@ def summarise(draws: pd.DataFrame) -> pd.DataFrame:
     measures = ["smd", "kld"]
     if not set(measures) <= set(names):
         measures = [name for name in names if name not in (*SCENARIO, "draw", "estimator", "converged", "error")]
-    columns = {}
+    columns: dict[str, pd.Series] = {}
     for name in measures:
         columns |= {names[name]: (name, "mean"), f"{names[name]}_se": (name, "sem")}
     groups = draws.assign(_failed=~draws["converged"]).groupby([*SCENARIO, "estimator"], dropna=False, sort=False)

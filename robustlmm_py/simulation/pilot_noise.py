@@ -24,7 +24,7 @@ class PilotNoise:
     """
 
     starts: Ints  # (n + 1,) of the pilot's groups
-    own: Floats  # (n, S) each group's effects; zero for the terms that have other levels
+    group_effects: Floats  # (n, S) each group's effects; zero for the terms that have other levels
     others: dict[int, Floats]  # for each term that is resampled by itself, its levels' effects
     residuals: Floats  # (N,) with the effects of nested terms; or under a family log h
     strays: Floats  # (N,) under a family, the responses that are strays; NaN elsewhere
@@ -40,7 +40,7 @@ class PilotNoise:
         effects = effects_of(fit).per_row
         structure = problem.structure
         firsts = np.unique(problem.groups, return_index=True)[1]
-        own = np.zeros((len(firsts), effects.shape[1]))
+        group_effects = np.zeros((len(firsts), effects.shape[1]))
         others = {}
         taken = np.zeros(effects.shape[1], dtype=bool)
         for index, names in enumerate(problem.names.random):
@@ -50,7 +50,7 @@ class PilotNoise:
             covariance = structure.terms[index].covariance(fit.variances[structure.spans[index]])
             if np.array_equal(codes, problem.groups):
                 # With its own residuals, a shrunken effect is whole again. A family has no such residuals.
-                own[:, places] = by_level if is_linear else _unshrunk(by_level, covariance)
+                group_effects[:, places] = by_level if is_linear else _unshrunk(by_level, covariance)
             elif problem.crossed or not is_linear:
                 others[index] = _unshrunk(by_level, covariance)
             else:
@@ -62,20 +62,20 @@ class PilotNoise:
             residuals = np.zeros(len(strays)) if fit.precisions is None else np.log(fit.precisions)
         order = _by_group(problem)
         starts = np.append(0, np.cumsum(np.bincount(problem.groups)))
-        return cls(starts, own, others, residuals[order], strays[order])
+        return cls(starts, group_effects, others, residuals[order], strays[order])
 
     def drawn(self, problem: Problem, linear: Floats, family: Family | None, rng: np.random.Generator) -> Floats:
         """Responses for a problem of the pilot's model, around these values of its fixed part."""
         count = len(problem.group_labels)
-        donors = rng.integers(len(self.own), size=count)[problem.groups]
+        donors = rng.integers(len(self.group_effects), size=count)[problem.groups]
         signs = rng.choice([-1.0, 1.0], count)[problem.groups]
         places = np.empty(len(linear), dtype=int)
         order = _by_group(problem)
         places[order] = places_within(problem.groups[order])
         rows = self.starts[donors] + places % np.diff(self.starts)[donors]
         # The fixed part took up about one group's worth of the variance.
-        signs *= np.sqrt(len(self.own) / (len(self.own) - 1)) if family is None else 1
-        linear = linear + signs * dots(problem.structure.loadings(), self.own[donors])
+        signs *= np.sqrt(len(self.group_effects) / (len(self.group_effects) - 1)) if family is None else 1
+        linear = linear + signs * dots(problem.structure.loadings(), self.group_effects[donors])
         for index, effects in self.others.items():
             codes, labels = problem.groupings[problem.names.random[index].grouping]
             drawn = effects[rng.integers(len(effects), size=len(labels))] * rng.choice([-1.0, 1.0], (len(labels), 1))

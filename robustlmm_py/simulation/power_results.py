@@ -24,7 +24,7 @@ class PowerResults(ShownAsTable):
     Attributes
     ----------
     table : ResultTable
-        By `estimator` and `n_groups`: the `power`; `lower` and `upper`, the 95% limits of its Monte Carlo error; and the
+        By `estimator` and `n_groups`: the `power`; `lower` and `upper`, its 95% Monte Carlo limits; and the
         number of fits that `failed`.
     """
 

@@ -90,6 +90,10 @@ def test_all_155_children_end_on_the_boundary_and_say_so():
 def test_the_data_sets_have_their_published_sizes():
     sizes = {name: len(datasets.load(name)) for name in datasets.names()}
     assert sizes == {"autism": 604, "autism41": 205, "orthodont": 108, "pastes": 60, "sleepstudy": 180} | {
+        "exercise_hours": 945,
+        "herds": 56,
+        "seizures": 236,
+        "wine": 72,
         "depression": 280,
         "lexical": 39 * 30,
         "oats": 72,

@@ -108,7 +108,7 @@ def test_separation_names_the_term_and_gives_no_wald_test(name, changes, term, e
         fit = family_model(name, DATA.assign(**changes)).fit(estimator)
     assert fit.pvalues.filter(regex=f"^{term}").isna().any() and np.isnan(fit.anova().loc[term, "pvalue"])
     if term == "f":
-        assert 0 < fit.bse["x"] < 0.2
+        assert fit.bse["x"] < 2 * family_model(name, DATA).fit(estimator).bse["x"]
 
 
 def test_an_unused_category_is_dropped_with_a_note():

@@ -91,7 +91,10 @@ def test_a_run_resumes_from_a_log_that_was_cut_short(tmp_path, monkeypatch):
     calls = []
     monkeypatch.setattr(fitting, "fit_columns", lambda *task: calls.extend(task[2]) or outcomes.fit_columns(*task))
     again = ctau.fit_many(FORMULA, DATA, responses(), estimator="reml", path=path)
-    assert len(calls) == 3 and again.table.equals(whole.table) and again.responses.equals(whole.responses)
+    assert len(calls) == 3
+    # A batch's rounding depends on how many responses it holds.
+    for table in ("table", "responses"):
+        pd.testing.assert_frame_equal(getattr(again, table), getattr(whole, table), rtol=1e-9)
     with pytest.raises(StorageError, match="differs in: predictors"):
         ctau.fit_many(FORMULA, DATA.assign(t=DATA["t"] ** 2), responses(), estimator="reml", path=path)
     path.write_bytes(path.read_bytes().replace(b'"estimate": [', b'"estimate": [1', 1).replace(b"[1-", b"[1"))

@@ -1,4 +1,4 @@
-"""The checks of a family's fit. Each row is set against its law given all the others, as in a simulation from the fit."""
+"""The checks of a family's fit. Each row is set against its law given all the others, as a simulation would."""
 
 from __future__ import annotations
 

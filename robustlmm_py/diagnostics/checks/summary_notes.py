@@ -12,7 +12,7 @@ _MANY_FLAGGED = 0.1
 
 
 def summary_notes(fit: Fit, outliers: Outliers) -> list[str]:
-    """For a robust fit: the usual answer where it differs, a second solution, and whether very many rows are flagged."""
+    """The usual answer where it differs, a second solution, and whether very many rows are flagged."""
     other = other_answer(fit)
     notes = [] if other is None else [other.full]
     if second := second_solution(fit):

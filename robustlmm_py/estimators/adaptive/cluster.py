@@ -37,11 +37,12 @@ class Cluster:
 
         It must hold some cells before it counts, and lie so far out that it is not the tail of the others.
         """
-        rows = np.flatnonzero(strays > _LEAST_WEIGHT)
+        total = np.maximum(strays - _LEAST_WEIGHT, 0).sum()
+        rows = np.flatnonzero((strays > _LEAST_WEIGHT) & (np.abs(scores) < TUNING.farthest))
         weights = strays[rows] - _LEAST_WEIGHT
         if weights.sum() <= TUNING.cluster_cells:
             return cls()
-        scores = scores[rows].clip(-1e6, 1e6)
+        scores = scores[rows]
         deviations = deviations[rows]
         found = cls(0.5, float(weighted_median(scores * deviations, weights)))
         for _ in range(_ROUNDS):
@@ -52,4 +53,5 @@ class Cluster:
             shift = members @ (scores / deviations) / (members @ deviations**-2)
             found = cls(float((members.sum() - TUNING.cluster_cells) / weights.sum()), float(shift))
         distance = abs(found.shift) * (members @ (1 / deviations)) / members.sum()
-        return cls(found.share * float(np.clip(distance - TUNING.cluster_distance, 0, 1)), found.shift)
+        share = found.share * weights.sum() / total
+        return cls(float(share * np.clip(distance - TUNING.cluster_distance, 0, 1)), found.shift)

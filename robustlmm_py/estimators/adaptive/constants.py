@@ -22,6 +22,8 @@ class Tuning:
     # than this. Nearer or fewer, they are the tail of a skewed law.
     cluster_cells: float = 2.0
     cluster_distance: float = 3.0
+    # Beyond so many standard deviations a cell joins no cluster and a level is not freed, so its value has no say.
+    farthest: float = 100.0
     # A cell below this probability is left out. Its variance given the rest would be lost in rounding.
     least_cell: float = 1e-9
     # A level's probability counts as at least this when its effects are freed, for the same reason.

@@ -13,10 +13,9 @@ from ...design.core import Design
 from ..base import Solution
 from ..start.first_screen import CUTOFF, kept_rows
 from ..start.screening import eliminate
+from .constants import TUNING
 from .state import State, factors_of
 
-# A level further out than this many standard deviations stays out altogether. Freed, it would keep some pull.
-_FARTHEST_LEVEL = 100.0
 # A variance ratio that leaves a level's effects free.
 _FREE_RATIO = 1e4
 # Each costs a screen of all rows.
@@ -26,8 +25,8 @@ _MOST_DIRECTIONS = 5
 def by_majority(design: Design, composite: Solution, usable: Bools, keep: Bools) -> tuple[Solution, Bools]:
     """The composite fit and its rows, mended where a minority has captured a coefficient.
 
-    Two outliers that agree can outvote four noisy values in a cell of the design. So along each direction of beta in
-    which the rows kept hold under half of the information, the median is tried, and taken unless fewer rows fit.
+    Two outliers that agree can outvote four noisy values in one combination of levels. So along each direction of beta
+    in which the rows kept hold under half of the information, the median is taken, unless fewer rows then fit.
     """
     x = design.x
     whole = (x.T * usable) @ x
@@ -69,7 +68,7 @@ def first_state(design: Design, composite: Solution, usable: Bools, keep: Bools)
     cells = keep.copy()
     if in_lost_level.any():
         residuals = (design.y - design.x @ composite.beta) / np.sqrt(composite.eta)
-        near = residuals**2 < _FARTHEST_LEVEL**2 * structure.row_variances(composite.gamma)
+        near = residuals**2 < TUNING.farthest**2 * structure.row_variances(composite.gamma)
         candidates = in_lost_level & usable & near
         if not design.crossed:
             residuals = _centred(residuals, design.group, candidates & lost[0][design.group])

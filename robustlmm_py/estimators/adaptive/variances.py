@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arrays import Floats
+from ..._caching import cached_property
+from ...gaussian import Sigma
+from ...solver.newton import Derivatives
 from ..likelihood import Deviance, Likelihood
 from .update import Update
 
@@ -59,7 +62,8 @@ class VarianceEquations:
         sigma = update.model.sigma
         tilt = self.of_gamma - self._of_reml()
         likelihood = Likelihood(sigma.gaussian, update.model.has_full_rank, tilt=tilt, given_dof=self.dof)
-        return Deviance(likelihood, update.beta, sigma)
+        shortfall = max(verdict.trimming.shortfall for verdict in (update.cells, *update.levels.values()))
+        return _Stiffened(likelihood, update.beta, sigma, shortfall)
 
 
 def _allowance_for_cells(update: Update) -> Floats:
@@ -107,3 +111,21 @@ def _allowance_for_levels(update: Update, number: int) -> Floats:
         out[:-1] = (model.with_higher_odds(number, _STEP * weighted_variance).traces - model.sigma.traces) / _STEP
         out[factor.params] = 0
     return shortfall * out
+
+
+class _Stiffened(Deviance):
+    """Squares that fall short also make the observed Hessian too flat, and Newton's steps would swing."""
+
+    def __init__(self, likelihood: Likelihood, beta: Floats, sigma: Sigma, shortfall: float) -> None:
+        super().__init__(likelihood, beta, sigma)
+        self._shortfall = shortfall
+
+    def derivatives(self) -> Derivatives:
+        return self._derivatives
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        derivatives = super().derivatives()
+        k = len(self.beta)
+        derivatives.hessian[k:, k:] += 2 * self._shortfall * derivatives.metric[k:, k:]
+        return derivatives

@@ -101,7 +101,7 @@ class FamilyEvidence(Evidence):
         return Equations(bread, scores, np.arange(len(scores)), point.gradient[len(point.beta) :])
 
     def separated_directions(self) -> Floats:
-        """(k, r) changes of beta that move only rows that are fitted exactly, and in all have next to no information."""
+        """(k, r) changes of beta that move only rows that are fitted exactly, and have next to no information."""
         mode = self.point.mode
         x = self.point.likelihood.design.x
         informative = (self.precisions > _SATURATED) | (np.abs(mode.terms.first) > _SATURATED)

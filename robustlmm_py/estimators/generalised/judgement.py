@@ -92,7 +92,7 @@ def _stray_share(ratios: Floats, least: float, start: float) -> float:
 
 
 class Judgement:
-    """New `weights` from the fit at one point. `share`, if given, stands in for the cells' estimated share of strays."""
+    """New `weights` from the fit at one point. `share`, if given, replaces the cells' estimated share of strays."""
 
     def __init__(self, point: Laplace, old: Weights, usable: Bools, share: float | None = None) -> None:
         self.point = point
@@ -165,7 +165,7 @@ class Judgement:
         return family.log_stray_density(self._y, design.offset + middle + centre, spread)
 
     def _judge_cells(self, family: Family, doubt: Floats | float, usable: Bools, share: float | None) -> Floats:
-        """a = (1 - pi) p / ((1 - pi) p + pi q), with p the row's density averaged over its cavity by Laplace's method."""
+        """a = (1 - pi) p / ((1 - pi) p + pi q), with p the row's density averaged over its cavity."""
         judged = usable & family.can_stray
         self.share = 0.0
         if not judged.any():
@@ -241,8 +241,8 @@ class Judgement:
     def _beside_others(self, factor: GroupingFactor) -> Floats:
         """(N, k) the part of X that the effects of all other factors do not take up."""
         design = self.point.likelihood.design
-        own = design.structure.loadings() * design.structure.places_of(factor.grouping.terms)
-        taken = [dots(self.point.mode.sigma.effects(column), own) for column in design.x.T]
+        of_factor = design.structure.loadings() * design.structure.places_of(factor.grouping.terms)
+        taken = [dots(self.point.mode.sigma.effects(column), of_factor) for column in design.x.T]
         return self.cavities.columns + np.column_stack(taken)
 
     def lost_information(self) -> Floats:
@@ -251,7 +251,7 @@ class Judgement:
         return sum((loss() for loss in self._losses), (columns.T * self._cell_losses) @ columns)
 
     def restricting_tilt(self) -> Floats:
-        """The gradient of log |X' Sigma^-1 X| in the shape and gamma. As in REML, it allows for beta being estimated."""
+        """The gradient of log |X' Sigma^-1 X| in the shape and gamma. As in REML, it allows for estimating beta."""
         sigma = self.point.mode.sigma
         of_shape = -self.cavities.leverage @ self.point.by_shape[2]
         return np.concatenate([np.zeros(self.point.k), of_shape, sigma.restricted_traces - sigma.traces])

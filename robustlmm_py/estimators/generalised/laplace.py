@@ -34,7 +34,7 @@ class Laplace:
         self.beta = beta
         self.gamma = gamma
         self.k = likelihood.design.x.shape[1]
-        self.mode = Mode(likelihood, beta, gamma, near and near.mode)
+        self.mode: Mode = Mode(likelihood, beta, gamma, near.mode if near else None)
         self.value = self._objective(near)
 
     def _objective(self, near: Laplace | None) -> float:

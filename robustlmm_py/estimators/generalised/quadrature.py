@@ -21,7 +21,7 @@ from .mode import Likelihood, Mode
 
 # The numbers of points along each effect that are tried in turn, by the number of effects.
 _LADDERS = {1: (5, 9, 15, 31, 63), 2: (3, 5, 9, 15)}
-# A rule is exact enough if the next changes log L by less. For many groups it is taken times the root of their hundreds.
+# A rule is exact enough if the next changes log L by less. For many groups, times the root of their hundreds.
 _SETTLED = 0.003
 # Points that hold less than this share of the weight are not worth their time.
 _LEAST_WEIGHT = 1e-14
