@@ -187,8 +187,11 @@ class ReferenceGrid:
             value = variable.values.iloc[0]
             if len(variable.values) > 1 or name in self._grid.kept:
                 continue
-            held.append(f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}")
             column = self._grid.columns.get(name)
+            is_number = isinstance(value, float)
+            # The mean of a centred column is zero but for rounding.
+            is_zero = is_number and column is not None and abs(value) < 1e-12 * column.abs().max()
+            held.append(f"{name} = {0 if is_zero else value:.6g}" if is_number else f"{name} = {value}")
             if variable.observed is None and column is not None and column.nunique() == 2 and value == column.mean():
                 two_valued.append(name)
         if held:

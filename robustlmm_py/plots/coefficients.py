@@ -31,7 +31,7 @@ def coefficient_plot(fits: Mapping[str, pd.DataFrame], ax: Axes | None) -> Figur
     lines = _chosen_lines(((first["estimate"] - reference).abs() / errors).to_numpy())
     reach = [np.nan_to_num(table.abs().to_numpy()[lines]).max(axis=1) for table in tables]
     scales = np.minimum(np.max(reach, axis=0), _STRETCH * np.where(reach[0] > 0, reach[0], np.inf)) + 1e-300
-    ax = axes_or_new(ax, (7.5, 1.4 + len(lines) * (0.2 + 0.1 * len(tables))))
+    ax = axes_or_new(ax, (5.8, 1.4 + len(lines) * (0.2 + 0.1 * len(tables))))
     heights = np.arange(len(lines))
     for number, (name, table, style) in enumerate(zip(fits, tables, _STYLES, strict=False)):
         estimate, lower, upper = (table.to_numpy()[lines] / scales[:, None]).clip(-1.04, 1.04).T
@@ -54,7 +54,7 @@ def coefficient_plot(fits: Mapping[str, pd.DataFrame], ax: Axes | None) -> Figur
         else:
             texts.append(value if np.isnan(error) else f"{value} ({low} to {high})")
     side = ax.secondary_yaxis("right")
-    side.set_yticks(heights, texts, fontsize=8, color=BLUE)
+    side.set_yticks(heights, texts, fontsize=9, color=BLUE)
     side.tick_params(length=0)
     side.spines["right"].set_visible(False)
     if len(tables) > 1:
@@ -67,7 +67,7 @@ def influence_plot(dfbetas: pd.DataFrame, factor: str, ax: Axes | None) -> Figur
     values = dfbetas.to_numpy()
     sizes = np.nan_to_num(np.abs(values))
     lines = _chosen_lines(sizes.max(axis=0))
-    ax = axes_or_new(ax, (7.5, 1.3 + 0.5 * len(lines)))
+    ax = axes_or_new(ax, (5.8, 1.3 + 0.5 * len(lines)))
     for height, column in enumerate(lines):
         order = np.argsort(-sizes[:, column], kind="stable")
         shown = np.union1d(order[:100], order[:: 1 + len(order) // _MOST_POINTS])
@@ -79,7 +79,7 @@ def influence_plot(dfbetas: pd.DataFrame, factor: str, ax: Axes | None) -> Figur
             if sizes[level, column] > 0.3 * sizes.max():
                 where = (known[level], height + 0.3 * ((level * 0.618) % 1 - 0.5))
                 name = figure_text(dfbetas.index[level])
-                ax.annotate(name, where, xytext=(0, 4), textcoords="offset points", ha="center", fontsize=8)
+                ax.annotate(name, where, xytext=(0, 4), textcoords="offset points", ha="center", fontsize=9)
     ax.axvline(0, color=BLUE, linewidth=1)
     ax.margins(x=0.1)
     _label_lines(ax, dfbetas.columns, lines)

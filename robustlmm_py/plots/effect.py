@@ -23,7 +23,7 @@ def effect_plot(table: pd.DataFrame, is_curve: bool, data: pd.DataFrame | None, 
 
     `data` has the columns "x", "y" and "side", which is not zero where a value is censored, and maybe "line".
     """
-    ax = axes_or_new(ax, (6, 4.2))
+    ax = axes_or_new(ax, (5.5, 4))
     along, *others = table.index.names
     places, levels = pd.factorize(table.index.get_level_values(0))
     lines, keys = (
@@ -56,6 +56,9 @@ def effect_plot(table: pd.DataFrame, is_curve: bool, data: pd.DataFrame | None, 
     if not is_curve:
         ticks = figure_texts(levels)
         ax.set_xticks(np.arange(len(levels)), ticks, rotation=30 if sum(map(len, ticks)) > 40 else 0)
+    if others and not is_curve:
+        # Room for the legend.
+        ax.set_xlim(-0.5, 1.25 * len(levels) - 0.5)
     if others:
         labelled_legend(ax, handles, figure_texts(keys), figure_text(", ".join(others)))
     ax.set(xlabel=figure_text(along), ylabel=on_one_line(label).replace("$", r"\$"))

@@ -16,7 +16,7 @@ _MARKERS = "os^Dv<>P"
 
 def interaction_plot(table: pd.DataFrame, along: str, ylabel: str, ax: Axes | None) -> Figure:
     """`table` has the columns estimate, lower and upper; its index has the level `along`, and those of the lines."""
-    ax = axes_or_new(ax, (6, 4))
+    ax = axes_or_new(ax, (5.5, 4))
     others = [name for name in table.index.names if name != along]
     places, levels = pd.factorize(table.index.get_level_values(along))
     lines = np.zeros(len(table), dtype=int)

@@ -73,7 +73,7 @@ def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
     grid[line[problem.groups[rows]], column[rows]] = z[rows]
     marked[line[problem.groups[rows]], column[rows]] = flagged_cells(cells)[rows]
 
-    size = (max(6.5, 3 + 0.13 * len(ticks)), 2.6 + 0.17 * len(shown))
+    size = (max(5.8, 3 + 0.13 * len(ticks)), 2.6 + 0.17 * len(shown))
     figure, (top, main) = plt.subplots(
         2, 1, figsize=size, sharex=True, layout="constrained", height_ratios=[0.8, 0.17 * len(shown) + 0.5]
     )
@@ -106,11 +106,11 @@ def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
     )
     whole = (outliers.all_rows["pvalue"].to_numpy() < 1 - outliers.level)[shown]
     names = figure_texts(problem.group_labels[shown])
-    main.set_yticks(np.arange(len(shown)), np.where(whole, [f"{name} *" for name in names], names), fontsize=8)
+    main.set_yticks(np.arange(len(shown)), np.where(whole, [f"{name} *" for name in names], names), fontsize=9)
     step = 1 if problem.crossed else math.ceil(len(ticks) / 15)
     rotation = 45 if max(map(len, ticks)) > 4 else 0
     main.set_xticks(
-        np.arange(0, len(ticks), step), ticks[::step], rotation=90 if problem.crossed else rotation, fontsize=8
+        np.arange(0, len(ticks), step), ticks[::step], rotation=90 if problem.crossed else rotation, fontsize=9
     )
     part = f"the worst {len(shown)} of {len(line):,}" if len(shown) < len(line) else "worst first"
     main.set(xlabel=figure_text(title), ylabel=f"{figure_text(problem.names.groups)}, {part} (* whole group flagged)")

@@ -32,8 +32,8 @@ def plot_diagnostics(fit: Fit, outliers: Outliers, weights: Floats) -> Figure:
     spreads = (
         spreads_by_grouping(fit) if fit.record.factor_noise and getattr(fit.observation, "has_spreads", True) else {}
     )
-    figure = plt.figure(figsize=(9, 7 + 2.6 * len(spreads)), layout="constrained")
-    grid = figure.add_gridspec(2 + len(spreads), 2, height_ratios=[3.5, 3.5] + [2.6] * len(spreads))
+    figure = plt.figure(figsize=(6.2, 5.8 + 2.2 * len(spreads)), layout="constrained")
+    grid = figure.add_gridspec(2 + len(spreads), 2, height_ratios=[2.9, 2.9] + [2.2] * len(spreads))
     spread, normal, whole, weight = (figure.add_subplot(grid[row, column]) for row in (0, 1) for column in (0, 1))
     for row, (name, values) in enumerate(spreads.items(), 2):
         _plot_spreads(figure.add_subplot(grid[row, :]), name, values, fit.record.factor_noise[name])
@@ -45,7 +45,7 @@ def plot_diagnostics(fit: Fit, outliers: Outliers, weights: Floats) -> Figure:
     for height, style in ((0, "-"), (limit, ":"), (-limit, ":")):
         spread.axhline(height, color=BLUE, linewidth=1, linestyle=style)
     spread.set(
-        title="Residuals (censored ones ringed)" if is_censored.any() else "Residuals",
+        title="Residuals (censored: ringed)" if is_censored.any() else "Residuals",
         xlabel=f"fitted {figure_text(fit.problem.names.response)}",
         ylabel="residual given the rest of the group",
     )
@@ -53,12 +53,12 @@ def plot_diagnostics(fit: Fit, outliers: Outliers, weights: Floats) -> Figure:
     size = groups["size"].to_numpy()
     roots = (np.cbrt(groups["distance"].to_numpy() / size) - 1 + 2 / (9 * size)) * np.sqrt(4.5 * size)
     for ax, values, far, title, label in (
-        (normal, z, flagged, "Normal QQ plot of cells", "standardised residual"),
+        (normal, z, flagged, "QQ plot of cells", "standardised residual"),
         (
             whole,
             roots,
             groups["pvalue"].to_numpy() < 1 - outliers.level,
-            "Normal QQ plot of groups",
+            "QQ plot of groups",
             "distance, as a normal score",
         ),
     ):
@@ -94,10 +94,10 @@ def _plot_spreads(ax: Axes, name: str, spreads: pd.Series, noise: FactorNoise) -
     ax.axhline(1, color=GREY, linewidth=1, linestyle="--")
     ax.set_yscale("log")
     ticks = [tick for tick in (0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5, 10, 20, 50) if tick < 2 * values.max()]
-    limits = (min(ax.get_ylim()[0], 0.7), max(ax.get_ylim()[1], 1.5))
+    limits = (min(0.9 * ax.dataLim.ymin, 0.7), max(1.1 * ax.dataLim.ymax, 1.5))
     ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.minorticks_off()
     ax.set(ylim=limits, title=f"Spreads by {figure_text(name)}, with 80% intervals", ylabel="SD over the typical one")
     if len(order) <= _MOST_LABELS:
-        ax.set_xticks(places + 1, figure_texts(spreads.index[shown]), rotation=90, fontsize=8)
+        ax.set_xticks(places + 1, figure_texts(spreads.index[shown]), rotation=90, fontsize=9)
     ax.set_xlabel(f"{figure_text(name)}, from quiet to noisy")

@@ -44,12 +44,12 @@ def plot_groups(
             f"{len(shown):,} groups are too many for one figure; the limit is {_MOST_PANELS}. Choose some with "
             "groups=, or see more at once with plot_outliers()."
         )
-    across = min(len(shown), 6 if len(shown) > 12 else 4)
+    across = min(len(shown), 6 if len(shown) > 24 else 3)
     down = math.ceil(len(shown) / across)
     figure, axes = plt.subplots(
         down,
         across,
-        figsize=(max(6, 1 + 1.9 * across), 1.2 + 1.6 * down),
+        figsize=(max(5.5, 0.8 + 1.7 * across), 1.2 + 1.6 * down),
         sharex=True,
         squeeze=False,
         layout="constrained",
@@ -74,7 +74,7 @@ def plot_groups(
         draw_points(ax, along[rows], values[rows], flagged[rows], (bulk.min() - reach, bulk.max() + reach))
         ring_censored(ax, along[rows], values[rows], is_censored[rows])
         ax.set_title(name, fontsize=9)
-        ax.tick_params(labelsize=8)
+        ax.tick_params(labelsize=9)
         if labels:
             step = math.ceil(len(labels) / 6)
             ax.set_xticks(np.arange(0, len(labels), step), labels[::step], rotation=45)

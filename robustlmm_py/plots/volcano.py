@@ -16,7 +16,7 @@ _NAMED = 6
 
 def volcano_plot(table: pd.DataFrame, term: str, ax: Axes | None) -> Figure:
     """`table` has `estimate`, `pvalue` and `qvalue` by response. The strongest findings are named."""
-    ax = axes_or_new(ax, (6.5, 4.5))
+    ax = axes_or_new(ax, (5.5, 4.2))
     estimates = table["estimate"].to_numpy()
     heights = -np.log10(np.maximum(table["pvalue"].to_numpy(), 1e-300))
     found = table["qvalue"].to_numpy() < _LEVEL
@@ -34,7 +34,7 @@ def volcano_plot(table: pd.DataFrame, term: str, ax: Axes | None) -> Figure:
         )
     strongest = np.flatnonzero(found)[np.argsort(-heights[found])[:_NAMED]]
     for row, name in zip(strongest, figure_texts(table.index[strongest]), strict=True):
-        ax.annotate(name, (estimates[row], heights[row]), xytext=(3, 2), textcoords="offset points", fontsize=8)
+        ax.annotate(name, (estimates[row], heights[row]), xytext=(3, 2), textcoords="offset points", fontsize=9)
     ax.set(xlabel=f"estimate of {figure_text(term)}", ylabel="−log10 p", ylim=(0, None))
     ax.legend(frameon=False, loc="upper center")
     return figure_of(ax)

@@ -48,6 +48,7 @@ def side_by_side(fits: Mapping[Label, Fit], style: Style) -> Report:
     if style.stars:
         notes.append("Stars: " + ", ".join(f"{mark} p < {level:g}" for level, mark in _STARS.items()) + ".")
     labels = _labels(fits, style)
+    by_ratio: dict[str, list[str]] = {}
     for name, fit in fits.items():
         table = whole_table(fit)
         of_fixed = table.iloc[: len(fit.record.beta)]
@@ -56,12 +57,13 @@ def side_by_side(fits: Mapping[Label, Fit], style: Style) -> Report:
             fit.observation.ratios or not any(other.observation.ratios for other in fits.values())
         ):
             of_fixed, ratio = exponentiated(fit, of_fixed)
-            notes.append(f"The coefficients of {name} are {ratio.lower()}s.")
+            by_ratio.setdefault(ratio.lower(), []).append(str(name))
         of_fixed, of_variances = (part[part.index.isin(labels)] for part in (of_fixed, of_variances))
         numbers[name] = pd.concat([of_fixed, of_variances])[["estimate", "std_err", "pvalue"]]
         fixed[name] = _cells(of_fixed, style.show, style.stars)
         variances[name] = _cells(of_variances, style.show if style.show == "std_err" else None, False)
         notes += [f"{name}: {note.text}" for note in notes_on(fit) if note.category]
+    notes += [f"The coefficients of {', '.join(names)} are {ratio}s." for ratio, names in by_ratio.items()]
     facts, remarks = _facts(fits) if style.statistics is None else _statistics(fits, style.statistics)
     tables = [pd.concat(columns, axis=1, sort=False) for columns in (fixed, variances, facts, numbers)]
     for place in (0, 1, 3):
