@@ -247,3 +247,19 @@ def test_each_model_has_its_literal_likelihood_or_is_refused(first):
         assert fit.llf == pytest.approx(literal_likelihood(data, bars, given, fit), abs=0.01), (seed, bars, given)
         matched += 1
     assert matched >= 12
+
+
+@pytest.mark.filterwarnings("ignore::robustlmm_py.exceptions.RobustLMMWarning")
+@pytest.mark.parametrize("first", [0, 20])
+def test_each_model_that_ml_fits_has_an_adaptive_fit_near_it(first):
+    gaps = []
+    for seed in range(first, first + 20):
+        data, bars, given = drawn(seed)
+        try:
+            model = ctau.mixedlm(" + ".join(["y ~ x", *[bars] * bool(bars)]), data, **given)
+            usual, robust = (model.fit(estimator, maxiter=30) for estimator in ("ml", "adaptive"))
+        except RobustLMMError:
+            continue
+        assert str(robust.summary())
+        gaps.append(abs(robust.fe_params["x"] - usual.fe_params["x"]) / usual.bse["x"])
+    assert len(gaps) >= 10 and np.nanmedian(gaps) < 0.2

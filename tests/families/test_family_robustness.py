@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import caught
 from numpy.testing import assert_allclose
-from responses import family_model, responses
+from responses import MODELS, family_model, responses
 
 from robustlmm_py import ctau, datasets
 from robustlmm_py.exceptions import LeverageWarning, OverdispersionWarning
@@ -130,3 +130,20 @@ def test_the_seizure_trials_gap_is_explained():
     data.loc[0, "y"] = 999
     found = ctau.mixedlm("y ~ lbase + trt + (1 | subject)", data, family="negative-binomial").fit().sensitivity()
     assert 0 in found.culprits["label"].tolist() and "ML's estimate" in found.text
+
+
+@pytest.mark.parametrize("name", ["yes or no", "negative binomial", "ratings", "censored"])
+def test_groups_may_have_no_effects_of_their_own(name):
+    formula = MODELS[name]["formula"].removesuffix(" + (1 | g)")
+    model = family_model(name, DATA, formula=formula, groups="g", vc_formula={"k": "0 + C(k)"})
+    fit = model.fit()
+    assert fit.converged and gap(fit, model.fit("ml")) < 1
+
+
+def test_overdispersed_proportions_do_not_lose_all_their_levels():
+    data = responses(6, 60)
+    rng = np.random.default_rng(2)
+    data["events"] = rng.binomial(data["n"], 1 / (1 + np.exp(-0.4 * data["x"] - 1.2 * rng.normal(size=len(data)))))
+    with pytest.warns(OverdispersionWarning, match="beta-binomial"):
+        fit = ctau.mixedlm("events ~ x + (1 | g)", data, family="binomial", trials="n").fit()
+    assert fit.converged and fit.weights.mean() > 0.5

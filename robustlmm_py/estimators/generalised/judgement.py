@@ -197,6 +197,8 @@ class Judgement:
     def _judge_place(self, number: int) -> Floats:
         """As for a Gaussian model, on the working response: Student's t for a level's scores against Cauchy's law."""
         factor = self._factors[number]
+        if not factor.terms:
+            return np.ones(factor.count)
         levels: Weighting = self.point.likelihood.levels  # type: ignore[assignment]
         extra = [levels.extra[index] for index in factor.grouping.terms]
         algebra = LevelAlgebra(factor, self.cavities.regression, extra, levels.odds[factor.grouping.terms[0]], 1.0)
@@ -213,7 +215,7 @@ class Judgement:
         """Each level's likelihood by Laplace's method, given the other factors' effects, against answers at random."""
         mode = self.point.mode
         # Guessers among sure answers look just like yes and no under a flatter model, and seeking them runs away.
-        if not (mode.family.is_bounded and np.any(mode.family.can_stray)):
+        if not (factor.terms and mode.family.is_bounded and np.any(mode.family.can_stray)):
             return np.ones(factor.count)
         z = np.hstack([term.columns for term in factor.terms])
         covariance = np.tensordot(mode.gamma[factor.params], factor.basis, 1)
@@ -232,6 +234,9 @@ class Judgement:
             evidence = factor.grouping.totals(usable * np.log(of_model + share)) - (dots(scores, effects) + logdets) / 2
             step = times(shrinkage, totals_by(factor.codes, factor.count, z * (cells * terms.first)[:, None]) - scores)
             scores = scores + step / np.maximum(np.abs(step @ covariance).max(axis=1, keepdims=True), 1)
+        # If so many levels seem to answer at random, the model is at fault.
+        if np.mean(evidence < 0) > TUNING.largest_share:
+            return np.ones(factor.count)
         ratios = np.exp(np.minimum(-evidence, _LARGEST_LOG_RATIO))
         attentive = belonging(ratios, _stray_share(ratios, TUNING.least_levels, 0.0))
         variances = attentive * (1 - attentive)
