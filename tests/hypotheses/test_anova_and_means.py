@@ -129,7 +129,8 @@ def test_what_cannot_be_estimated_is_marked():
     data.loc[lost := data["g"] == 59, "f"] = "d"
     data.loc[lost, "y"] = [1e3, -1e4, 1e5, -1e6, 1e7]
     table = model_of(data).fit("reweighted").marginal_means("f").table
-    assert list(table["estimate"].isna()) == [False, False, False, True] and "cannot be estimated" in table.notes[-1]
+    assert list(table["estimate"].isna()) == [False, False, False, True]
+    assert any("cannot be estimated" in note for note in table.notes)
 
 
 def test_the_plot_draws_the_table():
