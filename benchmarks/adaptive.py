@@ -1,6 +1,6 @@
 """The adaptive estimator on simulated data: real designs, the paper's study, far outliers and dropout.
 
-The parts are `designs`, `crossed`, `paper`, `near`, `heavy` and `variances`.
+The parts are `designs`, `crossed`, `crossed_longer`, `paper`, `near`, `heavy` and `variances`.
 """
 
 import sys
@@ -56,6 +56,13 @@ def crossed():
         three_kinds_of_noise("6 groups of 600", few, far_cells(few), "g", DRAWS),
     ]
     publish(pd.concat(tables), "adaptive_crossed_and_few")
+
+
+def crossed_longer():
+    """The clean draws of subjects by items, carried on until a coverage is good to 0.005."""
+    by_items = Population(partial(layout, 30, 24, nearly_all), MODEL, FIXED, VARIANCES)
+    draws = study("adaptive crossed longer", by_items, ["adaptive", "reml"], [None], 2000, measure=intervals)
+    publish(judged(draws), "adaptive_crossed_longer")
 
 
 def paper():
@@ -114,5 +121,13 @@ def variances():
 
 if __name__ == "__main__":
     run_parts(
-        {"designs": designs, "crossed": crossed, "paper": paper, "near": near, "heavy": heavy, "variances": variances}
+        {
+            "designs": designs,
+            "crossed": crossed,
+            "crossed_longer": crossed_longer,
+            "paper": paper,
+            "near": near,
+            "heavy": heavy,
+            "variances": variances,
+        }
     )

@@ -112,7 +112,7 @@ def test_separation_names_the_term_and_gives_no_wald_test(name, changes, term, e
 
 
 def test_an_unused_category_is_dropped_with_a_note():
-    fit = family_model("ratings", DATA.assign(rating=DATA["rating"].replace("fair", "poor"))).fit("ml")
+    fit = family_model("ratings", DATA.assign(rating=DATA["rating"].mask(DATA["rating"] == "fair", "poor"))).fit("ml")
     assert len(fit.thresholds) == 2 and "No row has the category 'fair'" in str(fit.summary())
 
 
