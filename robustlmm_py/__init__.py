@@ -1,4 +1,4 @@
-"""Linear mixed models that outliers cannot break."""
+"""Mixed models that outliers cannot break."""
 
 from . import ctau, datasets, exceptions, simulation, transforms
 from ._version import __version__ as __version__
