@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -92,6 +93,23 @@ def million():
     publish(beside_r(MILLION, ("poisson",)), "family_speed_million")
 
 
+def beside_glmm():
+    """PyPI's glmm, which is compiled and not robust, beside our Laplace fit."""
+    import glmm
+
+    rows = []
+    for name, (n_groups, n_rows, random, repeats) in (SHAPES | MILLION).items():
+        for family in ("poisson", "binomial"):
+            data = drawn(family, n_groups, n_rows, random)
+            formula = f"y ~ x + t + arm + {random}"
+            labelled = data.astype({"g": "category", "item": "category"})
+            theirs = partial(glmm.fit, labelled, formula.replace("(t|", "(1 + t|"), family=family)
+            ours = partial(ctau.mixedlm, formula, data, family=family)
+            row = {"shape": name, "family": family, "glmm": least_time(theirs, repeats)}
+            rows.append(row | {"laplace": least_time(lambda o=ours: o().fit("ml", points=1, progress=False), repeats)})
+    publish(pd.DataFrame(rows), "family_speed_glmm")
+
+
 def growth():
     """Ten times the rows; and the most memory that a fit holds, with its data."""
     rows = []
@@ -164,4 +182,13 @@ def repeated():
 
 
 if __name__ == "__main__":
-    run_parts({"shapes": shapes, "million": million, "growth": growth, "soup": soup, "repeated": repeated})
+    run_parts(
+        {
+            "shapes": shapes,
+            "million": million,
+            "glmm": beside_glmm,
+            "growth": growth,
+            "soup": soup,
+            "repeated": repeated,
+        }
+    )

@@ -56,6 +56,12 @@ def test_the_errors_are_those_of_the_whole_fits_response_to_each_group(kind):
     assert_allclose(fit.bse_fe, np.sqrt(119 * np.var(refits, axis=0)), rtol=0.06)
 
 
+def test_near_outliers_are_a_cluster_and_a_skewed_tail_is_not():
+    near = MODELS["near cells"]().fit("adaptive")
+    assert near.scale == pytest.approx(1, abs=0.3) and (near.weights < 0.5).mean() > 0.06
+    assert (MODELS["spreads"]().fit("adaptive").weights < 0.5).mean() < 0.04
+
+
 def responders(seed):
     rng = np.random.default_rng(seed)
     g, t = np.divmod(np.arange(80), 4)

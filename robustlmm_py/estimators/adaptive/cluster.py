@@ -16,6 +16,9 @@ from .constants import TUNING
 _ROUNDS = 6
 # Cells that are less likely strays have no say in where the strays lie.
 _LEAST_WEIGHT = 1e-4
+# In standard deviations: where a cluster's own density has fallen to a third, and the width of the density estimates.
+_VALLEY = 1.5
+_BANDWIDTH = 0.5
 
 
 @dataclass(frozen=True)
@@ -31,17 +34,25 @@ class Cluster:
         moved = scores - self.shift / deviations
         return np.exp(-(moved**2) / 2) * (scale**2 + scores**2) * (math.sqrt(math.pi / 2) / scale)
 
+    def _prominence(self, scores: Floats, deviations: Floats) -> float:
+        """By the density of cells here over that on the way here: 0 up to a third, as in a tail; 1 from two thirds."""
+        offsets = (scores - self.shift / deviations) * np.sign(self.shift)
+        offsets = offsets[np.abs(offsets) < 3 * _VALLEY]
+        peak, valley = (np.exp(-(((offsets - place) / _BANDWIDTH) ** 2) / 2).sum() for place in (0, -_VALLEY))
+        return float(np.clip(3 * peak / (valley + 1e-100) - 1, 0, 1))
+
     @classmethod
     def among(cls, scores: Floats, deviations: Floats, strays: Floats) -> Cluster:
         """By the EM algorithm on the cells weighted by their probabilities of being `strays`, from their median.
 
-        It must hold some cells before it counts, and lie so far out that it is not the tail of the others.
+        It must hold some cells before it counts, lie far out, and stand clear of the others' tail.
         """
         total = np.maximum(strays - _LEAST_WEIGHT, 0).sum()
         rows = np.flatnonzero((strays > _LEAST_WEIGHT) & (np.abs(scores) < TUNING.farthest))
         weights = strays[rows] - _LEAST_WEIGHT
         if weights.sum() <= TUNING.cluster_cells:
             return cls()
+        all_cells = (scores, deviations)
         scores = scores[rows]
         deviations = deviations[rows]
         found = cls(0.5, float(weighted_median(scores * deviations, weights)))
@@ -53,5 +64,5 @@ class Cluster:
             shift = members @ (scores / deviations) / (members @ deviations**-2)
             found = cls(float((members.sum() - TUNING.cluster_cells) / weights.sum()), float(shift))
         distance = abs(found.shift) * (members @ (1 / deviations)) / members.sum()
-        share = found.share * weights.sum() / total
+        share = found.share * weights.sum() / total * found._prominence(*all_cells)
         return cls(float(share * np.clip(distance - TUNING.cluster_distance, 0, 1)), found.shift)
