@@ -54,17 +54,35 @@ class Trimmed(BadLevels):
         return Sample(data[~far], self)
 
 
-def main():
-    designs = {"30 x 24, 10% missing": (30, 24, nearly_all), "60 x 48, sparse": (60, 48, falling)}
-    cases = [None, Contamination("cellwise", 0.1, 12), Contamination("rowwise", 0.1, 12)]
+DESIGNS = {"30 x 24, 10% missing": (30, 24, nearly_all), "60 x 48, sparse": (60, 48, falling)}
+CASES = [None, Contamination("cellwise", 0.1, 12), Contamination("rowwise", 0.1, 12)]
+
+
+def adaptive():
+    """On the same draws as `main`."""
     tables = []
-    for design, shape in designs.items():
+    for design, shape in DESIGNS.items():
+        run = partial(
+            study,
+            population=BadLevels(partial(layout, *shape), MODEL, FIXED, VARIANCES),
+            n_draws=300,
+            measure=intervals,
+        )
+        usual = run(f"crossed {design} clean", estimators=["reml"], contaminations=[None])
+        robust = run(f"crossed {design} adaptive", estimators=["adaptive"], contaminations=CASES)
+        tables.append(labelled(judged(pd.concat([usual, robust], ignore_index=True)), design=design))
+    publish(pd.concat(tables), "crossed_adaptive")
+
+
+def main():
+    tables = []
+    for design, shape in DESIGNS.items():
         population, trimmed = (kind(partial(layout, *shape), MODEL, FIXED, VARIANCES) for kind in (BadLevels, Trimmed))
         practice = {"trimmed, then reml": {"estimator": "reml"}}
         draws = pd.concat(
             [
-                study(f"crossed {design}", population, ["reml", *ROBUST], cases, 300, measure=intervals),
-                study(f"crossed {design} trimmed", trimmed, practice, cases, 300, measure=intervals),
+                study(f"crossed {design}", population, ["reml", *ROBUST], CASES, 300, measure=intervals),
+                study(f"crossed {design} trimmed", trimmed, practice, CASES, 300, measure=intervals),
             ],
             ignore_index=True,
         )
@@ -77,4 +95,4 @@ def main():
 
 
 if __name__ == "__main__":
-    run_parts({"crossed": main})
+    run_parts({"crossed": main, "adaptive": adaptive})
