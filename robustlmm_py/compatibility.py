@@ -67,9 +67,9 @@ def read_start(given: Unchecked, problem: Problem, options: Options) -> Start | 
     if hasattr(given, "cov_re"):
         block = np.asarray(given.cov_re)
         given = np.concatenate([given.fe_params, block[triangle(len(block))], given.vcomp])
-    if set(labels_of(given) or ()) & set(names):
+    labels = labels_of(given) or []
+    if set(labels) & set(names):
         # statsmodels names some variances otherwise, so only the labels that are ours must be in their places.
-        labels = labels_of(given) or []
         is_in_place = all(label == name or label not in names for label, name in zip(labels, names, strict=False))
         given = list(dict(given).values()) if is_in_place else in_order(given, names, "start_params")
     try:

@@ -57,7 +57,8 @@ def _paragraph(text: str, side: str = "l", is_bold: bool = False, size: int = 20
     layout = (
         f'<w:pPr><w:spacing w:before="20" w:after="20"/><w:jc w:val="{"left" if side == "l" else "right"}"/></w:pPr>'
     )
-    font = f'<w:rPr>{"<w:b/>" * is_bold}<w:sz w:val="{size}"/></w:rPr>'
+    bold = "<w:b/>" if is_bold else ""
+    font = f'<w:rPr>{bold}<w:sz w:val="{size}"/></w:rPr>'
     return f'<w:p>{layout}<w:r>{font}<w:t xml:space="preserve">{html.escape(_NOT_XML.sub(" ", text))}</w:t></w:r></w:p>'
 
 

@@ -56,8 +56,12 @@ def _fit_as_batch(template: Template, options: Options, columns: Floats) -> dict
     outcomes = {}
     for number in np.flatnonzero(batch.is_settled):
         y = responses[places[number]]
+        warned = []
+        if batch.on_boundary[number]:
+            warned.append("BoundaryWarning")
         # Only a response with ties can be counts, ratings or a pile.
-        is_odd = len(np.unique(y)) < len(y) and other_model(replace(problem, y=y))
+        if len(np.unique(y)) < len(y) and other_model(replace(problem, y=y)):
+            warned.append("ResponseWarning")
         outcomes[int(places[number])] = {
             "terms": problem.names.fixed,
             "estimate": estimates[number],
@@ -69,7 +73,7 @@ def _fit_as_batch(template: Template, options: Options, columns: Floats) -> dict
             "variances": dict(zip(problem.names.variances, batch.variances[number].tolist(), strict=True)),
             "stray_share": 0.0,
             "converged": True,
-            "warnings": ["BoundaryWarning"] * bool(batch.on_boundary[number]) + ["ResponseWarning"] * bool(is_odd),
+            "warnings": warned,
         }
     return outcomes
 

@@ -174,9 +174,12 @@ class Scale:
                 gradient[:, place if place < 0 else shape + place] = (values(above) - values(below)) / (2 * _STEP)
         gradient[:, :k] = slopes * speed[:, None]
         centre = values()
-        for part in range(0 if of_variances is None else 2):
-            rise = _STEP * size**2 * np.eye(2)[part][:, None]
-            gradient[:, k:shape] += of_variances[part] * ((values(rise=rise) - centre) / rise[part])[:, None]  # type: ignore[index]
+        if of_variances is not None:
+            step = _STEP * size**2
+            # The variance of the effects, and then that of the noise.
+            for of_variance, direction in zip(of_variances, np.eye(2), strict=True):
+                by_variance = (values(rise=step * direction[:, None]) - centre) / step
+                gradient[:, k:shape] += of_variance * by_variance[:, None]
         return Scaled(centre, gradient, speed, lambda shift: values(shift=shift), self.category is None)
 
 

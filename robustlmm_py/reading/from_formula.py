@@ -162,7 +162,8 @@ def _with_empty_cells(fixed: Encoder) -> tuple[str, ...]:
         factors = [fixed.factors[code] for code in term if code in fixed.factors]
         if len(factors) > 1:
             count = len(combine([pd.Series(factor.codes) for factor in factors])[1])
-            found += [":".join(term)] * (count < math.prod(len(factor.labels) for factor in factors))
+            if count < math.prod(len(factor.labels) for factor in factors):
+                found.append(":".join(term))
     return tuple(found)
 
 

@@ -27,8 +27,9 @@ CHECKS: dict[str, Callable[..., Finding | None]] = {
     "serial": serial,
     "slopes": slopes,
     "between": between,
+    "skewness": skewness,
+    "level": level,
 }
-CHECKS |= {"skewness": skewness, "level": level}
 FAMILY_CHECKS: dict[str, Callable[..., Finding | None]] = {
     "dispersion": families.dispersion,
     "zeros": families.zeros,

@@ -105,7 +105,8 @@ def _threshold_scores(baseline: FamilyBaseline, family: Ratings) -> tuple[Floats
         linear = record.cavity_mean[rows] + node * np.sqrt(record.cavity_variance[rows])
         chances += weight * family.typical(linear)
         densities += weight * np.exp(link.density_terms(np.clip(family.thresholds - linear[:, None], *link.reach))[0])
-    steps = np.eye(*chances.shape[1:] * 2)[:, :-1] - np.eye(*chances.shape[1:] * 2)[:, 1:]
+    identity = np.eye(len(family.labels))
+    steps = identity[:, :-1] - identity[:, 1:]
     by_category = steps * densities[:, None, :] / np.maximum(chances, 1e-12)[:, :, None]
     scores = by_category[np.arange(len(rows)), baseline.problem.y[rows].astype(int)]
     return scores, np.einsum("nck,nc,ncl->nkl", by_category, chances, by_category)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tuning:
-    """docs/methods/adaptive.md gives the figure that each was chosen by."""
+    """docs/methods/adaptive.md says where each enters, and what the rules that they serve earn."""
 
     # Of the strays' Cauchy law, in standard deviations: wide enough that no Gaussian value is taken for a stray.
     stray_scale: float = 5.0
