@@ -32,7 +32,8 @@ class ColumnNames:
 class Design:
     """N rows in n independent groups, k fixed effects and J covariance parameters. A group's rows are adjacent.
 
-    Crossed factors tie all rows together, so a crossed design is a single group.
+    The groups are the blocks that no random term and no correlation ties together. They need not be any term's levels:
+    crossed factors, like a spatial field, leave a single one.
     """
 
     y: Floats  # (N,)
@@ -45,7 +46,6 @@ class Design:
     scaling: Scaling
     names: ColumnNames
     predictors: Callable[[], list[Floats]]  # the user's numeric variables, in the user's order; NaN where unused
-    crossed: bool = False
     whole_groups: bool = False  # sample couples and solve by whole groups, never by their inner levels
     # Under a family y is the response itself, and the offset stands apart. A Gaussian y has lost its offset.
     observation: Observation = GAUSSIAN
@@ -140,9 +140,7 @@ class Design:
         taken = self.structure.take(rows)
         sizes = np.bincount(codes[rows])
         of_levels = tuple(replace(taken.terms[index], levels=np.zeros_like(rows)) for index in terms)
-        return replace(
-            self._take(rows, sizes[sizes > 0]), structure=Structure(of_levels, taken.residual, None), crossed=False
-        )
+        return replace(self._take(rows, sizes[sizes > 0]), structure=Structure(of_levels, taken.residual, None))
 
     def to_user_order(self, values: Floats) -> Floats:
         out = np.empty_like(values)
@@ -177,11 +175,11 @@ def build_design(
     y: Floats,
     exog: Floats,
     structure: Structure,
-    groups: Ints | None,
+    groups: Ints,
     names: ColumnNames,
     predictors: Callable[[], list[Floats]],
 ) -> Design:
-    """Sort and scale. `groups` holds codes 0..n-1, all of them used; None if the factors are crossed."""
+    """Sort and scale. `groups` holds codes 0..n-1, all of them used."""
     order, sizes = _canonical_order(y, exog, structure, groups)
     x = exog.take(order, axis=0)
     structure = structure.take(order)
@@ -190,18 +188,18 @@ def build_design(
     offsets = np.concatenate([[0], np.cumsum(sizes)])
     x = (beta_map.T @ x.T).T
     scaled = scaling.apply(structure)
-    return Design(y[order], x, scaled, offsets, order, beta_map, aliases, scaling, names, predictors, groups is None)
+    return Design(y[order], x, scaled, offsets, order, beta_map, aliases, scaling, names, predictors)
 
 
-def _canonical_order(y: Floats, exog: Floats, structure: Structure, groups: Ints | None) -> tuple[Ints, Ints]:
+def _canonical_order(y: Floats, exog: Floats, structure: Structure, groups: Ints) -> tuple[Ints, Ints]:
     """An order that depends on content alone, so that seeded choices ignore row order, labels and the order of terms.
 
     Groups come in the order of a hash, so any first few are a fair sample. Also returns their sizes.
     """
-    ranks = content_ranks(_content(y, exog, structure, groups is None), len(y))
-    if groups is None:
-        return np.argsort(ranks, kind="stable"), np.array([len(y)])
     sizes = np.bincount(groups)
+    ranks = content_ranks(_content(y, exog, structure, len(sizes)), len(y))
+    if len(sizes) == 1:
+        return np.argsort(ranks, kind="stable"), sizes
     keys = np.zeros(len(sizes), dtype=np.uint64)
     np.add.at(keys, groups, scramble(ranks))
     by_key = np.argsort(keys, kind="stable")
@@ -210,12 +208,12 @@ def _canonical_order(y: Floats, exog: Floats, structure: Structure, groups: Ints
     return np.argsort(position[groups] * len(y) + ranks), sizes[by_key]
 
 
-def _content(y: Floats, exog: Floats, structure: Structure, crossed: bool) -> list[Floats]:
+def _content(y: Floats, exog: Floats, structure: Structure, n_groups: int) -> list[Floats]:
     """The columns to sort by. The response ranks after the predictors, which keeps the order when X delta is added."""
     terms = list(structure.terms)
     residual = structure.residual
     blocks = [term for term in terms if isinstance(term, Correlated)]
-    if crossed or len(blocks) > 1:
+    if n_groups == 1 or len(blocks) > 1:
         terms.sort(key=_signature)
         before = []
         after = terms

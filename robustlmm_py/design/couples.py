@@ -193,10 +193,10 @@ class _BlockHasher:
 
 
 def _by_occasions(design: Design) -> bool:
-    """Whether a stratum is a pair of occasions. In long series and crossed designs few couples would share one."""
+    """Whether a stratum is a pair of occasions. In long series, and without groups, few couples would share one."""
     correlation = design.structure.residual.correlation
     serial = correlation is not None and correlation.is_local
-    return design.structure.occasions is not None and not design.crossed and not serial
+    return design.structure.occasions is not None and design.has_independent_groups and not serial
 
 
 def _occasion_pairs(design: Design, first: Ints, second: Ints) -> Ints:

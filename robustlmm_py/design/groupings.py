@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Floats, Ints, pair_codes
 from .._caching import cached_property
+from ..exceptions import OptionError
 from .core import Design
 
 # No level may hold more of the weight than this, or than twice an equal share.
@@ -46,15 +47,29 @@ class Grouping:
 def groupings_of(design: Design) -> tuple[Grouping, ...]:
     """Each distinct partition that a term or the series make, from the fewest levels to the most.
 
-    Unless the design is crossed, the first is that into groups.
+    Where there are independent groups, they come first, with or without terms.
     """
     return design.cached("groupings", lambda: _distinct_partitions(design))
 
 
+def outer_groupings(design: Design) -> tuple[Grouping, ...]:
+    """The units by which rows are weighted and coupled: the independent groups, or without them every grouping."""
+    groupings = groupings_of(design)
+    return groupings[:1] if design.has_independent_groups else groupings
+
+
+def require_independent_groups(design: Design, wanted: str, instead: str) -> None:
+    if not design.has_independent_groups:
+        cause = "crossed factors leave" if design.structure.terms else "a single field leaves"
+        raise OptionError(f"{wanted} needs independent groups, and {cause} none. Use {instead}.")
+
+
 def _distinct_partitions(design: Design) -> tuple[Grouping, ...]:
     """Terms whose levels cut the rows alike share one grouping."""
-    found: list[tuple[Ints, list[int]]] = [] if design.crossed else [(design.group, [])]
+    found: list[tuple[Ints, list[int]]] = []
     correlation = design.structure.residual.correlation
+    if design.has_independent_groups or not design.structure.terms:
+        found.append((design.group, []))
     inner = [(term.levels, [index]) for index, term in enumerate(design.structure.terms)]
     for levels, terms in inner + ([] if correlation is None else [(correlation.series, [])]):
         codes = pair_codes(design.group, levels) if levels.any() else design.group
@@ -89,11 +104,10 @@ def level_weights(sizes: Ints) -> Floats:
 
 
 def row_weights(design: Design) -> Floats | None:
-    """(N,) each row's weight by its group, or its least weight by any crossed factor. None if all are equal."""
+    """(N,) each row's least weight by any outer grouping. None if all are equal."""
 
     def build() -> Floats | None:
-        outermost = groupings_of(design) if design.crossed else groupings_of(design)[:1]
-        unequal = [grouping for grouping in outermost if grouping.sizes.min() < grouping.sizes.max()]
+        unequal = [grouping for grouping in outer_groupings(design) if grouping.sizes.min() < grouping.sizes.max()]
         return (
             np.min([level_weights(grouping.sizes)[grouping.codes] for grouping in unequal], axis=0) if unequal else None
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Floats, Ints, stable_order
 from .core import Design
-from .groupings import Grouping, groupings_of, row_weights, series_of
+from .groupings import Grouping, groupings_of, outer_groupings, row_weights, series_of
 
 # The type of the couples' row numbers. The limits on size keep rows and couples below 2**31.
 ROW = np.int32
@@ -74,7 +74,7 @@ def sources_of(design: Design, max_partners: int | None) -> list[Source]:
     """
     groupings = [grouping for grouping in groupings_of(design) if grouping.sizes.max() > 1]
     sampled = max_partners is not None and design.sizes.max() - 1 > max_partners
-    if not design.crossed and (design.whole_groups or not sampled):
+    if len(outer_groupings(design)) == 1 and (design.whole_groups or not sampled):
         return [Source(groupings_of(design)[0], max_partners, thinned=not design.whole_groups)]
     share = None if max_partners is None else max(max_partners // len(groupings), 2)
     sources = [Source(grouping, share) for grouping in groupings]
@@ -99,8 +99,7 @@ def count_couples(design: Design, max_partners: int | None) -> int:
 
 def coupled_rows(design: Design) -> Ints:
     """(N,) whether each row has any partner."""
-    groupings = groupings_of(design) if design.crossed else groupings_of(design)[:1]
-    return np.any([grouping.sizes[grouping.codes] > 1 for grouping in groupings], axis=0)
+    return np.any([grouping.sizes[grouping.codes] > 1 for grouping in outer_groupings(design)], axis=0)
 
 
 def weighted_pairs(design: Design, max_partners: int | None, seed: int) -> list[tuple[Source, Ints, Ints, Floats]]:
@@ -116,7 +115,7 @@ def weighted_pairs(design: Design, max_partners: int | None, seed: int) -> list[
         equal = by_row is None and per_level.min() == per_level.max()
         weight = np.broadcast_to(per_level[0], first.shape) if equal else per_level[source.grouping.codes][first]
         if by_row is not None:
-            weight = weight * (np.sqrt(by_row[first] * by_row[second]) if design.crossed else by_row[first])
+            weight = weight * np.sqrt(by_row[first] * by_row[second])
         if found and len(weight):
             weight = weight * (found[0][3].sum() / weight.sum())
         found.append((source, first, second, weight))

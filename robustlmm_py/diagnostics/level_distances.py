@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from .._arrays import Bools, Floats, Ints
 from ..design.core import Design
-from ..design.groupings import Grouping
+from ..design.groupings import Grouping, outer_groupings
 from ..estimators.start.levels import score_distances
 from ..gaussian import Gaussian
 from ..prediction.effects import Effects, level_by_level
@@ -35,7 +35,7 @@ def group_distances(fit: Fit, effects: Effects) -> Floats:
     design = fit.design_with_spreads
     residuals = fit.standardised
     gamma = fit.scaled.gamma
-    if design.crossed:
+    if len(outer_groupings(design)) > 1:
         groupings = fit.problem.groupings.items()
         name = next(name for name, (codes, _) in groupings if np.array_equal(codes, fit.problem.groups))
         design, _, residuals, gamma = _apart(fit, effects, name, _residuals(fit, effects))
@@ -51,7 +51,8 @@ def level_tables(fit: Fit, effects: Effects, alpha: float) -> pd.DataFrame:
     tables = []
     inside_flagged = np.zeros(len(fit.problem.y), dtype=bool)
     groupings = list(fit.problem.groupings.items())
-    if not fit.problem.crossed:
+    has_groups = fit.design.has_independent_groups
+    if has_groups:
         groupings.sort(key=lambda entry: len(entry[1][1]))
     for name, (codes, labels) in groupings:
         size = np.bincount(codes)
@@ -66,7 +67,7 @@ def level_tables(fit: Fit, effects: Effects, alpha: float) -> pd.DataFrame:
         )
         if fit.record.family is not None and name in fit.record.factor_noise:
             flagged |= fit.record.factor_noise[name].probabilities < 0.5
-        inside_flagged |= flagged[codes] & (not fit.problem.crossed)
+        inside_flagged |= flagged[codes] & has_groups
         columns = {"size": size, "set_aside": set_aside, "distance": distance, "df": df.astype(int), "pvalue": pvalue}
         table = pd.DataFrame({"factor": name, "level": pd.Series(list(labels), dtype=object), **columns})
         tables.append(table[flagged])
@@ -80,7 +81,7 @@ def _level_scores(fit: Fit, effects: Effects, name: str, fits: Bools) -> Floats:
     gamma = effects.gamma
     terms = terms_of(fit.problem, name)
     keep = effects.used
-    if design.crossed:
+    if not design.has_independent_groups:
         design, _, residuals, gamma = _apart(fit, effects, name, residuals)
         terms = list(range(len(terms)))
         keep = fits

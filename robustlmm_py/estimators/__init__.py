@@ -11,6 +11,7 @@ import numpy as np
 
 from .._progress import silent
 from ..design.core import Design
+from ..design.groupings import outer_groupings, require_independent_groups
 from ..exceptions import DataError, OptionError
 from ..solver.space import Space
 from .adaptive.fitting import fit_adaptive
@@ -98,7 +99,7 @@ def _require_for_observation(design: Design, options: Options) -> None:
 def require_applicable(design: Design, options: Options) -> None:
     """Refuse, with the alternative, what needs a Gaussian response, independent groups or plain residuals."""
     _require_for_observation(design, options)
-    beyond = "crossed factors" if design.crossed else None
+    beyond = "crossed factors" if len(outer_groupings(design)) > 1 else None
     if not design.structure.residual.is_plain:
         beyond = beyond or "correlation, scale_formula or weights"
     if beyond and not ESTIMATORS[options.estimator].any_model:
@@ -106,13 +107,10 @@ def require_applicable(design: Design, options: Options) -> None:
             f"estimator={options.estimator!r} does not apply to a model with {beyond}. "
             "Use 'adaptive', 'composite-tau' or 'reweighted'."
         )
-    if not design.has_independent_groups and options.cov_type not in (None, *MODEL_BASED):
-        cause = "crossed factors leave" if design.crossed else "a single field leaves"
-        raise OptionError(
-            f"cov_type={options.cov_type!r} needs independent groups, and {cause} none. "
-            "Use cov_type='model', or bootstrap(kind='parametric')."
-        )
-    if options.min_ratio is not None and (design.crossed or design.structure.residual.n_params):
+    if options.cov_type not in (None, *MODEL_BASED):
+        instead = "cov_type='model', or bootstrap(kind='parametric')"
+        require_independent_groups(design, f"cov_type={options.cov_type!r}", instead)
+    if options.min_ratio is not None and (not design.has_independent_groups or design.structure.residual.n_params):
         raise OptionError(f"min_ratio does not apply to a model with {beyond}. Leave it out.")
 
 

@@ -133,7 +133,7 @@ def moment_ratios(design: Design, residuals: Floats, keep: Bools) -> Floats:
             gram += (columns * weight[piece]) @ columns.T
             products += columns @ (weight[piece] * np.where(keep[i] & keep[j], residuals[i] * residuals[j], 0))
     variances = np.linalg.lstsq(gram, products, rcond=1e-10)[0]
-    if design.crossed and structure.residual.correlation is not None:
+    if not design.has_independent_groups and structure.terms and structure.residual.correlation is not None:
         # Pairs of neighbours would outvote the rows' own squares, and may deny the correlation that was assumed.
         variances[0] = max(
             np.mean((residuals**2)[rows][keep[rows]]) - variances[1:] @ structure.is_variance[linear], 0.1

@@ -38,7 +38,7 @@ def _occasions(design: Design) -> Ints:
     """`time`, or else the distinct rows of the first random term's columns."""
     structure = design.structure
     occasions = design.structure.occasions
-    if design.crossed or not structure.residual.is_plain:
+    if not design.has_independent_groups or not structure.residual.is_plain:
         raise OptionError("init='2sgs' is for nested random effects and plain residuals. Use init='auto'.")
     if occasions is None:
         occasions = content_ranks(structure.terms[0].columns.T, len(design.y))

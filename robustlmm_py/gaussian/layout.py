@@ -161,7 +161,15 @@ class Plan:
 
 
 def plan_of(design: Design) -> Plan:
-    return design.cached("plan", lambda: _crossed_plan(design) if design.crossed else _nested_plan(design))
+    return design.cached("plan", lambda: _sparse_plan(design) if _crosses_sparsely(design) else _layered_plan(design))
+
+
+def _crosses_sparsely(design: Design) -> bool:
+    """Whether no grouping holds all others, and nothing but their effects ties the rows together."""
+    if design.has_independent_groups or design.whole_groups or design.structure.residual.correlation is not None:
+        return False
+    coarsest, *others = groupings_of(design)
+    return not all(grouping.is_inside(coarsest) for grouping in others)
 
 
 def _n_effects(design: Design, grouping: Grouping) -> int:
@@ -169,12 +177,8 @@ def _n_effects(design: Design, grouping: Grouping) -> int:
     return sum(design.structure.terms[index].width for index in grouping.terms)
 
 
-def _crossed_plan(design: Design) -> Plan:
-    """The factor with the most effects is eliminated level by level, unless correlated residuals tie its levels."""
-    if design.structure.residual.correlation is not None:
-        widths = effects_per_group(design, groupings_of(design))
-        check_effects(int(widths.max()), int(widths @ design.sizes))
-        return Plan((Grouping(design.group, tuple(range(len(design.structure.terms)))),), (), widths)
+def _sparse_plan(design: Design) -> Plan:
+    """The factor with the most effects is eliminated level by level, and the others cross it."""
     *others, largest = sorted(
         groupings_of(design), key=lambda placement: placement.count * _n_effects(design, placement)
     )
@@ -187,15 +191,15 @@ def effects_per_group(design: Design, groupings: tuple[Grouping, ...] | list[Gro
     return sum(counts, np.zeros(design.n_groups, dtype=np.int64))
 
 
-def _nested_plan(design: Design) -> Plan:
+def _layered_plan(design: Design) -> Plan:
     """A grouping gets a layer of its own if all that is eliminated before it lies inside its levels."""
-    groups, *inner = groupings_of(design)
+    together = list(groupings_of(design))
     layers = []
-    together = [groups, *inner]
     if not design.whole_groups and effects_per_group(design, together).max() > _ONE_LAYER_WIDTH:
         series = series_of(design)
         last = None if series is None else Grouping(series)
-        together = [groups]
+        inner = [grouping for grouping in together if grouping.count > design.n_groups]
+        together = [grouping for grouping in together if grouping.count == design.n_groups]
         for grouping in reversed(inner):
             if not grouping.terms:
                 continue
@@ -208,7 +212,7 @@ def _nested_plan(design: Design) -> Plan:
     check_effects(int(widths.max()), int(widths @ design.sizes))
     widths = np.maximum(widths, max((_n_effects(design, factor) for factor in layers), default=1))
     if terms := sorted(index for factor in together for index in factor.terms):
-        layers.append(Grouping(groups.codes, tuple(terms)))
+        layers.append(Grouping(design.group, tuple(terms)))
     return Plan(tuple(layers), (), widths)
 
 

@@ -179,7 +179,7 @@ def test_random_part(fit: Fit) -> LikelihoodRatio:
     keep = rows_that_belong(fit)[design.order]
     plain = Structure((), replace(structure.residual, correlation=None), structure.occasions)
     # Without random terms crossed rows are independent, and stay one group only in name.
-    independent = replace(design, structure=plain, crossed=False, cache={})
+    independent = replace(design, structure=plain, cache={})
     deviances = []
     for model, start in ((independent, np.zeros(plain.n_params)), (design, gamma)):
         with guarded():

@@ -84,7 +84,7 @@ def covariance_of(
 def _count_groups(design: Design, options: Options) -> int:
     """Those that take part; with crossed factors, the fewest levels of any."""
     count = next((grouping.count for grouping in groupings_of(design) if grouping.count > 1), 1)
-    if ESTIMATORS[options.estimator].on_couples and not design.crossed:
+    if ESTIMATORS[options.estimator].on_couples and design.has_independent_groups:
         count = int((design.sizes > 1).sum())
     if count == 1:
         # In a single field, every point counts.

@@ -32,8 +32,8 @@ def _numbers(values: Floats) -> list[str]:
 def _map_columns(fit: Fit, outliers: Outliers) -> tuple[Ints, list[str], str]:
     """Each row's column of the map, or -1; the columns' labels; and their title."""
     problem = fit.problem
-    for name, (codes, levels) in problem.groupings.items():
-        if problem.crossed and not np.array_equal(codes, problem.groups):
+    for name, (codes, levels) in problem.outer_groupings.items():
+        if not np.array_equal(codes, problem.groups):
             shares = np.bincount(codes, flagged_cells(outliers.all_cells)) / np.bincount(codes)
             worst = np.argsort(-shares, kind="stable")[:_MOST_COLUMNS]
             places = np.full(len(levels), -1)
@@ -107,11 +107,10 @@ def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
     whole = (outliers.all_rows["pvalue"].to_numpy() < 1 - outliers.level)[shown]
     names = figure_texts(problem.group_labels[shown])
     main.set_yticks(np.arange(len(shown)), np.where(whole, [f"{name} *" for name in names], names), fontsize=9)
-    step = 1 if problem.crossed else math.ceil(len(ticks) / 15)
+    are_levels = len(problem.outer_groupings) > 1
+    step = 1 if are_levels else math.ceil(len(ticks) / 15)
     rotation = 45 if max(map(len, ticks)) > 4 else 0
-    main.set_xticks(
-        np.arange(0, len(ticks), step), ticks[::step], rotation=90 if problem.crossed else rotation, fontsize=9
-    )
+    main.set_xticks(np.arange(0, len(ticks), step), ticks[::step], rotation=90 if are_levels else rotation, fontsize=9)
     part = f"the worst {len(shown)} of {len(line):,}" if len(shown) < len(line) else "worst first"
     main.set(xlabel=figure_text(title), ylabel=f"{figure_text(problem.names.groups)}, {part} (* whole group flagged)")
     figure.colorbar(image, ax=main, label="standardised residual (grey: no observation)", extend="both", aspect=35)

@@ -45,7 +45,7 @@ def effects_of(fit: Fit) -> Effects:
     if not fit.method.gaussian:
         used = screen(design, residuals, used, gamma, CUTOFF)
     lost = _mostly_lost(groupings_of(design)[0], used)
-    if lost.any() and not design.crossed and _has_effects(design, gamma):
+    if lost.any() and design.has_independent_groups and _has_effects(design, gamma):
         groups = np.flatnonzero(lost)
         rows = design.rows_of(groups)
         part = design.take_groups(groups)
@@ -54,7 +54,7 @@ def effects_of(fit: Fit) -> Effects:
     sigma = Gaussian(design, used).at(gamma)
     conditional = sigma.conditional(residuals).residual
     scaled = sigma.effects(residuals)
-    if design.crossed:
+    if not design.has_independent_groups:
         for grouping in filter(lambda found: found.terms, groupings_of(design)):
             _predict_lost_levels(design, grouping, residuals, gamma, used, scaled, conditional)
     per_row = fit.record.effects

@@ -93,8 +93,8 @@ def _term_examples(problem: Problem, rows: NewRows, index: int) -> Ints:
     assert rows.structure is not None and rows.groups is not None
     fitted = problem.structure.terms[index].levels
     new = rows.structure.terms[index].levels
-    count = 0 if problem.crossed else max(fitted.max(), new.max()) + 1
-    return _matching_rows(problem.groups * count + fitted, rows.groups * count + new)
+    count = max(fitted.max(), new.max()) + 1
+    return _matching_rows(problem.blocks * count + fitted, problem.blocks_of(rows.groups) * count + new)
 
 
 def fitted_examples(problem: Problem, rows: NewRows, grouping: str) -> Ints:
@@ -168,10 +168,9 @@ class Joined:
         """The first `n_history` new rows are a history, and always join their series."""
         assert rows.groups is not None
         problem = fit.problem
-        old = np.flatnonzero(np.isin(problem.groups, rows.groups) | problem.crossed)
-        groups = np.concatenate([problem.groups[old], rows.groups])
-        if problem.crossed:
-            groups = np.zeros_like(groups)
+        new_blocks = problem.blocks_of(rows.groups)
+        old = np.flatnonzero(np.isin(problem.blocks, new_blocks))
+        groups = np.concatenate([problem.blocks[old], new_blocks])
         order = stable_order(groups)
         sizes = np.bincount(groups)
         new_structure = _in_series(_with_spreads(fit, rows, by_level=True), problem, rows, in_series, n_history)
@@ -238,7 +237,7 @@ def _series_examples(problem: Problem, rows: NewRows) -> tuple[Ints, Ints]:
     """For each new row, a fitted row of its series or -1; and a code that the new rows of one series share."""
     correlation = problem.structure.residual.correlation
     assert correlation is not None and rows.groups is not None and rows.structure is not None
-    series = Grouping(correlation.series if problem.crossed else pair_codes(problem.groups, correlation.series))
+    series = Grouping(pair_codes(problem.blocks, correlation.series))
     if series.count == 1:
         return 0 * rows.groups, 0 * rows.groups
     for name, (codes, labels) in problem.all_groupings.items():

@@ -85,12 +85,12 @@ def covariances_by_group(fit: Fit, effects: Effects) -> dict[Label, pd.DataFrame
     """Each group's effects given the cells used, with the parameters taken as known."""
     problem = fit.problem
     design = fit.design_with_spreads
-    if design.crossed and design.structure.residual.correlation is not None:
+    if design.has_independent_groups:
+        design = design.by_whole_groups()
+    elif design.structure.terms and design.structure.residual.correlation is not None:
         raise NotAvailableError(
             "The residuals' correlation ties the levels together. effects() gives each one's error."
         )
-    if not design.crossed:
-        design = design.by_whole_groups()
     ids, listed, names = _effect_ids(problem)
     labels = list(problem.group_labels)
     found = {label: pd.DataFrame(dtype=float) for label in labels}

@@ -122,7 +122,7 @@ def _read(formulas: Formulas, table: Table, given: Arguments, kind: ResponseArgu
     offsets = [
         offset for offset in (rows.offset, formula_offset(recipe.encoder("offset").values)) if offset is not None
     ]
-    rare = rare_levels(fixed, np.arange(len(y)) if crossed or problem.is_one_field else rows.groups.codes)
+    rare = rare_levels(fixed, problem.blocks if problem.blocks.any() else np.arange(len(y)))
     _refuse_censored_levels(fixed, response.observation)
     problem = replace(
         problem,

@@ -48,7 +48,7 @@ class Problem:
     rare_levels: tuple[str, ...]
     recipe: Recipe | None  # None for a model made from arrays
     offset: Floats | None = None  # (N,) the sum of offset= and the formula's offsets
-    crossed: bool = False
+    crossed: bool = False  # whether a term or a correlation ties rows of different `groups`
     whole_groups: bool = False  # see `Design`
     clock: Clock | None = None  # of a correlation that needs times
     scale_origin: Floats | float = 0.0  # (m,) what was taken from the columns of scale_formula
@@ -71,10 +71,24 @@ class Problem:
         is_linear = self.observation.is_linear
         y = self.y - self.offset if is_linear and self.offset is not None else self.y
         exog = np.column_stack([np.ones(len(y)), self.exog]) if self.observation.absorbs_intercept else self.exog
-        groups = None if self.crossed else self.groups
-        design = build_design(y, exog, self.structure, groups, columns, partial(_predictors, self.exog, self.recipe))
+        design = build_design(
+            y, exog, self.structure, self.blocks, columns, partial(_predictors, self.exog, self.recipe)
+        )
         design = replace(design, whole_groups=self.whole_groups)
         return design if is_linear else with_family(design, self.observation, self.offset)
+
+    @property
+    def blocks(self) -> Ints:
+        """(N,) rows of different blocks are independent. The terms' levels and the series are numbered within them."""
+        return self.blocks_of(self.groups)
+
+    def blocks_of(self, groups: Ints) -> Ints:
+        return np.zeros_like(groups) if self.crossed else groups
+
+    @property
+    def outer_groupings(self) -> dict[str, tuple[Ints, pd.Index]]:
+        """Those that lie within no independent group: the groups themselves, or all crossed factors."""
+        return self.groupings if self.crossed else {self.names.groups: (self.groups, self.group_labels)}
 
     @property
     def is_blank(self) -> Bools:
@@ -253,8 +267,8 @@ class Problem:
             raise DataError("The model has no random effect. Give re_formula, vc_formula or varcov a term.")
         if len(set(names.params)) < len(names.params):
             raise DataError(f"Two parameters have the same name, among {listing(names.params, 30)}. Rename one.")
-        levels = {name: len(labels) for name, (_, labels) in self.groupings.items()} if self.crossed else {}
-        for name, count in (levels or {names.groups: len(self.group_labels)}).items():
+        for name, (_, labels) in self.outer_groupings.items():
+            count = len(labels)
             if count < 2 and not self.is_one_field:
                 raise DataError(
                     f"{name!r} has only one group, and a mixed model needs several. Check the groups column."
@@ -267,7 +281,7 @@ class Problem:
         if len(self.y) <= self.exog.shape[1] + 1 and len(self.y) <= np.linalg.matrix_rank(self.exog) + 1:
             raise DataError(f"{len(self.y)} rows are too few for {self.exog.shape[1]} fixed effects. Remove terms.")
         try:
-            if self.crossed:
+            if not self.design.has_independent_groups:
                 plan_of(self.design)
             check_identified(self.design)
         except IdentifiabilityError as error:

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._arrays import Floats
+from ..design.groupings import require_independent_groups
 from ..display.frames import ResultTable, ShownAsTable
 from ..estimators.base import Start
 from ..estimators.options import choice, number, whole_number
@@ -43,9 +44,8 @@ class Bootstrap(ShownAsTable):
             kind = "parametric" if fit.is_model_based else "cluster"
         self.kind = choice("kind", kind, KINDS)
         self.n_boot = whole_number("n_boot", n_boot, 2)
-        if not fit.design.has_independent_groups and kind != "parametric":
-            cause = "crossed factors leave" if fit.problem.crossed else "a single field leaves"
-            raise OptionError(f"kind={kind!r} needs independent groups, and {cause} none. Use 'parametric'.")
+        if kind != "parametric":
+            require_independent_groups(fit.design, f"kind={kind!r}", "'parametric'")
         if kind == "wild" and not fit.observation.is_linear:
             raise OptionError("kind='wild' flips residuals, which this response lacks. Use 'parametric' or 'cluster'.")
         if kind == "wild" and (count := fit.record.df + 1) < ENOUGH_GROUPS:

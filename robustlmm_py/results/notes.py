@@ -164,7 +164,7 @@ def _on_the_model(fit: Fit) -> Iterator[Note]:
     ):
         if origin:
             yield Note(f"The residual variance, and the ratios to it, are those where {name} is {origin:.10g}.")
-    if problem.crossed and len(problem.groupings) > 1:
+    if len(problem.outer_groupings) > 1:
         yield Note("The grouping factors are crossed. If one's labels are only reused within another, write (1 | a/b).")
 
 

@@ -51,7 +51,7 @@ class PilotNoise:
             if np.array_equal(codes, problem.groups):
                 # With its own residuals, a shrunken effect is whole again. A family has no such residuals.
                 group_effects[:, places] = by_level if is_linear else _unshrunk(by_level, covariance)
-            elif problem.crossed or not is_linear:
+            elif names.grouping in problem.outer_groupings or not is_linear:
                 others[index] = _unshrunk(by_level, covariance)
             else:
                 continue

@@ -182,7 +182,7 @@ class Population:
         number("The residual variance", variances[-1])
         gamma, eta = design.scaling.to_scaled(_gamma(problem, variances), variances[-1])
         space = Space(design)
-        needs_effects = design.crossed or family is not None
+        needs_effects = not design.has_independent_groups or family is not None
         space.semidefinite = needs_effects and np.allclose(space.project(gamma), gamma)
         if not space.contains(gamma) or (needs_effects and not space.semidefinite):
             raise OptionError("These variances do not give a positive definite covariance.")

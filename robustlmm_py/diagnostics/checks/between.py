@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtr
 
-from ..._arrays import Floats
-from ...design.groupings import groupings_of
+from ..._arrays import Floats, pair_codes
+from ...design.groupings import Grouping
 from ...estimators.base import Start
 from ...gaussian import Gaussian
 from ...hypotheses.likelihood_ratio import deviance_on
@@ -54,13 +54,10 @@ def between(baseline: Baseline) -> Finding | None:
 def _level_means(baseline: Baseline) -> dict[tuple[str, str], Floats]:
     """By variable and grouping, for the numbers that vary both within and between its levels."""
     design = baseline.design
-    names = baseline.problem.names
-    if design.crossed:
-        groupings = {
-            names.random[grouping.terms[0]].grouping: grouping for grouping in groupings_of(design) if grouping.terms
-        }
-    else:
-        groupings = {names.groups.replace(" x ", ":"): groupings_of(design)[0]}
+    groupings = {
+        name.replace(" x ", ":"): Grouping(pair_codes(design.group, codes[design.order]))
+        for name, (codes, _) in baseline.problem.outer_groupings.items()
+    }
     found = {}
     for name, grouping in groupings.items():
         for variable in baseline.variables:

@@ -26,7 +26,7 @@ def serial(baseline: Baseline) -> Finding | None:
     structure = design.structure
     series = groupings_of(design)[-1]
     if (
-        design.crossed
+        not design.has_independent_groups
         or structure.residual.correlation is not None
         or any(isinstance(t, Given) for t in structure.terms)
     ):

@@ -70,8 +70,8 @@ def first_state(design: Design, composite: Solution, usable: Bools, keep: Bools)
         residuals = (design.y - design.x @ composite.beta) / np.sqrt(composite.eta)
         near = residuals**2 < TUNING.farthest**2 * structure.row_variances(composite.gamma)
         candidates = in_lost_level & usable & near
-        if not design.crossed:
-            residuals = _centred(residuals, design.group, candidates & lost[0][design.group])
+        in_lost_group = (np.bincount(design.group, keep) == 0)[design.group]
+        residuals = _centred(residuals, design.group, candidates & in_lost_group)
         free = composite.gamma.copy()
         ratios = slice(structure.n_ratios)
         free[ratios] = structure.with_ratios(_FREE_RATIO + np.abs(free[ratios]).max(initial=0))[ratios]
@@ -83,7 +83,7 @@ def first_state(design: Design, composite: Solution, usable: Bools, keep: Bools)
                 is_stray = is_lost & (2 * factor.grouping.totals(agreeing) > factor.grouping.sizes)
                 probabilities[is_stray] = 0
                 cells |= agreeing & is_stray[factor.codes]
-                if not design.crossed:
+                if design.has_independent_groups:
                     agreeing &= ~is_stray[factor.codes]
     log_precisions = tuple(np.zeros(factor.count) for factor in factors)
     return State(cells.astype(float), tuple(levels), log_precisions, 1.0, composite.gamma, composite.eta)

@@ -78,7 +78,7 @@ class GroupingFactor:
 
 def with_group_shifts(design: Design) -> Design:
     """The design, with a `Shift` if its groups have no effects of their own, so that a group can be a stray."""
-    if design.crossed or groupings_of(design)[0].terms or design.n_groups < TUNING.levels_for_spreads:
+    if groupings_of(design)[0].terms or design.n_groups < TUNING.levels_for_spreads:
         return design
     shift = Shift(np.zeros(len(design.y), dtype=np.int64), np.ones((len(design.y), 1)))
     structure = replace(design.structure, terms=(*design.structure.terms, shift))

@@ -106,7 +106,7 @@ def _allowance_for_levels(update: Update, number: int) -> Floats:
     explained = information @ (gamma[factor.params] @ factor.basis.reshape(-1, entries))
     out[-1] = -verdict.probabilities @ (predictions.dimensions - explained)
     # A crossed factor's effects rest on too many rows to add much to another level's variance.
-    if len(factor.params) < len(gamma) and not model.design.crossed:
+    if len(factor.params) < len(gamma) and model.design.has_independent_groups:
         weighted_variance = predictions.dimensions / np.maximum(predictions.freed, 1e-12) + model.odds[number]
         out[:-1] = (model.with_higher_odds(number, _STEP * weighted_variance).traces - model.sigma.traces) / _STEP
         out[factor.params] = 0

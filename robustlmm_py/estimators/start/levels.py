@@ -34,7 +34,9 @@ def fitting_levels(design: Design, residuals: Floats, usable: Bools, keep: Bools
             if index + 1 < len(layers):
                 sigma = Gaussian(design, keep).at(gamma)
                 layers = sigma.level_scores(residuals)
-    return keep if design.crossed else keep & _groups_fit(design, sigma, residuals)[design.group]
+    if not design.has_independent_groups:
+        return keep
+    return keep & _groups_fit(design, sigma, residuals)[design.group]
 
 
 def score_distances(scores: Floats, covariance: Floats) -> tuple[Floats, Floats]:
