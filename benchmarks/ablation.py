@@ -29,8 +29,7 @@ def tuned(**changes):
 
 
 def plain_state(design, composite, usable, keep):
-    ones = tuple(np.ones(factor.count) for factor in state.factors_of(design))
-    return state.State(keep * 1.0, ones, tuple(0 * one for one in ones), 1.0, composite.gamma, composite.eta)
+    return state.State.of_rows(design, keep, composite.gamma, composite.eta)
 
 
 def rules():
@@ -38,7 +37,6 @@ def rules():
     patch = mock.patch.object
     return {
         "nothing": contextlib.nullcontext(),
-        "second test of far rows": patch(fitting, "returning_rows", lambda point, usable: usable & False),
         "majority in each direction": patch(
             fitting, "by_majority", lambda _, composite, usable, keep: (composite, keep)
         ),
@@ -49,8 +47,7 @@ def rules():
             variances, "_allowance_for_cells", lambda u: np.zeros(len(u.model.state.gamma) + 1)
         ),
         "allowance for levels": patch(variances, "_allowance_for_levels", lambda *_: 0.0),
-        "stiffened steps": patch(variances, "_Stiffened", lambda *given: variances.Deviance(*given[:3])),
-        "damping": patch(fitting, "_DAMPING", 1.0),
+        "damping": tuned(damping=1.0),
         "halved swings": tuned(swing=np.inf),
         "cluster of strays": patch(cluster.Cluster, "among", lambda *_: cluster.Cluster()),
         "prior on kappa": tuned(kappa_prior=0.0),
@@ -95,6 +92,7 @@ def scenarios():
         "20% of cells at 15": (simulation.growth(30), Contamination("cellwise", 0.2, 15)),
         "20% of groups at 15": (simulation.growth(30), Contamination("rowwise", 0.2, 15)),
         "10% leverage": (simulation.growth(30), Contamination("cellwise", 0.1, 6, 10)),
+        "one far group of ten": (simulation.growth(10, 4), Contamination("rowwise", 0.1, 10, 10)),
         "pairs, 10% of cells at 15": (pairs, Contamination("cellwise", 0.1, 15)),
         "six in a cell, 15% at 15": (cells, Contamination("cellwise", 0.15, 15)),
         "AR(1), 10% of groups at 15": (serial, Contamination("rowwise", 0.1, 15)),

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 from robustlmm_py import ctau, datasets, simulation
-from robustlmm_py.exceptions import ConvergenceWarning, NotAvailableError
+from robustlmm_py.exceptions import ConvergenceWarning, LeverageWarning, NotAvailableError
 
 
 def noisy_subjects(seed=0, n_groups=25, size=6):
@@ -187,13 +187,14 @@ def test_bad_leverage_points_do_not_return_one_by_one(kind):
     assert fit.converged and np.abs(fit.fe_params.to_numpy() - population.fe_params).max() < 0.3
 
 
-def test_an_honest_level_at_the_edge_of_the_design_returns_and_a_mistyped_one_does_not():
-    """In this draw the start finds too small a variance, and keeps out the crude oil with the largest SG."""
+def test_a_level_at_the_edge_of_the_design_is_never_kept_out_quietly():
+    """In this draw the start finds too small a variance, and keeps out the honest crude oil with the largest SG."""
     population = simulation.from_fit(textbook_model("petrol").fit("reml"))
     data = population.draw(seed=[0, 12]).data
     is_far = data["No"] == "A"
-    fit, reml = (population.model_of(data).fit(estimator) for estimator in ("adaptive", "reml"))
-    assert fit.weights[is_far].min() > 0.9 and (np.abs(fit.fe_params - reml.fe_params) < 0.2 * reml.bse_fe).all()
+    with pytest.warns(LeverageWarning):
+        fit = population.model_of(data).fit("adaptive")
+    assert fit.weights[is_far].max() < 0.01 and "REML" in str(fit.summary())
     mistyped = population.model_of(data.assign(V10=data["V10"].where(~is_far, 1900))).fit("adaptive")
     without = population.model_of(data[~is_far]).fit("adaptive")
     assert mistyped.weights[is_far].max() < 0.01

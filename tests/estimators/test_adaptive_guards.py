@@ -34,6 +34,7 @@ def numbers(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fit = MODELS[name]().fit("adaptive", tol=1e-8, cov_type="model")
+    assert fit.converged
     return [*fit.params, fit.scale, *fit.bse_fe, fit.weights.sum()]
 
 
@@ -60,6 +61,15 @@ def test_near_outliers_are_a_cluster_and_a_skewed_tail_is_not():
     near = MODELS["near cells"]().fit("adaptive")
     assert near.scale == pytest.approx(1, abs=0.3) and (near.weights < 0.5).mean() > 0.06
     assert (MODELS["spreads"]().fit("adaptive").weights < 0.5).mean() < 0.04
+
+
+@pytest.mark.parametrize(
+    ("groups", "share", "shift", "seed"), [(30, 0.2, 15, 131), (60, 0.1, 10, 32), (60, 0.1, 10, 91)]
+)
+def test_a_cluster_whose_median_falls_between_two_cells_does_not_cycle(case):
+    groups, share, shift, seed = case
+    sample = simulation.growth(groups).draw(Contamination("cellwise", share, shift), seed)
+    assert sample.model.fit("adaptive").converged
 
 
 def responders(seed):

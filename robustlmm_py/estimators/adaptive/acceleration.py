@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from ..._arrays import Floats
-from ...design.core import Design
 from ...design.structure import Structure
 from ...solver.anderson import Anderson
 from ...solver.space import Space
@@ -23,12 +21,12 @@ _NEARLY_LINEAR = 0.03
 class Stepper:
     """Chooses the next state from a state and its image under the update: the image, a leap beyond it, or half way."""
 
-    def __init__(self, design: Design, space: Space, first: State) -> None:
-        self._structure = design.structure
+    def __init__(self, structure: Structure, space: Space, first: State) -> None:
+        self._structure = structure
         self._space = space
         self._accelerator = Anderson()
         self._residual = np.zeros(len(first.as_vector()), dtype=np.float32)
-        self._swings = False
+        self.swings = False
         self._last_step = np.inf
         # Whether the last step was short, and the update smooth.
         self.is_near = False
@@ -36,12 +34,14 @@ class Stepper:
     def measure(self, state: State, image: State, of_gamma: float) -> float:
         """The length of the step to the image, given that of gamma's own step."""
         # Single precision is enough for a difference, and halves what is held from pass to pass.
-        parts = zip(image.parts(), state.parts(), _importance(self._structure, state), strict=True)
-        residual = np.concatenate([(new - old) * weight for new, old, weight in parts], dtype=np.float32)
-        self._swings = bool(residual @ self._residual < -TUNING.swing * (self._residual @ self._residual))
-        self._residual = residual
+        residual = (image.as_vector() - state.as_vector()).astype(np.float32)
+        residual *= _importance(self._structure, state)
         others = residual[: -len(state.gamma)]
-        return math.sqrt(float(others @ others) + of_gamma**2)
+        step = float(np.sqrt(float(others @ others) + of_gamma**2))
+        is_undoing = residual @ self._residual < -TUNING.swing * (self._residual @ self._residual)
+        self.swings = bool(is_undoing and step > _NEARLY_LINEAR)
+        self._residual = residual
+        return step
 
     def rate(self, step: float) -> float:
         """By how much this step is shorter than the last. beta follows the weights, so its steps shrink alike."""
@@ -58,11 +58,8 @@ class Stepper:
             self._accelerator.forget()
         self._last_step = step
         vector = image.as_vector()
-        *of_parts, of_gamma = _importance(self._structure, state)
-        importance = np.repeat(np.array([*of_parts, 0.0]), [len(part) for part in state.parts()])
-        importance[-len(state.gamma) :] = of_gamma
-        following = self._accelerator.next_point(vector, self._residual, importance)
-        if self._swings and step > _NEARLY_LINEAR and not jumped:
+        following = self._accelerator.next_point(vector, self._residual, _importance(self._structure, state))
+        if self.swings and not jumped:
             following = (vector + state.as_vector()) / 2
         if following is vector:
             return image
@@ -70,7 +67,7 @@ class Stepper:
         return replace(state, gamma=self._space.project(state.gamma))
 
 
-def _importance(structure: Structure, state: State) -> list[Floats]:
-    """Weights for a state's `parts`, under which a change has about the size that it gives a row's residual."""
-    by_length = [len(part) ** -0.5 for part in (state.cells, *state.levels, *state.log_precisions)]
-    return [*np.array([*by_length, 1.0, 0.5]), gamma_importance(structure, state.gamma)]
+def _importance(structure: Structure, state: State) -> Floats:
+    """Weights for a state's vector, under which a change has about the size that it gives a row's residual."""
+    by_length = [np.full(len(part), len(part) ** -0.5) for part in (state.cells, *state.levels, *state.log_precisions)]
+    return np.concatenate([*by_length, [1.0, 0.5], gamma_importance(structure, state.gamma)])

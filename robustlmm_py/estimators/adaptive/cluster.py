@@ -10,15 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import Floats, weighted_median
+from ..._arrays import Floats
 from .constants import TUNING
 
 _ROUNDS = 6
 # Cells that are less likely strays have no say in where the strays lie.
 _LEAST_WEIGHT = 1e-4
-# In standard deviations: where a cluster's own density has fallen to a third, and the width of the density estimates.
-_VALLEY = 1.5
-_BANDWIDTH = 0.5
 
 
 @dataclass(frozen=True)
@@ -37,13 +34,13 @@ class Cluster:
     def _prominence(self, scores: Floats, deviations: Floats) -> float:
         """By the density of cells here over that on the way here: 0 up to a third, as in a tail; 1 from two thirds."""
         offsets = (scores - self.shift / deviations) * np.sign(self.shift)
-        offsets = offsets[np.abs(offsets) < 3 * _VALLEY]
-        peak, valley = (np.exp(-(((offsets - place) / _BANDWIDTH) ** 2) / 2).sum() for place in (0, -_VALLEY))
+        offsets = offsets[np.abs(offsets) < 3 * TUNING.valley]
+        peak, valley = (np.exp(-(((offsets + way) / TUNING.bandwidth) ** 2) / 2).sum() for way in (0, TUNING.valley))
         return float(np.clip(3 * peak / (valley + 1e-100) - 1, 0, 1))
 
     @classmethod
     def among(cls, scores: Floats, deviations: Floats, strays: Floats) -> Cluster:
-        """By the EM algorithm on the cells weighted by their probabilities of being `strays`, from their median.
+        """By the EM algorithm on the cells weighted by their probabilities of being `strays`, from their middle.
 
         It must hold some cells before it counts, lie far out, and stand clear of the others' tail.
         """
@@ -55,7 +52,7 @@ class Cluster:
         all_cells = (scores, deviations)
         scores = scores[rows]
         deviations = deviations[rows]
-        found = cls(0.5, float(weighted_median(scores * deviations, weights)))
+        found = cls(0.5, _middle(scores * deviations, weights))
         for _ in range(_ROUNDS):
             inside = found.share * found.relative_density(scores, deviations)
             members = weights * inside / (inside + 1 - found.share)
@@ -66,3 +63,10 @@ class Cluster:
         distance = abs(found.shift) * (members @ (1 / deviations)) / members.sum()
         share = found.share * weights.sum() / total * found._prominence(*all_cells)
         return cls(float(share * np.clip(distance - TUNING.cluster_distance, 0, 1)), found.shift)
+
+
+def _middle(values: Floats, weights: Floats) -> float:
+    """The mean of the middle fifth by weight. The median jumps as the weights move, and the iteration would cycle."""
+    order = np.argsort(values)
+    shares = np.diff(np.clip(np.cumsum(weights[order]) / weights.sum(), 0.4, 0.6), prepend=0.4)
+    return float(shares @ values[order] / shares.sum())

@@ -22,6 +22,9 @@ class Tuning:
     # than this. Nearer or fewer, they are the tail of a skewed law.
     cluster_cells: float = 2.0
     cluster_distance: float = 3.0
+    # In standard deviations: where a cluster's own density has fallen to a third, and the width of its estimates.
+    valley: float = 1.5
+    bandwidth: float = 0.5
     # Beyond so many standard deviations a cell joins no cluster and a level is not freed, so its value has no say.
     farthest: float = 100.0
     # A cell below this probability is left out. Its variance given the rest would be lost in rounding.
@@ -36,25 +39,10 @@ class Tuning:
     kappa_prior: float = 10.0
     # The weights' response to beta is summed to first order, which may overshoot. It may take no more information.
     largest_loss: float = 0.8
+    # Two cells that disagree would leave and return together for ever, if their probabilities moved all the way.
+    damping: float = 0.8
     # A long step that undoes this share of the last one is halved, since the two would swing for ever.
     swing: float = 0.7
-    # Far rows that would leave the others less of the information on a coefficient would dictate it, and stay out.
-    least_information: float = 0.1
-
-    # The rest are for families, which have no composite fit to start from.
-    # The first fit leaves out the rows whose rough linear predictor is so many deviations from a robust regression.
-    family_screen: float = 2.5
-    # For so many passes this share of strays is assumed, so that a dispersion which they inflated comes down.
-    wary_passes: int = 3
-    wary_share: float = 0.3
-    # The shares of strays are estimated as if this times the root of n more values were known to belong.
-    sure_values: float = 2.0
-    # A stray moves the centre of the strays' law as if it were no further from the median, in linear predictors.
-    stray_reach: float = 10.0
-    # The standard deviation of that law at its widest, which is the logistic law's.
-    stray_spread: float = 1.8
-    # Of the test that keeps out rows far in a predictor. Low, since honest ones hold much information on a slope.
-    far_alpha: float = 0.001
 
 
 TUNING = Tuning()

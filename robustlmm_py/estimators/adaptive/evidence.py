@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Floats
+from ...design.structure import Structure
 from ...gaussian import Gaussian
 from ...gaussian.factor import totals_by
-from ..base import Evidence, ModelFit
+from ..base import ModelFit
 from ..equations import Equations
 from ..likelihood import LikelihoodEvidence
 from .sensitivity import responsive_slope
@@ -17,33 +18,24 @@ from .update import Update
 from .variances import VarianceEquations
 
 
-class AdaptiveEvidence(Evidence):
+class AdaptiveEvidence(LikelihoodEvidence):
     """It takes its sums over the cells at once, so that the update's arrays need not be kept."""
-
-    allows_for_leverage = True
 
     def __init__(self, equations: VarianceEquations) -> None:
         update = equations.update
         # First, so that its large arrays are gone before the deviance makes its own.
         self._slope = responsive_slope(update)
-        self.point = equations.tilted_deviance()
-        self.keep = update.model.keep
+        super().__init__(equations.tilted_deviance())
+        self.allows_for_leverage = True
         self.weighting = update.model.weighting
         self.state = update.model.state
         self.usable = update.usable
         self._model = update.model
-        self._gaussian = LikelihoodEvidence(self.point)
         self._absorbed_by_spreads = _absorbed_by_spreads(update)
         self._cell_scores = update.cell_scores(update.model.state.cells)
         self._level_scores = {number: update.level_scores(number) for number in update.levels}
         self._consistency = update.cells.trimming.consistency
         self._information_kept = min(verdict.trimming.slope for verdict in (update.cells, *update.levels.values()))
-
-    def objective(self, unit: float) -> float:
-        return self._gaussian.objective(unit)
-
-    def weighted_columns(self) -> Floats:
-        return self._gaussian.weighted_columns()
 
     def response_scores(self) -> tuple[Floats, Floats]:
         """A level that is a stray has free effects, which would hide part of its rows' density. So it is left out."""
@@ -57,22 +49,16 @@ class AdaptiveEvidence(Evidence):
 
     def model(self) -> ModelFit:
         covariance = self.point.eta * np.linalg.inv(self._slope)
-        lost = (self._absorbed_by_spreads + self._lost_with_strays()) / 2
-        return ModelFit(self.point.sigma, self.point.eta, covariance, self._observed, lost)
+        # The weighted model takes a stray for a whole, if very noisy, observation of delta and log eta.
+        structure = self._model.design.structure
+        columns = _log_variance_columns(structure)
+        counted = (1 - self.state.cells) * self._model.sigma.residual_shares**2
+        lost = (self._absorbed_by_spreads + _in_all_parameters(structure, (columns.T * counted) @ columns)) / 2
+        return ModelFit(self.point.sigma, self.point.eta, covariance, self.observed, lost)
 
-    def _lost_with_strays(self) -> Floats:
-        """The weighted model takes a stray for a whole, if very noisy, observation of delta and log eta."""
-        model = self._model
-        structure = model.design.structure
-        columns = np.column_stack([structure.residual.scale, np.ones(structure.n_rows)])
-        counted = (1 - model.state.cells) * model.sigma.residual_shares**2
-        out = np.zeros((structure.n_params + 1,) * 2)
-        out[-columns.shape[1] :, -columns.shape[1] :] = (columns.T * counted) @ columns
-        return out
-
-    def _observed(self) -> Equations:
+    def observed(self) -> Equations:
         """The derivative of the equations in (beta, gamma, log eta). The two blocks are uncorrelated."""
-        equations = self._gaussian.observed()
+        equations = super().observed()
         k = len(self.point.beta)
         bread = np.zeros_like(equations.bread)
         bread[:k, :k] = 2 * self._slope / self.point.eta
@@ -105,7 +91,7 @@ class AdaptiveEvidence(Evidence):
             of_gamma[:, -count:] = totals_by(design.group, design.n_groups, by_row)
         ratios = slice(structure.n_ratios)
         scores[:, -1] = np.bincount(design.group, cell_scores) + of_gamma[:, ratios] @ self.point.gamma[ratios]
-        return replace(self._observed(), scores=scores, groups=np.arange(design.n_groups))
+        return replace(self.observed(), scores=scores, groups=np.arange(design.n_groups))
 
 
 def _absorbed_by_spreads(update: Update) -> Floats:
@@ -116,14 +102,8 @@ def _absorbed_by_spreads(update: Update) -> Floats:
     """
     model = update.model
     structure = model.design.structure
-    scale = structure.residual.scale
-    dof = model.state.cells * update.cell_predictions.dof
-    columns = np.zeros((len(dof), scale.shape[1] + 1))
-    columns[:, :-1] = scale * dof[:, None]
-    columns[:, -1] = dof
-    to_params = np.zeros((scale.shape[1] + 1, structure.n_params + 1))
-    to_params[:, structure.n_params - scale.shape[1] :] = np.eye(scale.shape[1] + 1)
-    largest = np.zeros((scale.shape[1] + 1,) * 2)
+    columns = _log_variance_columns(structure) * (model.state.cells * update.cell_predictions.dof)[:, None]
+    largest = np.zeros((columns.shape[1],) * 2)
     for factor, spreads in zip(model.factors, update.spreads, strict=True):
         if not spreads.inverse_kappa:
             continue
@@ -132,4 +112,14 @@ def _absorbed_by_spreads(update: Update) -> Floats:
         absorbed = (totals.T * share) @ totals
         if absorbed[-1, -1] > largest[-1, -1]:
             largest = absorbed
-    return to_params.T @ largest @ to_params
+    return _in_all_parameters(structure, largest)
+
+
+def _log_variance_columns(structure: Structure) -> Floats:
+    """The derivatives of each row's log residual variance in delta and log eta."""
+    return np.column_stack([structure.residual.scale, np.ones(structure.n_rows)])
+
+
+def _in_all_parameters(structure: Structure, information: Floats) -> Floats:
+    """From delta and log eta, which come last, to (gamma, log eta)."""
+    return np.pad(information, (structure.n_params + 1 - len(information), 0))

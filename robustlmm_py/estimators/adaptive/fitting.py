@@ -19,11 +19,10 @@ from ..start.first_screen import first_screen
 from ..start.leverage import bend_the_fit, far_rows, lost_far_rows
 from ..start.screening import screen, worst_cells
 from .acceleration import Stepper
+from .constants import TUNING
 from .evidence import AdaptiveEvidence
-from .leverage import returning_rows, with_rows_back
-from .noise import noise_of
 from .start import by_majority, first_state
-from .state import State, WeightedModel, factors_of, with_group_shifts
+from .state import State, WeightedModel, with_group_shifts
 from .steps import VarianceStep, VarianceStepper
 from .update import Update
 from .variances import VarianceEquations
@@ -34,8 +33,6 @@ _START_STEPS = 15
 # Among so many rows, a few partners for each are enough for that.
 _MANY_ROWS = 10_000
 _PARTNERS_AMONG_MANY_ROWS = 4
-# Two cells that disagree would leave and return together for ever, if their probabilities moved all the way.
-_DAMPING = 0.8
 # Single weights may settle long after the parameters have. Their change counts by this share towards `tol`.
 _WEIGHTS_SHARE = 0.02
 # After so many passes a cell of a correlated series may return but not leave, which ends any cycle.
@@ -60,10 +57,6 @@ def fit_adaptive(design: Design, space: Space, start: Start, options: Options, t
     tick("weighting")
     design = with_group_shifts(design)
     solution = iterate(design, space, first_state(design, composite, usable, keep), usable, options, tick)
-    evidence = cast(AdaptiveEvidence, solution.evidence)
-    back = returning_rows(evidence.point, usable)
-    if back.any():
-        solution = iterate(design, space, with_rows_back(evidence.state, back), usable | back, options, tick)
     return replace(solution, n_leverage=lost_far_rows(far, solution.weights() > 0.5))
 
 
@@ -79,30 +72,27 @@ def refit_adaptive(found: Estimate, y: Floats, options: Options) -> Estimate:
     return replace(found, design=design, solution=solution)
 
 
-def solutions_from_other_starts(found: Design, gamma: Floats, weights: Floats, options: Options) -> list[Solution]:
+def solutions_from_other_starts(design: Design, gamma: Floats, keep: Bools, options: Options) -> list[Solution]:
     """For a fit's standardised residuals: the solutions reached by believing every cell, and by doubting many."""
-    design = with_group_shifts(found)
-    space = Space(found, options.min_ratio)
-    usable = (weights > 0.5) | ~far_rows(found)
-    ones = tuple(np.ones(factor.count) for factor in factors_of(design))
-    believing = State(usable * 1.0, ones, tuple(0 * one for one in ones), 1.0, gamma, 1.0)
-    doubted = screen(found, found.y, weights > 0.5, gamma, _DOUBTFUL)
-    doubting = replace(believing, cells=doubted * 1.0, eta=0.5)
-    starts = [state for state in (believing, doubting) if (state.cells != (weights > 0.5)).any()]
-    return [iterate(design, space, state, usable, options, silent) for state in starts]
+    shifted = with_group_shifts(design)
+    space = Space(design, options.min_ratio)
+    usable = keep | ~far_rows(design)
+    believing = State.of_rows(shifted, usable, gamma, 1.0)
+    doubting = State.of_rows(shifted, screen(design, design.y, keep, gamma, _DOUBTFUL), gamma, 0.5)
+    starts = [state for state in (believing, doubting) if (state.cells != keep).any()]
+    return [iterate(shifted, space, state, usable, options, silent) for state in starts]
 
 
 def iterate(design: Design, space: Space, state: State, usable: Bools, options: Options, tick: Tick) -> Solution:
     """Find the state that its own update leaves unchanged, with Anderson's acceleration near the end."""
-    stepper = Stepper(design, space, state)
+    stepper = Stepper(design.structure, space, state)
     variances = VarianceStepper(space, options.tol, tick)
-    shares: dict[int | None, float] = {}
     last_beta = np.zeros(design.x.shape[1])
     iteration = 0
     while True:
         iteration += 1
-        update = Update(WeightedModel(design, state), usable, shares)
-        equations = VarianceEquations(update, _cells_in_equations(update))
+        update = Update(WeightedModel(design, state), usable)
+        equations = VarianceEquations(update)
         moved = variances.step(equations, stepper.is_near)
         image = _next_state(update, _next_cells(update, may_drop=iteration <= _PASSES_WITH_DROPS), moved)
         step = stepper.measure(state, image, moved.length)
@@ -110,8 +100,8 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
         distance = max(_parameter_step(next_change, equations, moved), _WEIGHTS_SHARE * step)
         if distance < options.tol or iteration == options.newton_steps:
             break
-        shares = update.shares
         last_beta = update.beta
+        variances.is_stiff |= stepper.swings
         # On large data one pass holds most of the memory, so it must be gone before the next is made.
         del update, equations
         state = stepper.next_state(state, image, step, moved.noiseless)
@@ -119,17 +109,12 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
     del stepper, image
     converged = distance < options.tol
     message = "converged" if converged else f"the limit of {iteration} iterations was reached"
-    return _solution(equations, Convergence(converged, iteration, distance, message), moved.noiseless)
-
-
-def _solution(equations: VarianceEquations, convergence: Convergence, noiseless: bool) -> Solution:
+    convergence = Convergence(converged, iteration, distance, message)
     evidence = AdaptiveEvidence(equations)
     point = evidence.point
-    probabilities = equations.update.cells.probabilities
-    noise = noise_of(equations.update)
-    return Solution(
-        point.beta, point.gamma, point.eta, convergence, evidence, lambda: probabilities, noiseless, noise=noise
-    )
+    weights = update.cells.probabilities
+    solution = Solution(point.beta, point.gamma, point.eta, convergence, evidence, lambda: weights, moved.noiseless)
+    return replace(solution, noise=update.noise())
 
 
 def _parameter_step(change: Floats, equations: VarianceEquations, moved: VarianceStep) -> float:
@@ -137,12 +122,6 @@ def _parameter_step(change: Floats, equations: VarianceEquations, moved: Varianc
     update = equations.update
     of_beta = change @ update.precision @ change / (equations.eta * len(update.model.keep))
     return float(np.sqrt(max(of_beta, 0) + moved.length**2 + np.log(moved.eta / equations.eta) ** 2 / 4))
-
-
-def _cells_in_equations(update: Update) -> Floats:
-    if update.model.design.structure.residual.correlation is None:
-        return update.cells.probabilities
-    return update.model.state.cells
 
 
 def _next_cells(update: Update, may_drop: bool) -> Floats:
@@ -160,7 +139,7 @@ def _next_cells(update: Update, may_drop: bool) -> Floats:
 
 
 def _damped(old: Floats, new: Floats) -> Floats:
-    return old + _DAMPING * (new - old)
+    return old + TUNING.damping * (new - old)
 
 
 def _next_state(update: Update, cells: Floats, moved: VarianceStep) -> State:

@@ -72,7 +72,7 @@ def update_spreads(model: WeightedModel, predictions: CellPredictions) -> tuple[
         squares = np.maximum(factor.grouping.totals(cells.squares), 0) / old
         inverse = inverse_kappa(dof, squares)
         new = posterior_precision(inverse, dof, squares)
-        found.append(Spreads(inverse, dof, np.log(new / (new.sum() / len(new)))))
+        found.append(Spreads(inverse, dof, np.log(new / new.mean())))
         if inverse or log_precisions.any():
             cells.allow_for(factor.codes, inverse, dof, squares, old)
     return found, cells.noise, cells.doubt
@@ -101,7 +101,7 @@ class _CellTerms:
     def allow_for(self, codes: Ints, inverse: float, dof: Floats, squares: Floats, old: Floats) -> None:
         """Replace one factor's `old` h by the new: without the cell in its own variance, and with it in its squares."""
         new = posterior_precision(inverse, dof, squares)
-        mean = new.sum() / len(new)
+        mean = new.mean()
         change = new / mean / old
 
         def work(rows: slice) -> None:

@@ -59,34 +59,30 @@ def first_state(design: Design, composite: Solution, usable: Bools, keep: Bools)
     """
     factors = factors_of(design)
     structure = design.structure
-    levels = [np.ones(factor.count) for factor in factors]
+    state = State.of_rows(design, keep, composite.gamma, composite.eta)
     lost = [factor.grouping.totals(keep) == 0 for factor in factors]
     in_lost_level = np.zeros(len(keep), dtype=bool)
     for factor, is_lost in zip(factors, lost, strict=True):
         if factor.terms:
             in_lost_level |= (is_lost & (factor.grouping.sizes > 1))[factor.codes]
-    cells = keep.copy()
-    if in_lost_level.any():
-        residuals = (design.y - design.x @ composite.beta) / np.sqrt(composite.eta)
-        near = residuals**2 < TUNING.farthest**2 * structure.row_variances(composite.gamma)
-        candidates = in_lost_level & usable & near
-        in_lost_group = (np.bincount(design.group, keep) == 0)[design.group]
-        residuals = _centred(residuals, design.group, candidates & in_lost_group)
-        free = composite.gamma.copy()
-        ratios = slice(structure.n_ratios)
-        free[ratios] = structure.with_ratios(_FREE_RATIO + np.abs(free[ratios]).max(initial=0))[ratios]
-        limits = np.where(keep, np.inf, CUTOFF)
-        agreeing = candidates & eliminate(design, residuals, keep | candidates, free, limits)[0]
-        # From the outermost factor in, so that the pupils of a stray school are not strays as well.
-        for factor, is_lost, probabilities in zip(factors, lost, levels, strict=True):
-            if factor.terms:
-                is_stray = is_lost & (2 * factor.grouping.totals(agreeing) > factor.grouping.sizes)
-                probabilities[is_stray] = 0
-                cells |= agreeing & is_stray[factor.codes]
-                if design.has_independent_groups:
-                    agreeing &= ~is_stray[factor.codes]
-    log_precisions = tuple(np.zeros(factor.count) for factor in factors)
-    return State(cells.astype(float), tuple(levels), log_precisions, 1.0, composite.gamma, composite.eta)
+    if not in_lost_level.any():
+        return state
+    residuals = (design.y - design.x @ composite.beta) / np.sqrt(composite.eta)
+    candidates = in_lost_level & usable & (residuals**2 < TUNING.farthest**2 * structure.row_variances(composite.gamma))
+    in_lost_group = (np.bincount(design.group, keep) == 0)[design.group]
+    residuals = _centred(residuals, design.group, candidates & in_lost_group)
+    free = composite.gamma.copy()
+    ratios = slice(structure.n_ratios)
+    free[ratios] = structure.with_ratios(_FREE_RATIO + np.abs(free[ratios]).max(initial=0))[ratios]
+    agreeing = candidates & eliminate(design, residuals, keep | candidates, free, np.where(keep, np.inf, CUTOFF))[0]
+    # From the outermost factor in, so that the pupils of a stray school are not strays as well.
+    for factor, is_lost, probabilities in zip(factors, lost, state.levels, strict=True):
+        if factor.terms:
+            is_stray = is_lost & (2 * factor.grouping.totals(agreeing) > factor.grouping.sizes)
+            probabilities[is_stray] = 0
+            state.cells[agreeing & is_stray[factor.codes]] = 1
+            agreeing &= ~is_stray[factor.codes]
+    return state
 
 
 def _centred(residuals: Floats, groups: Ints, chosen: Bools) -> Floats:

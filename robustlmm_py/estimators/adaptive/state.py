@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._arrays import Bools, Floats, Ints, semidefinite_root
+from ..._arrays import Bools, Floats, Ints, block_diagonal, semidefinite_root
 from ..._caching import cached_property
 from ...design.core import Design
 from ...design.groupings import Grouping, groupings_of, series_of
@@ -39,15 +39,13 @@ class GroupingFactor:
     @cached_property
     def basis(self) -> Floats:
         """(J, w, w) the G_j of its terms, for a level's effects side by side."""
-        out = np.zeros((len(self.params), self.width, self.width))
-        row = 0
-        column = 0
-        for term in self.terms:
-            block = slice(column, column + term.width)
-            out[row : row + term.n_params, block, block] = term.basis
-            row += term.n_params
-            column += term.width
-        return out
+        matrices = []
+        for place, term in enumerate(self.terms):
+            blocks = [np.zeros((other.width, other.width)) for other in self.terms]
+            for matrix in term.basis:
+                blocks[place] = matrix
+                matrices.append(block_diagonal(*blocks))
+        return np.reshape(matrices, (-1, self.width, self.width))
 
     @cached_property
     def params(self) -> Ints:
@@ -66,13 +64,8 @@ class GroupingFactor:
         """
         found = []
         for term, span in zip(self.terms, self.spans, strict=True):
-            covariance = term.covariance(gamma[span])
-            if term.width == 1:
-                covariance = np.maximum(covariance, 0)
-            else:
-                root = semidefinite_root(covariance)
-                covariance = root @ root.T
-            found.append(covariance + np.eye(term.width) * self.count / (precision * len(self.codes)))
+            root = semidefinite_root(term.covariance(gamma[span]))
+            found.append(root @ root.T + np.eye(term.width) * self.count / (precision * len(self.codes)))
         return found
 
 
@@ -100,6 +93,12 @@ class State:
     gamma: Floats
     eta: float
 
+    @classmethod
+    def of_rows(cls, design: Design, keep: Bools, gamma: Floats, eta: float) -> State:
+        """These rows belong and the others are strays. All levels belong, and are equally noisy."""
+        ones = tuple(np.ones(factor.count) for factor in factors_of(design))
+        return cls(keep.astype(float), ones, tuple(np.log(one) for one in ones), 1.0, gamma, eta)
+
     def parts(self) -> list[Floats]:
         consistency = np.array([self.consistency])
         return [self.cells, *self.levels, *self.log_precisions, consistency, np.log([self.eta]), self.gamma]
@@ -109,18 +108,13 @@ class State:
 
     def from_vector(self, vector: Floats) -> State:
         """A state of this one's shape, with the probabilities put back in their range."""
-        pieces = []
-        first = 0
-        for part in (self.cells, *self.levels, *self.log_precisions):
-            pieces.append(vector[first : first + len(part)])
-            first += len(part)
-        count = len(self.levels)
-        cells, *levels = (np.minimum(np.maximum(piece, 0), 1) for piece in pieces[: 1 + count])
+        *pieces, consistency, log_eta, gamma = np.split(vector, np.cumsum([len(part) for part in self.parts()[:-1]]))
+        count = 1 + len(self.levels)
+        cells, *levels = (piece.clip(0, 1) for piece in pieces[:count])
         # Copies, since a view would keep the whole vector in memory.
-        log_precisions = tuple(piece.copy() for piece in pieces[1 + count :])
-        consistency = min(max(vector[first], 0.3), 1.0)
-        eta = float(np.exp(vector[first + 1]))
-        return State(cells, tuple(levels), log_precisions, consistency, vector[first + 2 :].copy(), eta)
+        log_precisions = tuple(piece.copy() for piece in pieces[count:])
+        eta = float(np.exp(log_eta[0]))
+        return State(cells, tuple(levels), log_precisions, min(max(consistency[0], 0.3), 1.0), gamma.copy(), eta)
 
 
 class WeightedModel:
@@ -145,7 +139,7 @@ class WeightedModel:
         self.sigma = Gaussian(design, self.keep, self.weighting).at(state.gamma)
 
     @cached_property
-    def has_full_rank(self) -> bool:
+    def is_spanned(self) -> bool:
         """Whether the rows kept span the fixed effects."""
         return self.sigma.gaussian.count == len(self.keep) or has_full_rank(self.design.x, self.keep)
 

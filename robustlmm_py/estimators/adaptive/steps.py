@@ -19,6 +19,8 @@ from .variances import VarianceEquations
 
 # A Hessian serves until some parameter has moved this far, in the units of `gamma_importance`.
 _LARGEST_DRIFT = 0.05
+# Once steps have swung. On a flat ridge the tilted deviance bends far less than the equations, and each overshoots.
+_STIFFNESS = 0.2
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class VarianceStepper:
         self._tol = tol
         self._tick = tick
         self._last: _Curvature | None = None
+        self.is_stiff = False
 
     def step(self, equations: VarianceEquations, is_near: bool) -> VarianceStep:
         found = self._short_step(equations, self._last) if is_near and self._last else None
@@ -53,7 +56,7 @@ class VarianceStepper:
 
     def _full_step(self, equations: VarianceEquations) -> VarianceStep:
         """One step of the minimiser on the tilted deviance, with its trust region."""
-        point = equations.tilted_deviance()
+        point = equations.tilted_deviance(_STIFFNESS if self.is_stiff else 0.0)
         descent = descend(point, self._space, 1, self._tol / 10, self._tick)
         moved = cast(Deviance, descent.point)
         if np.abs(moved.gamma).max() > RATIO_CEILING:

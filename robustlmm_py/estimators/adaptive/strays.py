@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import gammaln
@@ -23,20 +24,15 @@ _OFFSETS = np.linspace(-6, 6, 61)
 
 def likelihood_ratio(d2: Floats, q: Floats | float, df: Floats | float) -> Floats:
     """L, the Cauchy density of scale 5 over the t density, both in q dimensions. It is capped short of overflow."""
+    scale = TUNING.stray_scale
+    tails = (df + q) / 2 * np.log1p(d2 / df)
     if not isinstance(q, np.ndarray) and q == 1:
-        of_t = np.exp(np.minimum((df + 1) / 2 * np.log1p(d2 / df) - _log_t_constant(1, df), _LARGEST_LOG_RATIO))
-        return of_t * (TUNING.stray_scale / math.sqrt(math.pi)) / (TUNING.stray_scale**2 + d2)
-    stray = gammaln((1 + q) / 2) - math.log(math.pi) / 2 - q * math.log(TUNING.stray_scale)
-    stray = stray - (1 + q) / 2 * np.log1p(d2 / TUNING.stray_scale**2)
-    log_ratio = stray - _log_t_constant(q, df) + (df + q) / 2 * np.log1p(d2 / df)
-    return np.exp(np.minimum(log_ratio, _LARGEST_LOG_RATIO))
-
-
-def _log_t_constant(q: Floats | float, df: Floats | float) -> Floats:
-    """log Gamma((df + q) / 2) - log Gamma(df / 2) - (q / 2) log df. In one dimension, by Stirling's series."""
-    if not isinstance(q, np.ndarray) and q == 1:
-        return np.asarray(-math.log(2) / 2 - (1 / 4 - 1 / (24 * df * df)) / df)
-    return gammaln((df + q) / 2) - gammaln(df / 2) - q / 2 * np.log(df)
+        # For the many cells, the t law's constant is taken by Stirling's series.
+        tails += (1 / 4 - 1 / (24 * df * df)) / df
+        return np.exp(np.minimum(tails, _LARGEST_LOG_RATIO)) * (scale * math.sqrt(2 / math.pi)) / (scale**2 + d2)
+    stray = gammaln((1 + q) / 2) - math.log(math.pi) / 2 - q * math.log(scale) - (1 + q) / 2 * np.log1p(d2 / scale**2)
+    of_t = gammaln((df + q) / 2) - gammaln(df / 2) - q / 2 * np.log(df) - tails
+    return np.exp(np.minimum(stray - of_t, _LARGEST_LOG_RATIO))
 
 
 def ratio_slope(d2: Floats, q: Floats | float, df: Floats | float) -> Floats:
@@ -47,41 +43,23 @@ def ratio_slope(d2: Floats, q: Floats | float, df: Floats | float) -> Floats:
 def share_of_strays(ratios: Floats, least: float, start: float) -> float:
     """The share p that equals the mean probability of being a stray. It maximises sum log(1 - p + p L).
 
-    Newton's method on p = mean(p L / (1 - p + p L)), kept inside a bracket.
+    Its odds o solve 1 / mean(L / (1 + o L)) - 1 - o = 0. That rises and is concave, so Newton's method cannot fail.
     """
-    share = min(max(start, least), TUNING.largest_share)
-    low = 0.0
-    high = 1.0
+    lowest = least / (1 - least)
+    highest = TUNING.largest_share / (1 - TUNING.largest_share)
+    odds = min(max(start, lowest), highest)
     for _ in range(50):
-        total, squares = _stray_sums(ratios, share)
-        excess = total / len(ratios) - share
-        if excess > 0:
-            low = share
-        else:
-            high = share
-        if low >= TUNING.largest_share or high <= least:
+        mean = 1e-100
+        mean_square = 0.0
+        for rows in chunks(len(ratios)):
+            terms = ratios[rows] / (1 + odds * ratios[rows])
+            mean += float(terms.sum()) / len(ratios)
+            mean_square += float(terms @ terms) / len(ratios)
+        last = odds
+        odds = min(max(odds - (1 / mean - 1 - odds) / max(mean_square / mean**2 - 1, 1e-12), lowest), highest)
+        if abs(odds - last) < 1e-4 * odds:
             break
-        slope = 1 - (total - squares) / len(ratios) / (share * (1 - share))
-        proposal = share + excess / slope if slope > 0 else np.inf
-        if not low <= proposal <= high:
-            proposal = 2 * share if high == 1 else (low + high) / 2
-        proposal = min(max(proposal, least), TUNING.largest_share)
-        settled = abs(proposal - share) < 1e-5 * share
-        share = proposal
-        if settled:
-            break
-    return float(share)
-
-
-def _stray_sums(ratios: Floats, share: float) -> tuple[float, float]:
-    """Of the probabilities of being a stray, and of their squares."""
-    total = 0.0
-    squares = 0.0
-    for rows in chunks(len(ratios)):
-        strays = ratios[rows] / (ratios[rows] + (1 - share) / share)
-        total += float(strays.sum())
-        squares += float(strays @ strays)
-    return total, squares
+    return least if odds == lowest else odds / (1 + odds)
 
 
 def belonging(ratios: Floats, share: float) -> Floats:
@@ -89,6 +67,7 @@ def belonging(ratios: Floats, share: float) -> Floats:
     return 1 / (1 + share / (1 - share) * ratios)
 
 
+@lru_cache(maxsize=16)
 def _chi_square(q: float) -> tuple[Floats, Floats, float, float]:
     """The midpoint rule's squared distances and weights, and the mean and variance that it gives."""
     distance = np.abs(math.sqrt(max(q - 1, 0)) + _OFFSETS) + 1e-12
@@ -98,9 +77,6 @@ def _chi_square(q: float) -> tuple[Floats, Floats, float, float]:
     density /= density.sum()
     mean = float(density @ d2)
     return d2, density, mean, float(density @ (d2 - mean) ** 2)
-
-
-_ONE_DIMENSION = _chi_square(1)
 
 
 @dataclass(frozen=True)
@@ -117,7 +93,7 @@ class Trimming:
 
         w divides only the share s of a value's variance, so that the value keeps o = w / (s + w (1 - s)) of its weight.
         """
-        d2, density, mean, variance = _ONE_DIMENSION if q == 1 else _chi_square(q)
+        d2, density, mean, variance = _chi_square(q)
         weights = belonging(likelihood_ratio(d2, q, df), share)
         weighted = density * weights
         # Each is divided by its value without weights, which cancels the error of the rule.

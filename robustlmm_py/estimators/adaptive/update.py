@@ -9,11 +9,12 @@ import numpy as np
 from ..._arrays import Bools, Floats, products
 from ..._threads import chunks, each
 from ...gaussian import Regression
+from ..base import FactorNoise, Noise
 from .cluster import Cluster
 from .constants import TUNING
 from .predictions import CellPredictions, LevelAlgebra, LevelPredictions, predict_cells
 from .spreads import update_spreads
-from .state import WeightedModel
+from .state import GroupingFactor, WeightedModel
 from .strays import Trimming, belonging, likelihood_ratio, share_of_strays
 
 
@@ -25,20 +26,15 @@ class Verdict:
     distance: Floats  # squared and standardised
     df: Floats | float  # of its t law, if it belongs
     share: float  # of strays
-    least_share: float
+    excess: float  # from 0 where that share is at its least, as on clean data, towards 1 as strays are found
     trimming: Trimming
     cluster: Cluster = Cluster()
 
-    @property
-    def excess(self) -> float:
-        """From 0 where the share is at its least, as on clean data, towards 1 as strays are found."""
-        return 1 - self.least_share / self.share
-
 
 class Update:
-    """All that follows from one weighted model. `last_shares` are the last pass's `shares`, as a start."""
+    """All that follows from one weighted model."""
 
-    def __init__(self, model: WeightedModel, usable: Bools, last_shares: dict[int | None, float]) -> None:
+    def __init__(self, model: WeightedModel, usable: Bools) -> None:
         self.model = model
         self.usable = usable
         regression = Regression(model.sigma)
@@ -50,27 +46,25 @@ class Update:
         for number, factor in enumerate(model.factors):
             if factor.terms:
                 self.level_predictions[number] = LevelAlgebra.of(model, regression, number).predictions()
-                start = last_shares.get(number, 0.0)
-                self.levels[number] = _judge_levels(self.level_predictions[number], self._level_df(number), start)
+                self.levels[number] = _judge_levels(self.level_predictions[number], factor, model.state.levels[number])
         self.cell_predictions = predict_cells(model, regression)
         # It is as large as the data.
         del regression
         self.spreads, noise, noise_doubt = update_spreads(model, self.cell_predictions)
-        effects_doubt = max(
-            (1 / self._level_df(number) for number in self.levels if model.factors[number].params.size), default=0.0
-        )
-        start = last_shares.get(None, 0.0)
-        self.cells: Verdict = _judge_cells(
-            self.cell_predictions, noise, noise_doubt, effects_doubt, usable, start, 1 - model.state.cells
-        )
+        doubts = [1 / float(verdict.df) for number, verdict in self.levels.items() if model.factors[number].params.size]
+        strays = (1 - model.state.cells) * usable
+        self.cells = _judge_cells(self.cell_predictions, noise, noise_doubt, max(doubts, default=0.0), usable, strays)
 
-    @property
-    def shares(self) -> dict[int | None, float]:
-        """Of strays among each factor's levels, and under None among the cells."""
-        return {None: self.cells.share, **{number: verdict.share for number, verdict in self.levels.items()}}
-
-    def _level_df(self, number: int) -> float:
-        return self.model.factors[number].level_df(self.model.state.levels[number])
+    def noise(self) -> Noise:
+        """Each factor's kappa, share of strays, and its levels' h, m and b."""
+        factors = []
+        for number, spreads in enumerate(self.spreads):
+            verdict = self.levels.get(number)
+            kappa = 1 / spreads.inverse_kappa if spreads.inverse_kappa else np.inf
+            share = verdict.share if verdict else np.nan
+            probabilities = verdict.probabilities if verdict else np.ones(len(spreads.dof))
+            factors.append(FactorNoise(kappa, share, np.exp(spreads.log_precisions), spreads.dof, probabilities))
+        return Noise(self.cells.share, tuple(factors))
 
     def cell_scores(self, cells: Floats) -> Floats:
         """(N,) a (dof - square / c): each cell's derivative of -2 log L in the log of its own variance."""
@@ -87,23 +81,15 @@ class Update:
         basis = self.model.factors[number].basis
         squares = products(predictions.scores[:, :, None], predictions.scores[:, None, :])
         misfit = predictions.covariance - squares / verdict.trimming.consistency
-        return verdict.probabilities[:, None] * (
-            misfit.reshape(len(misfit), -1) @ basis.reshape(-1, basis.shape[1] ** 2).T
-        )
+        return verdict.probabilities[:, None] * np.tensordot(misfit, basis, ((1, 2), (1, 2)))
 
 
 def _judge_cells(
-    predictions: CellPredictions,
-    noise: Floats,
-    noise_doubt: Floats,
-    effects_doubt: float,
-    usable: Bools,
-    start: float,
-    strays: Floats,
+    predictions: CellPredictions, noise: Floats, noise_doubt: Floats, level_doubt: float, usable: Bools, strays: Floats
 ) -> Verdict:
     """z^2 = r^2 / (sigma^2 + v), against t on Satterthwaite's degrees of freedom for that sum.
 
-    z^2 and those degrees of freedom are written over `noise` and `noise_doubt`, to spare memory.
+    A doubt is 1 / df. z^2 and df are written over `noise` and `noise_doubt`, to spare memory.
     """
     distance = noise
     df = noise_doubt
@@ -113,7 +99,7 @@ def _judge_cells(
         before = predictions.variance[rows]
         variance = noise[rows] + before * (1 - predictions.noise_share[rows])
         noise_share = noise[rows] / variance
-        doubt = noise_share**2 * noise_doubt[rows] + (1 - noise_share) ** 2 * effects_doubt + 1e-8
+        doubt = noise_share**2 * noise_doubt[rows] + (1 - noise_share) ** 2 * level_doubt + 1e-8
         doubt = np.minimum(doubt, 1 / TUNING.least_df)
         distance[rows] = predictions.distance[rows] * before / variance
         df[rows] = 1 / doubt
@@ -123,22 +109,20 @@ def _judge_cells(
     mean_doubt, mean_noise_share = (
         sum(sums) / len(noise) for sums in zip(*each(judge, chunks(len(noise))), strict=True)
     )
-    cluster = (
-        Cluster.among(*signed_errors(predictions, distance), strays * usable)
-        if strays.sum() > TUNING.cluster_cells
-        else Cluster()
-    )
+    cluster = Cluster()
+    if strays.sum() > TUNING.cluster_cells:
+        cluster = Cluster.among(*signed_errors(predictions, distance), strays)
     if cluster.share:
         ratios *= 1 + cluster.share * (cluster.relative_density(*signed_errors(predictions, distance)) - 1)
     judged = ratios if usable.all() else ratios[usable]
     least = TUNING.least_cells / len(judged)
-    share = share_of_strays(judged, least, start)
+    share = share_of_strays(judged, least, float(strays.mean()))
     # What the cluster takes of the others' tail, it gives back of its own. So only the wide law trims.
     trimming = Trimming.of(max(share * (1 - cluster.share), least), 1, 1 / mean_doubt, mean_noise_share)
     probabilities = ratios
     for rows in chunks(len(ratios)):
         probabilities[rows] = belonging(ratios[rows], share) * usable[rows]
-    return Verdict(probabilities, distance, df, share, least, trimming, cluster)
+    return Verdict(probabilities, distance, df, share, 1 - least / share, trimming, cluster)
 
 
 def signed_errors(predictions: CellPredictions, distance: Floats, rows: slice = slice(None)) -> tuple[Floats, Floats]:
@@ -148,12 +132,13 @@ def signed_errors(predictions: CellPredictions, distance: Floats, rows: slice = 
     return scores, np.sqrt(predictions.variance[rows] * stretch)
 
 
-def _judge_levels(predictions: LevelPredictions, df: float, start: float) -> Verdict:
+def _judge_levels(predictions: LevelPredictions, factor: GroupingFactor, last: Floats) -> Verdict:
+    df = factor.level_df(last)
     distance = predictions.distance
     dimensions = predictions.dimensions
     ratios = likelihood_ratio(distance, dimensions, df)
     least = TUNING.least_levels / len(distance)
-    share = share_of_strays(ratios, least, start)
+    share = share_of_strays(ratios, least, 1 - float(last.mean()))
     freed_share = min(predictions.freed.sum() / max(dimensions.sum(), 1e-12), 1.0)
     trimming = Trimming.of(share, max(dimensions.sum() / len(distance), 1.0), df, max(freed_share, 1e-3))
-    return Verdict(belonging(ratios, share), distance, df, share, least, trimming)
+    return Verdict(belonging(ratios, share), distance, df, share, 1 - least / share, trimming)

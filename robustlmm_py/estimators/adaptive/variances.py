@@ -5,9 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arrays import Floats
-from ..._caching import cached_property
-from ...gaussian import Sigma
-from ...solver.newton import Derivatives
 from ..likelihood import Deviance, Likelihood
 from .update import Update
 
@@ -18,18 +15,19 @@ _STEP = 1e-4
 
 
 class VarianceEquations:
-    """Their values at one update, with these probabilities of the cells.
+    """Their values at one update.
 
     `of_gamma` is zero at a solution inside the bounds. The equation of eta asks that `distance` equal `dof`.
     """
 
-    def __init__(self, update: Update, cells: Floats) -> None:
+    def __init__(self, update: Update) -> None:
         self.update = update
         model = update.model
         structure = model.design.structure
         gamma = model.state.gamma
-        cell_scores = update.cell_scores(cells)
-        of_gamma = np.zeros(len(gamma)) if structure.residual.correlation is None else self._of_reml()
+        is_serial = structure.residual.correlation is not None
+        cell_scores = update.cell_scores(model.state.cells if is_serial else update.cells.probabilities)
+        of_gamma = self._of_reml() if is_serial else np.zeros(len(gamma))
         for number in update.levels:
             scores = update.level_scores(number)
             of_gamma[model.factors[number].params] = np.ones(len(scores)) @ scores
@@ -51,19 +49,17 @@ class VarianceEquations:
         model = self.update.model
         to_residual = np.concatenate([-self.update.beta, [1.0]])
         squares = model.sigma.gram_slopes @ to_residual @ to_residual / model.state.eta
-        return (model.sigma.restricted_traces if model.has_full_rank else model.sigma.traces) - squares
+        return (model.sigma.restricted_traces if model.is_spanned else model.sigma.traces) - squares
 
-    def tilted_deviance(self) -> Deviance:
+    def tilted_deviance(self, stiffness: float = 0.0) -> Deviance:
         """The weighted model's -2 log L, tilted so that its gradient here is that of the adaptive equations.
 
         The two differ little, so Newton's step on it solves those equations, within the parameters' bounds.
         """
-        update = self.update
-        sigma = update.model.sigma
+        model = self.update.model
         tilt = self.of_gamma - self._of_reml()
-        likelihood = Likelihood(sigma.gaussian, update.model.has_full_rank, tilt=tilt, given_dof=self.dof)
-        shortfall = max(verdict.trimming.shortfall for verdict in (update.cells, *update.levels.values()))
-        return _Stiffened(likelihood, update.beta, sigma, shortfall)
+        tilted = Likelihood(model.sigma.gaussian, model.is_spanned, tilt=tilt, given_dof=self.dof, stiffness=stiffness)
+        return Deviance(tilted, self.update.beta, model.sigma)
 
 
 def _allowance_for_cells(update: Update) -> Floats:
@@ -111,21 +107,3 @@ def _allowance_for_levels(update: Update, number: int) -> Floats:
         out[:-1] = (model.with_higher_odds(number, _STEP * weighted_variance).traces - model.sigma.traces) / _STEP
         out[factor.params] = 0
     return shortfall * out
-
-
-class _Stiffened(Deviance):
-    """Squares that fall short also make the observed Hessian too flat, and Newton's steps would swing."""
-
-    def __init__(self, likelihood: Likelihood, beta: Floats, sigma: Sigma, shortfall: float) -> None:
-        super().__init__(likelihood, beta, sigma)
-        self._shortfall = shortfall
-
-    def derivatives(self) -> Derivatives:
-        return self._derivatives
-
-    @cached_property
-    def _derivatives(self) -> Derivatives:
-        derivatives = super().derivatives()
-        k = len(self.beta)
-        derivatives.hessian[k:, k:] += 2 * self._shortfall * derivatives.metric[k:, k:]
-        return derivatives

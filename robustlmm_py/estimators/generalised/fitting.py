@@ -13,10 +13,10 @@ from ...design.residual import Residual
 from ...exceptions import OptionError
 from ...observation import Censored, Family
 from ...solver.space import Space
-from ..adaptive.constants import TUNING
 from ..base import Estimate, Options, Solution, Tick
 from ..regression import least_squares, robust_regressions
 from ..start.leverage import far_rows, lost_far_rows
+from .constants import FAMILY_TUNING
 from .evidence import FamilyEvidence
 from .judgement import Judgement
 from .laplace import Laplace
@@ -116,7 +116,7 @@ def _first_fit(design: Design, rough: Floats, far: Bools, is_robust: bool, seed:
         return least_squares(design.x[~far], rough[~far]), ~far
     beta = _regression(design, rough, True, seed) if not family.has_scale else np.zeros(design.x.shape[1])
     distances = np.abs(rough - design.x @ beta)
-    return beta, ~far & (distances < TUNING.family_screen * MAD_TO_SD * np.median(distances))
+    return beta, ~far & (distances < FAMILY_TUNING.screen * MAD_TO_SD * np.median(distances))
 
 
 def _as_ratios(point: Laplace) -> tuple[Floats, float]:

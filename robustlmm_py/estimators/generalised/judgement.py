@@ -19,6 +19,7 @@ from ..adaptive.spreads import inverse_kappa, posterior_precision
 from ..adaptive.state import GroupingFactor, factors_of, weighting_of
 from ..adaptive.strays import belonging, likelihood_ratio, ratio_slope, share_of_strays
 from ..base import FactorNoise, Noise
+from .constants import FAMILY_TUNING
 from .laplace import Laplace
 from .mode import Likelihood
 
@@ -87,7 +88,7 @@ def _stray_share(ratios: Floats, least: float, start: float) -> float:
 
     Where the strays' law is much like the model's, the data say nothing of the share, and this takes it to its least.
     """
-    sure = np.zeros(int(TUNING.sure_values * len(ratios) ** 0.5))
+    sure = np.zeros(int(FAMILY_TUNING.sure_values * len(ratios) ** 0.5))
     return share_of_strays(np.append(ratios, sure), least / len(ratios), start)
 
 
@@ -158,10 +159,10 @@ class Judgement:
         middle = design.cached("middle", lambda: np.median(rough))
         least = design.cached("spread", lambda: MAD_TO_SD * np.median(np.abs(rough - middle)))
         strays = 1 - self._old.cells
-        pulls = np.clip(rough - middle, -TUNING.stray_reach, TUNING.stray_reach)
+        pulls = np.clip(rough - middle, -FAMILY_TUNING.stray_reach, FAMILY_TUNING.stray_reach)
         centre = strays @ pulls / (1 + strays.sum())
-        variance = (strays @ (pulls - centre) ** 2 + TUNING.stray_spread**2 + centre**2) / (1 + strays.sum())
-        spread = min(max(np.sqrt(variance), least), TUNING.stray_spread) / TUNING.stray_spread
+        variance = (strays @ (pulls - centre) ** 2 + FAMILY_TUNING.stray_spread**2 + centre**2) / (1 + strays.sum())
+        spread = min(max(np.sqrt(variance), least), FAMILY_TUNING.stray_spread) / FAMILY_TUNING.stray_spread
         return family.log_stray_density(self._y, design.offset + middle + centre, spread)
 
     def _judge_cells(self, family: Family, doubt: Floats | float, usable: Bools, share: float | None) -> Floats:

@@ -15,6 +15,8 @@ from ...solver.space import Space
 from ..adaptive.constants import TUNING
 from ..adaptive.state import factors_of
 from ..base import Options, Tick
+from ..start.leverage import FAR_ALPHA
+from .constants import FAMILY_TUNING
 from .judgement import Judgement, Weights
 from .laplace import Laplace
 from .maximum import maximise
@@ -40,8 +42,8 @@ def fit_weights(
     weights = Weights.first(keep & ~far, factors_of(point.likelihood.design))
     point = maximise(_weighted(point, weights, 0.0), space, options, tick, _ROUGH)[0]
     # A fit that outliers have widened finds none of them. So at first many are expected, which narrows it.
-    for _ in range(TUNING.wary_passes):
-        weights = replace(weights, cells=Judgement(point, weights, ~far, TUNING.wary_share).weights.cells)
+    for _ in range(FAMILY_TUNING.wary_passes):
+        weights = replace(weights, cells=Judgement(point, weights, ~far, FAMILY_TUNING.wary_share).weights.cells)
         point = _step(_weighted(point, weights, 0.0), space, tick)[0]
     judgement, convergence = _iterate(point, weights, ~far, space, options, tick)
     if far.any():
@@ -58,11 +60,11 @@ def _is_bent(without: Judgement, widened: Laplace, far: Bools) -> bool:
     """Whether the far rows would dictate a coefficient, or take beta out of the region that the other rows give it."""
     x = widened.likelihood.design.x
     shares = np.linalg.eigvals(np.linalg.solve(x.T @ x, x[~far].T @ x[~far])).real
-    if _UNSEEN < shares.min() < TUNING.least_information:
+    if _UNSEEN < shares.min() < FAMILY_TUNING.least_information:
         return True
     shift = (widened.beta - without.point.beta)[: widened.k]
     df = min(int(far.sum()), widened.k)
-    return bool(shift @ without.cavities.regression.precision @ shift > chdtri(df, TUNING.far_alpha))
+    return bool(shift @ without.cavities.regression.precision @ shift > chdtri(df, FAR_ALPHA))
 
 
 def _weighted(point: Laplace, weights: Weights, tilt: Floats | float) -> Laplace:

@@ -20,7 +20,7 @@ _FEW_VALUES = 8
 # More far rows than this are the design itself.
 _LARGEST_SHARE = 1 / 3
 # Low, since honest far rows hold much of the information on a slope.
-_HAUSMAN_ALPHA = 0.001
+FAR_ALPHA = 0.001
 # A direction is tested if the other rows hold less than this share of its information.
 _TESTED_SHARE = 0.8
 
@@ -85,4 +85,4 @@ def bend_the_fit(design: Design, keep: Bools, far: Bools, gamma: Floats) -> bool
     if not tested.any() or remaining[0] < 1e-11 or eta <= 0:
         return False
     shift = ((estimates[0] - estimates[1]) @ root @ directions)[tested]
-    return bool(chdtrc(tested.sum(), shift**2 @ (1 / (1 / remaining[tested] - 1)) / eta) < _HAUSMAN_ALPHA)
+    return bool(chdtrc(tested.sum(), shift**2 @ (1 / (1 / remaining[tested] - 1)) / eta) < FAR_ALPHA)
