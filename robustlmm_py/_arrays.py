@@ -36,18 +36,6 @@ def contract(vector: Floats, stack: Floats) -> Floats:
     return (vector @ stack.reshape(len(stack), -1)).reshape(stack.shape[1:])
 
 
-def block_diagonal(*blocks: Floats) -> Floats:
-    """The matrix with these two-dimensional blocks along its diagonal."""
-    out = np.zeros((sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks)))
-    row = 0
-    column = 0
-    for block in blocks:
-        out[row : row + len(block), column : column + block.shape[1]] = block
-        row += len(block)
-        column += block.shape[1]
-    return out
-
-
 def transposed(stack: Floats) -> Floats:
     """Transpose each matrix of a stack."""
     return stack.swapaxes(-1, -2)

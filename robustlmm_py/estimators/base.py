@@ -17,7 +17,7 @@ from ..solver.space import Space
 from .equations import Equations
 from .rho import Rho
 
-__all__ = ["Estimate", "Evidence", "ModelFit", "Options", "Solution", "Start", "Tick"]
+__all__ = ["Estimate", "Evidence", "WorkingModel", "Options", "Solution", "Start", "Tick"]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Start:
 
 
 @dataclass(frozen=True)
-class ModelFit:
+class WorkingModel:
     """The Gaussian model on which model-based errors and their degrees of freedom rest."""
 
     sigma: Sigma
@@ -81,7 +81,7 @@ class Evidence(ABC):
         """(N, k) W X, where to first order the estimate solves X'W (y - X beta) = 0. For 'adjusted'."""
         raise NotImplementedError
 
-    def model(self) -> ModelFit | None:
+    def model(self) -> WorkingModel | None:
         """For 'model'. Given None, inference borrows that of the reweighted fit."""
         return None
 

@@ -21,7 +21,7 @@ from ..results.tables import Vector
 from ..solver.newton import Convergence
 
 
-class Estimates:
+class BaseResults:
     """The part of the results class that holds the estimates and their errors."""
 
     use_t = True

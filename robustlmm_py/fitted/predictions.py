@@ -21,10 +21,10 @@ from ..prediction.result import Prediction, spread_over
 from ..prediction.scaled_result import ScaledPrediction
 from ..prediction.scales import Scale, default_scale, shown_responses, shown_values
 from ..reading.new_rows import Extras, Need, NewRows, new_rows
-from .estimates import Estimates
+from .estimates import BaseResults
 
 
-class Predictions(Estimates):
+class Predictions(BaseResults):
     """The part of the results class that predicts."""
 
     @cached_property

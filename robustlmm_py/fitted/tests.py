@@ -14,7 +14,7 @@ from ..hypotheses import wald as hypotheses
 from ..hypotheses.marginal_effects import MarginalEffects
 from ..hypotheses.means import MarginalMeans
 from ..results.bootstrap import Bootstrap
-from .estimates import Estimates
+from .estimates import BaseResults
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import MultiCompResult
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ..hypotheses.contrast_results import ContrastResults, TermTests
 
 
-class Tests(Estimates):
+class Tests(BaseResults):
     """The part of the results class that tests hypotheses."""
 
     def anova(self, type: int = 3) -> ResultTable:

@@ -17,7 +17,7 @@ from .._arrays import Floats, dots, semidefinite_root, slices, stable_order, tra
 from .._caching import cached_property
 from .._threads import each
 from .._typing import Foreign
-from .factor import Factor
+from .factor import SigmaFactor
 from .layer import Layer, Projection, changed_diagonal, term_grams, term_products
 from .layout import LayerLayout
 
@@ -54,10 +54,12 @@ class CrossProducts:
         self.by_level = stable_order(projection.layout.z.codes)
 
 
-class Crossing(Factor):
+class Crossing(SigmaFactor):
     has_quick_information = False
 
-    def __init__(self, base: Layer, products: CrossProducts, gamma: Floats, at: Callable[[Floats], Factor]) -> None:
+    def __init__(
+        self, base: Layer, products: CrossProducts, gamma: Floats, at: Callable[[Floats], SigmaFactor]
+    ) -> None:
         self.base = base
         self.batch = base.batch
         self.keep = base.keep

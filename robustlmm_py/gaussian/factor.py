@@ -11,7 +11,7 @@ from .._caching import cached_property
 from .layout import Batch, LayerLayout
 
 
-class Factor(ABC):
+class SigmaFactor(ABC):
     """S on N rows, of which some are kept. S^-1 is the inverse on those, and V_j the derivative of S.
 
     The J parameters are those that S has so far, in the order in which they were added.
@@ -120,7 +120,7 @@ class Factor(ABC):
         return True
 
 
-class ResidualFactor(Factor):
+class ResidualFactor(SigmaFactor):
     """S = R = D C D, where D holds the rows' standard deviations."""
 
     def __init__(self, batch: Batch, keep: Bools | None, params: Floats) -> None:

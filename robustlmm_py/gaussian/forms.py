@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from .._arrays import Floats, invert, products, slices, stack_inner, stack_times, transposed
-from .factor import Factor
+from .factor import SigmaFactor
 from .layer import Layer, Projection, paired_traces
 
 # Numbers in one array of V_j times columns.
@@ -27,7 +27,7 @@ class Forms(Protocol):
 class RowForms:
     """For any factor, from the rows."""
 
-    def __init__(self, factor: Factor, data: Floats) -> None:
+    def __init__(self, factor: SigmaFactor, data: Floats) -> None:
         self._factor = factor
         self._solved = factor.masked(factor.solve(data))
         self.gram = data.T @ self._solved

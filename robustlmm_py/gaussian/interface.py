@@ -13,7 +13,7 @@ from .._caching import cached_property
 from .._threads import each, stacked
 from ..design.core import Design
 from .crossing import Crossing, CrossProducts
-from .factor import Factor, ResidualFactor
+from .factor import ResidualFactor, SigmaFactor
 from .forms import Forms, LevelForms, LevelTotals, RowForms
 from .layer import Layer, Projection
 from .layout import Batch, batches_of_groups
@@ -82,12 +82,12 @@ class _Solver:
         self.keep = None if keep is None or keep[batch.rows].all() else keep[batch.rows]
         self._fixed_start = None if batch.residual.n_params else self._start(np.zeros(0))
 
-    def _start(self, params: Floats) -> tuple[Factor, Projection | None, CrossProducts | None]:
+    def _start(self, params: Floats) -> tuple[SigmaFactor, Projection | None, CrossProducts | None]:
         residual = ResidualFactor(self.batch, self.keep, params)
         projection = Projection(residual, self.batch.layers[0]) if self.batch.layers else None
         return residual, projection, CrossProducts(projection) if projection and self.batch.crossed else None
 
-    def at(self, gamma: Floats) -> Factor:
+    def at(self, gamma: Floats) -> SigmaFactor:
         residual, projection, products = self._fixed_start or self._start(gamma[self.batch.n_ratios :])
         if projection is None:
             return residual
@@ -105,7 +105,7 @@ class _Solver:
     _kept_data = cached_property(_data)
     _totals: LevelTotals | None = None
 
-    def forms(self, factor: Factor) -> Forms:
+    def forms(self, factor: SigmaFactor) -> Forms:
         if self._fixed_start is None or len(self.batch.layers) > 1 or not isinstance(factor, Layer):
             return RowForms(factor, self._kept_data)
         self._totals = self._totals or LevelTotals(factor.projection, self._data())
@@ -131,7 +131,7 @@ class Gaussian:
 class Sigma:
     """Sigma(1, gamma). Sigma^-1 is its inverse on the rows kept, V_j its derivative in gamma_j, and M = [X y]."""
 
-    def __init__(self, gaussian: Gaussian, gamma: Floats, factors: list[Factor]) -> None:
+    def __init__(self, gaussian: Gaussian, gamma: Floats, factors: list[SigmaFactor]) -> None:
         self.gaussian = gaussian
         self.gamma = gamma
         self.factors = factors
@@ -144,15 +144,15 @@ class Sigma:
     def logdet(self) -> float:
         return sum(each(lambda factor: factor.logdet, self.factors))
 
-    def _stacked(self, work: Callable[[Factor], Floats]) -> Floats:
+    def _stacked(self, work: Callable[[SigmaFactor], Floats]) -> Floats:
         parts = each(work, self.factors)
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def _by_row(self, work: Callable[[Factor], Floats]) -> Floats:
+    def _by_row(self, work: Callable[[SigmaFactor], Floats]) -> Floats:
         """The same for results with a line for each row, which are written in place so as not to be held twice."""
         return stacked(lambda factor: (work(factor),), self.factors, self.batch_rows)[0]
 
-    def batches(self) -> list[tuple[slice, Factor]]:
+    def batches(self) -> list[tuple[slice, SigmaFactor]]:
         """Each batch's rows and its factor, for sums over large data."""
         return [(factor.batch.rows, factor) for factor in self.factors]
 
@@ -217,7 +217,7 @@ class Sigma:
     def log_precision_gradient(self) -> Floats:
         """(J,) the sum of those over the rows kept."""
 
-        def work(factor: Factor) -> Floats:
+        def work(factor: SigmaFactor) -> Floats:
             return factor.diagonal_gradient(factor.masked(1 / factor.smooth_diagonal))
 
         return self._summed(work, self.factors)[self._position]
@@ -302,7 +302,7 @@ class Sigma:
     def effects(self, residuals: Floats) -> Floats:
         """(N, S) the predicted effects G Z' Sigma^-1 r that each row touches, term by term."""
 
-        def work(factor: Factor) -> Floats:
+        def work(factor: SigmaFactor) -> Floats:
             batch_residuals = residuals[factor.batch.rows]
             found = factor.effects(batch_residuals)
             return np.hstack([np.zeros((len(batch_residuals), 0)), *(found[index] for index in sorted(found))])
@@ -326,7 +326,7 @@ class Sigma:
     def level_scores(self, residuals: Floats) -> list[list[LevelScores]]:
         """For each layer and crossed factor, innermost first, its scores in each batch."""
 
-        def work(factor: Factor) -> list[LevelScores]:
+        def work(factor: SigmaFactor) -> list[LevelScores]:
             rows = factor.batch.rows
             solved = factor.masked(factor.solve(residuals[rows, None]))[:, 0]
             return [

@@ -10,14 +10,14 @@ import numpy as np
 
 from .._arrays import Floats, dots, invert, products, semidefinite_root, stack_inner, stack_times, times, transposed
 from .._caching import cached_property
-from .factor import Factor, totals_by
+from .factor import SigmaFactor, totals_by
 from .layout import LayerLayout
 
 
 class Projection:
     """W and A, which do not depend on this layer's own parameters."""
 
-    def __init__(self, base: Factor, layout: LayerLayout) -> None:
+    def __init__(self, base: SigmaFactor, layout: LayerLayout) -> None:
         self.base = base
         self.layout = layout
         self.w = layout.z.with_columns(base.solve(layout.z.columns))
@@ -41,7 +41,7 @@ class Projection:
         return self.w_kept.cross(self.moved).swapaxes(1, 2)
 
 
-class Layer(Factor):
+class Layer(SigmaFactor):
     def __init__(self, projection: Projection, gamma: Floats) -> None:
         self.projection = projection
         self.base = projection.base
@@ -207,7 +207,7 @@ class Layer(Factor):
         return bool(np.linalg.eigvalsh(transposed(root) @ self.g @ root).min() > -1 + 1e-8)
 
 
-def changed_diagonal(base: Factor, uncertainty: Floats) -> Floats:
+def changed_diagonal(base: SigmaFactor, uncertainty: Floats) -> Floats:
     """Further effects lower the precision of a row kept, and raise the variance of any other."""
     change = -uncertainty if base.keep is None else np.where(base.keep, -uncertainty, uncertainty)
     return np.maximum(base.diagonal + change, 1e-15 * base.diagonal)

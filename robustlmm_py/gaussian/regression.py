@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Floats, Ints, stack_times
 from .._threads import each
 from ..design.core import Design
-from .factor import Factor
+from .factor import SigmaFactor
 from .interface import Sigma, data_of, precision_in
 from .layout import LayerLayout
 
@@ -19,14 +19,14 @@ from .layout import LayerLayout
 class SolvedBatch:
     """One batch of the data M = [X y]."""
 
-    factor: Factor
+    factor: SigmaFactor
     innovations: Floats  # (N, k + 1) Sigma^-1 M on the rows kept, and on the others the errors of predicting M
     gram: Floats  # M' Sigma^-1 M
     # For each layer or crossed factor: its layout, (B, q, q) Z_l' Sigma^-1 Z_l and (B, q, k + 1) Z_l' Sigma^-1 M.
     levels: list[tuple[LayerLayout, Floats, Floats]]
 
     @classmethod
-    def of(cls, design: Design, factor: Factor) -> SolvedBatch:
+    def of(cls, design: Design, factor: SigmaFactor) -> SolvedBatch:
         data = data_of(design, factor.batch.rows)
         innovations = factor.solve(data)
         solved = factor.masked(innovations)

@@ -15,7 +15,7 @@ import pandas as pd
 from .._arrays import Ints
 from .._typing import NameOrNames, Unchecked
 from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
-from ..reading.factors import Factor, Levels
+from ..reading.factors import FormulaFactor, Levels
 from ..reading.new_columns import require_fitted_columns
 from ..reading.problem import Problem
 from ..reading.values import factorise, lookup, plain
@@ -95,7 +95,7 @@ class GridVariables:
                 return int(codes[is_reference.argmax()]) if is_reference.any() else 0
         return 0
 
-    def _only_renames(self, factor: Factor) -> bool:
+    def _only_renames(self, factor: FormulaFactor) -> bool:
         """Whether the factor has the very values of its one column, as C(dose) and Q("body weight") have."""
         if len(factor.columns) != 1:
             return False
@@ -164,7 +164,7 @@ class GridVariables:
                     "no value on a grid. Make it a column of the data, name that in the formula, and fit again."
                 )
 
-    def _require_free(self, factor: Factor, width: int, asked: set[str]) -> None:
+    def _require_free(self, factor: FormulaFactor, width: int, asked: set[str]) -> None:
         remedy = f"Name {listing(factor.columns)} instead." if factor.columns else "Make it columns of the data."
         if width > 1:
             raise OptionError(f"The term {factor.code!r} has {width} columns, so it is not one number. {remedy}")

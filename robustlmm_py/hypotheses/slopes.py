@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._arrays import Floats
 from ..exceptions import OptionError, RobustLMMError
-from ..reading.factors import Factor
+from ..reading.factors import FormulaFactor
 
 # The steps that are tried, as shares of the column's usual spread, and of the value itself.
 _STEPS = 10.0 ** -np.arange(3, 9)
@@ -15,7 +15,7 @@ _STEPS = 10.0 ** -np.arange(3, 9)
 _SETTLED = 1e-4
 
 
-def slope_of(factor: Factor, table: pd.DataFrame, name: str, fitted: pd.Series) -> tuple[Floats, bool]:
+def slope_of(factor: FormulaFactor, table: pd.DataFrame, name: str, fitted: pd.Series) -> tuple[Floats, bool]:
     """(rows, width) derivatives, from above where that exists and else from below; and whether the sides differ."""
     others = table[[column for column in factor.columns if column != name]]
     spread = float((fitted - fitted.median()).abs().mean())
@@ -40,7 +40,7 @@ def slope_of(factor: Factor, table: pd.DataFrame, name: str, fitted: pd.Series) 
 
 
 def _one_sided(
-    factor: Factor, others: pd.DataFrame, name: str, value: float, scales: list[float], negligible: float
+    factor: FormulaFactor, others: pd.DataFrame, name: str, value: float, scales: list[float], negligible: float
 ) -> Floats | None:
     """2 D(h/2) - D(h) for the quotients D(h) = (f(x + h) - f(x)) / h, at the longest step at which they settle.
 

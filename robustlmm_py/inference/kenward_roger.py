@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arrays import Floats, eigen
 from ..design.limits import check_entries
-from ..estimators.base import Estimate, ModelFit
+from ..estimators.base import Estimate, WorkingModel
 from ..estimators.likelihood.deviance import expected_information, inverse_information
 from ..gaussian import Sigma
 from .freedom import CostedKenwardRoger, KenwardRogerF
@@ -55,7 +55,7 @@ def _to_all_orders(adjustment: Floats, sigma: Sigma) -> tuple[Floats, Floats]:
     return directions * ((1 - shares) ** -2 - 1) @ directions.T, directions * shares @ directions.T
 
 
-def _information(estimate: Estimate, model: ModelFit) -> Floats:
+def _information(estimate: Estimate, model: WorkingModel) -> Floats:
     """The observed information under a correlation, as in mmrm and SAS; otherwise the expected, as in pbkrtest.
 
     On a boundary the observed one need not be positive definite, and the expected stands in.

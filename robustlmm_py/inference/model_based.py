@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._arrays import Floats, eigen
-from ..estimators.base import Estimate, ModelFit
+from ..estimators.base import Estimate, WorkingModel
 from ..estimators.likelihood.deviance import expected_information, inverse_information, parameter_covariance
 from ..gaussian import Sigma
 from .freedom import KenwardRogerDf
@@ -16,7 +16,7 @@ from .sandwich import adjusted_sandwich
 _DOUBT_ALPHA = 0.01
 
 
-def likelihood_covariance(estimate: Estimate, model: ModelFit) -> tuple[Floats, Floats, KenwardRogerDf]:
+def likelihood_covariance(estimate: Estimate, model: WorkingModel) -> tuple[Floats, Floats, KenwardRogerDf]:
     """Cov(beta) of GLS, and for the variances the inverse of the profile likelihood's information."""
     solution = estimate.solution
     k = len(estimate.centre)
@@ -37,7 +37,7 @@ def likelihood_covariance(estimate: Estimate, model: ModelFit) -> tuple[Floats, 
 
 
 def borrowed_covariance(
-    estimate: Estimate, efficient: Estimate, model: ModelFit
+    estimate: Estimate, efficient: Estimate, model: WorkingModel
 ) -> tuple[Floats, Floats, KenwardRogerDf]:
     """V + d d', with V that of the efficient fit and d the difference between the two estimates.
 
@@ -78,7 +78,7 @@ def lost_directions(sigma: Sigma) -> Floats:
     return axes[:, sizes < 1e-12 * sizes[-1]]
 
 
-def _without_lost(model: ModelFit) -> tuple[Floats, Floats]:
+def _without_lost(model: WorkingModel) -> tuple[Floats, Floats]:
     """Cov(beta) with no variance in the lost directions, which would drown the others in rounding; and those."""
     lost = lost_directions(model.sigma)
     if not lost.size:
@@ -89,7 +89,7 @@ def _without_lost(model: ModelFit) -> tuple[Floats, Floats]:
     return factor * seen @ np.linalg.inv(seen.T @ precision @ seen) @ seen.T, lost
 
 
-def doubted_terms(efficient: Estimate, model: ModelFit, terms: dict[str, tuple[int, int]]) -> list[str]:
+def doubted_terms(efficient: Estimate, model: WorkingModel, terms: dict[str, tuple[int, int]]) -> list[str]:
     """The fixed terms whose sandwich variance exceeds the model's beyond chance: ratio x df against chi-square.
 
     A term's scaled columns are orthogonal to those of the terms before it, so each is judged apart.

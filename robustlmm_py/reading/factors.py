@@ -46,7 +46,7 @@ class Levels:
         return values
 
 
-class Factor:
+class FormulaFactor:
     """The code sees columns with the user's own index, so that pandas aligns them as it would outside a formula."""
 
     def __init__(self, code: str, table: pd.DataFrame, variables: Namespace, index: pd.Index) -> None:
@@ -134,7 +134,7 @@ class Factor:
         """Whether the code is a column's name, alone or in C()."""
         return len(self.columns) == 1 and self.code in (self.columns[0], f"C({self.columns[0]})")
 
-    def on_rows(self, rows: Ints, table: pd.DataFrame, index: pd.Index) -> Factor:
+    def on_rows(self, rows: Ints, table: pd.DataFrame, index: pd.Index) -> FormulaFactor:
         """A plain column, as if only these fitted rows had been read."""
         other = copy.copy(self)
         other.fitted = self.at_fitted(rows)

@@ -17,8 +17,8 @@ from .formulas import (
     sides_of,
 )
 from .lme4 import Bar, split_bars
-from .residuals import correlation_class, correlation_columns
-from .rows import Arguments
+from .residuals import correlation_columns
+from .rows import Arguments, correlation_class
 
 
 @dataclass(frozen=True)

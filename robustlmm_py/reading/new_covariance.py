@@ -13,7 +13,8 @@ from ..design.terms import Given, Term
 from ..exceptions import DataError, NotAvailableError, listing
 from .needs import WITH_VARIANCE, Need
 from .problem import Problem
-from .residuals import read_coordinates, read_weights
+from .residuals import read_coordinates
+from .rows import read_weights
 from .values import codes_among, combine, factorise
 
 

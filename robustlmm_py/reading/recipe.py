@@ -14,7 +14,7 @@ from .._typing import Label
 from ..exceptions import FormulaError, NotAvailableError
 from .arithmetic import is_arithmetic
 from .encoder import Encoder
-from .factors import Factor, Levels
+from .factors import FormulaFactor, Levels
 from .formulas import Factors, caller_namespace, is_built_in, names_in
 from .references import imported
 
@@ -68,10 +68,10 @@ class Recipe:
         """The columns of the data that a factor reads."""
         return [name for name in dict.fromkeys(names_in(code, self.variables)[0]) if name in self.table]
 
-    def factor(self, code: str) -> Factor:
+    def factor(self, code: str) -> FormulaFactor:
         if code not in self.built:
-            self.built[code] = Factor(code, self.table, self._names(code), self.index)
-        factor: Factor = self.built[code]
+            self.built[code] = FormulaFactor(code, self.table, self._names(code), self.index)
+        factor: FormulaFactor = self.built[code]
         return factor
 
     def encoder(self, side: str) -> Encoder:

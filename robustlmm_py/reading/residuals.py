@@ -3,47 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Ints, pair_codes
 from .._typing import Unchecked
-from ..design.correlations import CORRELATIONS, ByLevel, Correlation
+from ..design.correlations import ByLevel, Correlation
 from ..design.groupings import Grouping
 from ..design.limits import check_variance_parameters
 from ..exceptions import DataError, IdentifiabilityError, OptionError, listing
+from .rows import Arguments, Rows, correlation_class
 from .times import Clock, type_of_times
 from .values import as_numbers, factorise
 
-if TYPE_CHECKING:
-    from .rows import Arguments, Rows
-
 # A column of scale_formula whose values lie this many of their ranges from zero is counted from its least value.
 _FAR_FROM_ZERO = 50
-
-
-def correlation_class(given: Arguments) -> type[Correlation] | None:
-    """The structure that is asked for, if it has all that it needs and nothing is given that it does not."""
-    name = given.correlation
-    kind = None
-    if name is not None:
-        if not isinstance(name, str) or name not in CORRELATIONS:
-            raise OptionError(f"correlation={name!r} is not available. Choose from {listing(CORRELATIONS, 20)}.")
-        kind = CORRELATIONS[name]
-    if not isinstance(given.nugget, bool | np.bool_):
-        raise OptionError(f"nugget must be True or False, not {given.nugget!r}. Its size is estimated.")
-    if kind is None and given.correlation_by is not None:
-        raise OptionError("correlation_by needs correlation=. For unequal variances alone, use scale_formula.")
-    if kind is not None and kind.needs == "coordinates":
-        if given.coordinates is None:
-            raise OptionError(f"correlation={name!r} needs coordinates=, the columns that place each row.")
-    elif given.coordinates is not None or given.nugget:
-        raise OptionError("coordinates and nugget are for correlation='exponential' or 'gaussian'.")
-    elif kind is not None and kind.needs != "nothing" and given.time is None:
-        raise OptionError(f"correlation={name!r} needs time=, to say when each row was observed.")
-    return kind
 
 
 def correlation_columns(given: Arguments) -> list[str]:
@@ -151,16 +126,6 @@ def _require_enough_series(kind: type[Correlation], counts: Ints, n_occasions: i
             f"correlation={kind.name!r} over {n_occasions} occasions needs more series than that{where}, and has "
             f"{counts.min()}. Try {kind.simpler}."
         )
-
-
-def read_weights(values: pd.Series, index: pd.Index) -> Floats:
-    weights = as_numbers(values, "weights", index, "Give each row's precision as a number.")
-    if (bad := np.flatnonzero(weights < 1e-100)).size:
-        raise DataError(
-            f"weights must be positive, but is {weights[bad[0]]:g} in the row labelled {listing(index[bad[:7]], 5)}. "
-            "To leave rows out use subset=."
-        )
-    return weights
 
 
 def scale_origin(scale: Floats) -> Floats:

@@ -11,9 +11,9 @@ import pandas as pd
 
 from .._arrays import Bools, Floats, Ints
 from .._typing import Label, Unchecked
+from ..design.correlations import CORRELATIONS, Correlation
 from ..exceptions import DataError, OptionError, SimilarLabelsWarning, listing, warn
 from .containers import Table
-from .residuals import correlation_class, read_weights
 from .times import order_of
 from .values import EXACT_INTEGERS, as_numbers, combine, is_missing, plain, refuse_numeric_text
 
@@ -168,3 +168,35 @@ def warn_if_similar(labels: Iterable[Label], name: str) -> None:
             f"different: {listing(similar, 8)}. If they mean the same, clean them with .str.strip(' .').str.lower().",
             SimilarLabelsWarning,
         )
+
+
+def correlation_class(given: Arguments) -> type[Correlation] | None:
+    """The structure that is asked for, if it has all that it needs and nothing is given that it does not."""
+    name = given.correlation
+    kind = None
+    if name is not None:
+        if not isinstance(name, str) or name not in CORRELATIONS:
+            raise OptionError(f"correlation={name!r} is not available. Choose from {listing(CORRELATIONS, 20)}.")
+        kind = CORRELATIONS[name]
+    if not isinstance(given.nugget, bool | np.bool_):
+        raise OptionError(f"nugget must be True or False, not {given.nugget!r}. Its size is estimated.")
+    if kind is None and given.correlation_by is not None:
+        raise OptionError("correlation_by needs correlation=. For unequal variances alone, use scale_formula.")
+    if kind is not None and kind.needs == "coordinates":
+        if given.coordinates is None:
+            raise OptionError(f"correlation={name!r} needs coordinates=, the columns that place each row.")
+    elif given.coordinates is not None or given.nugget:
+        raise OptionError("coordinates and nugget are for correlation='exponential' or 'gaussian'.")
+    elif kind is not None and kind.needs != "nothing" and given.time is None:
+        raise OptionError(f"correlation={name!r} needs time=, to say when each row was observed.")
+    return kind
+
+
+def read_weights(values: pd.Series, index: pd.Index) -> Floats:
+    weights = as_numbers(values, "weights", index, "Give each row's precision as a number.")
+    if (bad := np.flatnonzero(weights < 1e-100)).size:
+        raise DataError(
+            f"weights must be positive, but is {weights[bad[0]]:g} in the row labelled {listing(index[bad[:7]], 5)}. "
+            "To leave rows out use subset=."
+        )
+    return weights

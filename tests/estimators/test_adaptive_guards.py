@@ -66,8 +66,7 @@ def test_near_outliers_are_a_cluster_and_a_skewed_tail_is_not():
 @pytest.mark.parametrize(
     ("groups", "share", "shift", "seed"), [(30, 0.2, 15, 131), (60, 0.1, 10, 32), (60, 0.1, 10, 91)]
 )
-def test_a_cluster_whose_median_falls_between_two_cells_does_not_cycle(case):
-    groups, share, shift, seed = case
+def test_a_cluster_whose_median_falls_between_two_cells_does_not_cycle(groups, share, shift, seed):
     sample = simulation.growth(groups).draw(Contamination("cellwise", share, shift), seed)
     assert sample.model.fit("adaptive").converged
 

@@ -12,6 +12,7 @@ from robustlmm_py.estimators.adaptive import steps
 from robustlmm_py.estimators.likelihood import deviance
 from robustlmm_py.estimators.reweighted import taking_back, trimming
 from robustlmm_py.estimators.start import first_screen, screening
+from robustlmm_py.estimators.starts import leading_groups
 from robustlmm_py.gaussian import forms, interface, layout
 from robustlmm_py.inference import sandwich
 
@@ -33,7 +34,6 @@ def small():
     ("module", "name", "value", "estimator"),
     [
         (screening, "_SMALL_ROWS", 0, "reweighted"),
-        (screening, "_TRIAL_ROWS", 100, "reweighted"),
         (layout, "_BATCH_ENTRIES", 1000, "reweighted"),
         (layout, "_BATCH_ENTRIES", 1000, "adaptive"),
         (layout, "_BATCH_ENTRIES", 200, "adaptive"),
@@ -46,7 +46,6 @@ def small():
         (deviance, "_GROUPS_PER_COLUMN", 1, "reml"),
         (deviance, "_GROUPS_PER_COLUMN", 1, "adaptive"),
         (forms, "_ENTRIES", 1, "reml"),
-        (likelihood, "_SAMPLE_ROWS", 60, "reml"),
     ],
 )
 def test_a_switch_that_saves_time_changes_nothing(small, monkeypatch, module, name, value, estimator):
@@ -60,8 +59,6 @@ def test_a_switch_that_saves_time_changes_nothing(small, monkeypatch, module, na
 @pytest.mark.parametrize(
     ("module", "name", "value", "estimator"),
     [
-        (first_screen, "_START_ROWS", 200, "reweighted"),
-        (first_screen, "_START_ROWS", 200, "adaptive"),
         (first_screen, "_START_COUPLES", 500, "reweighted"),
         (screening, "_CAREFUL_SWEEPS", 0, "reweighted"),
         (taking_back, "_MANY_ROWS", 0, "reweighted"),
@@ -77,8 +74,36 @@ def test_a_switch_to_an_approximation_changes_little(small, monkeypatch, module,
     monkeypatch.setattr(module, name, value)
     plain = small[estimator].to_frame()
     other = fitted(estimator).to_frame()
-    assert (np.abs(other["estimate"] - plain["estimate"]) < 0.4 * plain["std_err"]).all()
-    assert_allclose(other["std_err"], plain["std_err"], rtol=0.1)
+    assert (np.abs(other["estimate"] - plain["estimate"]) < 0.05 * plain["std_err"]).all()
+    assert_allclose(other["std_err"], plain["std_err"], rtol=0.025)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "estimator"),
+    [
+        (first_screen, "_START_ROWS", "reweighted"),
+        (first_screen, "_START_ROWS", "adaptive"),
+        (screening, "_TRIAL_ROWS", "reweighted"),
+        (likelihood, "_SAMPLE_ROWS", "reml"),
+    ],
+)
+def test_a_start_from_a_sample_of_the_groups_changes_little(monkeypatch, module, name, estimator):
+    """A sample has at least 100 groups, so these switches need more than the others."""
+    data = frame(420, 4)
+    data.loc[::23, "y"] += 15
+    counts = []
+
+    def counted(*arguments):
+        counts.append(leading_groups(*arguments))
+        return counts[-1]
+
+    plain = model_of(data).fit(estimator).to_frame()
+    monkeypatch.setattr(module, name, 200)
+    monkeypatch.setattr(module, "leading_groups", counted)
+    other = model_of(data).fit(estimator).to_frame()
+    assert 100 in counts
+    assert (np.abs(other["estimate"] - plain["estimate"]) < 0.05 * plain["std_err"]).all()
+    assert_allclose(other["std_err"], plain["std_err"], rtol=0.025)
 
 
 def test_an_adaptive_fit_with_a_handful_of_groups_and_a_slope_takes_kenward_and_rogers_errors():

@@ -10,7 +10,7 @@ from ..._arrays import Floats
 from ...design.structure import Structure
 from ...gaussian import Gaussian
 from ...gaussian.factor import totals_by
-from ..base import ModelFit
+from ..base import WorkingModel
 from ..equations import Equations
 from ..likelihood import LikelihoodEvidence
 from .sensitivity import responsive_slope
@@ -47,14 +47,14 @@ class AdaptiveEvidence(LikelihoodEvidence):
         sigma = Gaussian(design, keep, self.weighting).at(self.point.gamma)
         return sigma.solve(design.y - design.x @ self.point.beta) / self.point.eta, self.state.cells * keep
 
-    def model(self) -> ModelFit:
+    def model(self) -> WorkingModel:
         covariance = self.point.eta * np.linalg.inv(self._slope)
         # The weighted model takes a stray for a whole, if very noisy, observation of delta and log eta.
         structure = self._model.design.structure
         columns = _log_variance_columns(structure)
         counted = (1 - self.state.cells) * self._model.sigma.residual_shares**2
         lost = (self._absorbed_by_spreads + _in_all_parameters(structure, (columns.T * counted) @ columns)) / 2
-        return ModelFit(self.point.sigma, self.point.eta, covariance, self.observed, lost)
+        return WorkingModel(self.point.sigma, self.point.eta, covariance, self.observed, lost)
 
     def observed(self) -> Equations:
         """The derivative of the equations in (beta, gamma, log eta). The two blocks are uncorrelated."""

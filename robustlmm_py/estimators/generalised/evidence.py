@@ -11,7 +11,7 @@ from ..._caching import cached_property
 from ...gaussian import Sigma, Weighting
 from ...solver.space import Space
 from ..adaptive.sensitivity import capped_loss
-from ..base import Estimate, Evidence, ModelFit, Solution
+from ..base import Estimate, Evidence, Solution, WorkingModel
 from ..equations import Equations
 from .judgement import Judgement
 from .laplace import Laplace
@@ -58,8 +58,8 @@ class FamilyEvidence(Evidence):
     def weighted_columns(self) -> Floats:
         return self.sigma.solve(self.point.likelihood.design.x)
 
-    def model(self) -> ModelFit:
-        return ModelFit(self.sigma, 1.0, self.sigma.beta_covariance, None)
+    def model(self) -> WorkingModel:
+        return WorkingModel(self.sigma, 1.0, self.sigma.beta_covariance, None)
 
     def response_scores(self) -> tuple[Floats, Floats]:
         likelihood = self.point.likelihood

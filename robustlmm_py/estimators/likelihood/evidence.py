@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...design.core import Design
-from ..base import Evidence, ModelFit
+from ..base import Evidence, WorkingModel
 from ..equations import Equations
 from .deviance import Deviance
 
@@ -38,7 +38,7 @@ class LikelihoodEvidence(Evidence):
         design = point.likelihood.gaussian.design
         return point.sigma.solve(design.y - design.x @ point.beta) / point.eta, point.sigma.keep * 1.0
 
-    def model(self) -> ModelFit:
+    def model(self) -> WorkingModel:
         point = self.point
         cost, variance_cost = (1.0, 1.0) if point.likelihood.trimming is None else (TRIMMING_COST, _VARIANCE_COST)
 
@@ -48,7 +48,7 @@ class LikelihoodEvidence(Evidence):
                 untrimmed, bread=untrimmed.bread / variance_cost, gradient=untrimmed.gradient / variance_cost
             )
 
-        return ModelFit(point.sigma, point.eta, cost * point.eta * point.sigma.beta_covariance, equations)
+        return WorkingModel(point.sigma, point.eta, cost * point.eta * point.sigma.beta_covariance, equations)
 
     def observed(self) -> Equations:
         """The Hessian of -2 log L in (beta, gamma, log eta), with no scores."""

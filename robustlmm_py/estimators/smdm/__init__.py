@@ -16,7 +16,7 @@ from ...exceptions import OptionError
 from ...gaussian import Gaussian
 from ...solver.newton import Convergence
 from ...solver.space import Space
-from ..base import Evidence, ModelFit, Options, Solution, Start, Tick
+from ..base import Evidence, Options, Solution, Start, Tick, WorkingModel
 from ..likelihood import fit_gaussian
 from ..starts import exact_fit
 from .batches import block_size
@@ -37,8 +37,8 @@ class Scoring(Evidence):
         self._eta = eta
         self._covariance = covariance
 
-    def model(self) -> ModelFit:
-        return ModelFit(Gaussian(self._design).at(self._gamma), self._eta, self._covariance, None)
+    def model(self) -> WorkingModel:
+        return WorkingModel(Gaussian(self._design).at(self._gamma), self._eta, self._covariance, None)
 
     def objective(self, unit: float) -> float:
         return np.nan
