@@ -20,9 +20,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import HERE, publish
-from speed_cases import CASES, slopes
+from speed_cases import CASES, PLAIN_ALLOCATOR, slopes
 
-from robustlmm_py import ctau
+from robustlmm_py import _threads, ctau
 
 R_LIMIT_SECONDS = 300
 IN_R = ("lme4", "lmerTest", "nlme", "mmrm")
@@ -80,6 +80,9 @@ def measure(case, method):
     data, model = CASES[case].make()
     if method in IN_R:
         return {"rows": len(data)} | measure_in_r(method, data, CASES[case])
+    if method.endswith(PLAIN_ALLOCATOR):
+        method = method.removesuffix(PLAIN_ALLOCATOR)
+        _threads._keep_scratch_memory = lambda: None
     fit_once(method, *slopes([10] * 40))
     times = []
     while sum(times) < 2 and len(times) < 15:

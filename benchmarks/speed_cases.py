@@ -75,6 +75,14 @@ def series(n_groups, length, spread, **model):
     return pd.DataFrame({"y": y, "g": g, "t": t + 1, "arm": g % 2}), model | {"time": "t"}
 
 
+def serial_crossed():
+    """1,500 subjects see 30 items, each in an order of their own, and neighbouring trials correlate."""
+    data, model = series(1500, 30, 1, formula="y ~ arm + (1 | g) + (1 | item)", groups="g", correlation="ar1")
+    rng = np.random.default_rng(1)
+    item = rng.permuted(np.tile(np.arange(30), (1500, 1)), axis=1).ravel()
+    return data.assign(item=item, y=data["y"] + rng.normal(size=30)[item]), model
+
+
 def trial(**model):
     """1,000 patients of 8 visits, of whom 4% leave after each."""
     data, model = series(1000, 8, 2, formula="y ~ arm*C(t)", groups="g", **model)
@@ -106,12 +114,15 @@ def autism():
 
 
 ROBUST = ("adaptive", "composite-tau", "reweighted")
+PLAIN_ALLOCATOR = ", plain allocator"
 OURS = (*ROBUST, "reml")
 ALL = (*OURS, "lme4", "mixedlm-rs")
 CASES = {
     "autism": Case(autism, (*ROBUST, "statsmodels")),
     "30 x 6": Case(lambda: slopes([6] * 30), (*ALL, "statsmodels"), rounds=3),
-    "10,000 x 10": Case(lambda: slopes([10] * 10_000), (*ALL, "smdm DASvar", "smdm DAStau"), rounds=3),
+    "10,000 x 10": Case(
+        lambda: slopes([10] * 10_000), (*ALL, "smdm DASvar", "smdm DAStau", "composite-tau" + PLAIN_ALLOCATOR), rounds=3
+    ),
     "100,000 x 10": Case(lambda: slopes([10] * 100_000), (*OURS, "results")),
     "1,000,000 x 10": Case(lambda: slopes([10] * 1_000_000), ROBUST),
     "76 x 770": Case(lambda: slopes([770] * 76), ALL, rounds=3),
@@ -138,6 +149,7 @@ CASES = {
         "lme(y ~ arm + t, d, ~1 | g, corAR1(form = ~t | g))",
     ),
 }
+CASES["1,500 by 30, AR(1)"] = Case(serial_crossed, OURS)
 CASES["a field of 3,000"] = Case(field, OURS)
 CASES["2,000 responses"] = Case(
     many_responses,

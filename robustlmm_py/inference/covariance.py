@@ -68,10 +68,8 @@ def covariance_of(
             reason = f"the reweighted fit behind model-based errors failed ({error})"
         else:
             if not doubted:
-                if may_give_way and _needs_kenward_roger(estimate, options, count):
-                    return _in_units(
-                        estimate, "kenward-roger", *kenward_roger(estimate, options.estimator == "adaptive"), count
-                    )
+                if kind is None and _needs_kenward_roger(estimate, options, count):
+                    return _in_units(estimate, "kenward-roger", *kenward_roger(estimate, to_all_orders=True), count)
                 return _in_units(estimate, "model", *parts, count)
             reason = f"{listing(doubted)} varies more between groups than the random part allows; see check()"
         remarks = (f"The errors are a sandwich, though groups are few, because {reason}.",)
@@ -93,11 +91,15 @@ def _count_groups(design: Design, options: Options) -> int:
 
 
 def _needs_kenward_roger(estimate: Estimate, options: Options, n_groups: int) -> bool:
-    """For an adaptive fit with a handful of groups and correlated effects, unless it would take too much memory."""
+    """For an adaptive fit with correlated effects, unless it would take too much memory.
+
+    That is with a handful of groups, or with crossed factors, where no sandwich takes over as their levels grow many.
+    """
     design = estimate.design
     has_slopes = any(isinstance(term, Correlated) and term.columns.shape[1] > 1 for term in design.structure.terms)
     is_affordable = design.x.size * (design.structure.n_params + 1) <= MAX_ENTRIES
-    return options.estimator == "adaptive" and n_groups < _HANDFUL_OF_GROUPS and has_slopes and is_affordable
+    is_uncertain = n_groups < _HANDFUL_OF_GROUPS or not design.has_independent_groups
+    return options.estimator == "adaptive" and is_uncertain and has_slopes and is_affordable
 
 
 def _model_based(

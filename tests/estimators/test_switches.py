@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import frame, model_of
+from helpers import frame, model_of, textbook_model
 from numpy.testing import assert_allclose
 
 from robustlmm_py import _threads
@@ -115,3 +115,11 @@ def test_an_adaptive_fit_with_a_handful_of_groups_and_a_slope_takes_kenward_and_
     assert nine.fit("reweighted").cov_type == nine.fit("reml").cov_type == "model"
     assert model_of(frame(10, 8, missing=0.2)).fit("adaptive").cov_type == "model"
     assert model_of(frame(9, 8), formula="y ~ x + f", re_formula="~1").fit("adaptive").cov_type == "model"
+
+
+def test_an_adaptive_fit_of_crossed_slopes_takes_them_too():
+    model = textbook_model("words")
+    fit, plain = model.fit("adaptive"), model.fit("adaptive", cov_type="model")
+    assert (fit.cov_type, plain.cov_type) == ("kenward-roger", "model")
+    assert 1.01 < fit.bse_fe["freq"] / plain.bse_fe["freq"] < 1.1
+    assert textbook_model("penicillin").fit("adaptive").cov_type == model.fit("reml").cov_type == "model"

@@ -14,54 +14,52 @@ from ..._arrays import Floats
 from .constants import TUNING
 
 _ROUNDS = 6
-# Cells that are less likely strays have no say in where the strays lie.
-_LEAST_WEIGHT = 1e-4
 
 
 @dataclass(frozen=True)
 class Cluster:
-    """The `share` of the strays that are a Gaussian error plus `shift`, in typical residual standard deviations."""
+    """The `share` of the strays that are a Gaussian error plus `shift`, in the units of the cells' errors r."""
 
     share: float = 0.0
     shift: float = 0.0
 
-    def relative_density(self, scores: Floats, deviations: Floats) -> Floats:
-        """That of a cell's standardised error in the cluster, over that under the wide law."""
+    def relative_density(self, errors: Floats, variance: Floats) -> Floats:
+        """That of a cell's error in the cluster, over that under the wide law."""
         scale = TUNING.stray_scale
-        moved = scores - self.shift / deviations
-        return np.exp(-(moved**2) / 2) * (scale**2 + scores**2) * (math.sqrt(math.pi / 2) / scale)
+        wide = scale**2 + errors**2 / variance
+        return np.exp((errors - self.shift) ** 2 / (-2 * variance)) * wide * (math.sqrt(math.pi / 2) / scale)
 
-    def _prominence(self, scores: Floats, deviations: Floats) -> float:
+    def _prominence(self, errors: Floats, variance: Floats) -> float:
         """By the density of cells here over that on the way here: 0 up to a third, as in a tail; 1 from two thirds."""
-        offsets = (scores - self.shift / deviations) * np.sign(self.shift)
-        offsets = offsets[np.abs(offsets) < 3 * TUNING.valley]
+        near = np.flatnonzero((errors - self.shift) ** 2 < (3 * TUNING.valley) ** 2 * variance)
+        offsets = (errors[near] - self.shift) / np.sqrt(variance[near]) * np.sign(self.shift)
         peak, valley = (np.exp(-(((offsets + way) / TUNING.bandwidth) ** 2) / 2).sum() for way in (0, TUNING.valley))
         return float(np.clip(3 * peak / (valley + 1e-100) - 1, 0, 1))
 
     @classmethod
-    def among(cls, scores: Floats, deviations: Floats, strays: Floats) -> Cluster:
+    def among(cls, all_errors: Floats, all_variances: Floats, strays: Floats) -> Cluster:
         """By the EM algorithm on the cells weighted by their probabilities of being `strays`, from their middle.
 
         It must hold some cells before it counts, lie far out, and stand clear of the others' tail.
         """
-        total = np.maximum(strays - _LEAST_WEIGHT, 0).sum()
-        rows = np.flatnonzero((strays > _LEAST_WEIGHT) & (np.abs(scores) < TUNING.farthest))
-        weights = strays[rows] - _LEAST_WEIGHT
+        rows = np.flatnonzero(strays > TUNING.least_member)
+        rows = rows[all_errors[rows] ** 2 < TUNING.farthest**2 * all_variances[rows]]
+        weights = np.minimum(strays[rows], 2 * (strays[rows] - TUNING.least_member))
         if weights.sum() <= TUNING.cluster_cells:
             return cls()
-        all_cells = (scores, deviations)
-        scores = scores[rows]
-        deviations = deviations[rows]
-        found = cls(0.5, _middle(scores * deviations, weights))
+        errors = all_errors[rows]
+        variance = all_variances[rows]
+        total = strays.sum()
+        found = cls(0.5, _middle(errors, weights))
         for _ in range(_ROUNDS):
-            inside = found.share * found.relative_density(scores, deviations)
+            inside = found.share * found.relative_density(errors, variance)
             members = weights * inside / (inside + 1 - found.share)
             if members.sum() <= TUNING.cluster_cells:
                 return cls()
-            shift = members @ (scores / deviations) / (members @ deviations**-2)
-            found = cls(float((members.sum() - TUNING.cluster_cells) / weights.sum()), float(shift))
-        distance = abs(found.shift) * (members @ (1 / deviations)) / members.sum()
-        share = found.share * weights.sum() / total * found._prominence(*all_cells)
+            shift = np.average(errors, weights=members / variance)
+            found = cls(float((members.sum() - TUNING.cluster_cells) / total), float(shift))
+        distance = abs(found.shift) * np.average(variance**-0.5, weights=members)
+        share = found.share * found._prominence(all_errors, all_variances)
         return cls(float(share * np.clip(distance - TUNING.cluster_distance, 0, 1)), found.shift)
 
 

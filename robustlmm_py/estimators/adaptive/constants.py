@@ -22,6 +22,8 @@ class Tuning:
     # than this. Nearer or fewer, they are the tail of a skewed law.
     cluster_cells: float = 2.0
     cluster_distance: float = 3.0
+    # Less likely strays join no cluster, and count in full from twice this. So most cells need not be looked at.
+    least_member: float = 0.05
     # In standard deviations: where a cluster's own density has fallen to a third, and the width of its estimates.
     valley: float = 1.5
     bandwidth: float = 0.5

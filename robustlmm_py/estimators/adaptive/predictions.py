@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._arrays import Bools, Floats, dots, invert, products, stack_times, times, transposed
+from ..._arrays import Floats, dots, invert, products, stack_times, times, transposed
 from ..._threads import stacked
 from ...gaussian import Regression, SolvedBatch
 from .state import GroupingFactor, WeightedModel
@@ -26,8 +26,7 @@ class CellPredictions:
 
     variance: Floats  # sigma^2 + v
     noise_share: Floats  # s = sigma^2 / (sigma^2 + v)
-    distance: Floats  # r^2 / (eta (sigma^2 + v))
-    is_above: Bools  # whether r is positive
+    errors: Floats  # r / sqrt(eta)
     # Where residuals correlate, the cell's terms in its level's degrees of freedom and sum of squares.
     series_dof: Floats | None = None
     series_square: Floats | None = None
@@ -43,7 +42,9 @@ class CellPredictions:
 
     def squares(self) -> Floats:
         """A new array."""
-        return self.noise_share * self.distance if self.series_square is None else self.series_square.copy()
+        if self.series_square is not None:
+            return self.series_square.copy()
+        return self.errors**2 / self.variance * self.noise_share
 
 
 def predict_cells(model: WeightedModel, regression: Regression) -> CellPredictions:
@@ -76,7 +77,7 @@ def _predict_batch(model: WeightedModel, regression: Regression, batch: SolvedBa
         weighted_noise[left_out] = factor.residuals.diagonal[left_out]
         noise[left_out] = weighted_noise[left_out]
     variance = noise + np.maximum(total - weighted_noise, 0)
-    found = (variance, noise / variance, errors**2 / (eta * variance), errors > 0)
+    found = (variance, noise / variance, errors / np.sqrt(eta))
     if factor.residuals.correlation is None:
         return found
     residuals = factor.residuals.multiply(factor.masked(batch.innovations))

@@ -12,7 +12,7 @@ from ...gaussian.factor import totals_by
 from .constants import TUNING
 from .predictions import LevelAlgebra
 from .strays import ratio_slope
-from .update import Update, signed_errors
+from .update import Update
 
 
 def responsive_slope(update: Update) -> Floats:
@@ -46,10 +46,11 @@ def _lost_to_cells(update: Update, batch: SolvedBatch) -> Floats:
     odds_slope = ratio_slope(distance, 1, np.asarray(update.cells.df)[rows])
     response = 2 * distance * odds_slope
     cluster = update.cells.cluster
-    if cluster.share:
-        scores, deviations = signed_errors(update.cell_predictions, update.cells.distance, rows)
-        inside = cluster.share * cluster.relative_density(scores, deviations)
-        over_wide = 2 * distance / (TUNING.stray_scale**2 + distance) - scores * (scores - cluster.shift / deviations)
+    if update.cells.variance is not None:
+        r = update.cell_predictions.errors[rows]
+        variance = update.cells.variance[rows]
+        inside = cluster.share * cluster.relative_density(r, variance)
+        over_wide = 2 * distance / (TUNING.stray_scale**2 + distance) - r * (r - cluster.shift) / variance
         response += inside / (inside + 1 - cluster.share) * over_wide
     response *= a * (1 - a) / update.cell_predictions.variance[rows]
     if factor.residuals.correlation is None:

@@ -93,7 +93,7 @@ class _CellTerms:
         self._lost_squares = self.squares
         if model.design.structure.residual.correlation is not None:
             self._lost_dof = cells * predictions.noise_share
-            self._lost_squares = self._lost_dof * predictions.distance / model.state.consistency
+            self._lost_squares = self._lost_dof * predictions.errors**2 / predictions.variance / model.state.consistency
         del cells
         self.noise = predictions.noise
         self.doubt = np.full(len(self.dof), 1 / total)

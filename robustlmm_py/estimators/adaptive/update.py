@@ -29,6 +29,7 @@ class Verdict:
     excess: float  # from 0 where that share is at its least, as on clean data, towards 1 as strays are found
     trimming: Trimming
     cluster: Cluster = Cluster()
+    variance: Floats | None = None  # of each cell's error, if there is a cluster
 
 
 class Update:
@@ -89,19 +90,20 @@ def _judge_cells(
 ) -> Verdict:
     """z^2 = r^2 / (sigma^2 + v), against t on Satterthwaite's degrees of freedom for that sum.
 
-    A doubt is 1 / df. z^2 and df are written over `noise` and `noise_doubt`, to spare memory.
+    A doubt is 1 / df. That sum and df are written over `noise` and `noise_doubt`, to spare memory.
     """
-    distance = noise
+    variance = noise
+    distance = np.empty(len(noise))
     df = noise_doubt
     ratios = np.empty(len(noise))
 
     def judge(rows: slice) -> tuple[float, float]:
-        before = predictions.variance[rows]
-        variance = noise[rows] + before * (1 - predictions.noise_share[rows])
-        noise_share = noise[rows] / variance
+        of_prediction = predictions.variance[rows] * (1 - predictions.noise_share[rows])
+        variance[rows] += of_prediction
+        noise_share = 1 - of_prediction / variance[rows]
         doubt = noise_share**2 * noise_doubt[rows] + (1 - noise_share) ** 2 * level_doubt + 1e-8
         doubt = np.minimum(doubt, 1 / TUNING.least_df)
-        distance[rows] = predictions.distance[rows] * before / variance
+        distance[rows] = predictions.errors[rows] ** 2 / variance[rows]
         df[rows] = 1 / doubt
         ratios[rows] = likelihood_ratio(distance[rows], 1, df[rows])
         return float(doubt.sum()), float(noise_share.sum())
@@ -109,11 +111,10 @@ def _judge_cells(
     mean_doubt, mean_noise_share = (
         sum(sums) / len(noise) for sums in zip(*each(judge, chunks(len(noise))), strict=True)
     )
-    cluster = Cluster()
-    if strays.sum() > TUNING.cluster_cells:
-        cluster = Cluster.among(*signed_errors(predictions, distance), strays)
+    cluster = Cluster.among(predictions.errors, variance, strays)
     if cluster.share:
-        ratios *= 1 + cluster.share * (cluster.relative_density(*signed_errors(predictions, distance)) - 1)
+        for rows in chunks(len(ratios)):
+            ratios[rows] *= 1 + cluster.share * (cluster.relative_density(predictions.errors[rows], variance[rows]) - 1)
     judged = ratios if usable.all() else ratios[usable]
     least = TUNING.least_cells / len(judged)
     share = share_of_strays(judged, least, float(strays.mean()))
@@ -122,14 +123,9 @@ def _judge_cells(
     probabilities = ratios
     for rows in chunks(len(ratios)):
         probabilities[rows] = belonging(ratios[rows], share) * usable[rows]
-    return Verdict(probabilities, distance, df, share, 1 - least / share, trimming, cluster)
-
-
-def signed_errors(predictions: CellPredictions, distance: Floats, rows: slice = slice(None)) -> tuple[Floats, Floats]:
-    """z, and the standard deviation by which r was divided to give it, over the typical residual one."""
-    scores = np.sqrt(distance[rows]) * np.where(predictions.is_above[rows], 1, -1)
-    stretch = (predictions.distance[rows] + 1e-100) / (distance[rows] + 1e-100)
-    return scores, np.sqrt(predictions.variance[rows] * stretch)
+    return Verdict(
+        probabilities, distance, df, share, 1 - least / share, trimming, cluster, variance if cluster.share else None
+    )
 
 
 def _judge_levels(predictions: LevelPredictions, factor: GroupingFactor, last: Floats) -> Verdict:
