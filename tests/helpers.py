@@ -122,6 +122,7 @@ KINDS = {
     "crossed, unequal": {"formula": MEAN + " + (1 | g) + (1 | i)", "weights": "w", "scale_formula": "~t"},
     "ar1": {"formula": MEAN, "groups": "pupil", "time": "t", "correlation": "ar1"},
     "ar1 and effects": {"formula": MEAN + " + (1 | g)", "groups": "pupil", "time": "t", "correlation": "ar1"},
+    "ar1, crossed": {"formula": MEAN + " + (1 | g) + (1 | i)", "groups": "pupil", "time": "t", "correlation": "ar1"},
     "unstructured": {"formula": MEAN, "groups": "pupil", "time": "t", "correlation": "unstructured"},
     "unequal": {"formula": MEAN + " + (1 | pupil)", "scale_formula": "~t + arm", "weights": "w"},
 }
@@ -156,6 +157,8 @@ def literal_covariance(kind, data, variances):
         )
     if kind == "crossed, unequal":
         return v[0] * same("g") + v[1] * same("i") + np.diag(v[-1] * np.exp(v[2] * t) / data["w"])
+    if kind == "ar1, crossed":
+        return v[0] * same("g") + v[1] * same("i") + v[-1] * same("pupil") * v[-2] ** np.abs(t - t[:, None])
     if kind.startswith("ar1"):
         return v[-1] * same("pupil") * v[-2] ** np.abs(t - t[:, None]) + (v[0] * same("g") if len(v) > 2 else 0)
     if kind == "unstructured":

@@ -132,7 +132,8 @@ class Predictions(BaseResults):
             and otherwise "link", the formula's left side. Under censoring all are of the true value.
         history : table, optional
             With `conditional`, further rows with their responses, such as a new subject's earlier visits. They inform
-            their levels' effects, without a refit. Those that do not fit the others are left out.
+            their levels' effects, without a refit. Those that do not fit the others are left out, and fitted rows
+            that come again under their own labels count once.
 
         Returns
         -------
@@ -203,7 +204,8 @@ class Predictions(BaseResults):
             and otherwise "link", the formula's left side. Under censoring all are of the true value.
         history : table, optional
             With `conditional`, further rows with their responses, such as a new subject's earlier visits. They inform
-            their levels' effects, without a refit. Those that do not fit the others are left out.
+            their levels' effects, without a refit. Those that do not fit the others are left out, and fitted rows
+            that come again under their own labels count once.
 
         Returns
         -------

@@ -199,7 +199,8 @@ class Sigma:
         return self._by_row(lambda factor: factor.residuals.solve(columns[factor.batch.rows]))
 
     def conditional(self, residuals: Floats) -> Conditional:
-        diagonal = self.diagonal
+        # A new row at the time of a row kept in its series has no variance left.
+        diagonal = np.maximum(self.diagonal, 1e-300)
         variance = np.where(self.keep, 1 / diagonal, diagonal)
         return Conditional(self.innovations(residuals) / np.sqrt(diagonal), variance)
 

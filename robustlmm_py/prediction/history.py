@@ -7,6 +7,8 @@ import pandas as pd
 
 from .._arrays import Bools, Floats
 from .._typing import Unchecked
+from ..design.core import Design
+from ..design.groupings import series_of
 from ..estimators.start.screening import screen
 from ..exceptions import DataError, OptionError
 from ..gaussian import Gaussian, Sigma, Weighting
@@ -15,6 +17,7 @@ from ..reading.containers import Table
 from ..reading.needs import Need
 from ..reading.new_responses import new_responses
 from ..reading.new_rows import Extras, NewRows, new_rows, table_of
+from ..reading.problem import Problem
 from ..results.fit import Fit
 from ..results.quantile_residuals import tails_of
 from .effects import CUTOFF, Effects
@@ -57,7 +60,8 @@ def from_history(
     fixed = fixed_part(fit, rows)
     residuals = joined.from_fixed_part.copy()
     keep = joined.sigma.keep.copy()
-    keep[past] = ~np.isnan(fixed[: len(y)])
+    keep[past] = ~np.isnan(fixed[: len(y)]) & ~_were_fitted(fit.problem, earlier.index[is_known], rows, y)
+    _refuse_repeated_times(joined.sigma.gaussian.design, keep)
     if isinstance(model, Family):
         family = family_on(fit, model, some_rows(rows, slice(len(y))))
         sigma = _informed_by_family(joined, keep, residuals, family, y, np.nan_to_num(fixed[: len(y)]), effects.eta)
@@ -74,6 +78,29 @@ def from_history(
     prediction = Prediction(fit, wanted, mean, slopes[:, :-1], of_effects, of_noise, strays_of(fit, effects))
     prediction.intercept_share = slopes[:, -1]
     return prediction, wanted
+
+
+def _were_fitted(problem: Problem, labels: pd.Index, rows: NewRows, y: Floats) -> Bools:
+    """Which rows of a history have the label, the group and the response of a fitted row. They must not count twice."""
+    assert rows.groups is not None
+    groups = rows.groups[: len(y)]
+    old = np.flatnonzero(np.isin(problem.groups, groups))
+    # To ten digits, since a transformation need not give its last ones again.
+    fitted = {(problem.index[row], problem.groups[row], f"{problem.y[row]:.9e}") for row in old}
+    found = [(label, group, f"{value:.9e}") in fitted for label, group, value in zip(labels, groups, y, strict=True)]
+    return np.array(found, dtype=bool)
+
+
+def _refuse_repeated_times(design: Design, keep: Bools) -> None:
+    """Two values of one series at one time would have to be equal."""
+    correlation = design.structure.residual.correlation
+    if correlation is None or correlation.needs in ("nothing", "coordinates"):
+        return
+    if pd.DataFrame({"series": series_of(design), "time": correlation.times})[keep].duplicated().any():
+        raise DataError(
+            "In history: a series has two rows at one time, counting its fitted rows. "
+            "Remove duplicates, and give only rows that were not fitted."
+        )
 
 
 def _with_index_as_columns(table: Table) -> pd.DataFrame:

@@ -115,6 +115,27 @@ def test_a_history_informs_as_the_fitted_rows_do_and_a_wild_value_does_not(kind)
     assert_allclose(fit.predict(later, True, history=wild, forecast=True), without, atol=1e-8)
 
 
+@pytest.mark.parametrize("kind", ["unequal", "crossed", "ar1 and effects"])
+def test_fitted_rows_in_a_history_count_once(kind):
+    data = layered(missing=0)
+    fit = model_of_kind(kind, data[data["t"] < 3]).fit("reml")
+    group = data[data["g"] == 3]
+    later = group[group["t"] == 4]
+    whole, unfitted = (
+        fit.get_prediction(later, True, history=history, forecast=True).summary_frame()
+        for history in (group[group["t"] < 4], group[group["t"] == 3])
+    )
+    assert_allclose(whole, unfitted, rtol=1e-9)
+
+
+def test_a_history_may_not_repeat_a_time_of_a_correlated_series():
+    data = layered(missing=0)
+    fit = model_of_kind("ar1", data[data["t"] < 4]).fit("reml")
+    again = data[(data["g"] == 3) & (data["t"] < 4)].eval("y = y + 1")
+    with pytest.raises(DataError, match="two rows at one time"):
+        fit.predict(data[data["t"] == 4], True, history=again, forecast=True)
+
+
 def test_a_history_of_counts():
     data = responses()
     fit = family_model("poisson", data).fit("ml", points=1)
