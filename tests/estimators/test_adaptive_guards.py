@@ -71,6 +71,21 @@ def test_a_cluster_whose_median_falls_between_two_cells_does_not_cycle(groups, s
     assert sample.model.fit("adaptive").converged
 
 
+def test_a_swing_of_the_weights_alone_does_not_hold_the_variances_back():
+    """Long groups with effects correlated almost fully, where stiffened steps crawl."""
+
+    def layout(rng):
+        g = np.repeat(np.arange(6), 600)
+        return pd.DataFrame({"g": g, "arm": (g < 3).astype(int), "x": rng.standard_normal(len(g))})
+
+    formula = {"formula": "y ~ x + arm", "groups": "g", "re_formula": "~x"}
+    population = simulation.Population(layout, formula, (0, 1, 0), (1, 0.2, 1, 1), kappa={"g": 4})
+    model = population.draw(None, [0, 153]).model
+    fit = model.fit("adaptive")
+    assert fit.converged
+    assert fit.cov_re.iloc[1, 1] == pytest.approx(model.fit("reml").cov_re.iloc[1, 1], rel=0.1)
+
+
 def responders(seed):
     rng = np.random.default_rng(seed)
     g, t = np.divmod(np.arange(80), 4)

@@ -26,7 +26,8 @@ class Stepper:
         self._space = space
         self._accelerator = Anderson()
         self._residual = np.zeros(len(first.as_vector()), dtype=np.float32)
-        self.swings = False
+        self._swings = False
+        self.gamma_has_swung = False
         self._last_step = np.inf
         # Whether the last step was short, and the update smooth.
         self.is_near = False
@@ -38,8 +39,8 @@ class Stepper:
         residual *= _importance(self._structure, state)
         others = residual[: -len(state.gamma)]
         step = float(np.sqrt(float(others @ others) + of_gamma**2))
-        is_undoing = residual @ self._residual < -TUNING.swing * (self._residual @ self._residual)
-        self.swings = bool(is_undoing and step > _NEARLY_LINEAR)
+        self._swings = step > _NEARLY_LINEAR and _undoes(residual, self._residual)
+        self.gamma_has_swung |= self._swings and _undoes(residual[len(others) :], self._residual[len(others) :])
         self._residual = residual
         return step
 
@@ -59,12 +60,16 @@ class Stepper:
         self._last_step = step
         vector = image.as_vector()
         following = self._accelerator.next_point(vector, self._residual, _importance(self._structure, state))
-        if self.swings and not jumped:
+        if self._swings and not jumped:
             following = (vector + state.as_vector()) / 2
         if following is vector:
             return image
         state = image.from_vector(following)
         return replace(state, gamma=self._space.project(state.gamma))
+
+
+def _undoes(step: Floats, last: Floats) -> bool:
+    return bool(step @ last < -TUNING.swing * (last @ last))
 
 
 def _importance(structure: Structure, state: State) -> Floats:

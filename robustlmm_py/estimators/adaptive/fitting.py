@@ -93,7 +93,7 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
         iteration += 1
         update = Update(WeightedModel(design, state), usable)
         equations = VarianceEquations(update)
-        moved = variances.step(equations, stepper.is_near)
+        moved = variances.step(equations, stepper.is_near, is_stiff=stepper.gamma_has_swung)
         image = _next_state(update, _next_cells(update, may_drop=iteration <= _PASSES_WITH_DROPS), moved)
         step = stepper.measure(state, image, moved.length)
         next_change = (update.beta - last_beta) * stepper.rate(step)
@@ -101,7 +101,6 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
         if distance < options.tol or iteration == options.newton_steps:
             break
         last_beta = update.beta
-        variances.is_stiff |= stepper.swings
         # On large data one pass holds most of the memory, so it must be gone before the next is made.
         del update, equations
         state = stepper.next_state(state, image, step, moved.noiseless)

@@ -19,7 +19,7 @@ from .variances import VarianceEquations
 
 # A Hessian serves until some parameter has moved this far, in the units of `gamma_importance`.
 _LARGEST_DRIFT = 0.05
-# Once steps have swung. On a flat ridge the tilted deviance bends far less than the equations, and each overshoots.
+# Once gamma has swung. On a flat ridge the tilted deviance bends far less than the equations, and each overshoots.
 _STIFFNESS = 0.2
 
 
@@ -48,15 +48,14 @@ class VarianceStepper:
         self._tol = tol
         self._tick = tick
         self._last: _Curvature | None = None
-        self.is_stiff = False
 
-    def step(self, equations: VarianceEquations, is_near: bool) -> VarianceStep:
+    def step(self, equations: VarianceEquations, is_near: bool, is_stiff: bool) -> VarianceStep:
         found = self._short_step(equations, self._last) if is_near and self._last else None
-        return found or self._full_step(equations)
+        return found or self._full_step(equations, is_stiff)
 
-    def _full_step(self, equations: VarianceEquations) -> VarianceStep:
+    def _full_step(self, equations: VarianceEquations, is_stiff: bool) -> VarianceStep:
         """One step of the minimiser on the tilted deviance, with its trust region."""
-        point = equations.tilted_deviance(_STIFFNESS if self.is_stiff else 0.0)
+        point = equations.tilted_deviance(_STIFFNESS if is_stiff else 0.0)
         descent = descend(point, self._space, 1, self._tol / 10, self._tick)
         moved = cast(Deviance, descent.point)
         if np.abs(moved.gamma).max() > RATIO_CEILING:
