@@ -13,6 +13,7 @@ from real_designs import textbook_model, two_arms
 
 from robustlmm_py import ctau, simulation
 from robustlmm_py.estimators.adaptive import cluster, constants, fitting, state, variances
+from robustlmm_py.estimators.likelihood import Likelihood
 from robustlmm_py.simulation import Contamination, Population
 
 DRAWS = 50
@@ -48,6 +49,9 @@ def rules():
         ),
         "allowance for levels": patch(variances, "_allowance_for_levels", lambda *_: 0.0),
         "damping": tuned(damping=1.0),
+        "stiffened Hessian": patch(
+            variances, "Likelihood", lambda *given, stiffness, **named: Likelihood(*given, **named)
+        ),
         "halved swings": tuned(swing=np.inf),
         "cluster of strays": patch(cluster.Cluster, "among", lambda *_: cluster.Cluster()),
         "prior on kappa": tuned(kappa_prior=0.0),
@@ -94,6 +98,7 @@ def scenarios():
         "10% leverage": (simulation.growth(30), Contamination("cellwise", 0.1, 6, 10)),
         "one far group of ten": (simulation.growth(10, 4), Contamination("rowwise", 0.1, 10, 10)),
         "pairs, 10% of cells at 15": (pairs, Contamination("cellwise", 0.1, 15)),
+        "pairs, 20% of groups at 15": (pairs, Contamination("rowwise", 0.2, 15)),
         "six in a cell, 15% at 15": (cells, Contamination("cellwise", 0.15, 15)),
         "AR(1), 10% of groups at 15": (serial, Contamination("rowwise", 0.1, 15)),
     }

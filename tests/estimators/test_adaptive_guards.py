@@ -86,6 +86,16 @@ def test_a_swing_of_the_weights_alone_does_not_hold_the_variances_back():
     assert fit.cov_re.iloc[1, 1] == pytest.approx(model.fit("reml").cov_re.iloc[1, 1], rel=0.1)
 
 
+@pytest.mark.parametrize("draw", [22, 31, 45])
+def test_many_stray_levels_do_not_make_the_variances_swing(draw):
+    def layout(rng):
+        g = np.repeat(np.arange(100), 2)
+        return pd.DataFrame({"g": g, "arm": (g < 50).astype(int), "x": rng.standard_normal(len(g))})
+
+    pairs = simulation.Population(layout, {"formula": "y ~ x + arm", "groups": "g"}, (0, 1, 0), (1, 1))
+    assert pairs.draw(Contamination("rowwise", 0.2, 15), [0, draw]).model.fit("adaptive").converged
+
+
 def responders(seed):
     rng = np.random.default_rng(seed)
     g, t = np.divmod(np.arange(80), 4)

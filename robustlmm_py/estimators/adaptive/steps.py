@@ -20,7 +20,7 @@ from .variances import VarianceEquations
 # A Hessian serves until some parameter has moved this far, in the units of `gamma_importance`.
 _LARGEST_DRIFT = 0.05
 # Once gamma has swung. On a flat ridge the tilted deviance bends far less than the equations, and each overshoots.
-_STIFFNESS = 0.2
+_MARQUARDT = 0.2
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class VarianceStepper:
 
     def _full_step(self, equations: VarianceEquations, is_stiff: bool) -> VarianceStep:
         """One step of the minimiser on the tilted deviance, with its trust region."""
-        point = equations.tilted_deviance(_STIFFNESS if is_stiff else 0.0)
+        point = equations.tilted_deviance(_MARQUARDT if is_stiff else 0.0)
         descent = descend(point, self._space, 1, self._tol / 10, self._tick)
         moved = cast(Deviance, descent.point)
         if np.abs(moved.gamma).max() > RATIO_CEILING:

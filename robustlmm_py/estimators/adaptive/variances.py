@@ -51,13 +51,16 @@ class VarianceEquations:
         squares = model.sigma.gram_slopes @ to_residual @ to_residual / model.state.eta
         return (model.sigma.restricted_traces if model.is_spanned else model.sigma.traces) - squares
 
-    def tilted_deviance(self, stiffness: float = 0.0) -> Deviance:
+    def tilted_deviance(self, marquardt: float = 0.0) -> Deviance:
         """The weighted model's -2 log L, tilted so that its gradient here is that of the adaptive equations.
 
         The two differ little, so Newton's step on it solves those equations, within the parameters' bounds.
         """
         model = self.update.model
         tilt = self.of_gamma - self._of_reml()
+        # Squares that fall short by d take 2 d of the information from the observed Hessian, and steps would swing.
+        shortfall = max(verdict.trimming.shortfall for verdict in (self.update.cells, *self.update.levels.values()))
+        stiffness = 2 * shortfall + marquardt * np.eye(len(tilt))
         tilted = Likelihood(model.sigma.gaussian, model.is_spanned, tilt=tilt, given_dof=self.dof, stiffness=stiffness)
         return Deviance(tilted, self.update.beta, model.sigma)
 

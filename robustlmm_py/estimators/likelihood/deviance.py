@@ -34,7 +34,7 @@ class Likelihood:
     # For equations that are nearly the likelihood's: tilt' gamma is added to -2 log L, and the dof are given.
     tilt: Floats | None = None
     given_dof: float | None = None
-    stiffness: float = 0.0  # Marquardt's: so much of its metric's diagonal is added to the Hessian in gamma
+    stiffness: Floats | float = 0.0  # (J, J) the share of each entry of gamma's metric that is added to its Hessian
 
     @cached_property
     def dof(self) -> float:
@@ -168,7 +168,7 @@ class Deviance:
         gradient[k:] += logdet.gradient
         hessian[k:, k:] += logdet.hessian
         metric[k:, k:] += logdet.metric
-        hessian[k:, k:] += self.likelihood.stiffness * np.diag(np.diag(logdet.metric))
+        hessian[k:, k:] += self.likelihood.stiffness * logdet.metric
         if self._barrier.size:
             scale = self.sigma.gaussian.design.structure.residual.scale
             # Twice its own: where the barrier holds, the second derivative of Sigma that is left out equals it.
