@@ -158,6 +158,10 @@ class Deviance:
         return Derivatives(gradient, hessian, information - np.outer(with_eta, with_eta) / likelihood.gaussian.count)
 
     def derivatives(self) -> Derivatives:
+        return self._derivatives
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
         """Those of the distance with eta profiled out, of the determinants and of the barrier, over the rows."""
         distance = self.distance_derivatives
         k = len(self.beta)
