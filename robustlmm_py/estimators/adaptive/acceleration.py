@@ -39,8 +39,8 @@ class Stepper:
         residual *= _importance(self._structure, state)
         others = residual[: -len(state.gamma)]
         step = float(np.sqrt(float(others @ others) + of_gamma**2))
-        self._swings = step > _NEARLY_LINEAR and _undoes(residual, self._residual)
-        self.gamma_has_swung |= self._swings and _undoes(residual[len(others) :], self._residual[len(others) :])
+        self._swings = step > _NEARLY_LINEAR and undoes(residual, self._residual)
+        self.gamma_has_swung |= self._swings and undoes(residual[len(others) :], self._residual[len(others) :])
         self._residual = residual
         return step
 
@@ -68,7 +68,7 @@ class Stepper:
         return replace(state, gamma=self._space.project(state.gamma))
 
 
-def _undoes(step: Floats, last: Floats) -> bool:
+def undoes(step: Floats, last: Floats) -> bool:
     return bool(step @ last < -TUNING.swing * (last @ last))
 
 

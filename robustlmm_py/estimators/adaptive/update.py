@@ -98,9 +98,9 @@ def _judge_cells(
     ratios = np.empty(len(noise))
 
     def judge(rows: slice) -> tuple[float, float]:
-        of_prediction = predictions.variance[rows] * (1 - predictions.noise_share[rows])
-        variance[rows] += of_prediction
-        noise_share = 1 - of_prediction / variance[rows]
+        prediction_variance = predictions.variance[rows] * (1 - predictions.noise_share[rows])
+        variance[rows] += prediction_variance
+        noise_share = 1 - prediction_variance / variance[rows]
         doubt = noise_share**2 * noise_doubt[rows] + (1 - noise_share) ** 2 * level_doubt + 1e-8
         doubt = np.minimum(doubt, 1 / TUNING.least_df)
         distance[rows] = predictions.errors[rows] ** 2 / variance[rows]

@@ -12,7 +12,7 @@ from ..._arrays import Bools, Floats
 from ...solver.anderson import Anderson
 from ...solver.newton import Convergence, descend
 from ...solver.space import Space
-from ..adaptive.constants import TUNING
+from ..adaptive.acceleration import undoes
 from ..adaptive.state import factors_of
 from ..base import Options, Tick
 from ..start.leverage import FAR_ALPHA
@@ -102,8 +102,7 @@ def _iterate(
         if max(step, size) < settled or np.abs(point.mode.precisions).sum() < _NO_INFORMATION:
             return judgement, Convergence(True, iteration, step / point.likelihood.size**0.5, "converged")
         # Two cells that disagree would leave and return together for ever, if they moved all the way.
-        is_swinging = residual @ last < -TUNING.swing * (last @ last)
-        share = share / 2 if is_swinging else min(1.25 * share, 1.0)
+        share = share / 2 if undoes(residual, last) else min(1.25 * share, 1.0)
         last = residual
         following = old + share * change
         if size < _NEARLY_LINEAR and share == 1:
