@@ -15,7 +15,7 @@ from robustlmm_py import simulation
 from robustlmm_py.simulation import Population
 
 sys.path.append(str(HERE.parent / "tests"))
-from helpers import textbook_data, textbook_model
+from helpers import textbook_data, textbook_model, two_arms
 
 # All nested models of tests/data/textbook.json that have under 1,000 rows.
 PLAIN = "oats petrol gun wheat oxide machines bodyweight pbg ratpups phosphate radon fatalities hedonic"
@@ -42,11 +42,6 @@ def textbook(names, title):
         tables.append(labelled(judged(pd.concat([clean, dirty])), case=name, rows=fit.nobs, groups=fit.n_groups))
         publish(tables[-1], None)
     publish(pd.concat(tables), title)
-
-
-def two_arms(sizes, treated, rng):
-    g = np.repeat(np.arange(len(sizes)), sizes)
-    return pd.DataFrame({"g": g, "arm": np.isin(g, treated).astype(int), "x": rng.standard_normal(len(g))})
 
 
 def rejections(fit, sample):

@@ -39,6 +39,11 @@ def stored_data(name):
     return datasets.load(name) if name in datasets.names() else pd.read_csv(DATA / "textbook" / f"{name}.csv")
 
 
+def two_arms(sizes, treated, rng):
+    g = np.repeat(np.arange(len(sizes)), sizes)
+    return pd.DataFrame({"g": g, "arm": np.isin(g, treated).astype(int), "x": rng.standard_normal(len(g))})
+
+
 def textbook_data(name):
     return stored_data(TEXTBOOK[name]["data"])
 

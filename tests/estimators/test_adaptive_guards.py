@@ -1,15 +1,17 @@
 """The adaptive estimator's errors against finite differences of the whole fit, and its fits against stored ones.
 
-Run this file to store the fits again, after a change that is meant to move them.
+Run this file, with PYTHONPATH=tests, to store the fits again after a change that is meant to move them.
 """
 
 import json
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import two_arms
 from numpy.testing import assert_allclose
 
 from robustlmm_py import ctau, datasets, simulation
@@ -73,11 +75,7 @@ def test_a_cluster_whose_median_falls_between_two_cells_does_not_cycle(groups, s
 
 def test_a_swing_of_the_weights_alone_does_not_hold_the_variances_back():
     """Long groups with effects correlated almost fully, where stiffened steps crawl."""
-
-    def layout(rng):
-        g = np.repeat(np.arange(6), 600)
-        return pd.DataFrame({"g": g, "arm": (g < 3).astype(int), "x": rng.standard_normal(len(g))})
-
+    layout = partial(two_arms, [600] * 6, range(3))
     formula = {"formula": "y ~ x + arm", "groups": "g", "re_formula": "~x"}
     population = simulation.Population(layout, formula, (0, 1, 0), (1, 0.2, 1, 1), kappa={"g": 4})
     model = population.draw(None, [0, 153]).model
@@ -88,10 +86,7 @@ def test_a_swing_of_the_weights_alone_does_not_hold_the_variances_back():
 
 @pytest.mark.parametrize("draw", [22, 31, 45])
 def test_many_stray_levels_do_not_make_the_variances_swing(draw):
-    def layout(rng):
-        g = np.repeat(np.arange(100), 2)
-        return pd.DataFrame({"g": g, "arm": (g < 50).astype(int), "x": rng.standard_normal(len(g))})
-
+    layout = partial(two_arms, [2] * 100, range(50))
     pairs = simulation.Population(layout, {"formula": "y ~ x + arm", "groups": "g"}, (0, 1, 0), (1, 1))
     assert pairs.draw(Contamination("rowwise", 0.2, 15), [0, draw]).model.fit("adaptive").converged
 
