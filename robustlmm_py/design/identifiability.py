@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._arrays import Floats, Ints, slices
+from .._arrays import Bools, Floats, Ints, slices
 from ..exceptions import IdentifiabilityError, listing
 from .core import Design
 from .groupings import Grouping, groupings_of
@@ -19,6 +19,11 @@ from .terms import Correlated, Given
 _NO_INFORMATION = 1e-11
 # A scaled random-effects column beyond this is wild, and would drown all other rows in rounding.
 _WILD = 100
+
+
+def has_wild_loading(design: Design) -> Bools:
+    """(N,) the rows with a wild value in a column of the random effects."""
+    return np.abs(design.structure.loadings()).max(axis=1, initial=0) >= _WILD
 
 
 def unidentified(information: Floats, to_user: Floats, names: Sequence[str]) -> list[str]:
@@ -61,7 +66,7 @@ def _growing_grams(design: Design) -> Iterator[Floats]:
         structure = part.structure
         rows = np.arange(len(part.y))
         gamma = structure.with_ratios(0)
-        tame = np.abs(structure.loadings()).max(axis=1, initial=0) < _WILD
+        tame = ~has_wild_loading(part)
 
         def gram(a: Ints, b: Ints, part: Design = part, gamma: Floats = gamma, tame: Ints = tame) -> Floats:
             residual = part.structure.residual.entries(a, b, gamma[part.structure.n_ratios :])

@@ -68,7 +68,7 @@ def guarded() -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except np.linalg.LinAlgError as error:
+    except (np.linalg.LinAlgError, ArithmeticError) as error:
         raise DataError(
             f"The fit broke down numerically ({error}). The model is probably too rich for these data, or a "
             "predictor has a wild value. Simplify the model, or check the predictors' ranges."

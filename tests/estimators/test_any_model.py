@@ -186,6 +186,6 @@ def test_a_model_that_cannot_be_fitted_is_refused_by_name(changes, error, messag
 
 @pytest.mark.parametrize("estimator", ["reml", *ROBUST])
 def test_a_visit_whose_residual_variance_is_best_at_zero_is_a_boundary(estimator):
-    fits = [model_of(frame(10, seed=seed), scale_formula="~C(visit)").fit(estimator) for seed in range(12)]
+    fits = [model_of(frame(10, seed=seed), scale_formula="~C(visit)").fit(estimator) for seed in (*range(12), 31)]
     assert all(fit.converged and np.isfinite(fit.bse_fe).all() for fit in fits)
     assert any("next to no residual variance" in " ".join(fit.summary().extra_txt) for fit in fits)

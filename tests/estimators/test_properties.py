@@ -92,6 +92,18 @@ def test_one_wild_value_of_the_random_slopes_column(estimator):
     assert fit.converged and (np.abs(fit.fe_params - clean.fe_params) < clean.bse_fe).all()
 
 
+@pytest.mark.parametrize("wild", [1e5, 1e8, 1e12])
+def test_the_fate_of_that_value_does_not_rest_on_rounding(wild):
+    data = datasets.load("sleepstudy").astype({"Days": float})
+    without = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", data.drop(17)).fit("adaptive")
+    data.loc[17, "Days"] = wild
+    for seed in range(6):
+        shaken = data.assign(Reaction=data["Reaction"] * (1 + 1e-15 * np.random.default_rng(seed).normal(size=180)))
+        fit = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", shaken).fit("adaptive")
+        assert fit.converged and fit.weights[17] == 0
+        assert (np.abs(fit.fe_params - without.fe_params) < 0.05 * without.bse_fe).all()
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_every_estimator_is_consistent_on_unbalanced_data(estimator):
     fit = model_of(frame(1000, 14, missing=0.25), vc_formula={"k": "0 + C(k)"}).fit(estimator)

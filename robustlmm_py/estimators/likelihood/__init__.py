@@ -9,7 +9,7 @@ import numpy as np
 
 from ...design.core import Design
 from ...gaussian import Gaussian
-from ...solver.newton import Descent, descend
+from ...solver.newton import RATIO_CEILING, Descent, descend
 from ...solver.secant import SecantCorrected
 from ...solver.space import Space
 from ..base import Options, Solution, Start, Tick
@@ -32,16 +32,20 @@ _SAME_MAXIMUM = 1e-6
 
 
 def _descend(point: Deviance, space: Space, options: Options, tick: Tick) -> Descent:
-    """The Hessian leaves out terms of mean zero. Where a model fits so badly that they matter, they are learnt."""
+    """The Hessian leaves out terms of mean zero. Where a model fits so badly that they matter, they are learnt.
+
+    A descent that rounding has stalled goes on in the same way, with a tolerance that rounding allows.
+    """
     is_curved = point.likelihood.gaussian.design.structure.residual.is_curved
     plain_steps = _PLAIN_STEPS_IF_CURVED if is_curved else _PLAIN_STEPS
     first = descend(point, space, min(options.newton_steps, plain_steps), options.tol, tick)
-    if first.convergence.converged or first.convergence.iterations < plain_steps or options.newton_steps <= plain_steps:
+    done = first.convergence.iterations
+    if first.convergence.converged or done == options.newton_steps or np.abs(first.point.gamma).max() > RATIO_CEILING:
         return first
     tol = max(options.tol, _NEAR_ENOUGH / np.sqrt(point.likelihood.gaussian.count))
-    rest = descend(SecantCorrected(first.point), space, options.newton_steps - plain_steps, tol, tick)
-    message = rest.convergence.message.replace(str(options.newton_steps - plain_steps), str(options.newton_steps))
-    record = replace(rest.convergence, iterations=plain_steps + rest.convergence.iterations, message=message)
+    rest = descend(SecantCorrected(first.point), space, options.newton_steps - done, tol, tick)
+    message = rest.convergence.message.replace(str(options.newton_steps - done), str(options.newton_steps))
+    record = replace(rest.convergence, iterations=done + rest.convergence.iterations, message=message)
     return replace(rest, point=cast(SecantCorrected, rest.point).inner, convergence=record)
 
 

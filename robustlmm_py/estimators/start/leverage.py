@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 
 from ..._arrays import Bools, Floats
 from ...design.core import Design
+from ...design.identifiability import has_wild_loading
 from ...gaussian import Gaussian
 
 # Far rows lie beyond a gap, measured in ranges of the other rows. A skewed tail or a squared term leaves none.
@@ -68,9 +69,14 @@ def _count_below_gap(ascending: Floats) -> int:
 
 
 def bend_the_fit(design: Design, keep: Bools, far: Bools, gamma: Floats) -> bool:
-    """A Hausman test: does GLS move more than chance allows when the far rows are left out?"""
+    """A Hausman test: does GLS move more than chance allows when the far rows are left out?
+
+    A wild value under a random slope bends the fit without a test, which could only compare rounding errors.
+    """
     if not (keep & far).any():
         return False
+    if (keep & far & has_wild_loading(design)).any():
+        return True
     whole, near = (Gaussian(design, rows).at(gamma) for rows in (keep, keep & ~far))
     estimates = [np.linalg.solve(sigma.precision, sigma.gram[:-1, -1]) for sigma in (whole, near)]
     eta = (near.gram[-1, -1] - near.gram[-1, :-1] @ estimates[1]) / max(near.gaussian.count - design.x.shape[1], 1)
