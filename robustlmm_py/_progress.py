@@ -22,13 +22,20 @@ def silent(stage: str | None = None, steps: int = 1) -> None:
     """A tick that shows nothing."""
 
 
+def _is_watched() -> bool:
+    """Whether the error stream is a terminal or a notebook's, and no log file."""
+    is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return is_notebook or bool(getattr(sys.stderr, "isatty", lambda: False)())
+
+
 @contextmanager
 def progress_bar(show: bool | None, label: str, total: int | None = None) -> Iterator[Tick]:
-    """With show=None the bar appears only once the work has proved slow. Without a terminal to write to, never."""
+    """With show=None the bar appears only once the work has proved slow, and only where someone can watch it."""
     began = time.monotonic()
     done = 0
     title = label
     bar: Foreign = None
+    may_appear = show is None and _is_watched()
 
     def tick(stage: str | None = None, steps: int = 1) -> None:
         nonlocal bar, done, title
@@ -37,7 +44,7 @@ def progress_bar(show: bool | None, label: str, total: int | None = None) -> Ite
         if bar is not None:
             bar.set_description_str(title, refresh=stage is not None)
             bar.update(steps)
-        elif sys.stderr is not None and (show or (show is None and time.monotonic() - began > PATIENCE_SECONDS)):
+        elif sys.stderr is not None and (show or (may_appear and time.monotonic() - began > PATIENCE_SECONDS)):
             # tqdm.auto would warn in notebooks that lack widgets.
             from tqdm import tqdm
 

@@ -34,6 +34,7 @@ def names() -> list[str]:
         "lexical",
         "oats",
         "orthodont",
+        "owls",
         "pastes",
         "seizures",
         "sleepstudy",

@@ -114,6 +114,10 @@ class OverdispersionWarning(RobustLMMWarning):
     """Counts or proportions vary more than their family allows."""
 
 
+class ApproximationWarning(RobustLMMWarning):
+    """Laplace's approximation is poor, as it is for yes or no in very small groups."""
+
+
 class PilotEffectWarning(RobustLMMWarning):
     """A power study takes a pilot's own estimate for the effect."""
 

@@ -326,6 +326,7 @@ class RobustMixedLM:
         self,
         estimator: str | None = None,
         *,
+        judge: str = "wide",
         points: int | None = None,
         rho: str | Rho | None = None,
         tuning: tuple[float, float] | float | str | None = None,
@@ -352,6 +353,11 @@ class RobustMixedLM:
             "adaptive", which we recommend; "composite-tau", the default for a Gaussian response; or "reml". Also
             "reweighted", "composite-s", "composite-mm", "tau", "s", "mm", "smdm" and "ml". With `family` or censored
             values there are "adaptive", which is then the default, and "ml".
+        judge : {"wide", "model"}
+            With `family` or censored values, the model under which "adaptive" judges strays. "wide" sets a value
+            aside only if overdispersion, extra zeros, unequal spreads or skewness cannot explain it. "model" sets aside
+            what your own model cannot explain, which suits zeros that you know to be false. Either way, the estimates
+            are of your model. A Gaussian response is always judged under its own model.
         points : int, optional
             With `family` or censored values, the points of the adaptive quadrature along each effect; 1 is Laplace's
             approximation. By default, enough of them for one grouping factor with one or two effects, and else 1.
@@ -365,7 +371,8 @@ class RobustMixedLM:
             20 or more independent groups, and otherwise to the second, as "ml", "reml" and "smdm" always do.
             "kenward-roger" suits "reml", "adaptive" and "reweighted", and is the default of "adaptive" with under 10
             groups and a random slope. Also the plain "sandwich", and for S, tau and MM "steady" and "unitwise" (the
-            paper's table).
+            paper's table). Under a family, "adaptive" defaults to "adjusted" from 10 groups, and otherwise to
+            "rowwise", which trusts the random part but not the family. "multiway" is the sandwich for crossed factors.
         min_ratio : float, optional
             Use the paper's parameter space, with this lower bound on each variance over the residual variance.
         init : {"auto", "2sgs"}
@@ -403,7 +410,7 @@ class RobustMixedLM:
         if not self._problem.observation.is_linear and not (rho is tuning is start_params is None):
             raise OptionError("rho, tuning and start_params are for an uncensored Gaussian response. Leave them out.")
         options = check_options(
-            estimator, rho, tuning, cov_type, min_ratio, init, max_partners, maxiter, tol, seed, points
+            estimator, rho, tuning, cov_type, min_ratio, init, max_partners, maxiter, tol, seed, points, judge
         )
         if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise OptionError(f"n_jobs must be a number of threads, or -1 for all cores, not {n_jobs!r}.")

@@ -15,11 +15,10 @@ from .._progress import Tick
 from ..gaussian import Gaussian
 from ..gaussian.factor import totals_by
 from ..results.fit import Fit
+from ..results.other_answer import AGREEMENT
 from ..results.refits import Refit, refit
 from .suspects import Suspect, Suspects
 
-# The fits agree if every coefficient is within so many robust standard errors.
-AGREEMENT = 1.0
 LONGEST_LIST = 12
 # A level is named in place of a cell only if the cell does less than this share of what the level does.
 _PREFERENCE_FOR_CELLS = 0.7

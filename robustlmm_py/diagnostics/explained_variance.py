@@ -5,13 +5,27 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..display.frames import with_notes
 from ..gaussian import Gaussian
 from ..results.fit import Fit
 from ..results.icc import relative_noise
-from ..results.noise import rows_set_aside
+from ..results.noise import stray_cells
+from ..results.other_answer import LEAST_SHARE, second_fit, second_opinion, with_reason
 
 
 def r_squared(fit: Fit) -> pd.Series:
+    """With the plain fit's shares in a note, where they differ."""
+    shares = _shares(fit)
+    plain = second_fit(fit)
+    if plain is None:
+        return shares
+    labels = [f"the {name} R²" for name in shares.index]
+    theirs = _shares(plain).to_numpy()
+    notes = second_opinion(fit, labels, shares.to_numpy(), theirs, np.zeros(2), LEAST_SHARE)
+    return with_notes(shares, with_reason(fit, notes))
+
+
+def _shares(fit: Fit) -> pd.Series:
     """Nakagawa and Schielzeth's f / (f + u + e) and (f + u) / (f + u + e).
 
     f is the variance of X beta over the rows. After Johnson, u is the mean of z' G z, and e likewise the mean residual
@@ -23,7 +37,7 @@ def r_squared(fit: Fit) -> pd.Series:
     beta, gamma, eta = fit.scaled
     rows = np.arange(structure.n_rows)
     if fit.record.n_leverage:
-        rows = rows[~rows_set_aside(fit)[design.order]]
+        rows = rows[~stray_cells(fit)[design.order]]
     fixed = np.var(design.x[rows] @ beta, ddof=1)
     of_effects = eta * np.mean(gamma[: structure.n_ratios] @ structure.entries(rows, rows))
     residual = eta * structure.residual.entries(rows, rows, gamma[structure.n_ratios :]).mean()

@@ -6,17 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtr
 
 from .._arrays import Bools, Floats
 from ..display.labels import joined, spelled
 from ..display.numbers import pvalue_in_words, shown_beside
 from ..exceptions import RobustLMMError
 from ..results.fit import Fit
+from ..results.icc import icc_opinion
+from ..results.noise import rows_set_aside, set_aside_in_words
+from ..results.other_answer import AGREEMENT
 from ..results.refits import Refit
 from .checks import Check
-from .culprits import AGREEMENT, GapSearch, largest
+from .culprits import GapSearch, largest
+from .diagnosis import diagnosis_of
 from .suspects import Suspect, Suspects
+from .verdict import cause_in_words
 
 _ALPHA = 0.05
 _MOST_NAMED = 3
@@ -55,8 +59,11 @@ class Explanation:
             sentences += self._agreement()
         else:
             sentences += self._gap()
-        sentences += self._conclusions() + self._inflated_errors()
-        return " ".join(sentences)
+        cause = cause_in_words(self.robust, self.robust_name)
+        if largest(self.search.first_gaps) > AGREEMENT and "rows that" not in cause:
+            sentences.append(set_aside_in_words(self.robust))
+        sentences += [cause, *self._conclusions(), *self._inflated_errors(), *icc_opinion(self.robust)]
+        return " ".join(sentence for sentence in sentences if sentence)
 
     @property
     def _name(self) -> str:
@@ -74,11 +81,10 @@ class Explanation:
 
     def _agreement(self) -> list[str]:
         sentences = [f"{self._name} and {self.robust_name} agree: no coefficient differs by over one standard error."]
-        count = int(self.suspects.all_far_rows().sum())
-        if count == 1:
-            sentences.append("One value is outlying, but it does little to the estimates.")
-        elif count:
-            sentences.append(f"{count:,} values are outlying, but together they do little to the estimates.")
+        count = int(rows_set_aside(self.robust).sum())
+        if count:
+            effect = "it does" if count == 1 else "together they do"
+            sentences.append(f"{set_aside_in_words(self.robust)[:-1]}, but {effect} little to the estimates.")
         return sentences
 
     @property
@@ -118,14 +124,9 @@ class Explanation:
         return sentences + self._other_causes()
 
     def _company(self) -> list[str]:
-        """Whether the culprits stand alone, as typing errors do, or are some of many like them."""
-        named = self.suspects.rows_of(self.culprits)
-        others = self.suspects.all_far_rows() & ~named
-        sizes = np.abs(self.suspects.level_errors)
-        if others.sum() < max(10, 2 * len(self.culprits)) or sizes[named].max() > 2 * sizes[others].max():
-            return []
-        sentence = f"These need not be errors: {others.sum():,} other values are outlying too, some about as far."
-        return [sentence, *self._skewness(others | named)]
+        """Where the model is at fault, the culprits are only the farthest of many."""
+        is_fault = diagnosis_of(self.robust).cause in ("skewness", "zeros", "dispersion")
+        return ["These need not be errors."] if is_fault else []
 
     def _named(self, suspects: list[Suspect]) -> str:
         """'rows 17 and 43 (Subject 308) and Subject 332'."""
@@ -149,7 +150,7 @@ class Explanation:
 
     def _other_causes(self) -> list[str]:
         """Many outlying values, or unequal spreads, each confirmed by a refit; failing those, the model."""
-        far = self.suspects.all_far_rows() | self.suspects.rows_of(self.culprits)
+        far = rows_set_aside(self.robust)
         precisions = self.robust.precisions
         trials: list[tuple[Bools, Floats | None]] = []
         if precisions is not None and np.ptp(precisions) > 0 and self.robust.observation.is_linear:
@@ -180,7 +181,7 @@ class Explanation:
         causes = []
         changes = []
         if rows is not None:
-            causes.append(f"{rows.sum():,} outlying values together ({rows.mean():.0%} of the rows)")
+            causes.append(f"the {rows.sum():,} values set aside together ({rows.mean():.0%} of the rows)")
             changes.append("without those values")
         if with_spreads:
             factors = [name for name, noise in self.robust.record.factor_noise.items() if np.isfinite(noise.kappa)]
@@ -197,23 +198,7 @@ class Explanation:
         ]
         if with_spreads:
             sentences.append(f"So {self.robust_name} leans towards the effects in the quiet ones.")
-        return sentences if rows is None else sentences + self._skewness(rows)
-
-    def _skewness(self, rows: Bools) -> list[str]:
-        count = int(rows.sum())
-        above = int((self.suspects.level_errors[rows] > 0).sum())
-        fewer = min(above, count - above)
-        if not self.robust.observation.is_linear or fewer > 0.3 * count or 2 * bdtr(fewer, count, 0.5) > 0.01:
-            return []
-        side = "above" if above > fewer else "below"
-        sentence = (
-            f"Of those values {1 - fewer / count:.0%} lie {side} the fit, as in a skewed tail: {self._name} then "
-            f"estimates the mean, and {self.robust_name} the typical value."
-        )
-        is_plain = self.robust.problem.names.response.isidentifier() and self.robust.problem.measured is None
-        if side == "above" and is_plain and (self.robust.problem.y > 0).all():
-            return [sentence, "With boxcox='auto' the two may agree."]
-        return [sentence]
+        return sentences
 
     def _faults_of_the_model(self) -> list[str]:
         try:
@@ -256,7 +241,7 @@ class Explanation:
         k = len(self.table)
         robust, classical = (np.sqrt(np.diag(fit.record.cov_params)[:k]) for fit in (self.robust, self.classical))
         ratios = np.nan_to_num(classical / robust)
-        far = self.suspects.all_far_rows()
+        far = rows_set_aside(self.robust)
         if largest(self.search.first_gaps) > AGREEMENT or ratios.max() < _INFLATED or not far.any():
             return []
         worst = int(ratios.argmax())
@@ -264,7 +249,7 @@ class Explanation:
         if found is None or not found.model_errors[worst] < classical[worst] / _INFLATED:
             return []
         cells = [Suspect(None, int(row)) for row in np.flatnonzero(far)[: _MOST_NAMED + 1]]
-        which = self._named(cells) if len(cells) <= _MOST_NAMED else f"the {far.sum():,} outlying values"
+        which = self._named(cells) if len(cells) <= _MOST_NAMED else f"the {far.sum():,} values set aside"
         return [
             f"{self._name}'s standard error of {self.table.index[worst]} is {ratios[worst]:.1f} times "
             f"{self.robust_name}'s; without {which}, {found.model_errors[worst] / robust[worst]:.1f} times."

@@ -21,7 +21,7 @@ from ..gaussian import Gaussian, Regression
 from ..prediction.effects import Effects
 from ..prediction.random_effects import terms_of
 from ..results.fit import Fit, t_quantile
-from ..results.noise import rows_set_aside
+from ..results.noise import stray_cells
 from ..solver.space import Space
 from .influence import grouping_named
 
@@ -114,7 +114,7 @@ def _stray_levels(fit: Fit, name: str) -> Bools:
     """Those that an efficient robust fit frees, or most of whose rows it sets aside."""
     codes = fit.problem.groupings[name][0]
     sizes = np.bincount(codes)
-    is_stray = (2 * np.bincount(codes, rows_set_aside(fit)) > sizes) & (sizes > 1) & fit.method.reweights
+    is_stray = (2 * np.bincount(codes, stray_cells(fit)) > sizes) & (sizes > 1) & fit.method.reweights
     if name in fit.record.factor_noise:
         is_stray |= fit.record.factor_noise[name].probabilities < 0.5
     return is_stray

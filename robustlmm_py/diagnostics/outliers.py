@@ -17,6 +17,7 @@ from ..estimators.composite.couple_distances import CoupleDistances
 from ..prediction.effects import Effects
 from ..prediction.scales import shown_responses, shown_values
 from ..results.fit import Fit
+from ..results.noise import rows_in_stray_levels, rows_set_aside, set_aside_in_words
 from .level_distances import group_distances, level_tables
 
 
@@ -75,6 +76,14 @@ class Outliers(ShownAsTable):
     def cells(self) -> ResultTable:
         """The observations that either test flags."""
         return ResultTable.of(self.all_cells[self._flagged], f"Cells flagged at level {self.level:g}")
+
+    @cached_property
+    def set_aside(self) -> ResultTable:
+        """The rows that the fit set aside, alone or `with_level`. It is no test, and does not depend on `level`."""
+        fit = self._fit
+        columns = [name for name in ("group", "time", "value", "fitted") if name in self.all_cells]
+        table = self.all_cells[columns].assign(weight=fit.record.weights, with_level=rows_in_stray_levels(fit))
+        return ResultTable.of(table[rows_set_aside(fit)], "Rows set aside")
 
     @cached_property
     def _far_couples(self) -> tuple[Ints, Ints, Floats]:
@@ -167,7 +176,8 @@ class Outliers(ShownAsTable):
             counts.append((len(groups_hit), total, 100 * len(groups_hit) / max(total, 1), len(np.unique(groups_hit))))
         table = pd.DataFrame(counts, list(found), ["flagged", "total", "percent", "groups"])
         table = table.round(1).rename_axis(columns=f"level {self.level:g}")
-        return ResultTable.of(table, f"Outliers at level {self.level:g}")
+        notes = [] if fit.method.gaussian else [f"These are tests. In the fit itself, {set_aside_in_words(fit)}"]
+        return ResultTable.of(table, f"Outliers at level {self.level:g}", notes)
 
     def _shown_table(self) -> ResultTable:
         return self.summary()

@@ -14,12 +14,13 @@ from ..display import escaping
 from ..display.exports import Exports
 from ..display.formats import Page, html_table
 from ..display.frames import ResultTable
-from ..estimators import classical_estimator, guarded
+from ..estimators import guarded
 from ..prediction.effects import effects_of
 from ..results.fit import Fit
-from ..results.other_answer import fit_beside
+from ..results.other_answer import AGREEMENT, fit_beside, plain_fit
 from ..results.tables import parameter_table
-from .culprits import AGREEMENT, GapSearch, largest
+from .culprits import GapSearch, largest
+from .diagnosis import diagnosis_of
 from .explanation import Explanation
 from .suspects import Suspect, Suspects
 
@@ -44,12 +45,20 @@ class Sensitivity(Exports):
         left once it and those above it are out. It is empty if the fits agree.
     explained : bool
         Whether every coefficient is within one standard error, once the culprits are out.
+    cause : str or None
+        Why there is another answer: "values", "levels", "minority", "skewness", "zeros", "dispersion" or "covariance".
+        The summary and the report name the same one.
     """
+
+    cause: str | None = None
 
     def __init__(self, fit: Fit, progress: bool | None) -> None:
         with progress_bar(progress, "sensitivity") as tick, threads(None if len(fit.problem.y) > 5000 else 1):
-            other = fit_beside(fit, "adaptive" if fit.method.gaussian else classical_estimator(fit.design))
-            robust, classical = (other, fit) if fit.method.gaussian else (fit, other)
+            robust = fit
+            if fit.method.gaussian:
+                robust = fit_beside(fit, "adaptive")
+                robust.derived["plain fit"] = fit
+            classical = plain_fit(robust)
             tick("refitting")
             with guarded():
                 suspects = Suspects(robust, effects_of(robust))
@@ -60,6 +69,7 @@ class Sensitivity(Exports):
                 self.table = _comparison(self._estimates, classical.options.estimator, search)
                 name = "the adaptive fit" if fit.method.gaussian else "this fit"
                 self.text = Explanation(robust, classical, name, self.table, suspects, search, culprits).paragraph()
+        self.cause = diagnosis_of(robust).cause
         self.explained = bool((left[-1] if left else largest(search.first_gaps)) <= AGREEMENT)
         self.culprits = _table_of_culprits(culprits, suspects, left)
         if culprits and (found := search.without(culprits)) is not None:

@@ -12,7 +12,7 @@ from .._typing import Label
 from ..prediction.effects import Effects
 from ..reading.values import lookup
 from ..results.fit import Fit
-from ..results.noise import rows_set_aside
+from ..results.noise import stray_cells
 from .level_distances import level_tables
 
 # In typical standard deviations, of a cell given the rest of its group: the two-sided 0.999 quantile.
@@ -38,10 +38,9 @@ class Suspects:
         spreads = 1 if fit.precisions is None else np.maximum(fit.precisions**-0.5, 1)
         is_far = np.abs(effects.conditional) * spreads > _FAR
         if fit.method.reweights:
-            is_far |= rows_set_aside(fit) & (np.abs(effects.conditional) > 2)
+            is_far |= stray_cells(fit) & (np.abs(effects.conditional) > 2)
         self.cells: Ints = np.flatnonzero(is_far)
         self.levels: dict[str, Ints] = {}
-        self.far_levels: dict[str, Ints] = {}
         flagged = level_tables(fit, effects, _LEVEL_ALPHA)
         for name, (codes, labels) in fit.problem.all_groupings.items():
             if len(labels) < 2:
@@ -50,11 +49,10 @@ class Suspects:
             is_stray[lookup(labels, pd.Index(flagged.loc[flagged["factor"] == name, "level"]))] = True
             is_noisy = np.zeros(len(labels), dtype=bool)
             if fit.method.reweights:
-                is_stray |= np.bincount(codes, rows_set_aside(fit)) == np.bincount(codes)
+                is_stray |= np.bincount(codes, stray_cells(fit)) == np.bincount(codes)
             if name in fit.record.factor_noise:
                 is_stray |= fit.record.factor_noise[name].probabilities < 0.5
                 is_noisy = fit.record.factor_noise[name].precisions < _NOISY**-2
-            self.far_levels[name] = np.flatnonzero(is_stray)
             self.levels[name] = np.flatnonzero(is_stray | is_noisy)
         # What each row would lose, were it put where the robust fit expects it: by itself, or with its level.
         self.cell_errors: Floats = fit.problem.y - effects.fitted
@@ -68,14 +66,6 @@ class Suspects:
                 rows[suspect.place] = True
             else:
                 rows |= self._problem.all_groupings[suspect.factor][0] == suspect.place
-        return rows
-
-    def all_far_rows(self) -> Bools:
-        """(N,) the far cells, and the rows of the levels that are far as a whole."""
-        rows = np.zeros(len(self._problem.y), dtype=bool)
-        rows[self.cells] = True
-        for name, places in self.far_levels.items():
-            rows |= np.isin(self._problem.all_groupings[name][0], places)
         return rows
 
     def label_of(self, suspect: Suspect) -> Label:

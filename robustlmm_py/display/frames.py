@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable, Sequence
 
 import pandas as pd
@@ -135,6 +136,25 @@ class ResultTable(Exports, pd.DataFrame):
         if arguments or options:
             return pd.DataFrame.to_markdown(self, buf, *arguments, **options)
         return super().to_markdown(buf)
+
+
+class NotedSeries(pd.Series):
+    """A pandas series that prints with its `notes`. What is computed from it is a plain series again."""
+
+    _metadata = ["_name", "notes"]
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *(textwrap.fill(note, 100) for note in self.notes)])
+
+
+def with_notes(values: pd.Series, notes: Sequence[str]) -> pd.Series:
+    """The series itself, if there are none."""
+    if not notes:
+        return values
+    noted = NotedSeries(values)
+    noted.notes = tuple(notes)
+    return noted
 
 
 def _cell(value: Label, style: Callable[[float], str]) -> str:

@@ -41,7 +41,8 @@ class Estimator:
 
 _PLAIN_COVS = ("adjusted", "model", "sandwich")
 # The kinds of covariance that trust the random part of the model.
-MODEL_BASED = ("model", "kenward-roger")
+MODEL_BASED = ("model", "kenward-roger", "rowwise")
+_FAMILY_COVS = ("rowwise", "multiway")
 _REML_COVS = (*_PLAIN_COVS, "kenward-roger")
 _ALL_COVS = (*_PLAIN_COVS, "steady", "unitwise")
 _composite = partial(Estimator, cov_types=_ALL_COVS, on_couples=True)
@@ -55,9 +56,11 @@ ESTIMATORS = {
     "s": _classical("classical S", partial(fit_rows, "s"), n_rhos=1, default_rho="rocke"),
     "mm": _classical("classical MM", partial(fit_rows, "mm"), n_rhos=2),
     "reweighted": Estimator("reweighted", fit_reweighted, _REML_COVS, n_rhos=2, reweights=True),
-    "adaptive": Estimator("adaptive", fit_adaptive, _REML_COVS, n_rhos=2, reweights=True, tries_other_starts=False),
+    "adaptive": Estimator(
+        "adaptive", fit_adaptive, (*_REML_COVS, *_FAMILY_COVS), n_rhos=2, reweights=True, tries_other_starts=False
+    ),
     "smdm": Estimator("SMDM", fit_smdm, ("model",), "model", any_model=False),
-    "ml": Estimator("ML", partial(fit_gaussian, False), _PLAIN_COVS, "model", gaussian=True),
+    "ml": Estimator("ML", partial(fit_gaussian, False), (*_PLAIN_COVS, *_FAMILY_COVS), "model", gaussian=True),
     "reml": Estimator("REML", partial(fit_gaussian, True), _REML_COVS, "model", gaussian=True),
 }
 
@@ -88,6 +91,8 @@ def _require_for_observation(design: Design, options: Options) -> None:
     if design.observation.is_linear:
         if options.points is not None:
             raise OptionError("points is for family= and for censored values. A Gaussian likelihood is exact.")
+        if options.cov_type in _FAMILY_COVS:
+            raise OptionError(f"cov_type={options.cov_type!r} is for family= and censored values. Use 'adjusted'.")
         return
     context = f"a {design.observation.name} response"
     if options.estimator not in ("adaptive", "ml"):

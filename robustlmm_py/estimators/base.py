@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -36,6 +36,9 @@ class Options:
     tol: float
     seed: int
     points: int | None = None  # of the quadrature, along each effect
+    # Under which model a family's strays are judged. Pickles from before there was a choice fall back on this value,
+    # and logs of power studies hold the repr that lacked it.
+    judge: str = field(default="model", repr=False)
 
     @property
     def newton_steps(self) -> int:

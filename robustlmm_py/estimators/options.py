@@ -52,6 +52,7 @@ def check_options(
     tol: Unchecked = 1e-6,
     seed: Unchecked = 0,
     points: Unchecked = None,
+    judge: Unchecked = "wide",
 ) -> Options:
     """The arguments of `fit` as a record, with the estimator's defaults filled in."""
     method = ESTIMATORS[choice("estimator", estimator, ESTIMATORS)]
@@ -60,6 +61,7 @@ def check_options(
         "rho": rho is not None and not method.n_rhos,
         "tuning": tuning is not None and method.gaussian,
         "min_ratio": min_ratio is not None and estimator == "smdm",
+        "judge": choice("judge", judge, ("wide", "model")) == "model" and method.gaussian,
     }
     for name, is_unused in unused.items():
         if is_unused:
@@ -80,6 +82,7 @@ def check_options(
         tol=number("tol", tol, high=1),
         seed=whole_number("seed", seed, 0),
         points=None if points is None else whole_number("points", points, 1),
+        judge=judge,
     )
 
 

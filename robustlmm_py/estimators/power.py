@@ -6,7 +6,7 @@ A robust fit's score is that of its weighted Gaussian model, so a value that it 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -59,7 +59,8 @@ def estimate_power(
     """`design_at` gives the design under any power, always with the rows in the order of `measured`."""
     is_likelihood = ESTIMATORS[options.estimator].gaussian
     if not is_likelihood:
-        options = replace(check_options("adaptive", seed=options.seed, tol=_ROUGH_TOL), points=options.points)
+        # A judge with a power of its own would leave this one nothing to go by.
+        options = check_options("adaptive", seed=options.seed, tol=_ROUGH_TOL, points=options.points, judge="model")
 
     def probe(power: float, earlier: list[_Probe]) -> _Probe:
         tick("power")

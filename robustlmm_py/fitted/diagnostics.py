@@ -49,8 +49,8 @@ class Diagnostics(Predictions):
         Returns
         -------
         Outliers
-            It prints as counts, and has the tables `cells`, `couples`, `rows` and `levels`. Of new rows it has
-            `all_cells` and `cells`.
+            It prints as counts, and has the tables `set_aside`, `cells`, `couples`, `rows` and `levels`. Of new rows it
+            has `all_cells` and `cells`.
 
         Examples
         --------
@@ -144,7 +144,7 @@ class Diagnostics(Predictions):
         Returns
         -------
         Sensitivity
-            It prints as a paragraph, and has `table`, `culprits`, `explained` and `plot`.
+            It prints as a paragraph, and has `table`, `culprits`, `explained`, `cause` and `plot`.
 
         Examples
         --------
@@ -211,7 +211,7 @@ class Diagnostics(Predictions):
         Returns
         -------
         Series
-            `marginal` and `conditional`.
+            `marginal` and `conditional`. Where the plain fit's shares differ, it prints with `notes` that give them.
 
         Examples
         --------

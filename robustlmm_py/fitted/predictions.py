@@ -12,11 +12,13 @@ from .._arrays import Floats
 from .._threads import threads
 from .._typing import ColumnSpec, Label, TableLike
 from ..design.structure import Structure
+from ..display.frames import with_notes
 from ..exceptions import NotAvailableError, OptionError
 from ..prediction import new_rows as prediction
 from ..prediction import random_effects
 from ..prediction.effects import Effects, effects_of
 from ..prediction.history import from_history
+from ..prediction.observed_means import notes_on_predicted_means
 from ..prediction.result import Prediction, spread_over
 from ..prediction.scaled_result import ScaledPrediction
 from ..prediction.scales import Scale, default_scale, shown_responses, shown_values
@@ -164,7 +166,8 @@ class Predictions(BaseResults):
             linear = prediction.fixed_part(self._fit, rows)
         if categories := chosen.by_category():
             return pd.DataFrame({label: spread_over(rows, part.values(linear)) for label, part in categories.items()})
-        return spread_over(rows, chosen.values(linear, structure, conditional))
+        values = spread_over(rows, chosen.values(linear, structure, conditional))
+        return with_notes(values, notes_on_predicted_means(chosen))
 
     def get_prediction(
         self,
@@ -235,6 +238,7 @@ class Predictions(BaseResults):
         history: TableLike | None,
     ) -> Prediction:
         link, rows = self._on_link(exog, conditional, extras, transform, forecast, history)
+        link.notes += tuple(notes_on_predicted_means(scale))
         if scale.is_link:
             return link
         return ScaledPrediction(link, scale, rows, self._structure_for(scale, rows, conditional), conditional)

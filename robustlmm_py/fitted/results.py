@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from .._typing import FilePath
-from ..diagnostics.checks.summary_notes import summary_notes
+from ..diagnostics.verdict import summary_notes
 from ..storage import archive as storage
 from .diagnostics import Diagnostics
 from .tests import Tests
@@ -93,7 +93,7 @@ class RobustMixedLMResults(Diagnostics, Tests):
 
     @cached_property
     def _findings(self) -> list[str]:
-        return [] if self._fit.method.gaussian else summary_notes(self._fit, self._outliers())
+        return [] if self._fit.method.gaussian else summary_notes(self._fit)
 
     def report(self, path: FilePath | None = None, *, progress: bool | None = None) -> HtmlReport:
         """Make one HTML page about the fit, which needs no network.

@@ -11,7 +11,7 @@ from .._typing import NameOrNames
 from ..observation.transformations import Unknown
 from ..prediction.scales import Scale
 from ..results.fit import Fit
-from ..results.noise import rows_set_aside
+from ..results.noise import stray_cells
 from .grid_variables import GridVariables, listed
 from .marginal_effects import what_is_shown
 from .means import MarginalMeans
@@ -33,7 +33,7 @@ def plot_effect(fit: Fit, variable: str, by: NameOrNames | None, scale: str | No
     chosen = Scale(fit, scale or ("link" if isinstance(observation.transformation, Unknown) else "response"))
     grid = GridVariables(fit.problem, [], None, None)
     name, *lines = map(grid.column_meant, [variable, *listed(by)])
-    used = ~rows_set_aside(fit) | (not fit.record.n_leverage)
+    used = ~stray_cells(fit) | (not fit.record.n_leverage)
     at = {}
     for other in lines:
         column = grid.columns[other]

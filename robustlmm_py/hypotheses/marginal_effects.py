@@ -15,11 +15,12 @@ from ..display.labels import spelled
 from ..estimators.options import number
 from ..exceptions import OptionError, listing
 from ..prediction.new_rows import fixed_part
+from ..prediction.observed_means import observed_notes
 from ..prediction.scales import Scale, errors_of
 from ..reading.values import combine, factorise
 from ..results.fit import Fit
-from ..results.noise import rows_set_aside
-from ..results.other_answer import brief_notes
+from ..results.noise import stray_cells
+from ..results.other_answer import opinion_on_table, second_fit
 from .comparisons import Alternative, tested
 from .counterfactuals import rows_with
 from .grid_variables import GridVariables, listed
@@ -69,13 +70,17 @@ class MarginalEffects(ShownAsTable):
         table = tested(table, gradient[:, :0], "none", Alternative(), number("alpha", alpha, high=1))
         names = ["contrast", *listed(by), *settings, *(() if None in self._scales else ("category",))]
         index = pd.MultiIndex.from_tuples(list(found), names=names)
+        table = table.set_axis(index if len(names) > 1 else index.get_level_values(0))
+        plain = second_fit(fit)
+        theirs = None if plain is None else MarginalEffects(plain, variable, by, at, scale, alpha).table
         self.table = ResultTable.of(
-            table.set_axis(index if len(names) > 1 else index.get_level_values(0)),
+            table,
             f"Average effect of {name} on {what_is_shown(whole)}",
             [
                 "Averaged over the fitted rows. P-values and intervals are not adjusted.",
                 *fit.cautions,
-                *brief_notes(fit),
+                *opinion_on_table(fit, table, theirs),
+                *observed_notes(whole, [name]),
             ],
         )
 
@@ -85,7 +90,7 @@ class MarginalEffects(ShownAsTable):
     def _panels(self, by: list[str]) -> dict[tuple[Label, ...], Ints]:
         """The rows of each level of `by`, without any that were set aside for a wild predictor."""
         problem = self._fit.problem
-        used = ~rows_set_aside(self._fit) | (not self._fit.record.n_leverage)
+        used = ~stray_cells(self._fit) | (not self._fit.record.n_leverage)
         if not by:
             return {(): np.flatnonzero(used)}
         frame = problem.frame()

@@ -17,9 +17,10 @@ from ..display.frames import ResultTable, ShownAsTable
 from ..estimators.options import choice, number
 from ..exceptions import OptionError, listing
 from ..observation.transformations import Root
+from ..prediction.observed_means import observed_notes
 from ..prediction.scales import Scale, Scaled, errors_of
 from ..results.fit import Fit, t_quantile
-from ..results.other_answer import brief_notes
+from ..results.other_answer import opinion_on_table, second_fit
 from . import families
 from .comparisons import ADJUSTMENTS, Alternative, tested
 from .counterfactuals import rows_with
@@ -45,6 +46,9 @@ class MarginalMeans(ShownAsTable):
     table : ResultTable
         `estimate`, `std_err`, `df`, `lower` and `upper`, indexed by the levels.
     """
+
+    # The same means of the plain fit, beside a robust one. Older pickles lack them.
+    _plain: MarginalMeans | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Means that release 0.3.0 pickled knew only whether they had been transformed back."""
@@ -87,7 +91,15 @@ class MarginalMeans(ShownAsTable):
         is_categorical = first is None or isinstance(first.dtype, pd.CategoricalDtype)
         self._is_ordered = is_categorical or self._factors[0] in (at or ())
         self._scaled = {} if self._scale.is_link else self._on_scale(variables, at or {})
-        self.table = self._table_of_means()
+        theirs = None
+        if (plain := second_fit(fit)) is not None:
+            self._plain = MarginalMeans(plain, factor, by, at, trend, alpha, weights, scale)
+            theirs = self._plain.table
+        self.table = self._with_opinions(self._table_of_means(), theirs)
+
+    def _with_opinions(self, table: ResultTable, theirs: ResultTable | None) -> ResultTable:
+        opinions = opinion_on_table(self._fit, table, theirs) + observed_notes(self._scale, self._factors + self._by)
+        return ResultTable.of(table, table.title, [*table.notes, *opinions])
 
     def _on_scale(self, variables: GridVariables, at: Mapping[str, Unchecked]) -> dict[object, Scaled]:
         """By category, or under None. A mean is averaged over the variances that the fitted rows would have there."""
@@ -138,7 +150,7 @@ class MarginalMeans(ShownAsTable):
         observation = self._fit.observation
         response = observation.transformation.response
         if self._scale.name == "mean":
-            return f"Mean {response}", ["These are arithmetic means, over the groups and the noise."]
+            return f"Mean {response}", ["These are the model's arithmetic means, over the groups and the noise."]
         if not observation.has_scale:
             what = f"Probabilities of {response}" if observation.categories else f"Expected {response}"
             return what, ["These hold for a typical group. scale='mean' averages over the groups."]
@@ -368,7 +380,7 @@ class MarginalMeans(ShownAsTable):
             index = pd.Index([label[0] for label in labels], name=names[0])
         else:
             index = pd.Index(["overall"])
-        notes = self._notes + brief_notes(self._fit) + notes
+        notes = self._notes + notes
         if table["estimate"].isna().any():
             notes.append(_NOT_ESTIMABLE)
         notes += self._fit.cautions
@@ -407,7 +419,8 @@ class MarginalMeans(ShownAsTable):
         elif self._compares_on_link and not self._scale.is_link:
             notes.append(f"These are on the scale of {fit.problem.names.response}, and not transformed back.")
         labels = [(name, *panel) for panel in self._panels for name in family.names]
-        return self._titled(table, labels, ["contrast", *self._by], title, notes)
+        theirs = None if self._plain is None else self._plain._compare(family, "none", kind, ("two-sided", None))
+        return self._with_opinions(self._titled(table, labels, ["contrast", *self._by], title, notes), theirs)
 
     def _contrasted(self, family: Family, panel: slice) -> tuple[pd.DataFrame, Floats]:
         """The estimates, errors and df of one panel's contrasts, and their gradient in all the fit's parameters."""

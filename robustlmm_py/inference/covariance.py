@@ -18,14 +18,14 @@ from ..exceptions import DataError, ExactFitError, IdentifiabilityError, listing
 from .freedom import Constant, Freedom
 from .generalised import family_covariance
 from .kenward_roger import kenward_roger
-from .model_based import borrowed_covariance, doubted_terms, likelihood_covariance
+from .model_based import borrowed_covariance, doubted_terms, exceeding_terms, likelihood_covariance
 from .sandwich import adjusted_sandwich, plain_sandwich
 
 # From this many independent groups on, a sandwich is steady enough to be the default.
 ENOUGH_GROUPS = 20
 # Below this many, a random slope's covariance is too uncertain to be taken as known. From here on, allowing for that
-# makes intervals longer than they need be.
-_HANDFUL_OF_GROUPS = 10
+# makes intervals longer than they need be. It is also where a family's errors turn to the sandwich over groups.
+HANDFUL_OF_GROUPS = 10
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,7 @@ def covariance_of(
     count = _count_groups(design, options)
     tick("standard errors")
     if not design.observation.is_linear:
-        is_sandwich = kind is None and design.has_independent_groups and count >= ENOUGH_GROUPS
-        kind = kind or ("adjusted" if is_sandwich else "model")
-        return _in_units(estimate, kind, *family_covariance(estimate, kind), count)
+        return _of_family(estimate, kind, terms, count)
     if kind == "kenward-roger":
         return _in_units(estimate, kind, *kenward_roger(estimate, options.estimator == "adaptive"), count)
     if kind == "model" or (kind is None and (not design.has_independent_groups or count < ENOUGH_GROUPS)):
@@ -71,12 +69,31 @@ def covariance_of(
                 if kind is None and _needs_kenward_roger(estimate, options, count):
                     return _in_units(estimate, "kenward-roger", *kenward_roger(estimate, to_all_orders=True), count)
                 return _in_units(estimate, "model", *parts, count)
-            reason = f"{listing(doubted)} varies more between groups than the random part allows; see check()"
+            reason = _varies_more(doubted)
         remarks = (f"The errors are a sandwich, though groups are few, because {reason}.",)
     if kind in (None, "adjusted"):
         return _in_units(estimate, "adjusted", *adjusted_sandwich(estimate), count, remarks)
     matrix, blind, count = plain_sandwich(estimate, kind, rare_levels)
     return _in_units(estimate, kind, matrix, blind, Constant(count - 1, True), count)
+
+
+def _of_family(estimate: Estimate, kind: str | None, terms: dict[str, tuple[int, int]], count: int) -> Covariance:
+    """No default trusts the family. With a handful of groups or more, none trusts the random part either."""
+    has_groups = estimate.design.has_independent_groups
+    chosen = kind or ("adjusted" if has_groups and count >= HANDFUL_OF_GROUPS else "rowwise")
+    parts = family_covariance(estimate, chosen)
+    if kind is None and chosen == "rowwise":
+        wider = "adjusted" if has_groups else "multiway"
+        sandwich = family_covariance(estimate, wider)
+        k = estimate.design.x.shape[1]
+        if doubted := exceeding_terms(estimate.design, sandwich[0][:k, :k], sandwich[2], parts[0][:k, :k], terms):
+            remark = f"The errors are a sandwich over the levels, because {_varies_more(doubted)}."
+            return _in_units(estimate, wider, *sandwich, count, (remark,))
+    return _in_units(estimate, chosen, *parts, count)
+
+
+def _varies_more(terms: list[str]) -> str:
+    return f"{listing(terms)} varies more between groups than the random part allows; see check()"
 
 
 def _count_groups(design: Design, options: Options) -> int:
@@ -98,7 +115,7 @@ def _needs_kenward_roger(estimate: Estimate, options: Options, n_groups: int) ->
     design = estimate.design
     has_slopes = any(isinstance(term, Correlated) and term.columns.shape[1] > 1 for term in design.structure.terms)
     is_affordable = design.x.size * (design.structure.n_params + 1) <= MAX_ENTRIES
-    is_uncertain = n_groups < _HANDFUL_OF_GROUPS or not design.has_independent_groups
+    is_uncertain = n_groups < HANDFUL_OF_GROUPS or not design.has_independent_groups
     return options.estimator == "adaptive" and is_uncertain and has_slopes and is_affordable
 
 

@@ -6,12 +6,19 @@ from typing import cast
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, eigen
+from ..design.groupings import groupings_of
 from ..estimators.base import Estimate
 from ..estimators.generalised.evidence import FamilyEvidence
 from ..estimators.likelihood.deviance import expected_information, inverse_information
+from ..gaussian.factor import totals_by
 from .freedom import Constant, Freedom, KenwardRogerDf
 from .sandwich import adjusted_sandwich, plain_sandwich
+
+# A row of which the fit leaves less says nothing of its own variance.
+_LEAST_SHARE = 0.05
+# Of the largest eigenvalue.
+_ROUNDING = 1e-14
 
 
 def family_covariance(estimate: Estimate, kind: str) -> tuple[Floats, Floats, Freedom]:
@@ -22,10 +29,14 @@ def family_covariance(estimate: Estimate, kind: str) -> tuple[Floats, Floats, Fr
     evidence = cast(FamilyEvidence, estimate.solution.evidence)
     inner = evidence.in_own_terms(estimate)
     freedom: Freedom
-    if kind == "model":
-        inverse, blind = evidence.equations(kind).inverse(inner.space.coordinates(inner.solution.gamma), False)
+    if kind in ("model", "rowwise", "multiway"):
+        inverse, blind = evidence.equations("model").inverse(inner.space.coordinates(inner.solution.gamma), False)
         matrix = 2 * inverse
+        if kind != "model":
+            matrix = _with_rows_own_noise(matrix, evidence)
         freedom = KenwardRogerDf.of(evidence.sigma, inverse_information(expected_information(evidence.sigma)))
+        if kind == "multiway":
+            matrix, freedom = _with_levels_own_noise(matrix, 2 * inverse, evidence)
     elif kind == "adjusted":
         matrix, blind, freedom = adjusted_sandwich(inner)
     else:
@@ -41,6 +52,45 @@ def family_covariance(estimate: Estimate, kind: str) -> tuple[Floats, Floats, Fr
         blind = np.pad(separated, ((0, len(matrix) - k), (0, 0)))
     to_usual = _to_usual_order(evidence)
     return to_usual @ matrix @ to_usual.T, to_usual @ blind, freedom
+
+
+def _with_rows_own_noise(covariance: Floats, evidence: FamilyEvidence) -> Floats:
+    """C + C sum_i c_i c_i' (s_i^2 / m_i - W_i) C: the model's covariance, with each row's own variance.
+
+    c_i is the part of x_i that the effects do not take up, s_i the row's score, W_i the variance that the family gives
+    that, and m_i the share of it that the fit leaves. So the random part is trusted, and the family is not.
+    """
+    mode = evidence.point.mode
+    cavities = evidence.cavities
+    excess = mode.terms.first**2 / np.maximum(cavities.noise_share, _LEAST_SHARE) - mode.precisions
+    k = evidence.point.k
+    gains = cavities.columns @ covariance[:k]
+    return covariance + (gains.T * excess) @ gains
+
+
+def _with_levels_own_noise(rowwise: Floats, bread: Floats, evidence: FamilyEvidence) -> tuple[Floats, Freedom]:
+    """Cameron, Gelbach and Miller's sandwich for beta, raised to the rowwise covariance wherever it falls below that.
+
+    A row's term is C (Sigma^-1 X)_i times its residual from the fixed part. The sums of squares of those terms' totals
+    by each crossed factor are added, and the rows' own are taken off so that they count once.
+    """
+    point = evidence.point
+    design = point.likelihood.design
+    k = point.k
+    residuals = point.mode.random + point.mode.terms.first / evidence.precisions
+    terms = evidence.sigma.solve(design.x) @ bread[:k, :k] * residuals[:, None]
+    groupings = groupings_of(design)
+    crossed = [one for one in groupings if not any(one is not other and one.is_inside(other) for other in groupings)]
+    sandwich = -(len(crossed) - 1) * terms.T @ terms
+    for grouping in crossed:
+        totals = totals_by(grouping.codes, grouping.count, terms)
+        sandwich += totals.T @ totals * grouping.count / max(grouping.count - 1, 1)
+    sizes, axes = eigen(rowwise[:k, :k])
+    root = axes * np.sqrt(np.maximum(sizes, _ROUNDING * sizes[-1]))
+    ratios, directions = eigen(np.linalg.solve(root, np.linalg.solve(root, sandwich).T))
+    out = rowwise.copy()
+    out[:k, :k] += (root @ directions * np.maximum(ratios - 1, 0)) @ (root @ directions).T
+    return out, Constant(max(crossed[0].count - 1, 1), True)
 
 
 def _to_usual_order(evidence: FamilyEvidence) -> Floats:

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._arrays import Floats, eigen
+from ..design.core import Design
 from ..estimators.base import Estimate, WorkingModel
 from ..estimators.likelihood.deviance import expected_information, inverse_information, parameter_covariance
 from ..gaussian import Sigma
-from .freedom import KenwardRogerDf
+from .freedom import Freedom, KenwardRogerDf
 from .sandwich import adjusted_sandwich
 
 # The model's errors give way when a sandwich exceeds them at this level.
@@ -90,26 +91,33 @@ def _without_lost(model: WorkingModel) -> tuple[Floats, Floats]:
 
 
 def doubted_terms(efficient: Estimate, model: WorkingModel, terms: dict[str, tuple[int, int]]) -> list[str]:
-    """The fixed terms whose sandwich variance exceeds the model's beyond chance: ratio x df against chi-square.
+    """The fixed terms whose sandwich variance exceeds the model's beyond chance."""
+    sandwich, _, freedom = adjusted_sandwich(efficient)
+    covariance, lost = _without_lost(model)
+    k = len(covariance)
+    return [] if lost.size else exceeding_terms(efficient.design, sandwich[:k, :k], freedom, covariance, terms)
+
+
+def exceeding_terms(
+    design: Design, sandwich: Floats, freedom: Freedom, covariance: Floats, terms: dict[str, tuple[int, int]]
+) -> list[str]:
+    """Those for which the ratio of the two variances, times the sandwich's df, is too large for a chi-square.
 
     A term's scaled columns are orthogonal to those of the terms before it, so each is judged apart.
     """
-    sandwich, _, freedom = adjusted_sandwich(efficient)
-    covariance, lost = _without_lost(model)
     doubted = []
-    to_user = efficient.design.beta_inverse
-    k = len(covariance)
-    if lost.size:
-        return []
-    # How many scaled columns come before each of the user's.
-    before = np.append(0, np.cumsum(~efficient.design.is_dropped))
+    to_user = design.beta_inverse
+    # How many scaled columns come before each of the user's. Thresholds stand in for a first one.
+    before = np.append(0, np.cumsum(~design.is_dropped)) + (design.intercept is not None)
     for name, (first, stop) in terms.items():
-        rows = np.eye(k)[before[first] : before[stop]]
+        rows = np.eye(len(covariance))[before[first] : before[stop]]
         if not len(rows):
             continue
         sizes, axes = eigen(rows @ covariance @ rows.T)
+        if not sizes[0] > 0:
+            continue
         rows = (axes / np.sqrt(sizes)).T @ rows
         df = freedom.each(rows @ to_user).sum()
-        if chdtrc(df, df * np.trace(rows @ sandwich[:k, :k] @ rows.T) / len(rows)) < _DOUBT_ALPHA:
+        if chdtrc(df, df * np.trace(rows @ sandwich @ rows.T) / len(rows)) < _DOUBT_ALPHA:
             doubted.append(name)
     return doubted

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import zlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,7 @@ def fit_many(
     estimator: str = "adaptive",
     cov_type: str | None = None,
     points: int | None = None,
+    judge: str = "wide",
     n_jobs: int | None = -1,
     progress: bool | None = None,
     path: FilePath | None = None,
@@ -59,7 +61,7 @@ def fit_many(
     responses : table or list of str
         A frame that lines up with `data`, with one column for each response; or a list of columns of `data`. Each may
         have its own missing values.
-    estimator, cov_type, points : optional
+    estimator, cov_type, points, judge : optional
         As for `fit`.
     n_jobs : int
         Processes, through joblib; -1 uses all cores. The numbers do not depend on it.
@@ -83,7 +85,7 @@ def fit_many(
     >>> many.table.xs("Days", level="term")["estimate"].round(2).to_dict()
     {'Reaction': 10.47, 'speed': -0.11}
     """
-    options = check_options(estimator, cov_type=cov_type, points=points)
+    options = check_options(estimator, cov_type=cov_type, points=points, judge=judge)
     table = Table.of(data)
     namespace = caller_namespace(model_arguments.pop("eval_env", 0))
     has_many_weights = np.shape(model_arguments.get("weights", 1))[1:] not in ((), (1,)) or isinstance(
@@ -97,9 +99,12 @@ def fit_many(
     log = (
         None
         if path is None
-        else Log(path, "run of fit_many", _description(template, options), _LOG_VERSION, ("residuals",))
+        else Log(path, "run of fit_many", _description(template, options), _LOG_VERSION, ("residuals", "judge"))
     )
     done: dict[str, Outcome] = log.read(_key_if_unchanged) if log else {}
+    if log and "judge" in log.lacks:
+        # It was begun before there was a choice, and goes on as it began.
+        options = replace(options, judge="model")
 
     keys = []
     to_fit: dict[str, int] = {}
@@ -182,6 +187,7 @@ def _description(template: Template, options: Options) -> dict[str, Any]:
     )
     return {
         "estimator": options.estimator,
+        "judge": options.judge,
         "model": [
             *problem.names.params,
             residual.correlation and residual.correlation.name,

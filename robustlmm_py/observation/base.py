@@ -147,6 +147,14 @@ class Family(Observation, ABC):
     def observed(self, y: Floats) -> Floats:
         return y
 
+    def widened(self, y: Floats) -> Family:
+        """The widest honest law for such responses, under which strays are judged. It is yet to be `started`."""
+        return self
+
+    def in_honest_pile(self, y: Floats) -> Bools:
+        """Which responses a process of its own may honestly give in any number, as it may a count of zero."""
+        return np.zeros(len(y), dtype=bool)
+
     def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
         """-d log Var(Y) / d log h: the share of a row's variance that its level's dispersion governs."""
         return np.zeros(len(y))

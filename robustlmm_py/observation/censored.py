@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import exprel, ndtr
 
 from .._arrays import MAD_TO_SD, Bools, Floats, Ints
 from .base import Family
@@ -44,7 +44,7 @@ class Censored(Family):
 
     @property
     def _log_variance(self) -> Floats:
-        by_scale = np.asarray(self.scale) @ self.shape[1:] if len(self.shape) > 1 else 0.0
+        by_scale = self.scale @ self.shape[1 : 1 + self.scale.shape[1]] if isinstance(self.scale, np.ndarray) else 0.0
         return np.clip(self.shape[0] + by_scale - self.log_weights - self.log_precisions, -100, 100)
 
     def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
@@ -86,9 +86,11 @@ class Censored(Family):
 
     def rough_linear(self, y: Floats, rng: np.random.Generator) -> Floats:
         """A censored value is put beyond its limit, by about the spread of the exact ones."""
+        return y + self.sides * self._spread_of_exact(y) * np.abs(rng.standard_normal(len(y)))
+
+    def _spread_of_exact(self, y: Floats) -> float:
         exact = y[self.sides == 0]
-        spread = MAD_TO_SD * np.median(np.abs(exact - np.median(exact))) or np.std(y)
-        return y + self.sides * spread * np.abs(rng.standard_normal(len(y)))
+        return float(MAD_TO_SD * np.median(np.abs(exact - np.median(exact))) or np.std(y))
 
     def log_stray_density(self, y: Floats, centre: Floats, spread: float) -> Floats:
         z = np.clip((y - centre) / (_STRAY_SCALE * spread), -_FARTHEST, _FARTHEST)
@@ -97,6 +99,11 @@ class Censored(Family):
 
     def noise_variance(self, linear: Floats) -> Floats:
         return np.exp(self._log_variance) + 0 * linear
+
+    def widened(self, y: Floats) -> Family:
+        exact = y[self.sides == 0]
+        values = {entry.name: getattr(self, entry.name) for entry in fields(Censored)}
+        return SkewedCensored(**values, middle=float(np.median(exact)), width=self._spread_of_exact(y))
 
     def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
         """The root of twice the expected information on log h: 1 far from the limits, and 0 far beyond them."""
@@ -114,3 +121,36 @@ class Censored(Family):
     @property
     def title(self) -> str:
         return f"gaussian, {np.count_nonzero(self.sides):,} censored"
+
+
+@dataclass(frozen=True)
+class SkewedCensored(Censored):
+    """The same law for Yeo and Johnson's power of the response, from a logarithm on one side to one on the other.
+
+    With u = (y - middle) / width, the modelled value is middle + width sign(u) ((1 + |u|)^p - 1) / p, where
+    p = 1 - sign(u) tanh(shape[-1]). A p below 0 would give a tail as long as the strays' own.
+    """
+
+    middle: float = 0.0
+    width: float = 1.0
+
+    def started(self, y: Floats) -> Family:
+        return self.with_shape(np.append(super().started(y).shape, 0.0))
+
+    def _straightened(self, y: Floats | float) -> tuple[Floats, Floats]:
+        """The modelled values, and the logarithms of their slopes in y."""
+        distances = np.clip((y - self.middle) / self.width, -_FARTHEST, _FARTHEST)
+        signs = np.sign(distances)
+        logs = np.log1p(np.abs(distances))
+        powers = 1 - signs * np.tanh(self.shape[-1])
+        return self.middle + self.width * signs * logs * exprel(powers * logs), (powers - 1) * logs
+
+    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+        return super().derivatives(self._straightened(y)[0], linear)
+
+    def constant(self, y: Floats) -> Floats:
+        return super().constant(y) + self._straightened(y)[1] * self.is_exact
+
+    def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
+        straightened = replace(self, low=self._straightened(self.low)[0], high=self._straightened(self.high)[0])
+        return Censored.dispersion_share(straightened, y, linear)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import betainc, expit, gammaln, log_expit, pdtr
 
-from .._arrays import Floats, Ints
+from .._arrays import Bools, Floats, Ints
 from .base import Family, ShapeParameter, log_rising
 from .links import Derivatives
 
@@ -56,6 +56,12 @@ class Poisson(Family):
     def noise_variance(self, linear: Floats) -> Floats:
         """log(1 + the squared coefficient of variation), as for a log-normal law."""
         return np.log1p(1 / _mean(linear))
+
+    def widened(self, y: Floats) -> Family:
+        return NegativeBinomial(link=self.link)
+
+    def in_honest_pile(self, y: Floats) -> Bools:
+        return y == 0
 
     @property
     def ratios(self) -> tuple[str, float]:

@@ -70,6 +70,9 @@ class Binomial(Family):
         """That of one trial's latent value."""
         return np.full(np.shape(linear), LINKS[self.link].variance)
 
+    def widened(self, y: Floats) -> Family:
+        return BetaBinomial(link=self.link, trials=self.trials) if np.any(self.can_stray) else self
+
     @property
     def can_stray(self) -> Bools | bool:
         return self.trials > 1

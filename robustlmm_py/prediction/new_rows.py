@@ -55,10 +55,10 @@ def _with_spreads(fit: Fit, rows: NewRows, by_level: bool) -> Structure:
     with the scale 1. It is replaced by the normal law of the same 95% range.
     """
     assert rows.structure is not None
-    if not fit.record.factor_noise and fit.record.family is None:
+    if not fit.modelled_spreads and fit.record.family is None:
         return rows.structure
     precisions = np.ones(len(rows.exog))
-    for name, noise in fit.record.factor_noise.items():
+    for name, noise in fit.modelled_spreads.items():
         if np.isinf(noise.kappa) or not fit.observation.has_scale:
             continue
         examples = fitted_examples(fit.problem, rows, name) if by_level else np.full(len(precisions), -1)
@@ -74,7 +74,7 @@ def with_level_variances(fit: Fit, rows: NewRows) -> Structure | None:
     if rows.structure is None:
         return None
     precisions = np.ones(len(rows.exog))
-    for name, noise in fit.record.factor_noise.items():
+    for name, noise in fit.modelled_spreads.items():
         examples = fitted_examples(fit.problem, rows, name)
         known = noise.precisions * (1 - 2 / (noise.kappa + noise.dof))
         precisions *= np.where(examples >= 0, known[fit.problem.all_groupings[name][0][examples]], 1 - 2 / noise.kappa)

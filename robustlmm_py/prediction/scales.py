@@ -219,7 +219,7 @@ def errors_of(fit: Fit, gradient: Floats) -> Floats:
 def level_variances(fit: Fit) -> Floats:
     """(N,) the expected 1 / h of each row's levels, given their rows: (kappa + m) / ((kappa + m - 2) h)."""
     product = np.ones(len(fit.problem.y))
-    for name, noise in fit.record.factor_noise.items():
+    for name, noise in fit.modelled_spreads.items():
         product *= (1 / (noise.precisions * (1 - 2 / (noise.kappa + noise.dof))))[fit.problem.all_groupings[name][0]]
     return product
 

@@ -74,10 +74,10 @@ def strays_of(fit: Fit, effects: Effects | None) -> Strays | None:
     if effects is not None:
         errors = _left_out(fit, effects.conditional) if fit.observation.is_linear else effects.conditional
     else:
-        widening = np.prod([spread_widening(noise.kappa) for noise in fit.record.factor_noise.values()])
+        widening = np.prod([spread_widening(noise.kappa) for noise in fit.modelled_spreads.values()])
         design = fit.design.with_precisions(np.full(len(belongs), widening**-2.0))
         errors = fit.design.to_user_order(fit.standardised / np.sqrt(design.structure.row_variances(fit.scaled.gamma)))
-        for name, noise in fit.record.factor_noise.items():
+        for name, noise in fit.modelled_spreads.items():
             belongs = belongs * noise.probabilities[fit.problem.all_groupings[name][0]]
     if fit.observation.is_linear:
         count = len(errors) if effects is not None or fit.problem.is_one_field else fit.record.df + 1

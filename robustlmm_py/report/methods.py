@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from .._version import __version__
+from ..diagnostics.diagnosis import diagnosis_of
 from ..display.labels import joined
 from ..results.fit import Fit
 from ..results.noise import rows_set_aside
+from ..results.other_answer import differing_coefficients
 from ..results.response_notes import power_limits
 
 _REFERENCES = {
@@ -17,6 +19,8 @@ _REFERENCES = {
     "regression with multi-stage samples. Survey Methodology 28, 169–181.",
     "Box and Cox, 1964": "Box, G. E. P. and Cox, D. R. (1964). An analysis of transformations. Journal of the Royal "
     "Statistical Society B 26, 211–252.",
+    "Cameron, Gelbach and Miller, 2011": "Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2011). Robust inference "
+    "with multiway clustering. Journal of Business and Economic Statistics 29, 238–249.",
     "Kenward and Roger, 1997": "Kenward, M. G. and Roger, J. H. (1997). Small sample inference for fixed effects from "
     "restricted maximum likelihood. Biometrics 53, 983–997.",
     "Koller, 2016": "Koller, M. (2016). robustlmm: an R package for robust estimation of linear mixed-effects models. "
@@ -50,7 +54,24 @@ _ERRORS = {
     "Roger, 1997).",
     "adjusted": "Standard errors are cluster-robust, with a small-sample adjustment and its degrees of freedom (Bell "
     "and McCaffrey, 2002).",
+    "rowwise": "Standard errors take the random effects from the model, and each observation's variance from its own "
+    "residual.",
+    "multiway": "Standard errors are cluster-robust over each crossed factor (Cameron, Gelbach and Miller, 2011).",
     "unitwise": "Standard errors are a sandwich over pairs of observations, and are not robust to outliers.",
+}
+_CAUSES: dict[str | None, str] = {
+    "values": "a few outlying values",
+    "levels": "outlying levels of a grouping factor",
+    "minority": "a minority of one arm",
+    "skewness": "skewness of the residuals",
+    "zeros": "extra zeros",
+    "dispersion": "unequal or excess dispersion",
+    "covariance": "the model of the covariance",
+}
+# By whether the other answer is the plain fit's.
+_OTHER_ANSWERS = {
+    True: "A fit that is not robust gave other estimates, most likely because of {}.",
+    False: "The estimates depend on {}, which we kept.",
 }
 _PLAIN_SANDWICH = "Standard errors are cluster-robust, with the number of groups less one as degrees of freedom."
 _CORRELATIONS = {"ar1": "first-order autoregressive", "toeplitz": "Toeplitz", "antedependence": "ante-dependence"}
@@ -71,7 +92,9 @@ def methods_paragraph(fit: Fit) -> tuple[str, list[str]]:
         sentences.insert(1, f"Rows with a missing value ({problem.n_dropped:,}) were left out.")
     if not fit.method.gaussian:
         rows = rows_set_aside(fit)
-        sentences.append(f"Of the observations, {rows.sum():,} ({rows.mean():.1%}) had under half their usual weight.")
+        sentences.append(f"Of the observations, {rows.sum():,} ({rows.mean():.1%}) were set aside.")
+    if differing_coefficients(fit).size or diagnosis_of(fit).beta is not None:
+        sentences.append(_OTHER_ANSWERS[diagnosis_of(fit).beta is None].format(_CAUSES[diagnosis_of(fit).cause]))
     sentences.append(_ERRORS.get(fit.record.cov_type, _PLAIN_SANDWICH))
     if not fit.record.convergence.converged:
         sentences.append("The fit did not converge.")
@@ -94,9 +117,10 @@ def _estimator(fit: Fit) -> str:
     integral = "Laplace's approximation" if points == 1 else f"adaptive Gauss-Hermite quadrature on {points} points"
     if fit.method.gaussian:
         return f"maximum likelihood, with {integral}"
+    judge = " under a wider model than the one reported" if fit.is_judged_widely else ""
     return (
         "the package's adaptive estimator, which weights each observation and each group in the likelihood by its "
-        f"probability of not being an outlier, with {integral}"
+        f"probability of not being an outlier{judge}, with {integral}"
     )
 
 

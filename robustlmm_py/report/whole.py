@@ -14,6 +14,7 @@ from ..diagnostics.checks import Check
 from ..diagnostics.explained_variance import r_squared
 from ..diagnostics.outliers import Outliers
 from ..diagnostics.sensitivity import Sensitivity
+from ..diagnostics.verdict import other_answer, what_to_add
 from ..display.formats import Page
 from ..display.frames import ResultTable
 from ..exceptions import RobustLMMError
@@ -22,8 +23,8 @@ from ..plots.coefficients import coefficient_plot
 from ..plots.outlier_map import plot_outliers
 from ..plots.residuals import plot_diagnostics
 from ..results.fit import Fit
+from ..results.noise import set_aside_in_words
 from ..results.notes import notes_on
-from ..results.other_answer import other_answer
 from ..results.tables import parameter_table
 from . import page
 from .methods import methods_paragraph
@@ -58,8 +59,9 @@ def whole_report(fit: Fit, outliers: Outliers, weights: Floats, progress: bool |
                 sections[name] = page.paragraph(f"This part could not be made. {error}", "warning")
             tick()
     opening = "\n".join(page.paragraph(note.text, "warning") for note in notes_on(fit) if note.category)
-    if (other := other_answer(fit)) is not None:
-        opening += "\n" + page.paragraph(other.full, "lead")
+    for finding in (what_to_add(fit), other_answer(fit)):
+        if finding:
+            opening += "\n" + page.paragraph(finding, "lead")
     text, references = methods_paragraph(fit)
     title = f"{model_title(fit).capitalize()} for {fit.problem.names.response}"
     return page.HtmlReport(title, opening, sections, "\n\n".join([text, *references]))
@@ -84,9 +86,10 @@ class _Sections:
             if recipe is not None and recipe.arguments.get(name):
                 facts["Formula" if name == "formula" else name] = str(recipe.arguments[name])
         facts |= facts_of(self._fit, None)
-        marginal, conditional = r_squared(self._fit)
+        shares = r_squared(self._fit)
+        marginal, conditional = shares
         facts["R²"] = f"{marginal:.2f} for the fixed effects, {conditional:.2f} with the random effects"
-        return page.facts(facts)
+        return page.facts(facts) + "".join(page.paragraph(note, "note") for note in getattr(shares, "notes", ()))
 
     def coefficients(self) -> str:
         fit = self._fit
@@ -126,12 +129,16 @@ class _Sections:
         cells = outliers.cells
         levels = outliers.levels
         text = (
-            f"At the {outliers.level:g} level, {len(cells):,} of {len(outliers.all_cells):,} values are flagged, by "
-            f"themselves or given the rest of their group. Levels that are flagged as a whole: {len(levels):,}."
+            f"Tests at the {outliers.level:g} level flag values by themselves or given the rest of their group. The "
+            f"farthest follow. Levels that are flagged as a whole: {len(levels):,}."
         )
+        if not len(cells):
+            text = f"Tests at the {outliers.level:g} level flag no value, and {len(levels):,} levels as a whole."
         parts = [page.paragraph(text)]
         if self._fit.method.gaussian:
             parts.append(page.paragraph("This fit is not robust, so outliers can hide each other.", "note"))
+        else:
+            parts.insert(0, page.paragraph(set_aside_in_words(self._fit)))
         if len(cells):
             distance = np.maximum(cells["distance"], cells["conditional_resid"] ** 2).to_numpy()
             worst = cells.iloc[np.argsort(-distance, kind="stable")[:_OUTLIERS_SHOWN]]

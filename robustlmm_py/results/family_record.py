@@ -10,7 +10,6 @@ import numpy as np
 from .._arrays import Floats
 from ..estimators.base import Estimate
 from ..estimators.generalised.evidence import FamilyEvidence
-from ..estimators.generalised.judgement import Cavities
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ def family_record(estimate: Estimate) -> tuple[FamilyRecord, Floats]:
     intercept = 0.0 if design.intercept is None else float(design.intercept @ estimate.beta)
     shape = family.shape[:0] if family.has_scale else family.shape.copy()
     shape[: point.likelihood.n_pinned] -= intercept
-    cavities = Cavities(point) if evidence.judgement is None else evidence.judgement.cavities
+    cavities = evidence.cavities
     structure = design.structure
     noise = estimate.solution.eta * structure.residual.deviations(estimate.solution.gamma[structure.n_ratios :]) ** 2
     by_row = (

@@ -16,7 +16,7 @@ from ..design.columns import typical_size
 from ..design.core import Design
 from ..design.structure import Structure
 from ..estimators import ESTIMATORS, MODEL_BASED, Estimator, estimate, guarded, require_applicable
-from ..estimators.base import Estimate, Options, Start
+from ..estimators.base import Estimate, FactorNoise, Options, Start
 from ..estimators.options import number
 from ..estimators.power import LARGEST_POWER, estimate_power
 from ..inference.covariance import covariance_of
@@ -64,13 +64,23 @@ class Fit:
     def design(self) -> Design:
         return self.problem.design.detached()
 
+    @property
+    def is_judged_widely(self) -> bool:
+        """Whether its strays were judged under a wider model than the one that it estimates."""
+        return self.record.family is not None and self.method.reweights and self.options.judge == "wide"
+
+    @property
+    def modelled_spreads(self) -> dict[str, FactorNoise]:
+        """By grouping, the levels' spreads that are part of the fitted model. Those of a wider judge are not."""
+        return {} if self.is_judged_widely else self.record.factor_noise
+
     @cached_property
     def precisions(self) -> Floats | None:
         """(N,) in the user's order: the product of the h of each row's levels. None if no spreads were estimated."""
-        if not self.record.factor_noise:
+        if not self.modelled_spreads:
             return None
         product = np.ones(len(self.problem.y))
-        for name, noise in self.record.factor_noise.items():
+        for name, noise in self.modelled_spreads.items():
             product *= noise.precisions[self.problem.all_groupings[name][0]]
         return product
 

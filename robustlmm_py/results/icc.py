@@ -15,6 +15,7 @@ from ..estimators.start.screening import screen
 from ..exceptions import NotAvailableError
 from ..gaussian import Gaussian
 from .fit import Fit, t_quantile
+from .other_answer import LEAST_SHARE, second_fit, second_opinion, with_reason
 
 # A robust fit's mean squares leave out the cells beyond so many standard deviations.
 _CUTOFF = 3.5
@@ -54,14 +55,30 @@ def icc_table(fit: Fit, alpha: float = 0.05) -> ResultTable:
     names = [name.removesuffix(" Var") for name in fit.problem.names.gamma]
     table = pd.DataFrame({"icc": shares, "lower": limits[:, 0], "upper": limits[:, 1]}, index=names)
     notes = [] if fit.observation.has_scale else ["These are on the scale of the link."]
-    return ResultTable.of(table, "Intraclass correlations", notes)
+    return ResultTable.of(table, "Intraclass correlations", notes + with_reason(fit, icc_opinion(fit)))
+
+
+def icc_opinion(fit: Fit) -> list[str]:
+    """The plain fit's shares, where they differ by over a standard error, and by enough to matter."""
+    plain = second_fit(fit) if has_icc(fit) else None
+    if plain is None:
+        return []
+    shares = icc_shares(fit)
+    labels = [f"the intraclass correlation of {name.removesuffix(' Var')}" for name in fit.problem.names.gamma]
+    return second_opinion(fit, labels, shares, icc_shares(plain), _errors(fit, shares), LEAST_SHARE)
+
+
+def _errors(fit: Fit, shares: Floats) -> Floats:
+    """By the delta method."""
+    record = fit.record
+    k = len(record.beta)
+    slopes = (np.eye(len(shares)) - shares[:, None]) / (relative_noise(fit) + record.gamma.sum())
+    return np.sqrt(np.diag(slopes @ np.nan_to_num(record.cov_params[k:, k:]) @ slopes.T))
 
 
 def _logit_limits(fit: Fit, shares: Floats, alpha: float) -> Floats:
     record = fit.record
-    k = len(record.beta)
-    slopes = (np.eye(len(shares)) - shares[:, None]) / (relative_noise(fit) + record.gamma.sum())
-    error = np.sqrt(np.diag(slopes @ np.nan_to_num(record.cov_params[k:, k:]) @ slopes.T))
+    error = _errors(fit, shares)
     inside = np.where(record.held | (shares <= 0) | (error == 0), np.nan, shares)
     reach = t_quantile(alpha, record.df) * error / (inside * (1 - inside))
     return expit(logit(inside)[:, None] + np.outer(reach, [-1, 1]))

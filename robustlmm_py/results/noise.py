@@ -54,17 +54,31 @@ def stray_levels(fit: Fit) -> dict[str, pd.Index]:
     return found
 
 
-def rows_set_aside(fit: Fit) -> Bools:
+def stray_cells(fit: Fit) -> Bools:
     """(N,) the rows with under half their weight. One that took no part has no weight, and is not among them."""
     return fit.record.weights < 0.5
 
 
-def rows_that_belong(fit: Fit) -> Bools:
-    """(N,) the rows with over half their weight, outside any level that is more likely a stray than not."""
-    belongs = ~(fit.record.weights <= 0.5)
+def rows_in_stray_levels(fit: Fit) -> Bools:
+    """(N,) the rows of any level that is more likely a stray than not."""
+    rows = np.zeros(len(fit.problem.y), dtype=bool)
     for name, noise in fit.record.factor_noise.items():
-        belongs &= (noise.probabilities >= 0.5)[fit.problem.all_groupings[name][0]]
-    return belongs
+        rows |= (noise.probabilities < 0.5)[fit.problem.all_groupings[name][0]]
+    return rows
+
+
+def rows_set_aside(fit: Fit) -> Bools:
+    """(N,) the rows that the fit set aside, alone or with their level. Every text that gives a count gives this one."""
+    return stray_cells(fit) | rows_in_stray_levels(fit)
+
+
+def rows_that_belong(fit: Fit) -> Bools:
+    return ~rows_set_aside(fit)
+
+
+def set_aside_in_words(fit: Fit) -> str:
+    rows = rows_set_aside(fit)
+    return f"{rows.sum():,} of {len(rows):,} rows {'was' if rows.sum() == 1 else 'were'} set aside."
 
 
 def noise_in_words(fit: Fit) -> str:
@@ -72,23 +86,29 @@ def noise_in_words(fit: Fit) -> str:
     sentences = []
     observation = fit.observation
     spread_name = "Residual standard deviations" if observation.has_scale else "The roots of the overdispersions"
-    for name, spreads in spreads_by_grouping(fit).items():
+    for name, noise in fit.modelled_spreads.items():
+        spreads = noise.precisions**-0.5
         if spreads.max() > _SAME_SPREAD * spreads.min():
             sentences.append(
                 f"{spread_name} differ by {name}, from {spreads.min():.2g} to {spreads.max():.2g} "
                 "times the typical one."
             )
-    if not sentences and getattr(observation, "has_spreads", True):
+    if not sentences and getattr(observation, "has_spreads", True) and not fit.is_judged_widely:
         sentences.append("All groups are about equally noisy.")
-    count = int((fit.record.weights < 0.5).sum())
+    return " ".join(sentences + _strays_in_words(fit))
+
+
+def _strays_in_words(fit: Fit) -> list[str]:
+    sentences = []
+    observation = fit.observation
     if not np.any(getattr(observation, "can_stray", True)):
         sentences.append("One yes or no cannot be a stray; whole levels, and rows far out in a predictor, can.")
-    elif count == 0:
+    elif fit.is_judged_widely and observation.categories:
+        sentences.append("One rating is never a stray; whole levels, and rows far out in a predictor, can be.")
+    elif not rows_set_aside(fit).any():
         sentences.append("No value looks like a stray.")
-    elif count == 1:
-        sentences.append("About 1 value is a stray.")
-    else:
-        sentences.append(f"About {count:,} values are strays.")
+    if rows_set_aside(fit).any():
+        sentences.append(set_aside_in_words(fit))
     for name, labels in stray_levels(fit).items():
         is_one = len(labels) == 1
         fate = f"only what varies within {'it' if is_one else 'them'} counts"
@@ -98,7 +118,7 @@ def noise_in_words(fit: Fit) -> str:
             sentences.append(f"{name} {listing(labels)} is a stray as a whole: {fate}.")
         else:
             sentences.append(f"{len(labels):,} levels of {name} are strays as a whole ({listing(labels, 4)}): {fate}.")
-    return " ".join(sentences)
+    return sentences
 
 
 def contested_coefficients(fit: Fit) -> list[str]:
@@ -109,7 +129,7 @@ def contested_coefficients(fit: Fit) -> list[str]:
     design = fit.design
     if fit.record.stray_share is None or fit.record.n_leverage:
         return []
-    strays = design.x[fit.record.weights[design.order] < 0.5]
+    strays = design.x[stray_cells(fit)[design.order]]
     if not len(strays):
         return []
     whole = design.x.T @ design.x

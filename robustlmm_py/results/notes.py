@@ -12,10 +12,10 @@ from ..design.pairing import count_couples, coupled_rows
 from ..estimators.composite.fitting import uncoupled_directions
 from ..estimators.smdm import method_used
 from ..exceptions import listing
-from ..inference.covariance import ENOUGH_GROUPS
+from ..inference.covariance import ENOUGH_GROUPS, HANDFUL_OF_GROUPS
 from .deviations import usual_gap
 from .fit import Fit
-from .noise import contested_coefficients, noise_in_words
+from .noise import contested_coefficients, noise_in_words, set_aside_in_words
 from .note import Note
 from .response_notes import on_the_response
 from .tables import tested_correlations
@@ -226,9 +226,11 @@ def _on_the_data(fit: Fit) -> Iterator[Note]:
             "Look for codes of missing values, or for a term that the model lacks.",
             exceptions.LeverageWarning,
         )
-    if count < ENOUGH_GROUPS and fit.options.cov_type is not None and not fit.is_model_based:
+    is_default_sooner = fit.record.family is not None and fit.record.cov_type in ("adjusted", "multiway")
+    enough = HANDFUL_OF_GROUPS if is_default_sooner else ENOUGH_GROUPS
+    if count < enough and fit.options.cov_type is not None and not fit.is_model_based:
         yield Note(
-            f"Only {count} groups inform the standard errors, and below {ENOUGH_GROUPS} a sandwich tends to be too "
+            f"Only {count} groups inform the standard errors, and below {enough} a sandwich tends to be too "
             "small. Leave cov_type out, and the design decides.",
             exceptions.FewGroupsWarning,
         )
@@ -245,7 +247,6 @@ def _on_the_data(fit: Fit) -> Iterator[Note]:
 def _on_the_method(fit: Fit) -> Iterator[Note]:
     """What this estimator left out or chose."""
     options = fit.options
-    sizes = fit.design.sizes
     if fit.method.on_couples:
         if singles := int((~coupled_rows(fit.design)).sum()):
             yield Note(f"{singles:,} single-row groups form no couple and do not inform the estimates.")
@@ -254,10 +255,10 @@ def _on_the_method(fit: Fit) -> Iterator[Note]:
         if used < total:
             yield Note(f"Couples were sampled: {used:,} of {total:,} (max_partners={options.max_partners}).")
     yield from map(Note, fit.record.remarks)
-    if options.estimator == "reweighted":
-        yield Note(f"{int((fit.record.weights == 0).sum()):,} of {sizes.sum():,} rows were set aside.")
     if options.estimator == "adaptive":
         yield Note(noise_in_words(fit))
+    elif not fit.method.gaussian:
+        yield Note(set_aside_in_words(fit))
     if options.estimator == "smdm":
         if method_used(fit.problem.structure, options.method) != options.method:
             yield Note("DASvar was used, because DAStau is limited to blocks of two random effects.")

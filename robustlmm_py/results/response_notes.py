@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from .. import exceptions
 from .._arrays import Floats, dense_ranks
 from ..design.groupings import groupings_of
+from ..estimators.generalised.quadrature import count_effects
 from ..estimators.power import LARGEST_POWER
 from ..exceptions import listing
 from ..observation import Censored
@@ -18,6 +19,7 @@ from ..observation.transformations import BoxCox, Transformation
 from ..reading.problem import Problem
 from ..reading.values import factorise
 from .fit import Fit, t_quantile
+from .laplace_error import laplace_shifts
 from .note import Note
 from .quantile_residuals import conditional_tails, uniform_draws
 
@@ -40,6 +42,9 @@ _OVERDISPERSED = 1.15
 _DISPERSION_ROWS = 2000
 # A shape parameter whose logarithm or logit has a larger error is on its boundary.
 _UNDETERMINED = 10.0
+# Laplace's approximation is poor if it moves a variance by so many standard errors, and by this share of itself.
+_POOR_ERRORS = 0.5
+_POOR_SHARE = 0.1
 
 
 def other_model(problem: Problem) -> str | None:
@@ -127,6 +132,7 @@ def on_the_response(fit: Fit) -> Iterator[Note]:
         )
     if fit.record.family is not None:
         yield from _on_the_family(fit)
+        yield from _on_the_integral(fit)
 
 
 def _tied_share(fit: Fit) -> float:
@@ -198,12 +204,35 @@ def _on_the_family(fit: Fit) -> Iterator[Note]:
         ratio, pvalue = overdispersion(fit, _DISPERSION_ROWS)
         if ratio > _OVERDISPERSED and pvalue < _DISPERSION_ALPHA:
             effect = "the errors may be too small" if fit.method.gaussian else "ordinary values pass for strays"
+            if fit.is_judged_widely:
+                effect = "this fit is less precise than it could be, and its prediction intervals are too short"
             yield Note(
-                f"The responses vary more than family={family.name.split()[-1]!r} allows "
-                f"(overdispersion), so {effect}. "
-                f"Use family={family.wider!r}.",
+                f"The responses vary more than family={family.name.split()[-1]!r} allows (overdispersion), so "
+                f"{effect}. Use family={family.wider!r}.",
                 exceptions.OverdispersionWarning,
             )
+
+
+def _on_the_integral(fit: Fit) -> Iterator[Note]:
+    assert fit.record.family is not None
+    if fit.record.family.points > 1 or not fit.record.convergence.converged:
+        return
+    with np.errstate(all="ignore"):
+        shifts = laplace_shifts(fit)
+    poor = {}
+    for name, (shift, error) in shifts.items():
+        if abs(shift) > max(_POOR_ERRORS * error, _POOR_SHARE):
+            poor[name] = shift
+    if poor:
+        worst = max(poor, key=lambda name: abs(poor[name]))
+        remedy = "Compare with a model of that grouping alone, which is integrated exactly."
+        if count_effects(fit.design):
+            remedy = "Leave points out."
+        yield Note(
+            f"Laplace's approximation is poor here, since each level holds little information. {worst!r} is too "
+            f"{'small' if poor[worst] > 0 else 'large'}, and the coefficients are off with it. {remedy}",
+            exceptions.ApproximationWarning if fit.options.points is None else None,
+        )
 
 
 def overdispersion(fit: Fit, most_rows: int) -> tuple[float, float]:

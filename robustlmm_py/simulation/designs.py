@@ -170,7 +170,7 @@ def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Pop
             call.model["varcov"] = dict(zip(fit.vcomp.index[-len(term.matrices) :], term.matrices, strict=True))
     record = fit._fit.record
     variances = _add_response(call, fit._fit, variances)
-    kappa = {name: noise.kappa for name, noise in record.factor_noise.items() if np.isfinite(noise.kappa)}
+    kappa = {name: noise.kappa for name, noise in fit._fit.modelled_spreads.items() if np.isfinite(noise.kappa)}
     return Population(call.layout, call.model, tuple(record.beta), tuple(variances), predictors, kappa=kappa or None)
 
 

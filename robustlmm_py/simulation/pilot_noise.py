@@ -12,7 +12,7 @@ from ..observation import Censored, Family
 from ..prediction.effects import effects_of
 from ..reading.problem import Problem
 from ..results.fit import Fit
-from ..results.noise import rows_set_aside
+from ..results.noise import stray_cells
 from ..results.other_answer import fit_beside
 
 
@@ -57,7 +57,7 @@ class PilotNoise:
                 continue
             taken |= places
         residuals = problem.y - problem.mean(fit.record.beta) - dots(structure.loadings() * taken, effects)
-        strays = np.where(rows_set_aside(fit) & (not is_linear), problem.y, np.nan)
+        strays = np.where(stray_cells(fit) & (not is_linear), problem.y, np.nan)
         if not is_linear:
             residuals = np.zeros(len(strays)) if fit.precisions is None else np.log(fit.precisions)
         order = _by_group(problem)

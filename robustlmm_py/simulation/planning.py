@@ -230,8 +230,12 @@ def _run(
     plans: list[_Plan], n_draws: int, n_jobs: int | None, path: FilePath | None, progress: bool | None
 ) -> list[Floats]:
     """For each plan, (n_draws, estimators) p-values; NaN where a fit failed."""
-    log = None if path is None else Log(path, "power study", _fingerprint(plans[0]), _LOG_VERSION)
-    done = log.read(lambda piece: (piece["size"], piece["draw"])) if log else {}
+    log = None if path is None else Log(path, "power study", _fingerprint(plans[0]), _LOG_VERSION, ("judges",))
+    done = log.read(lambda piece: _key(piece, len(plans[0].estimators))) if log else {}
+    if log and log.lacks:
+        # It was begun before there was a choice, and goes on as it began.
+        estimators = {name: replace(options, judge="model") for name, options in plans[0].estimators.items()}
+        plans = [replace(plan, estimators=estimators) for plan in plans]
     marks = {plan.label: _mark(plan) for plan in plans}
     tasks = []
     for plan in plans:
@@ -249,6 +253,13 @@ def _run(
     return [np.array([done[plan.label, draw]["pvalues"] for draw in range(n_draws)], dtype=float) for plan in plans]
 
 
+def _key(piece: dict[str, Any], n_estimators: int) -> tuple[str, int]:
+    """Of a line of the log. One that is not whole raises an error, which the log reports."""
+    if np.array(piece["pvalues"], dtype=float).shape != (n_estimators,) or not isinstance(piece["mark"], str):
+        raise ValueError("A line is not whole.")
+    return piece["size"], piece["draw"]
+
+
 def _fingerprint(plan: _Plan) -> dict[str, Any]:
     """What all sizes share. The sizes themselves may change from call to call."""
     problem = plan.problem
@@ -256,7 +267,8 @@ def _fingerprint(plan: _Plan) -> dict[str, Any]:
     tested = plan.contrasts.argmax(axis=1).tolist()
     beta = [f"{value:.8g}" for value in plan.truth.beta]
     found = {"model": model, "term": tested, "effect": beta, "estimators": repr(plan.estimators), "seed": plan.seed}
-    return found | {"noise": "gaussian" if plan.noise is None else "pilot"}
+    judges = [options.judge for options in plan.estimators.values()]
+    return found | {"noise": "gaussian" if plan.noise is None else "pilot", "judges": judges}
 
 
 def _mark(plan: _Plan) -> str:

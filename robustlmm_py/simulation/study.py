@@ -86,7 +86,7 @@ def run_study(
             "study",
             _fingerprint(population, fits, whole_number("seed", seed, 0), measure),
             _LOG_VERSION,
-            ("layout",),
+            ("layout", "judge"),
         )
     done = log.read(_key) if log else {}
     tasks = []
@@ -94,7 +94,8 @@ def run_study(
         todo = [draw for draw in range(n_draws) if (_scenario(case), draw) not in done]
         for first in range(0, len(todo), _DRAWS_PER_TASK):
             tasks.append((population, fits, case, seed, todo[first : first + _DRAWS_PER_TASK], measure))
-    if log and tasks and done and log.version < _LOG_VERSION:
+    is_judged_anew = log is not None and "judge" in log.lacks and not population._truth.problem.observation.is_linear
+    if log and tasks and done and (log.version < _LOG_VERSION or is_judged_anew):
         warn(
             f"{str(path)!r} was begun by an earlier release, whose default fits and errors differ. Its draws are kept "
             "as they are and mixed with new ones; for a uniform study give another path.",
@@ -188,5 +189,6 @@ def _fingerprint(population: Population, fits: Mapping[str, Any], seed: int, mea
         "seed": seed,
         "first draw": first_draw,
         "layout": layout,
+        "judge": "wide",
         "measure": getattr(measure, "__name__", ""),
     }

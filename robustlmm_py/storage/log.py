@@ -32,6 +32,7 @@ class Log:
         self._fingerprint = fingerprint
         self._today = version
         self.version = version  # of the file, once it has been read
+        self.lacks: tuple[str, ...] = ()  # likewise, those of `added` that it does not have
 
     def read(self, key: Callable[[Any], Hashable]) -> dict[Any, Any]:
         """The finished pieces by their keys. A last line that a crash cut short is removed."""
@@ -45,9 +46,10 @@ class Log:
             first, *pieces = (json.loads(line) for line in lines if line.strip())
             known = [name for name in self._fingerprint if name in first or name not in self._added]
             differing = [name for name in known if first[name] != self._fingerprint[name]]
+            self.lacks = tuple(name for name in self._added if name not in first)
             done = {key(piece): piece for piece in pieces}
             self.version = int(first.get("version", 1))
-        except (ValueError, LookupError, TypeError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
             raise StorageError(
                 f"{str(self.path)!r} is damaged, or is not the log of a {self._kind}. Give another path."
             ) from error

@@ -162,5 +162,10 @@ def from_version_3(old: State) -> State:
     }
 
 
+def from_version_4(old: State) -> State:
+    """Version 4 judged strays under the user's own model."""
+    return old | {"options": old["options"] | {"judge": "model"}}
+
+
 # By the version that each step reads.
-MIGRATIONS = {1: from_version_1, 2: from_version_2, 3: from_version_3}
+MIGRATIONS = {1: from_version_1, 2: from_version_2, 3: from_version_3, 4: from_version_4}

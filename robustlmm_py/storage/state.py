@@ -1,4 +1,4 @@
-"""Format version 4, field by field: a fit as plain dicts, and back.
+"""Format version 5, field by field: a fit as plain dicts, and back.
 
 The keys written here are the file format, and the records in memory are free to change. To change a key, raise
 VERSION and add a step to `migrations`.
@@ -39,7 +39,7 @@ from ..results.saved_rho import SavedRho
 from ..solver.newton import Convergence
 from .codec import Writer
 
-VERSION = 4
+VERSION = 5
 State = dict[str, Any]
 
 # The keys of each record that hold plain values. Each is also the name of an attribute, but for these.
@@ -50,7 +50,7 @@ _NAMES = "response fixed terms factors correlation scale groups time"
 _TERM_NAMES = "role params grouping columns effects levels within_groups"
 _RECIPE = "formula sides arguments table sources"
 _PART = "side correlated column grouping by_level"
-_OPTIONS = "estimator method cov_type min_ratio init max_partners maxiter tol seed points"
+_OPTIONS = "estimator method cov_type min_ratio init max_partners maxiter tol seed points judge"
 _RECORD = (
     "beta gamma eta cov_params cov_variances held noiseless blind cov_type df objective weights effects "
     "effect_weights remarks n_leverage stray_share correlation_errors cov_joint scaled_gamma strays_in_intervals"

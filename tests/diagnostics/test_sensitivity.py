@@ -71,7 +71,7 @@ def test_errors_that_cancel_in_the_estimates_are_named_for_the_precision_they_co
     data.loc[[2, 17], "y"] += [60, -60]
     data.loc[17, ["x", "f"]] = data.loc[2, ["x", "f"]]
     found = model_of(data, formula="y ~ t + f").fit("adaptive").sensitivity()
-    assert found.culprits.empty and "without row 2 (g 0), row 17 (g 3)" in found.text
+    assert found.culprits.empty and "without row 2 (g 0) and row 17 (g 3)" in found.text
 
 
 def test_a_skewed_tail_is_not_blamed_on_a_few_rows():

@@ -68,8 +68,8 @@ def test_noisy_levels_get_their_own_dispersion():
     size = np.where(data["g"] < 8, 1.0, 30.0)
     data["y"] = rng.poisson(30 * np.exp(0.3 * data["x"]) * rng.gamma(size) / size)
     model = ctau.mixedlm("y ~ x + (1 | g)", data, family="negative-binomial")
-    fit = model.fit()
-    assert fit.spreads["g"][:8].min() > 1.5 * fit.spreads["g"][8:].median()
+    for fit in (model.fit(), model.fit(judge="model")):
+        assert fit.spreads["g"][:8].min() > 1.5 * fit.spreads["g"][8:].median()
     assert fit.bse["x"] < 0.75 * model.fit("ml").bse["x"]
 
 

@@ -12,14 +12,17 @@ from ...display.frames import ResultTable, ShownAsTable
 from ...display.numbers import pvalue_in_words
 from ...estimators import guarded
 from ...results.fit import Fit
+from ..diagnosis import diagnosis_of
+from ..symptoms import ALPHA
+from ..verdict import takes_boxcox
 from . import families
 from .agreement import agreement
-from .baseline import ALPHA, Baseline, Finding
+from .baseline import Baseline, Finding
 from .between import between
 from .serial import serial
 from .shape import level, skewness
 from .slopes import slopes
-from .spread import spread
+from .spread import spread, spread_of_censored
 
 CHECKS: dict[str, Callable[..., Finding | None]] = {
     "agreement": agreement,
@@ -34,8 +37,12 @@ FAMILY_CHECKS: dict[str, Callable[..., Finding | None]] = {
     "dispersion": families.dispersion,
     "zeros": families.zeros,
     "proportional odds": families.proportional_odds,
+    "skewness": skewness,
+    "spread": spread_of_censored,
     "slopes": slopes,
 }
+# The checks whose advice answers a cause of the diagnosis.
+_ANSWERS = {"skewness": ("skewness",), "zeros": ("zeros",), "dispersion": ("dispersion", "spread", "level")}
 
 
 class Check(ShownAsTable):
@@ -44,7 +51,8 @@ class Check(ShownAsTable):
     Attributes
     ----------
     table : ResultTable
-        A row for each check that applies, with `pvalue`, `flagged` and `advice`.
+        A row for each check that applies, with `pvalue`, `flagged` and `advice`. The change that would help most
+        comes first.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -58,6 +66,7 @@ class Check(ShownAsTable):
                     flagged = finding.pvalue < ALPHA
                     rows[name] = (finding.pvalue, flagged, finding.advice if flagged else "")
         table = pd.DataFrame(list(rows.values()), list(rows), ["pvalue", "flagged", "advice"])
+        table = table.loc[_most_helpful_first(fit, table)]
         self.table = ResultTable.of(table, "Checks of the model", [f"A check is flagged at p < {ALPHA:g}."])
 
     def _shown_table(self) -> ResultTable:
@@ -75,3 +84,15 @@ class Check(ShownAsTable):
             lines.append(f"Nothing found in: {', '.join(passed)}.")
         lines = lines or ["No check applies to this model."]
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False) for line in lines)
+
+
+def _most_helpful_first(fit: Fit, table: pd.DataFrame) -> list[str]:
+    """What answers the diagnosis; then a power, which may mend the others too; then by p-value. A mere symptom last."""
+    flagged = list(table.index[table["flagged"].astype(bool)])
+    answers = _ANSWERS.get(diagnosis_of(fit).cause or "", ()) if len(flagged) > 1 else ()
+
+    def rank(name: str) -> tuple[bool, bool, bool, float]:
+        is_power = name == "skewness" and takes_boxcox(fit)
+        return name not in answers, not is_power, name == "agreement", table.loc[name, "pvalue"]
+
+    return sorted(flagged, key=rank) + [name for name in table.index if name not in flagged]

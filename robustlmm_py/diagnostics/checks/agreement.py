@@ -11,7 +11,8 @@ from ..._arrays import dots
 from ...exceptions import listing
 from ...inference.freedom import KenwardRogerDf
 from ...inference.model_based import lost_directions
-from .baseline import ALPHA, Baseline, Finding
+from ..symptoms import ALPHA
+from .baseline import Baseline, Finding
 
 # The variance of composite tau over that of its linearisation: about 1.1 on clean data, more with outliers.
 _INEFFICIENCY = 1.35

@@ -21,8 +21,6 @@ from ...reading.formulas import quoted
 from ...results.fit import Fit
 from ...results.noise import rows_that_belong
 
-# Of each check. There are up to seven, so a true model gets a flag in about one fit of twenty.
-ALPHA = 0.01
 # A fault that so many rows do not show does little harm. Larger data are checked on a fair sample of the groups.
 MOST_ROWS = 20_000
 # Of the changes that one check tries.
@@ -72,6 +70,7 @@ def sampled(design: Design) -> Design:
 
 class Baseline:
     def __init__(self, fit: Fit) -> None:
+        self.fit = fit
         self.problem = fit.problem
         self.options = check_options(tol=1e-4, seed=fit.options.seed)
         design = sampled(fit.design)

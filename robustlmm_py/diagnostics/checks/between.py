@@ -13,7 +13,8 @@ from ...estimators.base import Start
 from ...gaussian import Gaussian
 from ...hypotheses.likelihood_ratio import deviance_on
 from ...inference.freedom import KenwardRogerDf
-from .baseline import ALPHA, MOST_CANDIDATES, Baseline, Finding, new_directions, standardised
+from ..symptoms import ALPHA
+from .baseline import MOST_CANDIDATES, Baseline, Finding, new_directions, standardised
 
 # Cutting the tails makes untrimmed REML understate the variance by this factor.
 _TRIMMED = 1.07

@@ -6,18 +6,20 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc
 
 from ..._arrays import Floats
 from ...design.structure import Structure
 from ...estimators.base import Start
 from ...hypotheses.family_ratio import family_deviance
-from ...observation import Ratings, ZeroInflated
+from ...observation import Ratings
 from ...observation.links import LINKS
 from ...results.fit import Fit
 from ...results.noise import rows_that_belong
-from ...results.quantile_residuals import normal_nodes, tails_of
+from ...results.quantile_residuals import normal_nodes
 from ...results.response_notes import overdispersion
+from ..symptoms import excess_zeros
+from ..wider_models import lacks_of
 from .baseline import MOST_CANDIDATES, MOST_ROWS, Baseline, Finding, sampled
 
 
@@ -44,23 +46,26 @@ def dispersion(baseline: FamilyBaseline) -> Finding | None:
     if family.has_scale or family.categories or not np.any(family.can_stray):
         return None
     ratio, pvalue = overdispersion(baseline.fit, MOST_ROWS)
-    remedy = f"Use family={family.wider!r}." if family.wider else "Look for a missing term, or a random slope."
-    return Finding(pvalue, f"The residuals' variance is {ratio:.2f} times the model's (overdispersion). {remedy}")
+    if ratio < 1:
+        text = f"The residuals' variance is only {ratio:.2f} times the model's (underdispersion)."
+        return Finding(min(2 * (1 - pvalue), 1), f"{text} Use cov_type='rowwise' or 'adjusted', which allow for that.")
+    text = f"The residuals' variance is {ratio:.2f} times the model's (overdispersion)."
+    if family.wider:
+        return Finding(lacks_of(baseline.fit).dispersion, f"{text} Use family={family.wider!r}.")
+    return Finding(pvalue, f"{text} Look for a missing term, or a random slope.")
 
 
 def zeros(baseline: FamilyBaseline) -> Finding | None:
-    """Are there more zeros than the sum of their probabilities allows?"""
-    fit = baseline.fit
-    record = fit.record.family
-    if fit.family.reads != "counts" or fit.family.has_scale or isinstance(fit.family, ZeroInflated) or record is None:
+    """Do extra zeros raise the likelihood, even of the widest family of counts?"""
+    found = excess_zeros(baseline.fit, baseline.design.order)
+    if found is None:
         return None
-    rows = baseline.design.order
-    none = np.zeros(len(rows))
-    chances = 1 - tails_of(fit.family.take(rows), none, record.cavity_mean[rows], record.cavity_variance[rows]).above
-    count = int((fit.problem.y[rows] == 0).sum())
-    pvalue = ndtr((chances.sum() + 0.5 - count) / np.sqrt(chances @ (1 - chances) + 0.25))
-    remedy = "Add zero_inflation=True" + (f", or first try family={fit.family.wider!r}." if fit.family.wider else ".")
-    return Finding(float(pvalue), f"{count:,} counts are zero, where the model expects {chances.sum():,.0f}. {remedy}")
+    count, expected, _ = found
+    return Finding(
+        lacks_of(baseline.fit).zeros,
+        f"{count:,} counts are zero, where the model expects {expected:,.0f}. Add zero_inflation=True. The "
+        "coefficients then describe the counts without the extra zeros, and scale='mean' the whole.",
+    )
 
 
 def proportional_odds(baseline: FamilyBaseline) -> Finding | None:

@@ -52,7 +52,7 @@ def serial(baseline: Baseline) -> Finding | None:
 
 
 def _possible_times(baseline: Baseline, series: Grouping) -> Iterator[tuple[str, Floats]]:
-    """The argument to add and the times: `time`; else numbers that differ within every series, and the rows' order."""
+    """The argument to add and the times: `time`, or else numbers that differ within every series."""
     design = baseline.design
     recipe = baseline.problem.recipe
 
@@ -69,13 +69,7 @@ def _possible_times(baseline: Baseline, series: Grouping) -> Iterator[tuple[str,
                 if recipe.table[name].dtype.kind in "if":
                     numbers[name] = recipe.table[name].to_numpy(dtype=float)[design.order]
     usable = sorted((name for name in numbers if can_be(numbers[name])), key=lambda name: len(np.unique(numbers[name])))
-    order = np.lexsort((design.order, series.codes))
-    position = np.empty(len(order))
-    position[order] = np.arange(len(order)) - np.searchsorted(series.codes[order], series.codes[order])
     yield from ((f", time={name!r}", numbers[name]) for name in usable[:2])
-    same_series = np.diff(series.codes[order]) == 0
-    if not any((np.diff(numbers[name][order])[same_series] > 0).all() for name in usable):
-        yield ", time=<each row's position in its group, from groupby(...).cumcount()>", position
 
 
 def _given_times(baseline: Baseline) -> tuple[str, Floats]:

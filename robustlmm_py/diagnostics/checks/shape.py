@@ -6,26 +6,36 @@ import numpy as np
 from scipy.stats import rankdata
 
 from ...design.groupings import groupings_of
-from ...observation.transformations import Transformation
-from ...results.other_answer import skewness_pvalue, sum_pvalue
+from ...estimators import classical_estimator
+from ..symptoms import own_skewness_pvalue, skewness_pvalue, sum_pvalue
+from ..verdict import takes_boxcox
 from .baseline import Baseline, Finding
 
 
 def _remedy(baseline: Baseline) -> str:
-    problem = baseline.problem
-    if problem.measured is None and problem.y.min() > 0 and type(problem.observation.transformation) is Transformation:
-        return "Add boxcox='auto', and ask for marginal_effects(); or, where the mean is the question, use fit('reml')."
+    plain = classical_estimator(baseline.design)
+    if takes_boxcox(baseline.fit):
+        return (
+            "Add boxcox='auto', and ask for marginal_effects(); "
+            f"or, where the mean is the question, use fit({plain!r})."
+        )
     return (
-        "Where the mean is the question, use fit('reml', cov_type='adjusted'), or a model of the response's own kind."
+        f"Where the mean is the question, use fit({plain!r}, cov_type='adjusted'), "
+        "or a model of the response's own kind."
     )
 
 
-def skewness(baseline: Baseline) -> Finding:
-    """Of each row's residual given the others, among the rows kept."""
-    residuals = baseline.conditional.residual
-    pvalue = skewness_pvalue(residuals, baseline.keep, groupings_of(baseline.design)[0].codes)
-    advice = "The residuals are skewed, so a robust fit describes typical values and not their mean."
-    return Finding(pvalue, f"{advice} {_remedy(baseline)}")
+def skewness(baseline: Baseline) -> Finding | None:
+    """Of each row's residual given the others, among the rows kept. A robust fit's are those of its diagnosis."""
+    fit = baseline.fit
+    if not fit.observation.has_scale:
+        return None
+    if fit.method.gaussian and fit.observation.is_linear:
+        pvalue = skewness_pvalue(baseline.conditional.residual, baseline.keep, groupings_of(baseline.design)[0].codes)
+    else:
+        pvalue = own_skewness_pvalue(fit)
+    effect = ", so a robust fit describes typical values and not their mean" if fit.observation.is_linear else ""
+    return Finding(pvalue, f"The residuals are skewed{effect}. {_remedy(baseline)}")
 
 
 def level(baseline: Baseline) -> Finding | None:

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...hypotheses.likelihood_ratio import chi_square_tail
-from .baseline import ALPHA, MOST_CANDIDATES, Baseline, Finding, Variable, new_directions
+from ..symptoms import ALPHA, FITTED, widening
+from ..verdict import scale_formula_with
+from .baseline import MOST_CANDIDATES, Baseline, Finding, Variable, new_directions
 
 # A number with so few values may also act as a factor.
 _FEW_VALUES = 12
 # Rows that a variance of their own needs.
 _ROWS_PER_VARIANCE = 5
-_FITTED = "the fitted value"
 
 
 def spread(baseline: Baseline) -> Finding | None:
@@ -39,7 +40,7 @@ def spread(baseline: Baseline) -> Finding | None:
         if first is None:
             first = min(min(trial[0] for trial in trials) * len(trials), 1)
         # A formula cannot name the fitted value, so any variable that explains the spread comes before it.
-        named = [trial for trial in trials if trial[2] != _FITTED and trial[0] * len(trials) < ALPHA]
+        named = [trial for trial in trials if trial[2] != FITTED and trial[0] * len(trials) < ALPHA]
         pvalue, deviance, code, structure = min(named or trials, key=lambda trial: trial[:2])
         # The advice goes a little further than the flag, so that following it leaves nothing to flag.
         if first >= ALPHA or pvalue * len(trials) >= 5 * ALPHA:
@@ -47,14 +48,27 @@ def spread(baseline: Baseline) -> Finding | None:
         chosen.append(code)
     if first is None:
         return None
-    recipe = baseline.problem.recipe
-    written = [] if recipe is None else [":".join(term) for term in recipe.sides["scale"] if term]
-    terms = [code for code in chosen if code != _FITTED]
+    terms = [code for code in chosen if code != FITTED]
     if not terms:
         terms = [name for name in baseline.problem.names.terms if name != "Intercept"]
-    formula = "~" + " + ".join(dict.fromkeys(written + terms))
-    transform = " Or transform the response, by its logarithm say." if _FITTED in chosen else ""
-    return Finding(first, f"The spread changes with {' and '.join(chosen)}. Add scale_formula={formula!r}.{transform}")
+    transform = " Or transform the response, by its logarithm say." if FITTED in chosen else ""
+    return Finding(first, _advice(baseline, " and ".join(chosen), terms) + transform)
+
+
+def spread_of_censored(baseline: Baseline) -> Finding | None:
+    """The same question of the quantile residuals."""
+    if not baseline.fit.observation.has_scale:
+        return None
+    pvalue, name, _ = widening(baseline.fit)
+    terms = [term for term in baseline.problem.names.terms if term != "Intercept"] if name == FITTED else [name]
+    return Finding(pvalue, _advice(baseline, name, terms))
+
+
+def _advice(baseline: Baseline, cause: str, terms: list[str]) -> str:
+    return (
+        f"The spread changes with {cause}. Add scale_formula={scale_formula_with(baseline.fit, terms)!r}. That gives "
+        "the quiet rows more weight, so where effects vary, the coefficients lean towards theirs."
+    )
 
 
 def _with_constant(columns: Floats) -> Floats:
@@ -85,5 +99,5 @@ def _spread_candidates(baseline: Baseline) -> list[Variable]:
     useful = [variable for variable in found.values() if is_useful(variable)][:MOST_CANDIDATES]
     fitted = baseline.problem.mean(design.beta_map @ baseline.reweighted.beta)[design.order]
     if design.x.shape[1] > 2:
-        useful.append(Variable(_FITTED, fitted, False))
+        useful.append(Variable(FITTED, fitted, False))
     return useful

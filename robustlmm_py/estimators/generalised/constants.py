@@ -22,6 +22,10 @@ class FamilyTuning:
     stray_reach: float = 10.0
     # The standard deviation of that law at its widest, which is the logistic law's.
     stray_spread: float = 1.8
+    # The wide model's dispersion follows the predictors only beyond what chance gives at this level.
+    trend_alpha: float = 0.05
+    # Honest raters follow the predictors more or less keenly, with this coefficient of variation.
+    keenness_spread: float = 0.4
 
 
 FAMILY_TUNING = FamilyTuning()

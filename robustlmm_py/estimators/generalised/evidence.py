@@ -13,8 +13,9 @@ from ...solver.space import Space
 from ..adaptive.sensitivity import capped_loss
 from ..base import Estimate, Evidence, Solution, WorkingModel
 from ..equations import Equations
-from .judgement import Judgement
+from .cavities import Cavities
 from .laplace import Laplace
+from .weights import Verdict
 
 # Of the differences that give the Hessian, on the scale of the linear predictor.
 _STEP = 1e-4
@@ -25,21 +26,25 @@ _LEAST_PRECISION = 1e-8
 
 
 class FamilyEvidence(Evidence):
-    """`judgement` is the last pass of an adaptive fit."""
+    """An adaptive fit has a `verdict`."""
 
-    def __init__(self, point: Laplace, space: Space, judgement: Judgement | None) -> None:
+    def __init__(self, point: Laplace, space: Space, verdict: Verdict | None) -> None:
         self.point = point
         self.space = space
-        self.judgement = judgement
+        self.verdict = verdict
         self.precisions = np.maximum(point.mode.precisions, _LEAST_PRECISION)
         self.working = point.mode.linear + point.mode.terms.first / self.precisions
-        self.allows_for_leverage = judgement is not None
+        self.allows_for_leverage = verdict is not None
 
     @cached_property
     def sigma(self) -> Sigma:
         """The Gaussian model of the working response."""
         likelihood = self.point.likelihood
         return likelihood.gaussian(self.working - likelihood.design.offset, self.precisions).at(self.point.gamma)
+
+    @cached_property
+    def cavities(self) -> Cavities:
+        return Cavities(self.point)
 
     @property
     def weighting(self) -> Weighting | None:  # type: ignore[override]
@@ -85,11 +90,11 @@ class FamilyEvidence(Evidence):
         out = (out + out.T) / 2
         if not np.isfinite(out).all():
             raise np.linalg.LinAlgError("the likelihood has no curvature at the estimates")
-        if self.judgement is not None:
+        if self.verdict is not None:
             k = point.k
             profile = out[:k, :k] - out[:k, k:count] @ np.linalg.pinv(out[k:count, k:count]) @ out[k:count, :k]
             if eigen(profile)[0][0] > 0:
-                out[:k, :k] -= capped_loss(profile, 2 * self.judgement.lost_information())
+                out[:k, :k] -= capped_loss(profile, self.verdict.lost_of(profile / 2) * 2)
         return out
 
     def equations(self, cov_type: str) -> Equations:

@@ -12,21 +12,24 @@ from ...design.groupings import row_weights
 from ...design.residual import Residual
 from ...exceptions import OptionError
 from ...observation import Censored, Family
+from ...solver.newton import Convergence
 from ...solver.space import Space
 from ..base import Estimate, Options, Solution, Tick
 from ..regression import least_squares, robust_regressions
 from ..start.leverage import far_rows, lost_far_rows
 from .constants import FAMILY_TUNING
 from .evidence import FamilyEvidence
-from .judgement import Judgement
 from .laplace import Laplace
 from .maximum import integrate
 from .mode import Likelihood
 from .quadrature import count_effects
-from .robust import fit_weights
+from .robust import fit_weights, restricted
+from .weights import Verdict
 
 # Of each effect at the start, on the scale of the linear predictor.
 _FIRST_VARIANCE = 0.4
+# Enough for a level of a factor that has no other rows.
+_PILED_WEIGHT = 1e-4
 
 
 def fit_family(design: Design, options: Options, tick: Tick, fixed: Bools | None = None) -> Estimate:
@@ -43,17 +46,13 @@ def fit_family(design: Design, options: Options, tick: Tick, fixed: Bools | None
         space = space.with_fixed(fixed)
         gamma[fixed] = 0
     far = far_rows(design) if is_robust else np.zeros(len(rough), dtype=bool)
-    beta, keep = _first_fit(standard, rough, far, is_robust, options.seed)
-    information = np.abs(family.derivatives(standard.y, rough + standard.offset).second) @ keep
-    likelihood = Likelihood(standard, family, max(float(information), len(rough)), keep * 1.0 if is_robust else None)
-    point = Laplace(likelihood, np.append(beta, family.shape[likelihood.n_pinned :]), gamma)
-    judgement = None
+    verdict = None
     passes = None
     if is_robust:
-        tick("weighting")
-        judgement, passes = fit_weights(point, keep, far, space, options, tick)
-        point = judgement.point
-        point = Laplace(replace(point.likelihood, tolerance=likelihood.tolerance), point.beta, point.gamma, point)
+        point, verdict, passes = _judged(standard, rough, far, gamma, space, options, tick)
+    else:
+        likelihood = _likelihood(standard, family, rough, None)
+        point = Laplace(likelihood, _coefficients(likelihood, least_squares(standard.x, rough)), gamma)
     tick("likelihood")
     point, convergence = integrate(point, space, options, tick)
     if passes is not None and convergence.converged:
@@ -65,12 +64,51 @@ def fit_family(design: Design, options: Options, tick: Tick, fixed: Bools | None
         gamma,
         eta,
         convergence,
-        FamilyEvidence(point, space, judgement),
+        FamilyEvidence(point, space, verdict),
         lambda: weights,
         n_leverage=lost_far_rows(far, weights > 0.5),
-        noise=judgement.noise() if isinstance(judgement, Judgement) else None,
+        noise=None if verdict is None else verdict.noise,
     )
     return Estimate(design, Space(design), solution, centre, unit)
+
+
+def _likelihood(design: Design, family: Family, rough: Floats, keep: Bools | None) -> Likelihood:
+    cells = None if keep is None else keep.astype(float)
+    information = np.abs(family.derivatives(design.y, rough + design.offset).second)
+    return Likelihood(
+        design, family, max(float(information.sum(where=True if keep is None else keep)), len(rough)), cells
+    )
+
+
+def _coefficients(likelihood: Likelihood, beta: Floats) -> Floats:
+    return np.append(beta, likelihood.family.shape[likelihood.n_pinned :])
+
+
+def _judged(
+    design: Design, rough: Floats, far: Bools, gamma: Floats, space: Space, options: Options, tick: Tick
+) -> tuple[Laplace, Verdict, Convergence]:
+    """The weights, found under the judge's model; and the user's model under those weights, near its maximum."""
+    family: Family = design.observation  # type: ignore[assignment]
+    is_wide = options.judge == "wide"
+    judge = family.widened(design.y).started(design.y) if is_wide else family
+    beta, keep = _first_fit(design, rough, far, family.in_honest_pile(design.y) & is_wide, options.seed)
+    likelihood = _likelihood(design, judge, rough, keep)
+    tick("weighting")
+    judgement, passes = fit_weights(
+        Laplace(likelihood, _coefficients(likelihood, beta), gamma), keep, far, space, options, tick
+    )
+    verdict = judgement.verdict()
+    point = judgement.point
+    if is_wide:
+        likelihood = _likelihood(design, family, rough, verdict.weights.cells > 0.5)
+        information = float(np.abs(point.mode.precisions).mean())
+        likelihood = verdict.weights.applied_to(likelihood, point.gamma, information)
+        point = Laplace(likelihood, _coefficients(likelihood, point.beta[: point.k]), point.gamma, point)
+        point = restricted(point, space, options, tick)
+        likelihood = point.likelihood
+    else:
+        likelihood = replace(point.likelihood, tolerance=likelihood.tolerance)
+    return Laplace(likelihood, point.beta, point.gamma, point), verdict, passes
 
 
 def _standardised(design: Design, is_robust: bool, seed: int) -> tuple[Design, Floats, Floats, float]:
@@ -106,17 +144,23 @@ def _regression(design: Design, values: Floats, is_robust: bool, seed: int) -> F
     return least_squares(design.x, values)
 
 
-def _first_fit(design: Design, rough: Floats, far: Bools, is_robust: bool, seed: int) -> tuple[Floats, Bools]:
+def _first_fit(design: Design, rough: Floats, far: Bools, piled: Bools, seed: int) -> tuple[Floats, Bools]:
     """beta from a regression of the rough linear predictors, and the rows that are not grossly far from it.
 
-    A response of a few values has no gross ones, and a high-breakdown fit would side with the most frequent.
+    A response of a few values has no gross ones, and a high-breakdown fit would side with the most frequent. For the
+    same reason the rows that are `piled` have next to no say.
     """
     family: Family = design.observation  # type: ignore[assignment]
-    if not is_robust or family.is_bounded:
+    if family.is_bounded:
         return least_squares(design.x[~far], rough[~far]), ~far
-    beta = _regression(design, rough, True, seed) if not family.has_scale else np.zeros(design.x.shape[1])
+    weights = row_weights(design)
+    if piled.any():
+        weights = np.where(piled, _PILED_WEIGHT, 1.0 if weights is None else weights)
+    beta = np.zeros(design.x.shape[1])
+    if not family.has_scale:
+        beta = robust_regressions(design.x, rough, weights, seed, False)[0]
     distances = np.abs(rough - design.x @ beta)
-    return beta, ~far & (distances < FAMILY_TUNING.screen * MAD_TO_SD * np.median(distances))
+    return beta, ~far & (distances < FAMILY_TUNING.screen * MAD_TO_SD * np.median(distances[~piled]))
 
 
 def _as_ratios(point: Laplace) -> tuple[Floats, float]:

@@ -3,84 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..._arrays import MAD_TO_SD, Bools, Floats, dots, invert, times
 from ..._caching import cached_property
-from ...gaussian import Regression, Weighting
+from ...gaussian import Weighting
 from ...gaussian.factor import totals_by
 from ...observation import Family
 from ..adaptive.constants import TUNING
 from ..adaptive.predictions import LevelAlgebra
 from ..adaptive.spreads import inverse_kappa, posterior_precision
-from ..adaptive.state import GroupingFactor, factors_of, weighting_of
+from ..adaptive.state import GroupingFactor, factors_of
 from ..adaptive.strays import belonging, likelihood_ratio, ratio_slope, share_of_strays
 from ..base import FactorNoise, Noise
+from .cavities import Cavities
 from .constants import FAMILY_TUNING
 from .laplace import Laplace
-from .mode import Likelihood
+from .trend import next_trend, trend_columns
+from .weights import Verdict, Weights
 
 # Newton's steps towards the mode of one row's, or one level's, integrand. None is longer than 1.
 _INNER_STEPS = 4
 # The three-point Gauss-Hermite rule, for the uncertainty of a level's dispersion.
 _NODES = ((0.0, 2 / 3), (-(3**0.5), 1 / 6), (3**0.5, 1 / 6))
 _LARGEST_LOG_RATIO = 600
-
-
-@dataclass(frozen=True)
-class Weights:
-    """Probabilities of belonging, and dispersions. Each tuple has an entry for each grouping factor."""
-
-    cells: Floats  # (N,) a
-    placed: tuple[Floats, ...]  # that a level's effects are from the law of the others
-    attentive: tuple[Floats, ...]  # that its responses follow the model at all
-    log_precisions: tuple[Floats, ...]  # log h
-
-    @classmethod
-    def first(cls, cells: Bools, factors: list[GroupingFactor]) -> Weights:
-        ones = tuple(np.ones(factor.count) for factor in factors)
-        return cls(cells.astype(float), ones, ones, tuple(0 * level for level in ones))
-
-    def parts(self) -> list[Floats]:
-        return [self.cells, *self.placed, *self.attentive, *self.log_precisions]
-
-    def from_vector(self, vector: Floats) -> Weights:
-        """Weights of this one's shape, with the probabilities put back in their range."""
-        pieces = np.split(vector, np.cumsum([len(part) for part in self.parts()])[:-1])
-        count = len(self.placed)
-        cells, *levels = (piece.clip(0, 1) for piece in pieces[:-count])
-        return Weights(cells, tuple(levels[:count]), tuple(levels[count:]), tuple(pieces[-count:]))
-
-    def applied_to(self, likelihood: Likelihood, gamma: Floats, information: float) -> Likelihood:
-        """`information` is the mean precision of a row, which says how far a stray level's effects must be freed."""
-        factors = factors_of(likelihood.design)
-        cells = self.cells
-        log_precisions = np.zeros(len(cells))
-        for factor, attentive, of_levels in zip(factors, self.attentive, self.log_precisions, strict=True):
-            cells = cells * attentive[factor.codes]
-            log_precisions += of_levels[factor.codes]
-        odds = [1 / np.maximum(placed, TUNING.least_level) - 1 for placed in self.placed]
-        extra = [factor.freeing_covariances(gamma, information) for factor in factors]
-        family = likelihood.family.with_log_precisions(log_precisions if log_precisions.any() else 0.0)
-        return replace(likelihood, family=family, cells=cells, levels=weighting_of(cells, factors, odds, extra))
-
-
-class Cavities:
-    """The Gaussian law of each row's linear predictor given all other rows, with beta's uncertainty."""
-
-    def __init__(self, point: Laplace) -> None:
-        mode = point.mode
-        self.regression = Regression(mode.sigma)
-        solved = np.concatenate([batch.innovations[:, :-1] for batch in self.regression.batches])
-        self.columns = solved / mode.precisions[:, None]  # the part of X that the effects do not take up
-        self.leverage = np.maximum(dots(self.columns @ self.regression.covariance, self.columns), 0)
-        self.given_all = np.maximum(mode.sigma.effect_variances, 0) + self.leverage + 1e-12
-        self.noise_share = np.maximum(1 - mode.precisions * self.given_all, 1e-6)
-        self.variance = self.given_all / self.noise_share
-        self.mean = mode.linear - self.variance * mode.terms.first
+# A difference of probabilities below this is rounding.
+_LEAST_CHANCE = 1e-15
 
 
 def _stray_share(ratios: Floats, least: float, start: float) -> float:
@@ -93,23 +44,31 @@ def _stray_share(ratios: Floats, least: float, start: float) -> float:
 
 
 class Judgement:
-    """New `weights` from the fit at one point. `share`, if given, replaces the cells' estimated share of strays."""
+    """New `weights` from the fit at one point. `share`, if given, replaces the cells' estimated share of strays.
 
-    def __init__(self, point: Laplace, old: Weights, usable: Bools, share: float | None = None) -> None:
+    The wide model has two more parts than its family: a trend in the dispersion, and an honest pile.
+    """
+
+    def __init__(self, point: Laplace, old: Weights, usable: Bools, is_wide: bool, share: float | None = None) -> None:
         self.point = point
         self.cavities = Cavities(point)
         self._old = old
         self._y = point.likelihood.design.y
         self._factors = factors_of(point.likelihood.design)
+        self._piled = usable & point.mode.family.in_honest_pile(self._y) & is_wide
         # Each gives a part of `lost_information`, which only the last pass is asked for.
         self._losses: list[Callable[[], Floats]] = []
+        self._spread_losses: list[Callable[[], Floats]] = []
         self._inverse_kappas: list[float] = []
         self._dof: list[Floats] = []
+        self._trend = old.trend
+        self._is_wide = is_wide
         log_precisions, own_family, doubt = self._judge_spreads()
         cells = self._judge_cells(own_family, doubt, usable, share)
         placed = [self._judge_place(number) for number in range(len(self._factors))]
-        attentive = [self._judge_attention(factor, usable) for factor in self._factors]
-        self.weights = Weights(cells, tuple(placed), tuple(attentive), log_precisions)
+        judge_attention = self._judge_arrangement if is_wide else self._judge_attention
+        attentive = [judge_attention(factor, usable) for factor in self._factors]
+        self.weights = Weights(cells, tuple(placed), tuple(attentive), log_precisions, self._trend)
 
     def _judge_spreads(self) -> tuple[tuple[Floats, ...], Family, Floats | float]:
         """Each factor's log h; the family with each row's h as it is without that row; and the variance of that log h.
@@ -128,7 +87,13 @@ class Judgement:
         dof = weighted(family.dispersion_share(self._y, mode.linear) ** 2 * np.minimum(self.cavities.noise_share, 1))
         squares = dof - 2 * of_value - self.cavities.given_all * of_second
         found = list(self._old.log_precisions)
-        without_row = np.zeros(len(dof))
+        design = self.point.likelihood.design
+        without_row = self._old.along_predictors(design)
+        if self._trend.size:
+            self._trend = next_trend(trend_columns(design), self._trend, dof, squares)
+            change = trend_columns(design) @ self._trend - without_row
+            squares = squares + change * dof
+            without_row += change
         doubt = np.zeros(len(dof))
         for number, factor in enumerate(self._factors):
             if not factor.has_spreads:
@@ -146,7 +111,7 @@ class Judgement:
             squares = squares * (np.exp(found[number]) / old)[factor.codes]
             if inverse:
                 variances = 2 * inverse / (1 + inverse * level_dof)
-                self._losses.append(partial(_level_loss, factor, self.cavities.columns, of_first, variances))
+                self._spread_losses.append(partial(_level_loss, factor, self.cavities.columns, of_first, variances))
         return tuple(found), family.with_log_precisions(without_row), doubt
 
     @cached_property
@@ -158,7 +123,7 @@ class Judgement:
         rough = design.cached("rough", lambda: family.rough_linear(self._y, np.random.default_rng(0)) - design.offset)
         middle = design.cached("middle", lambda: np.median(rough))
         least = design.cached("spread", lambda: MAD_TO_SD * np.median(np.abs(rough - middle)))
-        strays = 1 - self._old.cells
+        strays = (1 - self._old.cells) * ~self._piled
         pulls = np.clip(rough - middle, -FAMILY_TUNING.stray_reach, FAMILY_TUNING.stray_reach)
         centre = strays @ pulls / (1 + strays.sum())
         variance = (strays @ (pulls - centre) ** 2 + FAMILY_TUNING.stray_spread**2 + centre**2) / (1 + strays.sum())
@@ -169,7 +134,8 @@ class Judgement:
         """a = (1 - pi) p / ((1 - pi) p + pi q), with p the row's density averaged over its cavity."""
         judged = usable & family.can_stray
         self.share = 0.0
-        if not judged.any():
+        # However odd one rating is, a rater may honestly give it.
+        if not judged.any() or (self._is_wide and family.categories):
             return usable.astype(float)
         cavities = self.cavities
         linear = self.point.mode.linear
@@ -186,11 +152,18 @@ class Judgement:
             relative += weight * np.exp(np.minimum(terms.value + moved.constant(self._y) - prior, 600)) / width
         ratios = 1 / np.maximum(relative, np.exp(-_LARGEST_LOG_RATIO))
         counted = judged & (self.point.likelihood.weighted(np.ones(len(ratios))) >= self._old.cells / 2)
+        counted = counted if counted.any() else judged
+        of_strays = np.where(self._piled, 0, ratios)
         start = 1 - float(self._old.cells.mean())
-        self.share = share or _stray_share(ratios[counted if counted.any() else judged], TUNING.least_cells, start)
-        cells = np.where(judged, belonging(ratios, self.share), usable)
+        self.share = share or _stray_share(of_strays[counted], TUNING.least_cells, start)
+        cells = np.where(judged, belonging(of_strays, self.share), usable)
         slopes = (linear - cavities.mean) / cavities.variance / cavities.noise_share
         self._cell_losses = (1 - cells) * self.point.mode.terms.first * slopes * judged
+        if self._piled.any():
+            # The pile is a third class, whose law is one point. Its members tell the family nothing, and are no strays.
+            of_pile = self._piled * ratios * np.exp(np.minimum(-self._log_strays, _LARGEST_LOG_RATIO / 10))
+            pile_share = _stray_share(of_pile[counted], TUNING.least_cells, start)
+            cells = cells * belonging(of_pile, pile_share)
         return cells
 
     _cell_losses: Floats | float = 0.0
@@ -235,13 +208,40 @@ class Judgement:
             evidence = factor.grouping.totals(usable * np.log(of_model + share)) - (dots(scores, effects) + logdets) / 2
             step = times(shrinkage, totals_by(factor.codes, factor.count, z * (cells * terms.first)[:, None]) - scores)
             scores = scores + step / np.maximum(np.abs(step @ covariance).max(axis=1, keepdims=True), 1)
+        return self._attentive(factor, evidence, cells * terms.first)
+
+    def _judge_arrangement(self, factor: GroupingFactor, usable: Bools) -> Floats:
+        """Each rater's answers against the same answers in any order: the mean over k of prod p_k(y_i) / pbar_k(y_i).
+
+        p_k is the law of a rater who is k times as keen as the typical one, and pbar_k its average over that rater's
+        rows. So the rater's own use of the scale, however odd, counts for nothing.
+        """
+        mode = self.point.mode
+        if not (factor.terms and len(mode.family.categories) > 2):
+            return np.ones(factor.count)
+        codes = factor.codes
+        answers = self._y.astype(int)
+        sizes = np.maximum(factor.grouping.totals(1.0 * usable), 1)
+        middles = (factor.grouping.totals(mode.linear * usable) / sizes)[codes]
+        evidence = np.full(factor.count, -np.inf)
+        for node, weight in _NODES:
+            keenness = 1 + node * FAMILY_TUNING.keenness_spread
+            chances = np.maximum(mode.family.typical(middles + keenness * (mode.linear - middles)), _LEAST_CHANCE)
+            totals = totals_by(codes, factor.count, chances * usable[:, None]) + _LEAST_CHANCE
+            in_any_order = totals / totals.sum(axis=1, keepdims=True)
+            ratios = chances[np.arange(len(answers)), answers] / in_any_order[codes, answers]
+            evidence = np.logaddexp(evidence, np.log(weight) + factor.grouping.totals(usable * np.log(ratios)))
+        return self._attentive(factor, evidence, usable * mode.family.derivatives(self._y, mode.linear).first)
+
+    def _attentive(self, factor: GroupingFactor, evidence: Floats, scores: Floats) -> Floats:
+        """Bayes' rule, from each level's log likelihood ratio in favour of the model."""
         # If so many levels seem to answer at random, the model is at fault.
         if np.mean(evidence < 0) > TUNING.largest_share:
             return np.ones(factor.count)
         ratios = np.exp(np.minimum(-evidence, _LARGEST_LOG_RATIO))
         attentive = belonging(ratios, _stray_share(ratios, TUNING.least_levels, 0.0))
         variances = attentive * (1 - attentive)
-        self._losses.append(lambda: _level_loss(factor, self._beside_others(factor), cells * terms.first, variances))
+        self._losses.append(lambda: _level_loss(factor, self._beside_others(factor), scores, variances))
         return attentive
 
     def _beside_others(self, factor: GroupingFactor) -> Floats:
@@ -251,26 +251,24 @@ class Judgement:
         taken = [dots(self.point.mode.sigma.effects(column), of_factor) for column in design.x.T]
         return self.cavities.columns + np.column_stack(taken)
 
-    def lost_information(self) -> Floats:
-        """(k, k) what the equations of beta lose of their slope because the weights follow beta."""
-        columns = self.cavities.columns
-        return sum((loss() for loss in self._losses), (columns.T * self._cell_losses) @ columns)
-
-    def restricting_tilt(self) -> Floats:
-        """The gradient of log |X' Sigma^-1 X| in the shape and gamma. As in REML, it allows for estimating beta."""
-        sigma = self.point.mode.sigma
-        of_shape = -self.cavities.leverage @ self.point.by_shape[2]
-        return np.concatenate([np.zeros(self.point.k), of_shape, sigma.restricted_traces - sigma.traces])
-
-    def noise(self) -> Noise:
-        factors = []
+    def verdict(self) -> Verdict:
+        """The wide model's dispersions and its pile explain values. They are no reason to weigh them less."""
         weights = self.weights
+        factors = []
         for number, inverse in enumerate(self._inverse_kappas):
             belongs = weights.placed[number] * weights.attentive[number]
             precisions = np.exp(weights.log_precisions[number])
             kappa = 1 / inverse if inverse else np.inf
             factors.append(FactorNoise(kappa, 1 - float(belongs.mean()), precisions, self._dof[number], belongs))
-        return Noise(self.share, tuple(factors))
+        losses = self._losses + self._spread_losses
+        if self._is_wide:
+            equal = tuple(0 * levels for levels in weights.log_precisions)
+            cells = np.where(self._piled, 1.0, weights.cells)
+            weights = replace(weights, cells=cells, log_precisions=equal, trend=np.zeros(0))
+            losses = self._losses
+        columns = self.cavities.columns
+        lost = sum((loss() for loss in losses), (columns.T * self._cell_losses) @ columns)
+        return Verdict(weights, Noise(self.share, tuple(factors)), self.cavities.regression.precision, lost)
 
 
 def _level_loss(factor: GroupingFactor, columns: Floats, scores: Floats, variances: Floats) -> Floats:

@@ -38,8 +38,21 @@ class Laplace:
         self.value = self._objective(near)
 
     def _objective(self, near: Laplace | None) -> float:
-        tilted = np.sum(self.likelihood.tilt * self.theta)
-        return float(-2 * self.log_likelihood + tilted + self._penalty[0].sum()) / self.likelihood.size
+        return float(-2 * self.log_likelihood + self._tilt[0] + self._penalty[0].sum()) / self.likelihood.size
+
+    @cached_property
+    def _tilt(self) -> tuple[float, Floats | float]:
+        """Its value and gradient. It stands for log |X' Sigma^-1 X|, which falls no faster than k log(variance).
+
+        So a linear fall of u counts as k log(1 + u / k). Otherwise the variance of a few groups could run away.
+        """
+        tilt = self.likelihood.tilt
+        if self.likelihood.tilted_at is None:
+            return float(np.sum(tilt * self.theta)), tilt
+        fall = float(np.sum(tilt * (self.likelihood.tilted_at - self.theta)))
+        if fall <= 0:
+            return -fall, tilt
+        return -self.k * np.log1p(fall / self.k), tilt / (1 + fall / self.k)
 
     @property
     def theta(self) -> Floats:
@@ -121,7 +134,7 @@ class Laplace:
         """(P,) of the objective times `size`."""
         of_beta = self.linear_scores @ self.likelihood.design.x
         scores = np.concatenate([of_beta, self._shape_scores.sum(axis=0), self._gamma_scores()])
-        return -2 * scores + self.likelihood.tilt + self._penalty[1]
+        return -2 * scores + self._tilt[1] + self._penalty[1]
 
     def derivatives(self) -> Derivatives:
         return self._derivatives

@@ -35,6 +35,7 @@ class Likelihood:
     cells: Floats | None = None  # (N,) a
     levels: Weighting | None = None  # whose odds free the effects of stray levels
     tilt: Floats | float = 0.0  # times (coefficients, gamma), is added to -2 log L
+    tilted_at: Floats | None = None  # if given, the tilt flattens with the distance from here
     tolerance: float = 1e-7  # of the modes, on the scale of the linear predictor
 
     @property

@@ -13,13 +13,14 @@ from ...solver.anderson import Anderson
 from ...solver.newton import Convergence, descend
 from ...solver.space import Space
 from ..adaptive.acceleration import undoes
-from ..adaptive.state import factors_of
 from ..base import Options, Tick
 from ..start.leverage import FAR_ALPHA
+from .cavities import Cavities
 from .constants import FAMILY_TUNING
-from .judgement import Judgement, Weights
+from .judgement import Judgement
 from .laplace import Laplace
 from .maximum import maximise
+from .weights import Weights
 
 # The fit has settled when a pass moves it by less than so many standard errors.
 _SETTLED = 2e-3
@@ -27,6 +28,8 @@ _SETTLED = 2e-3
 _ROUGH_MODES = 1e-5
 # In standard errors. A fit whose weights are about to change needs no more.
 _ROUGH = 1.0
+# In standard errors. The tilt then changes by a small share of that.
+_TILT_SETTLED = 0.02
 # Passes are combined once the weights move by less than this, as a root mean square.
 _NEARLY_LINEAR = 0.02
 # On the linear predictors, of all rows together. One yes or no can hold 0.25.
@@ -39,35 +42,51 @@ def fit_weights(
     point: Laplace, keep: Bools, far: Bools, space: Space, options: Options, tick: Tick
 ) -> tuple[Judgement, Convergence]:
     """From the rows that a screen keeps. Those far out in a predictor join only if, as a class, they bend nothing."""
-    weights = Weights.first(keep & ~far, factors_of(point.likelihood.design))
-    point = maximise(_weighted(point, weights, 0.0), space, options, tick, _ROUGH)[0]
+    is_wide = options.judge == "wide"
+    weights = Weights.first(keep & ~far, point.likelihood.design, is_wide and point.mode.family.has_spreads)
+    point = maximise(weighted(point, weights, 0.0), space, options, tick, _ROUGH)[0]
     # A fit that outliers have widened finds none of them. So at first many are expected, which narrows it.
     for _ in range(FAMILY_TUNING.wary_passes):
-        weights = replace(weights, cells=Judgement(point, weights, ~far, FAMILY_TUNING.wary_share).weights.cells)
-        point = _step(_weighted(point, weights, 0.0), space, tick)[0]
+        wary = Judgement(point, weights, ~far, is_wide, FAMILY_TUNING.wary_share)
+        weights = replace(weights, cells=wary.weights.cells)
+        point = _step(weighted(point, weights, 0.0), space, tick)[0]
     judgement, convergence = _iterate(point, weights, ~far, space, options, tick)
     if far.any():
         weights = replace(judgement.weights, cells=np.where(far, 1.0, judgement.weights.cells))
-        widened = _weighted(judgement.point, weights, judgement.restricting_tilt())
-        if widened.mode.converged:
-            widened = maximise(widened, space, options, tick, _ROUGH / 10)[0]
-            if not _is_bent(judgement, widened, far):
-                return _iterate(widened, weights, far | ~far, space, options, tick)
+        with_far = weighted(judgement.point, weights, judgement.cavities.restricting_tilt())
+        if with_far.mode.converged:
+            with_far = maximise(with_far, space, options, tick, _ROUGH / 10)[0]
+            if not _is_bent(judgement, with_far, far):
+                return _iterate(with_far, weights, far | ~far, space, options, tick)
     return judgement, convergence
 
 
-def _is_bent(without: Judgement, widened: Laplace, far: Bools) -> bool:
+def _is_bent(without: Judgement, with_far: Laplace, far: Bools) -> bool:
     """Whether the far rows would dictate a coefficient, or take beta out of the region that the other rows give it."""
-    x = widened.likelihood.design.x
+    x = with_far.likelihood.design.x
     shares = np.linalg.eigvals(np.linalg.solve(x.T @ x, x[~far].T @ x[~far])).real
     if _UNSEEN < shares.min() < FAMILY_TUNING.least_information:
         return True
-    shift = (widened.beta - without.point.beta)[: widened.k]
-    df = min(int(far.sum()), widened.k)
+    shift = (with_far.beta - without.point.beta)[: with_far.k]
+    df = min(int(far.sum()), with_far.k)
     return bool(shift @ without.cavities.regression.precision @ shift > chdtri(df, FAR_ALPHA))
 
 
-def _weighted(point: Laplace, weights: Weights, tilt: Floats | float) -> Laplace:
+def restricted(point: Laplace, space: Space, options: Options, tick: Tick) -> Laplace:
+    """Near the maximum under fixed weights, with the allowance for estimating beta.
+
+    That is a tilt, which holds only near where it was taken. So it is taken anew at each step.
+    """
+    point = maximise(point, space, options, tick, _ROUGH)[0]
+    for _ in range(options.newton_steps):
+        likelihood = replace(point.likelihood, tilt=Cavities(point).restricting_tilt(), tilted_at=point.theta)
+        point, step = _step(Laplace(likelihood, point.beta, point.gamma, point), space, tick)
+        if step < _TILT_SETTLED:
+            break
+    return point
+
+
+def weighted(point: Laplace, weights: Weights, tilt: Floats | float) -> Laplace:
     information = float(np.abs(point.mode.precisions).mean())
     likelihood = weights.applied_to(point.likelihood, point.gamma, information)
     return Laplace(replace(likelihood, tilt=tilt, tolerance=_ROUGH_MODES), point.beta, point.gamma, point)
@@ -87,13 +106,13 @@ def _iterate(
 ) -> tuple[Judgement, Convergence]:
     """Find the weights that their own fit gives back, with Anderson's acceleration near the end."""
     accelerator = Anderson()
-    importance = np.concatenate([np.full(len(part), len(part) ** -0.5) for part in weights.parts()])
+    importance = np.concatenate([np.full(len(part), max(len(part), 1) ** -0.5) for part in weights.parts()])
     settled = max(_SETTLED, options.tol * point.likelihood.size**0.5)
     step = np.inf
     share = 1.0
     last = np.zeros(len(importance))
     for iteration in range(1, options.newton_steps + 1):
-        judgement = Judgement(point, weights, usable)
+        judgement = Judgement(point, weights, usable, options.judge == "wide")
         old = np.concatenate(weights.parts())
         change = np.concatenate(judgement.weights.parts()) - old
         residual = change * importance
@@ -110,6 +129,6 @@ def _iterate(
         else:
             accelerator.forget()
         weights = weights.from_vector(following)
-        point, step = _step(_weighted(point, weights, judgement.restricting_tilt()), space, tick)
+        point, step = _step(weighted(point, weights, judgement.cavities.restricting_tilt()), space, tick)
     message = f"the limit of {options.newton_steps} iterations was reached"
     return judgement, Convergence(False, options.newton_steps, step / point.likelihood.size**0.5, message)

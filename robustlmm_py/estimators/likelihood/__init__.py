@@ -27,6 +27,8 @@ _PLAIN_STEPS = 25
 _PLAIN_STEPS_IF_CURVED = 5
 # It then ends within so many standard errors of it, since rounding may allow no better.
 _NEAR_ENOUGH = 1e-3
+# Where rounding lets no step lower the objective, so many times that is near enough: a hundredth of an error.
+_STALLED_NEAR = 10
 # Two descents whose -2 log L differ by less have found one maximum.
 _SAME_MAXIMUM = 1e-6
 
@@ -46,6 +48,8 @@ def _descend(point: Deviance, space: Space, options: Options, tick: Tick) -> Des
     rest = descend(SecantCorrected(first.point), space, options.newton_steps - done, tol, tick)
     message = rest.convergence.message.replace(str(options.newton_steps - done), str(options.newton_steps))
     record = replace(rest.convergence, iterations=done + rest.convergence.iterations, message=message)
+    if record.iterations < options.newton_steps and record.step < _STALLED_NEAR * tol:
+        record = replace(record, converged=True, message="converged")
     return replace(rest, point=cast(SecantCorrected, rest.point).inner, convergence=record)
 
 

@@ -1,0 +1,31 @@
+"""What all other rows say of each row."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._arrays import Floats, dots
+from ...gaussian import Regression
+from .laplace import Laplace
+
+
+class Cavities:
+    """The Gaussian law of each row's linear predictor given all other rows, with beta's uncertainty."""
+
+    def __init__(self, point: Laplace) -> None:
+        mode = point.mode
+        self.regression = Regression(mode.sigma)
+        solved = np.concatenate([batch.innovations[:, :-1] for batch in self.regression.batches])
+        self.columns = solved / mode.precisions[:, None]  # the part of X that the effects do not take up
+        self.leverage = np.maximum(dots(self.columns @ self.regression.covariance, self.columns), 0)
+        self.given_all = np.maximum(mode.sigma.effect_variances, 0) + self.leverage + 1e-12
+        self.noise_share = np.maximum(1 - mode.precisions * self.given_all, 1e-6)
+        self.variance = self.given_all / self.noise_share
+        self.mean = mode.linear - self.variance * mode.terms.first
+        self._point = point
+
+    def restricting_tilt(self) -> Floats:
+        """The gradient of log |X' Sigma^-1 X| in the shape and gamma. As in REML, it allows for estimating beta."""
+        sigma = self._point.mode.sigma
+        of_shape = -self.leverage @ self._point.by_shape[2]
+        return np.concatenate([np.zeros(self._point.k), of_shape, sigma.restricted_traces - sigma.traces])
