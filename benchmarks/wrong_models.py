@@ -35,9 +35,11 @@ REAL = [
     ("herds", {"formula": "incidence ~ C(period) + (1|herd)", "family": "binomial", "trials": "size"}),
     ("wine", {"formula": "rating ~ temp + contact + (1|judge)", "family": "ordinal"}),
     ("exercise_hours", {"formula": "exercise ~ age*group + (1|subject)", "limits": (0, None)}),
-    # These played no part in the making of the method.
     ("COUNT/azpro", {"formula": "los ~ procedure + sex + age75 + admit + (1|hospital)", "family": "poisson"}),
     ("COUNT/medpar", {"formula": "los ~ hmo + white + C(type) + (1|provnum)", "family": "poisson"}),
+    # These played no part in the making of the method.
+    ("AER/Medicaid1986", {"formula": "visits ~ health1 + program + (1|school)", "family": "poisson"}),
+    ("geepack/respiratory", {"formula": "outcome ~ treat + baseline + (1|center:id)", "family": "binomial"}),
     ("lme4/Arabidopsis", {"formula": "Q('total.fruits') ~ C(nutrient) + amd + (1|gen)", "family": "poisson"}),
     ("AER/Fatalities", {"formula": "fatal ~ beertax + (1|state)", "family": "poisson", "exposure": "pop"}),
     ("aod/dja", {"formula": "y ~ group + (1|village)", "family": "binomial", "trials": "n"}),

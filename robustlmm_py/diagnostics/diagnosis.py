@@ -149,7 +149,8 @@ def _minority(fit: Fit) -> tuple[str, Bools]:
     best = ("", np.zeros(len(sizes), dtype=bool))
     for text, rows in symptoms.arms_of(fit).items():
         inside = np.bincount(codes, rows) == sizes
-        if inside.sum() <= 2 * _FEWEST_OF_A_MINORITY or inside.all():
+        is_between_groups = np.array_equal(inside[codes], rows)
+        if not is_between_groups or inside.sum() <= 2 * _FEWEST_OF_A_MINORITY or inside.all():
             continue
         centred = effects - np.where(inside, np.median(effects[inside]), np.median(effects[~inside]))
         reach = _APART * MAD_TO_SD * np.median(np.abs(centred))

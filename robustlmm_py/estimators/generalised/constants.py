@@ -22,8 +22,10 @@ class FamilyTuning:
     stray_reach: float = 10.0
     # The standard deviation of that law at its widest, which is the logistic law's.
     stray_spread: float = 1.8
-    # The wide model's dispersion follows the predictors only beyond what chance gives at this level.
-    trend_alpha: float = 0.05
+    # The wide model has a dispersion, and one that follows the predictors, only beyond what chance gives at this level.
+    wide_alpha: float = 0.05
+    # Strays that are less sure than this on average shade into the other values, and are an honest long tail.
+    least_sureness: float = 0.6
     # Honest raters follow the predictors more or less keenly, with this coefficient of variation.
     keenness_spread: float = 0.4
 

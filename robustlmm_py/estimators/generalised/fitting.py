@@ -23,7 +23,7 @@ from .laplace import Laplace
 from .maximum import integrate
 from .mode import Likelihood
 from .quadrature import count_effects
-from .robust import fit_weights, restricted
+from .robust import fit_weights, is_overdispersed, restricted
 from .weights import Verdict
 
 # Of each effect at the start, on the scale of the linear predictor.
@@ -90,13 +90,15 @@ def _judged(
     """The weights, found under the judge's model; and the user's model under those weights, near its maximum."""
     family: Family = design.observation  # type: ignore[assignment]
     is_wide = options.judge == "wide"
-    judge = family.widened(design.y).started(design.y) if is_wide else family
     beta, keep = _first_fit(design, rough, far, family.in_honest_pile(design.y) & is_wide, options.seed)
-    likelihood = _likelihood(design, judge, rough, keep)
+    likelihood = _likelihood(design, family, rough, keep)
+    point = Laplace(likelihood, _coefficients(likelihood, beta), gamma)
     tick("weighting")
-    judgement, passes = fit_weights(
-        Laplace(likelihood, _coefficients(likelihood, beta), gamma), keep, far, space, options, tick
-    )
+    # A wider family that the data do not need would only be slow, with its dispersion running off to a bound.
+    if is_wide and (not family.wider or is_overdispersed(point, space, options, tick)):
+        likelihood = replace(likelihood, family=family.widened(design.y).started(design.y))
+        point = Laplace(likelihood, _coefficients(likelihood, beta), gamma)
+    judgement, passes = fit_weights(point, keep, far, space, options, tick)
     verdict = judgement.verdict()
     point = judgement.point
     if is_wide:

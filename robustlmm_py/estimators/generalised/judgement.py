@@ -59,6 +59,8 @@ class Judgement:
         # Each gives a part of `lost_information`, which only the last pass is asked for.
         self._losses: list[Callable[[], Floats]] = []
         self._spread_losses: list[Callable[[], Floats]] = []
+        self._cell_losses: Floats | float = 0.0
+        self._doubts = np.zeros(0)  # that each counted value is a stray
         self._inverse_kappas: list[float] = []
         self._dof: list[Floats] = []
         self._trend = old.trend
@@ -157,6 +159,7 @@ class Judgement:
         start = 1 - float(self._old.cells.mean())
         self.share = share or _stray_share(of_strays[counted], TUNING.least_cells, start)
         cells = np.where(judged, belonging(of_strays, self.share), usable)
+        self._doubts = (1 - cells)[counted]
         slopes = (linear - cavities.mean) / cavities.variance / cavities.noise_share
         self._cell_losses = (1 - cells) * self.point.mode.terms.first * slopes * judged
         if self._piled.any():
@@ -166,7 +169,11 @@ class Judgement:
             cells = cells * belonging(of_pile, pile_share)
         return cells
 
-    _cell_losses: Floats | float = 0.0
+    def strays_are_a_tail(self) -> bool:
+        """Whether they shade into the other values: sum p^2 / sum p is how sure the typical stray is to be one."""
+        if self.share * len(self._doubts) <= 2 * TUNING.least_cells:
+            return False
+        return bool(self._doubts @ self._doubts < FAMILY_TUNING.least_sureness * self._doubts.sum())
 
     def _judge_place(self, number: int) -> Floats:
         """As for a Gaussian model, on the working response: Student's t for a level's scores against Cauchy's law."""

@@ -6,13 +6,14 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtr
 
 from ..._arrays import Bools, Floats
 from ...solver.anderson import Anderson
 from ...solver.newton import Convergence, descend
 from ...solver.space import Space
 from ..adaptive.acceleration import undoes
+from ..adaptive.constants import TUNING
 from ..base import Options, Tick
 from ..start.leverage import FAR_ALPHA
 from .cavities import Cavities
@@ -51,14 +52,28 @@ def fit_weights(
         weights = replace(weights, cells=wary.weights.cells)
         point = _step(weighted(point, weights, 0.0), space, tick)[0]
     judgement, convergence = _iterate(point, weights, ~far, space, options, tick)
+    share = None
+    if is_wide and judgement.strays_are_a_tail():
+        share = TUNING.least_cells / len(keep)
+        judgement, convergence = _iterate(judgement.point, judgement.weights, ~far, space, options, tick, share)
     if far.any():
         weights = replace(judgement.weights, cells=np.where(far, 1.0, judgement.weights.cells))
         with_far = weighted(judgement.point, weights, judgement.cavities.restricting_tilt())
         if with_far.mode.converged:
             with_far = maximise(with_far, space, options, tick, _ROUGH / 10)[0]
             if not _is_bent(judgement, with_far, far):
-                return _iterate(with_far, weights, far | ~far, space, options, tick)
+                return _iterate(with_far, weights, far | ~far, space, options, tick, share)
     return judgement, convergence
+
+
+def is_overdispersed(point: Laplace, space: Space, options: Options, tick: Tick) -> bool:
+    """The score test: sum (s^2 / m - W) against its deviation, for the scores s of which the fit leaves the share m."""
+    if not np.any(point.mode.family.can_stray):
+        return False
+    point = maximise(point, space, options, tick, _ROUGH)[0]
+    precisions = point.mode.precisions
+    excess = point.mode.terms.first**2 / Cavities(point).noise_share - precisions
+    return bool(ndtr(-excess.sum() / np.sqrt(precisions @ (2 * precisions + 1))) < FAMILY_TUNING.wide_alpha)
 
 
 def _is_bent(without: Judgement, with_far: Laplace, far: Bools) -> bool:
@@ -102,7 +117,13 @@ def _step(point: Laplace, space: Space, tick: Tick) -> tuple[Laplace, float]:
 
 
 def _iterate(
-    point: Laplace, weights: Weights, usable: Bools, space: Space, options: Options, tick: Tick
+    point: Laplace,
+    weights: Weights,
+    usable: Bools,
+    space: Space,
+    options: Options,
+    tick: Tick,
+    stray_share: float | None = None,
 ) -> tuple[Judgement, Convergence]:
     """Find the weights that their own fit gives back, with Anderson's acceleration near the end."""
     accelerator = Anderson()
@@ -112,7 +133,7 @@ def _iterate(
     share = 1.0
     last = np.zeros(len(importance))
     for iteration in range(1, options.newton_steps + 1):
-        judgement = Judgement(point, weights, usable, options.judge == "wide")
+        judgement = Judgement(point, weights, usable, options.judge == "wide", stray_share)
         old = np.concatenate(weights.parts())
         change = np.concatenate(judgement.weights.parts()) - old
         residual = change * importance

@@ -42,6 +42,6 @@ def next_trend(columns: Floats, trend: Floats, dof: Floats, squares: Floats) -> 
     totals = information @ trend + (dof - squares) @ centred / 2
     estimate = np.linalg.solve(information + np.eye(len(trend)), totals)
     statistic = float(estimate @ totals)
-    critical = chdtri(len(trend), FAMILY_TUNING.trend_alpha)
+    critical = chdtri(len(trend), FAMILY_TUNING.wide_alpha)
     step = estimate * max(1 - critical / max(statistic, 1e-300), 0) - trend
     return trend + step / max(float(np.linalg.norm(step)), 1)
