@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import MAD_TO_SD, Bools, Floats
+from .._arrays import Bools, Floats
 from .._threads import threads
 from ..estimators import guarded
 from ..exceptions import RobustLMMError
@@ -24,8 +24,8 @@ from .wider_models import lacks_of
 _DETACHED = 2.0
 # So many levels on one side, all in one arm, are a minority of it. Three lie in one of two arms once in four times.
 _FEWEST_OF_A_MINORITY = 3
-# In robust standard deviations from the median of its arm. A fit keeps such a level when there are several.
-_APART = 2.5
+# In standard deviations between a minority and the rest of its arm. The best split of a Gaussian arm gives about 2.
+_APART = 3.0
 # Levels that differ by chance move a coefficient too, since they were picked for being far. So theirs must move more.
 _MOVED_BY_A_MINORITY = 1.5
 
@@ -91,7 +91,9 @@ def _fault_of_the_model(fit: Fit, aside: Bools) -> Diagnosis | None:
     if symptoms.own_skewness_pvalue(fit) < ALPHA:
         return Diagnosis("skewness")
     pvalue, name, ranks = symptoms.widening(fit)
-    return Diagnosis("dispersion", name) if pvalue < ALPHA and symptoms.lie_high(aside, ranks) else None
+    # A level that is set aside as a whole takes its ordinary rows with it.
+    far = aside & symptoms.far_values(fit)
+    return Diagnosis("dispersion", name) if pvalue < ALPHA and symptoms.lie_high(far, ranks) else None
 
 
 def _detached(fit: Fit, aside: Bools) -> Bools:
@@ -142,20 +144,33 @@ def _kept_values(fit: Fit, plain: Fit) -> Diagnosis:
 
 
 def _minority(fit: Fit) -> tuple[str, Bools]:
-    """The largest set of groups of one arm whose effects lie apart from its others, on one side; and their rows."""
+    """The groups of one arm whose effects lie most clearly apart from its others, on one side; and their rows."""
     codes = fit.problem.groups
     sizes = np.bincount(codes)
     effects = np.bincount(codes, effects_of(fit).fitted - fit.problem.mean(fit.record.beta)) / sizes
-    best = ("", np.zeros(len(sizes), dtype=bool))
+    best = (_APART, "", np.zeros(len(sizes), dtype=bool))
     for text, rows in symptoms.arms_of(fit).items():
         inside = np.bincount(codes, rows) == sizes
         is_between_groups = np.array_equal(inside[codes], rows)
         if not is_between_groups or inside.sum() <= 2 * _FEWEST_OF_A_MINORITY or inside.all():
             continue
-        centred = effects - np.where(inside, np.median(effects[inside]), np.median(effects[~inside]))
-        reach = _APART * MAD_TO_SD * np.median(np.abs(centred))
-        for side in (1, -1):
-            apart = inside & (side * centred > reach)
-            if apart.sum() >= max(_FEWEST_OF_A_MINORITY, best[1].sum() + 1):
-                best = (text, apart)
-    return best[0], best[1][codes]
+        for values in (effects, -effects):
+            distance, cut = _best_split(values[inside], values[~inside])
+            if distance > best[0]:
+                best = (distance, text, inside & (values <= cut))
+    return best[1], best[2][codes]
+
+
+def _best_split(values: Floats, others: Floats) -> tuple[float, float]:
+    """Part the lowest few values from the rest so that the least squares are left within the parts and the `others`.
+
+    It gives the distance between the two means in the deviation that is left, and the highest of the few.
+    """
+    ordered = np.sort(values - values.mean())
+    counts = np.arange(_FEWEST_OF_A_MINORITY, (len(values) + 1) // 2)
+    gaps = -np.cumsum(ordered)[counts - 1] * len(values) / (counts * (len(values) - counts))
+    explained = gaps**2 * counts * (len(values) - counts) / len(values)
+    best = explained.argmax()
+    left = ordered @ ordered - explained[best] + len(others) * others.var()
+    deviation = np.sqrt(max(left, 1e-300) / (len(values) + len(others) - 3))
+    return float(gaps[best] / deviation), float(np.sort(values)[counts[best] - 1])

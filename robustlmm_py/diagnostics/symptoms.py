@@ -37,6 +37,10 @@ def residuals_of(fit: Fit) -> Floats:
     return found
 
 
+def far_values(fit: Fit) -> Bools:
+    return np.abs(residuals_of(fit)) >= _CUTOFF
+
+
 def _groups(fit: Fit) -> Ints:
     return fit.design.to_user_order(groupings_of(fit.design)[0].codes)
 

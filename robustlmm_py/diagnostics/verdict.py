@@ -87,11 +87,16 @@ def cause_in_words(fit: Fit, name: str = "this fit") -> str:
     return f"The likely cause is {texts[diagnosis.cause]}"
 
 
+def _largest_gaps(fit: Fit, beta: Floats) -> str:
+    """Those that matter, or else the largest."""
+    gaps = coefficient_gaps(fit, beta)
+    count = max(int((gaps > AGREEMENT).sum()), 1)
+    return _quoted(fit, beta, intercept_last(fit, np.argsort(-gaps, kind="stable")[:count]))
+
+
 def _rests_on(fit: Fit, beta: Floats) -> str:
     diagnosis = diagnosis_of(fit)
-    gaps = coefficient_gaps(fit, beta)
-    places = intercept_last(fit, np.argsort(-gaps, kind="stable")[: (gaps > AGREEMENT).sum()])
-    quoted = _quoted(fit, beta, places)
+    quoted = _largest_gaps(fit, beta)
     if diagnosis.cause == "zeros":
         return f"The answer rests on zeros that the family does not expect. Without the extra ones, ML gives {quoted}."
     return f"The answer rests on a minority: {diagnosis.where} lie apart. Without them, ML gives {quoted}."
@@ -127,6 +132,7 @@ def what_to_add(fit: Fit) -> str:
     if not fit.is_judged_widely or not fit.record.convergence.converged:
         return ""
     changes = []
+    other = ""
     if fit.observation.has_scale:
         pvalue, name, _ = symptoms.widening(fit)
         if symptoms.own_skewness_pvalue(fit) < _ADVICE_ALPHA and takes_boxcox(fit):
@@ -139,7 +145,9 @@ def what_to_add(fit: Fit) -> str:
             changes.append(f"use family={fit.family.wider!r}")
         if lacks.zeros < (ALPHA if diagnosis_of(fit).cause == "zeros" else _ADVICE_ALPHA):
             changes.append("add zero_inflation=True")
-    return f"A wider model fits much better: {', and '.join(changes)}." if changes else ""
+            if lacks.beta_without_zeros is not None and diagnosis_of(fit).cause != "zeros":
+                other = f" With that, ML gives {_largest_gaps(fit, lacks.beta_without_zeros)}."
+    return f"A wider model fits much better: {', and '.join(changes)}.{other}" if changes else ""
 
 
 def scale_formula_with(fit: Fit, terms: list[str]) -> str:
