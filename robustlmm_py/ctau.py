@@ -54,12 +54,12 @@ def compare(
     ----------
     fits : dict or list
         {name: fit}, or fits alone.
-    show : {"std_err", "pvalue", None}
-        What stands in brackets beside each estimate.
+    show : {"std_err", "interval", "pvalue", None}
+        What stands in brackets beside each estimate. Intervals are at 95%.
     stars : bool
         Mark the coefficients whose p-values are below 0.05, 0.01 and 0.001.
     rename : dict, optional
-        {row: name to show}.
+        {row: name to show}. Rows of different fits that get the same name share a line.
     keep : list of str, optional
         The rows to show, in order. A term stands for all its coefficients.
     statistics : list of str, optional
@@ -91,7 +91,9 @@ def compare(
         or not all(isinstance(fit, RobustMixedLMResults) for fit in fits.values())
     ):
         raise OptionError("compare takes a dict of this package's results. For statsmodels' fit, use estimator='reml'.")
-    style = Style(show and choice("show", show, ("std_err", "pvalue")), stars, rename, keep, statistics, exponentiate)
+    style = Style(
+        show and choice("show", show, ("std_err", "interval", "pvalue")), stars, rename, keep, statistics, exponentiate
+    )
     return side_by_side({name: fit._fit for name, fit in fits.items()}, style)
 
 

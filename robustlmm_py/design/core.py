@@ -67,6 +67,11 @@ class Design:
         return np.diff(self.offsets)
 
     @property
+    def is_replicated(self) -> bool:
+        """Whether anything tells a group's effects from its rows' noise."""
+        return bool(self.sizes.max() > 1 or self.observation.has_known_noise)
+
+    @property
     def group(self) -> Ints:
         """(N,) the group of each row."""
         return self.cached("group", lambda: np.repeat(np.arange(self.n_groups), self.sizes))

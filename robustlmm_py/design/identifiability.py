@@ -40,9 +40,10 @@ def check_identified(design: Design) -> None:
     """Raise unless R and the derivatives of Sigma are linearly independent, and leave a trace in the residuals."""
     to_user = block_diag(1.0, design.scaling.gamma_map)
     names = ("Residual Var", *design.names.gamma)
+    free = slice(int(design.observation.has_known_noise), None)
     lost: list[str] = []
     for gram in _growing_grams(design):
-        if not (lost := unidentified(gram, to_user, names)):
+        if not (lost := unidentified(gram[free, free], to_user[free, free], names[free])):
             return _check_confounding(design)
     advice = (
         "Remove a random term. A random slope needs three distinct values within groups, or values that differ between "

@@ -15,6 +15,11 @@ MAX_ENTRIES = 300_000_000
 MAX_COUPLES = 100_000_000
 MAX_OCCASIONS = 300
 MAX_FIELD = 4_000
+MAX_POINTS = 200
+# Of the median count or number of trials. Beyond, rounding spoils a likelihood's derivatives.
+MAX_COUNT = 500_000_000
+MAX_DRAWS = 1_000_000
+MAX_SIMULATED_ROWS = 10_000_000
 
 
 def check_columns(count: int, rows: int, what: str = "The fixed part") -> None:

@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 _FREE = 1e4
 # Of the differences in the variances, as a share of their standard errors.
 _STEP = 1e-4
+# In standard errors.
+_TIED = 1e-7
 # Draws of all levels' effects for the ranks' intervals, and the most numbers that they may take.
 _DRAWS = 2000
 _MOST_ENTRIES = 20_000_000
@@ -183,7 +185,11 @@ def _ranks(estimates: Floats, errors: Floats, alpha: float, seed: int) -> dict[s
     count = int(np.clip(_MOST_ENTRIES // estimates.size, 100, _DRAWS))
     draws = estimates + (errors + 1e-300) * np.random.default_rng(seed).standard_normal((count, *estimates.shape))
     drawn = draws.argsort(axis=1).argsort(axis=1) + 1
-    ranks = estimates.argsort(axis=0, kind="stable").argsort(axis=0) + 1
+    # Effects that differ by rounding alone are tied, and share the lowest of their ranks.
+    sizes = _TIED * (errors.max(axis=0) + 1e-300)
+    ranks = np.column_stack(
+        [np.searchsorted(np.sort(column), column - size) + 1 for column, size in zip(estimates.T, sizes, strict=True)]
+    )
     lower = np.minimum(np.quantile(drawn, alpha / 2, axis=0, method="lower"), ranks)
     upper = np.maximum(np.quantile(drawn, 1 - alpha / 2, axis=0, method="higher"), ranks)
     return {"rank": ranks, "rank_lower": lower, "rank_upper": upper}

@@ -43,21 +43,26 @@ _PLAIN_ACCENTS |= {"\u0307": ".", "\u0308": '"', "\u030a": "r", "\u030b": "H", "
 
 def on_one_line(text: str) -> str:
     """With a space for each line break, tab or other control character."""
-    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text)
+    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", without_controls(text))
+
+
+def without_controls(text: str) -> str:
+    """With a space for each control character but a tab or a line feed, and for what is no character at all."""
+    return re.sub("[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff\ufffe\uffff]", " ", text)
 
 
 def as_html(text: str) -> str:
     # Notebooks would set text between two dollar signs as mathematics.
-    return html.escape(text).replace("$", "<span>$</span>")
+    return html.escape(without_controls(text)).replace("$", "<span>$</span>")
 
 
 def as_markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>|$~&#])", r"\\\1", " ".join(text.split()))
+    return re.sub(r"([\\`*_\[\]<>|$~&#])", r"\\\1", " ".join(on_one_line(text).split()))
 
 
 def as_latex(text: str) -> str:
     """For pdfLaTeX with no package. A character that it cannot set, such as a Chinese one, is shown by its number."""
-    return "".join(_latex_character(sign) for sign in unicodedata.normalize("NFC", " ".join(text.split())))
+    return "".join(_latex_character(sign) for sign in unicodedata.normalize("NFC", " ".join(on_one_line(text).split())))
 
 
 def _latex_character(sign: str) -> str:

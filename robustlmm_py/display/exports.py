@@ -144,7 +144,10 @@ class Exports:
         Path(path).expanduser().write_bytes(office.as_docx(self._page()))
 
     def to_spreadsheet(self, buf: Destination = None) -> str | None:
-        """Write the numbers as comma-separated values in which a label such as "=1+1" is not run as a formula.
+        """Write the numbers for a spreadsheet, in which a label such as "=1+1" is not run as a formula.
+
+        A name that ends in ".xlsx" gets a workbook. All else gets comma-separated values, which in a named file
+        begin with the byte-order mark by which Excel knows their encoding.
 
         Parameters
         ----------
@@ -156,7 +159,10 @@ class Exports:
         str or None
             The text, unless it was written.
         """
-        return _written(office.as_spreadsheet(self.to_frame()).removesuffix("\n"), buf)
+        if isinstance(buf, str | os.PathLike) and Path(buf).suffix.lower() == ".xlsx":
+            Path(buf).expanduser().write_bytes(office.as_workbook(self.to_frame()))
+            return None
+        return _written(office.as_spreadsheet(self.to_frame()).removesuffix("\n"), buf, "utf-8-sig")
 
     def __repr__(self) -> str:
         return formats.as_text(self._page(MOST_ROWS_SHOWN))
@@ -165,11 +171,11 @@ class Exports:
         return formats.as_html(self._page(MOST_ROWS_SHOWN))
 
 
-def _written(text: str, destination: Destination) -> str | None:
+def _written(text: str, destination: Destination, encoding: str = "utf-8") -> str | None:
     if destination is None:
         return text
     if isinstance(destination, str | os.PathLike):
-        Path(destination).expanduser().write_text(text + "\n", encoding="utf-8")
+        Path(destination).expanduser().write_text(text + "\n", encoding=encoding)
     else:
         destination.write(text + "\n")
     return None

@@ -10,7 +10,8 @@ from numbers import Integral, Real
 import numpy as np
 
 from .._typing import Unchecked
-from ..exceptions import OptionError, listing
+from ..design.limits import MAX_POINTS
+from ..exceptions import OptionError, SizeLimitError, listing
 from . import ESTIMATORS
 from .base import Options
 from .rho import FAMILIES, Rho, Rocke
@@ -26,9 +27,11 @@ def choice(name: str, value: Unchecked, known: Collection[str], context: str = "
     raise OptionError(f"{name}={value!r} is not available{context}. Choose from {listing(known, 12)}.{hint}")
 
 
-def whole_number(name: str, value: Unchecked, least: int) -> int:
+def whole_number(name: str, value: Unchecked, least: int, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise SizeLimitError(f"{name} is {value:,}; the limit is {most:,}.")
     return int(value)
 
 
@@ -81,7 +84,7 @@ def check_options(
         maxiter=None if maxiter is None else whole_number("maxiter", maxiter, 1),
         tol=number("tol", tol, high=1),
         seed=whole_number("seed", seed, 0),
-        points=None if points is None else whole_number("points", points, 1),
+        points=None if points is None else whole_number("points", points, 1, MAX_POINTS),
         judge=judge,
     )
 

@@ -294,7 +294,8 @@ class BaseResults:
     @property
     def dispersion(self) -> float:
         """The negative binomial's theta, with variance mu + mu^2 / theta; or the beta-binomial's a + b."""
-        return float(self._shape("positive", "dispersion").iloc[0])
+        held = getattr(getattr(self._fit.observation, "counts", self._fit.observation), "theta", None)
+        return float(held or self._shape("positive", "dispersion").iloc[0])
 
     @property
     def zero_share(self) -> float:

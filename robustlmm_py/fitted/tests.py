@@ -104,7 +104,7 @@ class Tests(BaseResults):
         variable: str,
         by: NameOrNames | None = None,
         at: Mapping[str, ArrayLike] | None = None,
-        scale: str = "mean",
+        scale: str | None = None,
         *,
         alpha: float = 0.05,
     ) -> MarginalEffects:
@@ -118,8 +118,9 @@ class Tests(BaseResults):
             Columns within whose levels the rows are averaged.
         at : dict, optional
             Values to which variables are first set in every row: `{"age": [5, 10]}`.
-        scale : {"mean", "response", "link"}
-            The effect on the arithmetic mean, on the typical value, or on the linear predictor.
+        scale : {"mean", "response", "link"}, optional
+            The effect on the arithmetic mean, on the typical value, or on the linear predictor. By default the first,
+            unless the formula's left side is one that cannot be undone.
         alpha : float
             Intervals cover with probability 1 - alpha.
 

@@ -100,13 +100,14 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     if estimator != larger.options.estimator or estimator not in _WITH_A_LIKELIHOOD:
         raise OptionError("lr_test needs two fits by the same estimator: 'adaptive', 'ml', 'reml' or 'reweighted'.")
     positions = _same_rows(smaller, larger)
+    is_wider = is_wider_family(smaller, larger)
     df = larger.n_free_params - smaller.n_free_params
     if df < 1:
         raise OptionError("The second model must have more parameters than the first. Give the smaller one first.")
     _require_nested_means(smaller, larger, positions)
     if estimator == "reml" and not same_fixed:
         raise OptionError("REML likelihoods compare only with the same fixed effects. Use 'ml', or a Wald test.")
-    boundary = is_wider_family(smaller, larger) | _on_boundary(smaller, larger, positions)
+    boundary = is_wider | _on_boundary(smaller, larger, positions)
     has_power = smaller.problem.measured is not None or larger.problem.measured is not None
     if has_power:
         _require_nested_powers(smaller, larger)
@@ -220,6 +221,12 @@ def _same_rows(smaller: Fit, larger: Fit) -> Ints:
     positions = np.arange(len(one.y))
     if len(one.y) == len(other.y) and not np.array_equal(one.left_side, other.left_side) and other.index.is_unique:
         positions = other.index.get_indexer(one.index)
+    if one.index.equals(other.index) and one.names.response != other.names.response:
+        if not np.array_equal(one.left_side, other.left_side):
+            raise OptionError(
+                f"The fits are of different responses, {one.names.response} and {other.names.response}, whose "
+                "likelihoods cannot be compared. To choose a scale, use boxcox='auto'."
+            )
     if (
         len(one.y) != len(other.y)
         or (positions < 0).any()

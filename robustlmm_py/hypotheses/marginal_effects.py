@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..display.frames import ResultTable, ShownAsTable
 from ..display.labels import spelled
 from ..estimators.options import number
 from ..exceptions import OptionError, listing
+from ..observation.transformations import Unknown
 from ..prediction.new_rows import fixed_part
 from ..prediction.observed_means import observed_notes
 from ..prediction.scales import Scale, errors_of
@@ -24,9 +26,8 @@ from ..results.other_answer import opinion_on_table, second_fit
 from .comparisons import Alternative, tested
 from .counterfactuals import rows_with
 from .grid_variables import GridVariables, listed
+from .slopes import short_spans
 
-# Of the difference that gives a slope, as a share of the variable's usual spread.
-_STEP = 1e-4
 # A variable with more distinct values cannot be meant as `by`.
 _MOST_PANELS = 200
 
@@ -46,11 +47,11 @@ class MarginalEffects(ShownAsTable):
         variable: str,
         by: NameOrNames | None,
         at: Mapping[str, Unchecked] | None,
-        scale: str,
+        scale: str | None,
         alpha: float,
     ) -> None:
         self._fit = fit
-        whole = Scale(fit, scale)
+        whole = Scale(fit, scale or ("link" if isinstance(fit.observation.transformation, Unknown) else "mean"))
         self._scales = whole.by_category() or {None: whole}
         grid = GridVariables(fit.problem, [], at, None)
         name = grid.column_meant(variable)
@@ -111,6 +112,10 @@ class MarginalEffects(ShownAsTable):
         parts = (scale.at(linear, new.exog, new.structure) for scale in self._scales.values())
         return np.array([np.append(weights @ part.values, weights @ part.gradient) for part in parts])
 
+    def _linear(self, rows: Ints, setting: dict[str, Unchecked], name: str, chosen: Ints, values: Floats) -> Floats:
+        new = rows_with(self._fit.problem, rows[chosen], setting | {name: values}, False)
+        return new.exog @ self._fit.record.beta + new.offset
+
     def _effects(self, grid: GridVariables, name: str, rows: Ints, setting: dict[str, Unchecked]) -> dict[str, Floats]:
         column = grid.columns[name]
         if not grid.is_covariate(name) or (column.nunique() == 2 and name not in setting):
@@ -127,10 +132,7 @@ class MarginalEffects(ShownAsTable):
         grid.meant_as_trend(name)
         numbers = column.to_numpy(dtype=float)
         centres = np.full(len(rows), float(setting[name])) if name in setting else numbers[rows]
-        step = _STEP * np.mean(np.abs(numbers - np.median(numbers)))
-        # A spline may have no value outside the fitted range.
-        low = np.maximum(centres - step, np.minimum(centres, numbers.min()))
-        high = np.minimum(centres + step, np.maximum(centres, numbers.max()))
+        low, high = short_spans(partial(self._linear, rows, setting, name), centres, numbers, name)
         ends = [self._averages(rows, setting | {name: end}, 1 / (high - low)) for end in (low, high)]
         return {name: ends[1] - ends[0]}
 

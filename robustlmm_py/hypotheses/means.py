@@ -398,10 +398,9 @@ class MarginalMeans(ShownAsTable):
         for start in range(0, len(self._contrasts), len(self._levels)):
             table, gradient = self._contrasted(family, slice(start, start + len(self._levels)))
             is_needed = alternative.adjustment(adjust, len(table)) in ("dunnett", "mvt")
-            covariance = gradient @ fit.joint_covariance @ gradient.T if is_needed else gradient[:0]
+            covariance = fit.uncertainty.between(gradient) if is_needed else gradient[:0]
             if is_needed and self._compares_on_link:
-                of_beta = gradient[:, : len(fit.record.beta)]
-                covariance = of_beta @ fit.fixed_covariance @ of_beta.T
+                covariance = fit.between_fixed(gradient[:, : len(fit.record.beta)])
             tables.append(tested(table, covariance, adjust, alternative, self._alpha, len(self._levels)))
         table = pd.concat(tables)
         within = f", within each level of {' and '.join(self._by)}" if self._by else ""
@@ -430,7 +429,7 @@ class MarginalMeans(ShownAsTable):
         largest = np.abs(self._contrasts).max(axis=0)
         contrasts *= np.abs(contrasts) > 1e-9 * np.outer(np.abs(family.coefficients).max(axis=1), largest)
         if self._compares_on_link:
-            gradient = np.pad(contrasts, ((0, 0), (0, len(fit.joint_covariance) - contrasts.shape[1])))
+            gradient = np.pad(contrasts, ((0, 0), (0, fit.n_joint - contrasts.shape[1])))
             return self._estimates(contrasts, family.coefficients @ self._offsets[panel]), gradient
         scaled = self._scaled[None]
         gradient = family.coefficients @ np.nan_to_num(scaled.gradient[panel])

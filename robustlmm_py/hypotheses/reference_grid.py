@@ -35,6 +35,7 @@ class ReferenceGrid:
         self._encoder = problem.recipe.encoder("fixed")
         self._proportional = proportional
         self._corners: list[str] = []
+        self._mean_offset: float | None = None
         self._count = math.prod(len(grid.variables[name].values) for name in grid.kept)
         self._averaged = [name for name, variable in grid.variables.items() if len(variable.values) > 1]
         self._averaged = [name for name in self._averaged if name not in grid.kept]
@@ -124,6 +125,7 @@ class ReferenceGrid:
             self.offsets += values.reshape(self._count, -1) @ self._weights(averaged)
         elif given is not None:
             self.offsets += given.mean()
+            self._mean_offset = float(given.mean())
 
     def _weights(self, averaged: tuple[str, ...]) -> Floats:
         """Of each combination of these variables: equal, or as often as the factors' levels occur together."""
@@ -194,6 +196,8 @@ class ReferenceGrid:
             held.append(f"{name} = {0 if is_zero else value:.6g}" if is_number else f"{name} = {value}")
             if variable.observed is None and column is not None and column.nunique() == 2 and value == column.mean():
                 two_valued.append(name)
+        if self._mean_offset is not None:
+            held.append(f"offset = {self._mean_offset:.6g}")
         if held:
             notes.append(f"At {', '.join(held)}.")
         for name in two_valued:

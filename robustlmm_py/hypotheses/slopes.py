@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 from ..exceptions import OptionError, RobustLMMError
 from ..reading.factors import FormulaFactor
 
@@ -13,6 +15,9 @@ from ..reading.factors import FormulaFactor
 _STEPS = 10.0 ** -np.arange(3, 9)
 # A difference quotient that halving its step changes by less than this share has settled.
 _SETTLED = 1e-4
+# The shares of a first span that are tried in turn, and that of a function's size which is rounding.
+_SHRINKING = 30.0 ** -np.arange(10)
+_ROUNDING = 1e-10
 
 
 def slope_of(factor: FormulaFactor, table: pd.DataFrame, name: str, fitted: pd.Series) -> tuple[Floats, bool]:
@@ -64,3 +69,33 @@ def _one_sided(
         if np.abs(long - short).max() <= _SETTLED * (np.abs(short).max() + negligible):
             return 2 * short - long
     return None
+
+
+def short_spans(
+    function: Callable[[Ints, Floats], Floats], centres: Floats, fitted: Floats, name: str
+) -> tuple[Floats, Floats]:
+    """For each row, the ends of a span about its centre over which the function is as good as straight.
+
+    `function` gives its values for some rows. A span stays within the fitted range, where a spline has values, and
+    to one side of a step.
+    """
+    first = _SETTLED * np.mean(np.abs(fitted - np.median(fitted)))
+    tries = [(step, step) for step in first * _SHRINKING] + [(0, first), (first, 0)]
+    ends = np.array([centres, centres])
+    rows = np.arange(len(centres))
+    negligible = None
+    for below, above in tries:
+        here = centres[rows]
+        low = np.maximum(here - below, np.minimum(here, fitted.min()))
+        high = np.minimum(here + above, np.maximum(here, fitted.max()))
+        points = np.array([low, (low + here) / 2, (here + high) / 2, high])
+        values = function(np.tile(rows, 4), points.ravel()).reshape(4, -1)
+        with np.errstate(all="ignore"):
+            long, short = ((values[-1 - end] - values[end]) / (points[-1 - end] - points[end]) for end in (0, 1))
+        negligible = _ROUNDING * np.abs(values).max() / first if negligible is None else negligible
+        is_straight = np.abs(long - short) <= _SETTLED * np.abs(short) + negligible
+        ends[:, rows[is_straight]] = points[1:3, is_straight]
+        rows = rows[~is_straight]
+        if not rows.size:
+            return ends[0], ends[1]
+    raise OptionError(f"The model has no slope at {name} = {centres[rows[0]]:g}. Choose other values with at=.")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from .._arrays import Bools, Floats, dots, eigen
+from .._arrays import Bools, Floats, eigen
 from .._typing import Foreign, Unchecked
 from ..design.limits import check_entries
 from ..estimators.options import choice
@@ -60,12 +60,21 @@ def _restrictions(fit: Fit, hypothesis: Unchecked) -> tuple[Floats, Floats]:
 
 
 def _require_errors(fit: Fit, rows: Floats) -> None:
+    k = len(fit.record.beta)
     unknown = rows.any(axis=0) & np.isnan(np.diag(fit.record.cov_params)) & ~np.isnan(fit.params)
+    unknown[:k] &= fit.lacks_error(rows[:, :k]).any()
     if unknown.any():
         raise NotAvailableError(
             f"{listing(compress(fit.problem.names.params, unknown))} has no standard error (the summary's notes say "
             "why), so there is no Wald test."
         )
+
+
+def _covariance(fit: Fit, rows: Floats) -> Floats:
+    k = len(fit.record.beta)
+    if rows[:, k:].any():
+        return rows @ np.nan_to_num(fit.record.cov_params) @ rows.T
+    return fit.between_fixed(rows[:, :k])
 
 
 def _is_testable(fit: Fit, rows: Floats) -> Bools:
@@ -101,7 +110,7 @@ def t_test(fit: Fit, hypothesis: Unchecked, use_t: bool | None = None) -> Foreig
     k = len(fit.record.beta)
     testable = _is_testable(fit, rows)
     effect = np.where(testable, rows @ fit.fitted_params, np.nan)
-    error = np.where(testable, np.sqrt(dots(rows @ np.nan_to_num(fit.record.cov_params), rows)), np.nan)
+    error = np.where(testable, np.sqrt([_covariance(fit, row[None])[0, 0] for row in rows]), np.nan)
     df = np.where(rows[:, k:].any(axis=1), fit.variance_df(effect, error), fit.record.freedom.each(rows[:, :k]))
     statistic = (effect - null) / error
     _test_at_usual_gap(fit, rows, null, statistic, df)
@@ -140,9 +149,7 @@ def test_fixed_contrasts(fit: Fit, contrasts: Floats) -> JointTest:
     rows[:, : contrasts.shape[1]] = contrasts
     _require_errors(fit, rows)
     if len(rows) == 1 and not fit.design.aliases.size:
-        k = contrasts.shape[1]
-        variance = contrasts[0] @ np.nan_to_num(fit.record.cov_params[:k, :k]) @ contrasts[0]
-        f = float((contrasts[0] @ fit.record.beta) ** 2 / variance)
+        f = float((contrasts[0] @ fit.record.beta) ** 2 / fit.between_fixed(contrasts)[0, 0])
         return JointTest(f, f, 1, _plain(fit.record.freedom.each(contrasts)[0]))
     return test_restrictions(fit, rows, np.zeros(len(rows)))
 
@@ -158,7 +165,7 @@ def test_restrictions(fit: Fit, rows: Floats, null: Floats) -> JointTest:
     t = at_gap[0, 0]
     if len(rows) == 1 and not np.isnan(t):
         return JointTest(t**2, t**2, 1, _plain(at_gap[1, 0]))
-    covariance = rows @ np.nan_to_num(record.cov_params) @ rows.T
+    covariance = _covariance(fit, rows)
     error = np.sqrt(np.diag(covariance))
     values, vectors = eigen(covariance / error / error[:, None])
     seen = values > 1e-13 * values[-1]

@@ -34,7 +34,7 @@ class Resampler:
 
     def refit(self, design: Design) -> Floats | str:
         """The user's beta and gamma, then eta; or why there is no fit."""
-        if design.sizes.max() < 2 or np.linalg.matrix_rank(design.x) < design.x.shape[1]:
+        if not design.is_replicated or np.linalg.matrix_rank(design.x) < design.x.shape[1]:
             return "a factor level was left out"
         try:
             with guarded():

@@ -42,7 +42,7 @@ def family_covariance(estimate: Estimate, kind: str) -> tuple[Floats, Floats, Fr
     else:
         matrix, blind, count = plain_sandwich(inner, kind, False)
         freedom = Constant(count - 1, True)
-    separated = evidence.separated_directions()
+    separated = evidence.separated_directions
     k = len(separated)
     if separated.size:
         # Their enormous variance would drown the others' in rounding.

@@ -95,7 +95,7 @@ def fit_many(
     template = Template(formula, table, model_arguments, namespace)
     if template.kind.family == "gaussian" and not template.kind.is_censored:
         require_applicable(template.problem.design, options)
-    columns = Responses(responses, table, weights, template.kind.family == "binomial")
+    columns = Responses(responses, table, weights, template.kind.family in ("binomial", "ordinal"))
     log = (
         None
         if path is None
@@ -156,9 +156,7 @@ def _tasks(
     size = _task_size(template, options)
     for first in range(0, len(keys), size):
         chosen = keys[first : first + size]
-        weights = [columns.weights(to_fit[key]) for key in chosen]
-        values = np.array([columns.values(to_fit[key]) for key in chosen])
-        yield template, options, chosen, values, None if weights[0] is None else np.array(weights)
+        yield template, options, chosen, [columns.column(to_fit[key]) for key in chosen]
 
 
 def _description(template: Template, options: Options) -> dict[str, Any]:
@@ -175,7 +173,7 @@ def _description(template: Template, options: Options) -> dict[str, Any]:
     added = {
         name: value
         for name, value in template.kind.given.items()
-        if name in ("family", "link", "zero_inflation", "boxcox")
+        if name in ("family", "link", "zero_inflation", "boxcox", "held")
     }
     added |= {"points": options.points} if options.points else {}
     added |= {"cov_type": options.cov_type} if options.cov_type != check_options(options.estimator).cov_type else {}

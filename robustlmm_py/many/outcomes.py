@@ -18,23 +18,21 @@ from ..results.fit import Fit, fit_problem
 from ..results.notes import notes_on
 from ..results.response_notes import other_model
 from .batch import RemlBatch
+from .responses import Column
 from .template import Template
 
 Outcome = dict[str, Any]
 
 
-def fit_columns(
-    template: Template, options: Options, keys: list[str], columns: Floats, weights: Floats | None
-) -> list[Outcome]:
-    """One outcome for each row of `columns`. A response that cannot be fitted gets its `failure`."""
+def fit_columns(template: Template, options: Options, keys: list[str], columns: list[Column]) -> list[Outcome]:
+    """One outcome for each column. A response that cannot be fitted gets its `failure`."""
     outcomes = []
     with silenced(), serial():
-        known = _fit_as_batch(template, options, columns) if weights is None else {}
-        for place, (key, values) in enumerate(zip(keys, columns, strict=True)):
+        values = np.array([column.values for column in columns])
+        known = _fit_as_batch(template, options, values) if columns[0].weights is None else {}
+        for place, (key, column) in enumerate(zip(keys, columns, strict=True)):
             try:
-                outcome = known.get(place) or _fit_one(
-                    template, options, values, None if weights is None else weights[place]
-                )
+                outcome = known.get(place) or _fit_one(template, options, column)
             except OptionError:
                 raise
             except RobustLMMError as error:
@@ -78,8 +76,8 @@ def _fit_as_batch(template: Template, options: Options, columns: Floats) -> dict
     return outcomes
 
 
-def _fit_one(template: Template, options: Options, values: Floats, weights: Floats | None) -> Outcome:
-    problem, same_columns = template.problem_for(values, ESTIMATORS[options.estimator].gaussian, weights)
+def _fit_one(template: Template, options: Options, column: Column) -> Outcome:
+    problem, same_columns = template.problem_for(column, ESTIMATORS[options.estimator].gaussian)
     fit = fit_problem(problem, options)
     record = fit.record
     hypotheses = template.hypotheses if same_columns else term_hypotheses(problem, third=True)

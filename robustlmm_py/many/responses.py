@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,19 +12,32 @@ from .._arrays import Floats
 from .._typing import Unchecked
 from ..exceptions import DataError, OptionError, listing
 from ..reading.containers import Table
-from ..reading.values import as_numbers, is_missing
+from ..reading.values import as_numbers, factorise, is_missing, plain
+
+
+class Column(NamedTuple):
+    """One response."""
+
+    values: Floats  # NaN where it is missing
+    weights: Floats | None = None
+    labels: pd.CategoricalDtype | None = None
+
+    def as_given(self) -> Floats | pd.Categorical:
+        if self.labels is None:
+            return self.values
+        return pd.Categorical.from_codes(np.nan_to_num(self.values, nan=-1).astype(int), dtype=self.labels)
 
 
 class Responses:
     """`names` has one label for each response."""
 
-    # Pickles of release 0.3.0 lack these.
-    _takes_booleans = False
+    # Older pickles lack these.
+    _takes_labels = False
     _weights: pd.DataFrame | None = None
 
-    def __init__(self, given: Unchecked, table: Table, weights: Unchecked = None, takes_booleans: bool = False) -> None:
+    def __init__(self, given: Unchecked, table: Table, weights: Unchecked = None, takes_labels: bool = False) -> None:
         """`weights` has a column for each response."""
-        self._takes_booleans = takes_booleans
+        self._takes_labels = takes_labels
         if isinstance(given, list | tuple | pd.Index) or (isinstance(given, np.ndarray) and given.ndim == 1):
             self._frame = table.frame
             self.names = pd.Index(list(given), tupleize_cols=False)
@@ -48,20 +62,38 @@ class Responses:
                 raise DataError(f"weights needs a column for each response, and has none for {listing(missing)}.")
             self._weights = frame[list(self.names)]
 
+    def column(self, position: int) -> Column:
+        return Column(self.values(position), self.weights(position), self.labels(position))
+
     def weights(self, position: int) -> Floats | None:
         return None if self._weights is None else self._weights.iloc[:, position].to_numpy(dtype=float, na_value=np.nan)
 
     def key(self, position: int) -> str:
         """By which one response is recognised."""
         weights = self.weights(position)
-        return fingerprint(self.values(position), *(() if weights is None else (weights,)))
+        others = [] if weights is None else [weights]
+        if (labels := self.labels(position)) is not None:
+            others.append(np.frombuffer(repr((labels.categories.tolist(), labels.ordered)).encode(), np.uint8))
+        return fingerprint(self.values(position), *others)
+
+    def labels(self, position: int) -> pd.CategoricalDtype | None:
+        """Of a response of text or categories, whose `values` are then their codes."""
+        column = self._frame.iloc[:, self._places[position]]
+        if not self._takes_labels or pd.api.types.is_numeric_dtype(column.dtype):
+            return None
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column.dtype
+        known = plain(column[~is_missing(column)])
+        return pd.CategoricalDtype(factorise(known)[1]) if known.dtype.kind == "O" else None
 
     def values(self, position: int) -> Floats:
         """One response as floats, with NaN where it is missing."""
         column = self._frame.iloc[:, self._places[position]]
         if column.dtype == np.float64:
             return np.ascontiguousarray(column.to_numpy())
-        if pd.api.types.is_bool_dtype(column.dtype) and not self._takes_booleans:
+        if (labels := self.labels(position)) is not None:
+            return np.where(is_missing(column), np.nan, labels.categories.get_indexer(column))
+        if pd.api.types.is_bool_dtype(column.dtype) and not (self._takes_labels or vars(self).get("_takes_booleans")):
             raise DataError("The response is boolean, and must be numeric. For yes or no use family='binomial'.")
         known = ~is_missing(column)
         out = np.full(len(column), np.nan)

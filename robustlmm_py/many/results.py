@@ -124,11 +124,12 @@ class ManyResults(Exports):
         position = int(self._columns.names.get_indexer([response])[0])
         if position < 0:
             raise OptionError(f"There is no response {response!r}. The responses are {listing(self._columns.names)}.")
-        values = self._columns.values(position)
         if self._columns.key(position) != self._keys[position]:
             raise DataError(f"The values of {response!r} have changed since fit_many. Call it again.")
-        model = self._template.model_for(values, str(response), self._columns.weights(position))
-        return model.fit(self._options.estimator, cov_type=self._options.cov_type, points=self._options.points)
+        model = self._template.model_for(self._columns.column(position), str(response))
+        options = self._options
+        judge = options.judge if options.estimator == "adaptive" else "wide"
+        return model.fit(options.estimator, cov_type=options.cov_type, points=options.points, judge=judge)
 
     def plot(self, term: str, ax: Axes | None = None) -> Figure:
         """Draw a volcano plot: each response's estimate against its p-value, marked where its q-value is below 0.05.

@@ -25,6 +25,7 @@ from ..reading.problem import Problem
 from ..reading.references import imported
 from ..reading.response_arguments import ResponseArguments
 from ..reading.subsets import without_rows
+from .responses import Column
 
 # The column that stands for each response in turn.
 RESPONSE = "_response_"
@@ -88,7 +89,10 @@ class Template:
             for value in found
         ]
 
-    def _read(self, values: Floats, changes: Mapping[str, Any]) -> Problem:
+    def _read_column(self, column: Column) -> Problem:
+        return self._read(column.as_given(), {} if column.weights is None else {"weights": column.weights})
+
+    def _read(self, values: Floats | pd.Categorical, changes: Mapping[str, Any]) -> Problem:
         if isinstance(self._data, pd.DataFrame):
             data = self._data.assign(**{RESPONSE: values})
         else:
@@ -114,13 +118,13 @@ class Template:
         """The type 3 contrasts, which hold for every response that leaves the columns as they are."""
         return term_hypotheses(self.problem, third=True)
 
-    def problem_for(self, values: Floats, share_layout: bool, weights: Floats | None = None) -> tuple[Problem, bool]:
+    def problem_for(self, column: Column, share_layout: bool) -> tuple[Problem, bool]:
         """The problem that `mixedlm` would make of this response, and whether it has the template's columns.
 
         Seeded choices follow an order of the rows that depends on the response. A fit that makes none may
         `share_layout`, and keep the template's order.
         """
-        y = values[self.rows]
+        y = column.values[self.rows]
         missing = np.isnan(y)
         if missing.all():
             raise DataError("The response has no value in the rows that have the predictors.")
@@ -128,11 +132,11 @@ class Template:
             raise DataError("The response has an infinite value. Correct it, or set it to NaN to drop the row.")
         if np.ptp(y[~missing]) == 0:
             raise DataError("The response is constant.")
-        if weights is not None or self.kind.given:
-            return self._read(values, {} if weights is None else {"weights": weights}), False
+        if column.weights is not None or self.kind.given:
+            return self._read_column(column), False
         problem = replace(self.problem, y=y)
         if missing.any():
-            return self._without(problem, missing, values)
+            return self._without(problem, missing, column.values)
         if share_layout:
             batches_of_groups(self.problem.design)
             problem = self.problem.with_response(y)
@@ -144,10 +148,10 @@ class Template:
             return self._read(values, {}), False
         return smaller, not smaller.design.aliases.size
 
-    def model_for(self, values: Floats, name: str, weights: Floats | None = None) -> RobustMixedLM:
+    def model_for(self, column: Column, name: str) -> RobustMixedLM:
         """The whole model of one response, under its own name."""
-        self.problem_for(values, share_layout=False)
-        problem = self._read(values, {} if weights is None else {"weights": weights})
+        self.problem_for(column, share_layout=False)
+        problem = self._read_column(column)
         observation = replace(
             problem.observation, transformation=replace(problem.observation.transformation, response=name)
         )

@@ -71,6 +71,16 @@ class Observation:
         return self.name
 
     @property
+    def has_known_noise(self) -> bool:
+        """Whether a single row can be told from an effect of its own."""
+        return False
+
+    @property
+    def reading(self) -> str:
+        """How labels became numbers, if a sign or a mean rests on that."""
+        return ""
+
+    @property
     def is_exact(self) -> Bools | bool:
         """Which responses are values, and not bounds."""
         return True
@@ -165,11 +175,19 @@ class Family(Observation, ABC):
         return True
 
     @property
+    def has_known_noise(self) -> bool:
+        return not self.has_scale and not self.categories and bool(np.any(self.can_stray))
+
+    @property
     def title(self) -> str:
         return f"{self.name} ({self.link})"
 
     def log_density(self, y: Floats, linear: Floats) -> Floats:
         return self.derivatives(y, linear).value + self.constant(y)
+
+    def best_log_density(self, y: Floats) -> Floats:
+        """At least the highest that any linear predictor gives each response. That of a probability is 0."""
+        return np.zeros(len(y))
 
     def with_shape(self, shape: Floats) -> Family:
         return replace(self, shape=np.asarray(shape, dtype=float))

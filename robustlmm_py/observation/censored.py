@@ -62,6 +62,9 @@ class Censored(Family):
     def constant(self, y: Floats) -> Floats:
         return -(self.sides == 0).astype(float) * (self._log_variance + np.log(2 * np.pi)) / 2
 
+    def best_log_density(self, y: Floats) -> Floats:
+        return self.constant(y)
+
     def cdf(self, y: Floats, linear: Floats) -> Floats:
         return ndtr((y - linear) * np.exp(-self._log_variance / 2))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import betainc, expit, gammaln, log_expit, pdtr
@@ -73,7 +74,7 @@ class NegativeBinomial(Poisson):
     """The variance is mu + mu^2 / theta, with theta = h exp(shape)."""
 
     name = "negative-binomial"
-    first_shape = (1.0,)
+    first_shape: ClassVar[tuple[float, ...]] = (1.0,)
     has_spreads = True
     wider = ""
 
@@ -113,6 +114,31 @@ class NegativeBinomial(Poisson):
 
 
 @dataclass(frozen=True)
+class HeldNegativeBinomial(NegativeBinomial):
+    """With theta known, as statsmodels' family has it."""
+
+    theta: float = 1.0
+
+    first_shape = ()
+    has_spreads = False
+    wider = "negative-binomial"
+
+    @property
+    def _size(self) -> Floats:
+        return np.asarray(self.theta)
+
+    @property
+    def reading(self) -> str:
+        return (
+            f"The dispersion is held at {self.theta:g}, which is 1 / alpha of statsmodels' family. "
+            "family='negative-binomial' estimates it."
+        )
+
+    def parameters(self) -> list[ShapeParameter]:
+        return []
+
+
+@dataclass(frozen=True)
 class ZeroInflated(Poisson):
     """With the probability expit(shape[-1]) a response is zero, and otherwise it follows `counts`."""
 
@@ -129,6 +155,10 @@ class ZeroInflated(Poisson):
     @property
     def wider(self) -> str:  # type: ignore[override]
         return self.counts.wider
+
+    @property
+    def reading(self) -> str:
+        return self.counts.reading
 
     @property
     def _others(self) -> Family:

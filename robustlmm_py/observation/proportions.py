@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import bdtr, digamma, gammaln
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import betainc, digamma, expit, gammaln, polygamma
 
 from .._arrays import Bools, Floats
 from .base import Family, ShapeParameter, log_rising
@@ -13,6 +14,9 @@ from .links import LINKS, Derivatives
 
 # Of a sum of powers that are added one by one. The series for the rest is then good to ten digits.
 _TERMS = 7
+# The beta-binomial's distribution function is a sum up to so many terms. Beyond, so many nodes give it within 0.002.
+_MOST_TERMS = 1000
+_NODES = 7
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,8 @@ class Binomial(Family):
         return gammaln(self.trials + 1) - gammaln(y + 1) - gammaln(self.trials - y + 1)
 
     def cdf(self, y: Floats, linear: Floats) -> Floats:
-        return bdtr(np.minimum(y, self.trials), np.asarray(self.trials, dtype=int), self.typical(linear))
+        left = self.trials - y
+        return np.where(left > 0, betainc(np.maximum(left, 1), y + 1, 1 - self.typical(linear)), 1.0)
 
     def draw(self, linear: Floats, rng: np.random.Generator) -> Floats:
         return rng.binomial(np.asarray(self.trials, dtype=int), self.typical(linear)).astype(float)
@@ -83,6 +88,10 @@ class Binomial(Family):
     @property
     def ratios(self) -> tuple[str, float] | None:
         return {"logit": ("Odds ratio", 1.0), "cloglog": ("Hazard ratio", 1.0)}.get(self.link)
+
+    @property
+    def reading(self) -> str:
+        return f"The event is {self.event}." if self.event else ""
 
     @property
     def title(self) -> str:
@@ -134,15 +143,16 @@ class BetaBinomial(Binomial):
         return super().constant(y) - log_rising(self._size, self.trials + 0 * y)
 
     def cdf(self, y: Floats, linear: Floats) -> Floats:
-        """The sum of p(0), ..., p(y), where p(j + 1) / p(j) = (n - j) (a + j) / ((j + 1) (b + n - j - 1))."""
-        a, b = self._sizes(linear)
-        log_term = log_rising(b, self.trials) - log_rising(a + b, self.trials) + self.trials * np.log(b / (a + b))
-        total = np.exp(log_term)
-        for count in range(int(np.max(y, initial=0))):
-            left = np.maximum(self.trials - count, 1)
-            log_term = log_term + np.log(left * (a + count) / ((count + 1) * (b + (left - 1))))
-            total = total + np.exp(np.where(count < np.minimum(y, self.trials), log_term, -np.inf))
-        return np.minimum(total, 1)
+        """From the nearer end: P(Y <= y) is also 1 - P(n - Y <= n - y - 1)."""
+        y, trials, a, b = np.broadcast_arrays(y, self.trials, *self._sizes(linear))
+        is_high = 2 * y >= trials
+        last = np.where(is_high, trials - y - 1, y)
+        sizes = (np.where(is_high, b, a), np.where(is_high, a, b))
+        tail = np.zeros(y.shape)
+        for rows, method in (((last >= 0) & (last < _MOST_TERMS), _summed_tail), (last >= _MOST_TERMS, _smooth_tail)):
+            if rows.any():
+                tail[rows] = method(last[rows], trials[rows], sizes[0][rows], sizes[1][rows])
+        return np.where(is_high, 1 - tail, tail).clip(0, 1)
 
     def draw(self, linear: Floats, rng: np.random.Generator) -> Floats:
         return rng.binomial(np.asarray(self.trials, dtype=int), rng.beta(*self._sizes(linear))).astype(float)
@@ -153,6 +163,36 @@ class BetaBinomial(Binomial):
 
     def parameters(self) -> list[ShapeParameter]:
         return [ShapeParameter("Dispersion", float(np.exp(self.shape[0])), "positive")]
+
+
+def _summed_tail(last: Floats, trials: Floats, a: Floats, b: Floats) -> Floats:
+    """p(0) + ... + p(last), where p(j + 1) / p(j) = (n - j) (a + j) / ((j + 1) (b + n - j - 1)).
+
+    The rows are sorted by their number of terms, so that each step works on those that have not ended.
+    """
+    order = np.argsort(-last.astype(np.int16), kind="stable")
+    last, trials, a, b = (values[order] for values in (last, trials, a, b))
+    log_term = log_rising(b, trials) - log_rising(a + b, trials) - trials * np.log1p(a / b)
+    total = np.exp(log_term)
+    for count, stop in enumerate(np.searchsorted(-last, -np.arange(last[0]))):
+        left = trials[:stop] - count
+        log_term[:stop] += np.log(left * (a[:stop] + count) / ((count + 1) * (b[:stop] + (left - 1))))
+        total[:stop] += np.exp(log_term[:stop])
+    out = np.empty(len(total))
+    out[order] = total
+    return out
+
+
+def _smooth_tail(last: Floats, trials: Floats, a: Floats, b: Floats) -> Floats:
+    """P(p < q) for p ~ Beta(a, b) and q ~ Beta(last + 1, n - last). The narrower one's logit is taken as Gaussian."""
+    of_count = (last + 1, trials - last)
+    is_narrower = 1 / a + 1 / b < 1 / of_count[0] + 1 / of_count[1]
+    narrow = np.where(is_narrower, (a, b), of_count)
+    wide = np.where(is_narrower, of_count, (a, b))
+    nodes, weights = hermegauss(_NODES)
+    logits = digamma(narrow[0]) - digamma(narrow[1]) + np.outer(nodes, np.sqrt(polygamma(1, narrow).sum(axis=0)))
+    below = weights @ betainc(wide[0], wide[1], expit(logits)) / weights.sum()
+    return np.where(is_narrower, 1 - below, below)
 
 
 def _power_sums(x: Floats) -> tuple[Floats, Floats]:

@@ -17,6 +17,7 @@ class Ratings(Family):
     """y numbers the categories from 0. `shape` holds the first threshold, then the logs of the gaps between them."""
 
     labels: tuple[object, ...] = ()
+    places: tuple[int, ...] = ()  # of the labels among all that were offered, from 1; by default they were all
 
     name = "ordinal"
     links = tuple(LINKS)
@@ -34,10 +35,17 @@ class Ratings(Family):
 
     @property
     def scores(self) -> Floats:
-        """The labels if they are numbers, and otherwise 1, 2, ..."""
+        """The labels if they are numbers, and otherwise their places."""
         if all(isinstance(label, Real) for label in self.labels):
             return np.array(self.labels, dtype=float)
-        return np.arange(1.0, len(self.labels) + 1)
+        return np.array(self.places or range(1, len(self.labels) + 1), dtype=float)
+
+    @property
+    def reading(self) -> str:
+        if all(isinstance(label, Real) for label in self.labels):
+            return ""
+        low, high = (f"{self.labels[end]!r} as {self.scores[end]:g}" for end in (0, -1))
+        return f"The ratings count by their places, from {low} to {high}."
 
     def with_parameters(self, values: Floats) -> Family:
         return self.with_shape(np.append(values[0], np.log(np.diff(values))))

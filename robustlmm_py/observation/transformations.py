@@ -39,6 +39,11 @@ class Transformation:
         return True
 
     @property
+    def floor(self) -> float | None:
+        """For a power: the z below which all stand for the least y. `undo` has a corner there."""
+        return None
+
+    @property
     def log_base(self) -> float | None:
         """The natural logarithm of the base, if differences of z stand for ratios."""
         return None
@@ -55,8 +60,8 @@ class Unknown(Transformation):
 
     def undo(self, values: Floats) -> Floats:
         raise OptionError(
-            "scale='response' undoes a logarithm, a square root, a reciprocal or boxcox=, and the formula's left side "
-            f"is {self.response!r}. Leave it out."
+            "scale='response' and 'mean' undo a logarithm, a square root, arcsinh, a reciprocal or boxcox=, and the "
+            f"formula's left side is {self.response!r}. Use scale='link'."
         )
 
 
@@ -93,6 +98,25 @@ class Root(Transformation):
 
     def undo(self, values: Floats) -> Floats:
         return np.maximum(values, 0) ** 2 - self.shift
+
+    @property
+    def floor(self) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True)
+class InverseSine(Transformation):
+    """z = arcsinh(y + shift)."""
+
+    shift: float = 0.0
+
+    kind = "arcsinh"
+
+    def apply(self, values: Floats) -> Floats:
+        return np.arcsinh(values + self.shift)
+
+    def undo(self, values: Floats) -> Floats:
+        return np.sinh(np.clip(values, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)) - self.shift
 
 
 @dataclass(frozen=True)
@@ -156,5 +180,11 @@ class BoxCox(Transformation):
     def has_gaussian_mean(self) -> bool:
         return self.power >= 0
 
+    @property
+    def floor(self) -> float:
+        return self.median * (1 - 1 / self.power) if self.power > 0 else -np.inf
 
-TRANSFORMATIONS = {kind.kind: kind for kind in (Transformation, Unknown, Logarithm, Root, Reciprocal, BoxCox)}
+
+TRANSFORMATIONS = {
+    kind.kind: kind for kind in (Transformation, Unknown, Logarithm, Root, InverseSine, Reciprocal, BoxCox)
+}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, dots
+from .._arrays import Floats
 from ..design.structure import Structure
 from ..display.frames import ResultTable, ShownAsTable
 from ..estimators.options import number
@@ -133,22 +133,14 @@ class Prediction(ShownAsTable):
 
 def _variance_df(fit: Fit, structure: Structure) -> Floats:
     """Of each row's total variance, by the delta method."""
-    variance, slopes = row_variances(fit, structure)
-    error = np.sqrt(np.maximum(dots(slopes @ np.nan_to_num(fit.record.cov_variances), slopes), 0))
-    return fit.variance_df(variance, np.where(error > 0, error, np.nan))
-
-
-def row_variances(fit: Fit, structure: Structure) -> tuple[Floats, Floats]:
-    """(N,) in data units, and the (N, J + 1) derivatives in `fit.variances`."""
     rows = np.arange(structure.n_rows)
-    gamma = fit.record.gamma
-    eta = fit.record.eta
-    relative = structure.row_variances(gamma)
-    slopes = structure.derivatives(rows, rows, gamma).T
-    over_eta = structure.is_over_eta
-    return eta * relative, np.column_stack(
-        [slopes * np.where(over_eta, 1, eta), relative - slopes @ (gamma * over_eta)]
-    )
+    _, gamma, eta = fit.scaled
+    structure = fit.design.scaling.apply(structure)
+    variance = eta * structure.row_variances(gamma)
+    of_gamma = eta * structure.derivatives(rows, rows, gamma).T
+    gradient = np.column_stack([np.zeros((len(rows), len(fit.record.beta))), of_gamma, variance])
+    error = np.sqrt(np.maximum(fit.uncertainty.variances(gradient), 0))
+    return fit.variance_df(variance, np.where(error > 0, error, np.nan))
 
 
 def spread_over(rows: NewRows, values: Floats) -> pd.Series:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._arrays import Floats, dots
 from ..design.structure import Structure
+from ..exceptions import ResponseWarning, warn
 from ..observation import Family
 from ..reading.new_rows import NewRows
 from ..results.fit import t_quantile
@@ -21,6 +22,7 @@ _FARTHEST_TAIL = 0.001
 _LARGEST_COUNT = 2.0**53
 # Of the rule over the linear predictor; see `normal_nodes`.
 _SHARPNESS = 4.0
+_NO_TRIALS = "The limits of a new proportion depend on its trials, which the new rows lack. They are NaN."
 
 
 class ScaledPrediction(Prediction):
@@ -78,6 +80,7 @@ class ScaledPrediction(Prediction):
         family = fitted.with_log_precisions(0.0)
         if "trials" in family.by_row and np.ndim(family.trials):  # type: ignore[attr-defined]
             if self._rows.trials is None:
+                warn(_NO_TRIALS, ResponseWarning)
                 return np.full((len(self._linear), 2), np.nan)
             family = replace(family, trials=self._rows.trials)  # type: ignore[call-arg]
         deviation = self._link.se_obs.to_numpy()[self._rows.complete]

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import expit, logit
+from numpy.polynomial.legendre import leggauss
+from scipy.special import expit, logit, ndtr
 
-from .._arrays import Floats, dots
+from .._arrays import Floats
 from ..design.structure import Structure
 from ..estimators.options import choice
 from ..observation import Family, Observation
@@ -21,6 +22,9 @@ from ..results.noise import rows_that_belong
 SCALES = ("link", "response", "mean")
 # Of Gauss and Hermite's rule, which then has a logistic law's mean to four digits up to a standard deviation of 3.
 _NODES = 31
+# Of the rule above a corner, which reaches so many standard deviations.
+_NODES_ABOVE = 48
+_REACH = 9.0
 # The levels' spreads, and the residuals that stand in for the Gaussian law, are binned into so many.
 _MOST_SPREADS = 9
 _MOST_RESIDUALS = 400
@@ -51,7 +55,7 @@ class Scaled:
     """m values on a scale."""
 
     values: Floats
-    gradient: Floats  # (m, P) in the parameters of `Fit.joint_covariance`
+    gradient: Floats  # (m, P) in the parameters of `Fit.uncertainty`
     speed: Floats  # the derivative in the linear predictor
     shifted: Callable[[Floats], Floats]  # the values, were the linear predictors so much larger
     is_monotone: bool
@@ -59,14 +63,10 @@ class Scaled:
     @classmethod
     def averaged(cls, parts: list[Scaled]) -> Scaled:
         """One value for each part: the mean of its own."""
-
-        def shifted(shifts: Floats) -> Floats:
-            return np.array([part.shifted(shift).mean() for part, shift in zip(parts, shifts, strict=True)])
-
         values, gradient, speed = (
             np.array([getattr(part, name).mean(axis=0) for part in parts]) for name in ("values", "gradient", "speed")
         )
-        return cls(values, gradient, speed, shifted, True)
+        return cls(values, gradient, speed, partial(_shifted_means, parts), True)
 
     def limits(self, reach: Floats) -> Floats:
         """(m, 2) the values plus and minus `reach`, bent so that they stay in range."""
@@ -76,6 +76,10 @@ class Scaled:
             shift = np.nan_to_num(reach / self.speed, nan=0.0)
             limits = np.column_stack([self.shifted(-shift), self.shifted(shift)])
         return np.where(np.isnan(reach)[:, None], np.nan, limits)
+
+
+def _shifted_means(parts: list[Scaled], shifts: Floats) -> Floats:
+    return np.array([part.shifted(shift).mean() for part, shift in zip(parts, shifts, strict=True)])
 
 
 class Scale:
@@ -127,7 +131,11 @@ class Scale:
         total = np.zeros(len(linear))
         for spread in spreads:
             deviation = np.sqrt(np.maximum(variances[0] + spread * variances[1], 0))
-            for node, weight in zip(nodes, weights, strict=True):
+            rule: Iterable[tuple[Floats | float, Floats | float]] = zip(nodes, weights, strict=True)
+            floor = observation.transformation.floor
+            if floor is not None and np.isinf(cap):
+                rule = _rule_above((floor - linear) / np.maximum(deviation, 1e-300))
+            for node, weight in rule:
                 total += weight * np.minimum(observation.expected(linear + node * deviation), cap)
         return total / len(spreads)
 
@@ -135,18 +143,18 @@ class Scale:
         """(2, m) of the effects and of the noise, and their (2, m, J + 1) derivatives in gamma and log eta."""
         if not self.needs_variances or structure is None:
             return None, None
-        record = self.fit.record
+        _, gamma, eta = self.fit.scaled
+        structure = self.fit.design.scaling.apply(structure)
         count = structure.n_ratios
         rows = np.arange(structure.n_rows)
-        slopes = np.zeros((2, len(rows), len(record.gamma) + 1))
+        slopes = np.zeros((2, len(rows), len(gamma) + 1))
         if not conditional:
             slopes[0, :, :count] = structure.entries(rows, rows).T
-            scaled = self.fit.design.scaling.apply(structure).entries(rows, rows)
-            slopes[0, :, -1] = self.fit.scaled.gamma[:count] @ scaled * (self.fit.scaled.eta / record.eta)
+            slopes[0, :, -1] = slopes[0, :, :count] @ gamma[:count]
         if self.fit.observation.has_scale:
-            slopes[1, :, count:-1] = structure.residual.derivatives(rows, rows, record.gamma[count:]).T
-            slopes[1, :, -1] = structure.residual.entries(rows, rows, record.gamma[count:])
-        return record.eta * slopes[:, :, -1], record.eta * slopes
+            slopes[1, :, count:-1] = structure.residual.derivatives(rows, rows, gamma[count:]).T
+            slopes[1, :, -1] = structure.residual.entries(rows, rows, gamma[count:])
+        return eta * slopes[:, :, -1], eta * slopes
 
     def values(self, linear: Floats, structure: Structure | None = None, conditional: bool = False) -> Floats:
         """The mean needs the rows' `structure`. If `conditional`, that holds their levels' own spreads."""
@@ -165,7 +173,7 @@ class Scale:
 
         k = slopes.shape[1]
         shape = k + len(fit.record.gamma) + 1
-        gradient = np.zeros((len(linear), len(fit.joint_covariance)))
+        gradient = np.zeros((len(linear), fit.n_joint))
         size = np.sqrt(fit.scaled.eta)
         speed = np.ones(len(linear))
         if not self.is_link:
@@ -180,7 +188,26 @@ class Scale:
             for of_variance, direction in zip(of_variances, np.eye(2), strict=True):
                 by_variance = (values(rise=step * direction[:, None]) - centre) / step
                 gradient[:, k:shape] += of_variance * by_variance[:, None]
-        return Scaled(centre, gradient, speed, lambda shift: values(shift=shift), self.category is None)
+        shifted = partial(self._shifted, linear, variances, conditional)
+        return Scaled(centre, gradient, speed, shifted, self.category is None)
+
+    def _shifted(self, linear: Floats, variances: Floats | None, conditional: bool, shift: Floats) -> Floats:
+        return self._values(self.fit.observation, linear + shift, variances, conditional)
+
+
+def _rule_above(corners: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """Nodes and weights for the normal law, of a function that is constant below each of these points.
+
+    Above a corner c they are Gauss and Legendre's in t, for z = c + t^2. They move with the corner, so that the
+    integral has smooth derivatives even where the function's slope is infinite.
+    """
+    corners = np.clip(corners, -_REACH, _REACH)
+    yield corners, ndtr(corners)
+    length = np.sqrt(_REACH - corners)
+    for node, weight in zip(*leggauss(_NODES_ABOVE), strict=True):
+        root = length * (node + 1) / 2
+        place = corners + root**2
+        yield place, weight * length * root * np.exp(-(place**2) / 2) / np.sqrt(2 * np.pi)
 
 
 def _neighbours(observation: Observation, has_power: bool) -> dict[int, tuple[Observation, Observation]]:
@@ -213,7 +240,7 @@ def largest_value(fit: Fit) -> float:
 def errors_of(fit: Fit, gradient: Floats) -> Floats:
     """(m,) by the delta method; NaN where the coefficients involved have none."""
     of_beta = fit.fixed_variances(gradient[:, : len(fit.record.beta)])
-    return np.where(np.isnan(of_beta), np.nan, np.sqrt(np.maximum(dots(gradient @ fit.joint_covariance, gradient), 0)))
+    return np.where(np.isnan(of_beta), np.nan, np.sqrt(np.maximum(fit.uncertainty.variances(gradient), 0)))
 
 
 def level_variances(fit: Fit) -> Floats:

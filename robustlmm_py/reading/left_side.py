@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
-from ..observation.transformations import Logarithm, Reciprocal, Root, Transformation, Unknown
+from ..observation.transformations import InverseSine, Logarithm, Reciprocal, Root, Transformation, Unknown
 from .formulas import Factors, syntax_tree
 
 _BASES = {"log": np.e, "log1p": np.e, "log2": 2.0, "log10": 10.0}
+_OTHERS: dict[str, type[Root | InverseSine]] = {"sqrt": Root, "arcsinh": InverseSine, "asinh": InverseSine}
 
 
 def spelled_transformation(code: str) -> Transformation:
@@ -21,10 +22,10 @@ def spelled_transformation(code: str) -> Transformation:
     function = _function_name(node)
     if isinstance(node, ast.Name) or function == "Q":
         return Transformation(ast.unparse(node))
-    if isinstance(node, ast.Call) and len(node.args) == 1 and (function in _BASES or function == "sqrt"):
+    if isinstance(node, ast.Call) and len(node.args) == 1 and (function in _BASES or function in _OTHERS):
         inner, shift = _without_constant(_unwrapped(node.args[0]))
-        if function == "sqrt":
-            return Root(ast.unparse(inner), shift)
+        if function in _OTHERS:
+            return _OTHERS[function](ast.unparse(inner), shift)
         return Logarithm(ast.unparse(inner), shift + (function == "log1p"), _BASES[function])
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div) and (numerator := _number(node.left)):
         inner, shift = _without_constant(_unwrapped(node.right))

@@ -29,7 +29,11 @@ def new_responses(problem: Problem, table: Table, rows: Bools) -> tuple[Bools, F
     factor = recipe.factor(code)
     for name in factor.columns:
         table.column(name)
-    reader = ResponseReader(ResponseArguments(**recipe.arguments.get("response", {})), code, table)
+    arguments = ResponseArguments(**recipe.arguments.get("response", {}))
+    name = arguments.trials
+    if name is not None and name not in table and recipe.table[name].nunique() == 1:
+        arguments = replace(arguments, trials=recipe.table[name].iloc[0])
+    reader = ResponseReader(arguments, code, table)
     columns = {name: reader.table.column(name) for name in (*factor.columns, *reader.columns)}
     rows = rows & ~np.any([is_missing(values) for values in columns.values()], axis=0)
     if not rows.any():
@@ -56,4 +60,6 @@ def _codes(model: Observation, fitted: Levels | Floats, value: Levels | Floats, 
     labels = value.labels[value.codes] if isinstance(value, Levels) else pd.Index(value[:, 0])
     codes = lookup(known, labels)
     refuse_rows(codes < 0, index, labels.to_numpy(), f"The response must be one of {listing(known, 12)}", "Correct it.")
-    return codes.astype(float)
+    if model.categories:
+        return codes.astype(float)
+    return np.array([listing([label]) == model.event for label in known], dtype=float)[codes]  # type: ignore[attr-defined]

@@ -30,7 +30,7 @@ class NewRows:
     structure: Structure | None  # not needed for the mean
     groups: Ints | None  # codes as in the fit; new groups follow the fitted ones
     series: Ints | None = None  # likewise for the `series_columns`, if the new rows have them
-    trials: Floats | None = None  # if the model has a column of them, and the new rows too
+    trials: Floats | None = None  # if the model has them, and they are known for the new rows
 
 
 @dataclass(frozen=True)
@@ -75,16 +75,25 @@ def new_rows(problem: Problem, data: Unchecked, need: Need, transform: bool, ext
         structure = structure_on(problem, found.terms, found.scale, correlation, vectors, index, need)
     groups = _group_codes(problem, vectors, found, need)
     series = _series_codes(problem, table, complete) if need in WITH_LEVELS else None
-    return NewRows(
-        table.index, complete, found.exog, offset, structure, groups, series, _trials(problem, table, complete)
-    )
+    trials = _trials(problem, table, complete) if need not in FIXED_ONLY and recipe is not None else None
+    return NewRows(table.index, complete, found.exog, offset, structure, groups, series, trials)
 
 
 def _trials(problem: Problem, table: Table, complete: Bools) -> Floats | None:
-    name = None if problem.recipe is None else problem.recipe.arguments.get("response", {}).get("trials")
-    if name not in table or is_missing(table.column(name)[complete]).any():
+    """From the new rows' column of them, or their events and non-events; or the one number that all fitted rows have."""
+    fitted = getattr(problem.observation, "trials", None)
+    if problem.recipe is None or not np.ndim(fitted):
         return None
-    return as_numbers(table.column(name)[complete], str(name), table.index[complete], "Give numbers.")
+    name = problem.recipe.arguments["response"].get("trials")
+    response = problem.recipe.factor(problem.recipe.codes("response")[0]) if name is None else None
+    names = [name] if response is None else response.columns
+    index = table.index[complete]
+    if all(column in table and not is_missing(table.column(column)[complete]).any() for column in names):
+        if response is None:
+            return as_numbers(table.column(name)[complete], name, index, "Give numbers.")
+        columns = used_rows({column: table.column(column) for column in names}, complete)
+        return np.asarray(response.evaluate(columns, index)).sum(axis=1)
+    return np.full(len(index), np.max(fitted)) if np.ptp(fitted) == 0 else None
 
 
 def _group_codes(problem: Problem, vectors: dict[str, list[pd.Series]], found: Columns, need: Need) -> Ints | None:

@@ -24,10 +24,10 @@ from ..gaussian.layout import plan_of
 from ..observation import GAUSSIAN, Censored, Observation
 from ..observation.transformations import BoxCox
 from .left_side import saved_transformation
+from .limits import limits_under
 from .names import COMPONENT, Names, TermNames
 from .recipe import Recipe
 from .residuals import read_correlation, scale_origin
-from .responses import limits_under
 from .rows import Arguments, Rows
 from .times import Clock
 from .values import combine
@@ -273,11 +273,17 @@ class Problem:
                 raise DataError(
                     f"{name!r} has only one group, and a mixed model needs several. Check the groups column."
                 )
+            if count == len(self.y) and not (self.observation.has_scale or self.observation.has_known_noise):
+                raise DataError(
+                    f"Every group in {name!r} has a single row, and one yes or no, or one rating, cannot show an "
+                    "effect of its own. Check the groups column, or use a model without random terms."
+                )
             if count == len(self.y) and self.observation.has_scale:
                 raise DataError(
                     f"Every group in {name!r} has a single row, so nothing separates the random effects from "
                     "the residual. Check the groups column, or use a robust regression such as statsmodels' RLM."
                 )
+        self._refuse_constant_levels()
         if len(self.y) <= self.exog.shape[1] + 1 and len(self.y) <= np.linalg.matrix_rank(self.exog) + 1:
             raise DataError(f"{len(self.y)} rows are too few for {self.exog.shape[1]} fixed effects. Remove terms.")
         try:
@@ -290,6 +296,19 @@ class Problem:
             hint = f"Note that {listing(self.rare_levels)} occurs in at most two groups: is it a typing error?"
             raise IdentifiabilityError(f"{error} {hint}") from None
         return self
+
+    def _refuse_constant_levels(self) -> None:
+        """A yes or no, or a rating, that never varies within a level has its likelihood's top at an endless variance."""
+        if self.observation.has_scale or self.observation.has_known_noise:
+            return
+        for name, (codes, labels) in self.groupings.items():
+            example = np.zeros(len(labels))
+            example[codes] = self.y
+            if 2 * len(labels) <= len(self.y) and np.array_equal(example[codes], self.y):
+                raise DataError(
+                    f"The response is the same in all rows of each level of {name!r}, so their variance has no finite "
+                    "estimate. Keep one row for each level, and leave that random term out."
+                )
 
 
 def _effect_titles(term: TermNames) -> tuple[str, ...]:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from .._typing import Unchecked
 from ..estimators.options import choice, number
 from ..estimators.power import LARGEST_POWER
 from ..exceptions import OptionError, listing
 from ..observation import FAMILIES, Family, ZeroInflated
+from ..observation.counts import HeldNegativeBinomial
 
 _STATSMODELS = {"Gaussian": "gaussian", "Poisson": "poisson", "NegativeBinomial": "negative-binomial"}
 _STATSMODELS |= {"Binomial": "binomial"}
@@ -28,6 +30,7 @@ class ResponseArguments:
     boxcox: Unchecked = None
     limits: Unchecked = None
     censored: Unchecked = None
+    held: float | None = None  # the parameter that a family of statsmodels brought along
 
     @property
     def is_censored(self) -> bool:
@@ -49,6 +52,8 @@ class ResponseArguments:
         if not isinstance(self.zero_inflation, bool | np.bool_):
             raise OptionError(f"zero_inflation must be True or False, not {self.zero_inflation!r}.")
         checked = replace(self, family=family, link=link, zero_inflation=bool(self.zero_inflation))
+        if hasattr(self.family, "alpha"):
+            checked = replace(checked, held=1 / number("The alpha of statsmodels' family", self.family.alpha))
         reads = FAMILIES[family].reads if family in FAMILIES else "numbers"
         owners = {"trials": "events", "exposure": "counts", "zero_inflation": "counts"}
         owners |= dict.fromkeys(("boxcox", "limits", "censored"), "numbers")
@@ -69,6 +74,8 @@ class ResponseArguments:
     def family_model(self) -> Family:
         """Without anything that depends on the rows."""
         model = FAMILIES[self.family](link=self.link)
+        if self.held is not None:
+            model = HeldNegativeBinomial(link=self.link, theta=self.held)
         return ZeroInflated(link=self.link, counts=model) if self.zero_inflation else model
 
 
@@ -76,9 +83,9 @@ def _family_and_link(family: Unchecked, link: Unchecked) -> tuple[str, str | Non
     if type(family).__module__.startswith("statsmodels"):
         if link is not None:
             raise OptionError("statsmodels' family has a link of its own. Leave link out.")
-        if getattr(family, "alpha", 1.0) != 1.0:
-            raise OptionError("The dispersion is estimated, so alpha cannot be set. Use family='negative-binomial'.")
         link = type(family.link).__name__.lower()
+        if link == "probit" and not np.allclose(family.link.inverse(np.array([-1.0, 2.0])), ndtr([-1.0, 2.0])):
+            raise OptionError("A link with a distribution of its own is not offered. Use link='probit' or 'logit'.")
         family = _STATSMODELS.get(type(family).__name__, type(family).__name__)
     hint = ". For a skewed positive response use boxcox='auto'" if str(family).lower() == "gamma" else ""
     name = choice("family", "gaussian" if family is None else family, ("gaussian", *FAMILIES), hint)

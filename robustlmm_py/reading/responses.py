@@ -12,13 +12,15 @@ import pandas as pd
 
 from .._arrays import Bools, Floats
 from .._typing import Unchecked
-from ..exceptions import DataError, OptionError, listing
+from ..design.limits import MAX_COUNT
+from ..exceptions import DataError, OptionError, ResponseWarning, SizeLimitError, listing, warn
 from ..observation import Censored, Family, Observation
 from ..observation.transformations import BoxCox, Transformation, Unknown
 from .containers import Table
 from .factors import Levels
 from .formulas import Factors, quoted
 from .left_side import column_named, confirmed_transformation, spelled_transformation
+from .limits import limits_under, on_limits, upper_limits
 from .recipe import Recipe
 from .response_arguments import ResponseArguments
 from .values import as_numbers, is_missing
@@ -90,6 +92,8 @@ class ResponseReader:
 
     def _limit(self, given: Unchecked, what: str, absent: float) -> float | str | None:
         """A row whose limit is missing has none, and is kept."""
+        if isinstance(given, Real) and float(given) == -absent:
+            raise OptionError(f"A {what} of {given} would censor every value. Give None for no limit.")
         if given is None or (isinstance(given, Real) and not np.isfinite(float(given))):
             return None
         if isinstance(given, Real):
@@ -136,8 +140,9 @@ class ResponseReader:
         if self.arguments.limits is not None:
             low, high = self._limits_in(self._numbers, len(values))
             refuse_rows(low >= high, self.table.index, low, "The low limit must be below the high", "Give (low, high).")
-            values = np.clip(values, low, high)
+            values = on_limits(values, low, high)
         else:
+            self._warn_of_blank_bounds(name, np.isnan(values) & (np.abs(self._numbers(self.arguments.censored)) == 1))
             # "At most zero" has no logarithm. It says as much as "at most the least value seen".
             floor = -getattr(spelled, "shift", 0.0)
             needs_positive = self.arguments.boxcox is not None or spelled.log_base is not None
@@ -145,6 +150,14 @@ class ResponseReader:
                 is_covered = (self._numbers(self.arguments.censored) == -1) & (values == floor)
                 values = np.where(is_covered, values[values > floor].min(), values)
         self._with(name, values)
+
+    def _warn_of_blank_bounds(self, name: str, is_blank: Bools) -> None:
+        if is_blank.any():
+            warn(
+                f"{is_blank.sum():,} rows are marked as censored but have no value of {name!r}, and are dropped. That "
+                "biases the fit. Enter the limit as their value.",
+                ResponseWarning,
+            )
 
     def with_exposure(self, sides: dict[str, tuple[Factors, ...]]) -> dict[str, tuple[Factors, ...]]:
         """Exposure is an offset of its logarithm, and so follows new rows as any offset does."""
@@ -198,6 +211,11 @@ class ResponseReader:
     def _whole(self, values: Floats, what: str, index: pd.Index, remedy: str) -> Floats:
         is_bad = (values < 0) | (np.abs(values - np.rint(values)) > 1e-8) | (values > 2**53)
         refuse_rows(is_bad, index, values, f"{what} must be a whole number of at least 0", remedy)
+        if np.median(values) > MAX_COUNT:
+            raise SizeLimitError(
+                f"{what} has the median {np.median(values):.3g}; the limit is {MAX_COUNT:,}. Counts so large have next "
+                "to no noise of their own, so model their logarithm, or a share's logit, as a Gaussian response."
+            )
         return np.rint(values)
 
     def _read_counts(self, recipe: Recipe, value: Levels | Floats, family: Family) -> Response:
@@ -229,6 +247,7 @@ class ResponseReader:
             y = self._one_column(value)
             refuse_rows((y != 0) & (y != 1), index, y, f"Without trials, {self._code!r} must be 0 or 1", remedy)
             return Response(self._code, y, family)
+        value = self._in_order(value)
         commonest = np.argsort(-np.bincount(value.codes), kind="stable")[:2]
         fault = f"{self._code!r} must be one of two labels, such as {listing(value.labels[np.sort(commonest)])}"
         labels = value.labels.to_numpy()[value.codes]
@@ -237,16 +256,26 @@ class ResponseReader:
         family = replace(family, event=listing(value.labels[[event]]))  # type: ignore[call-arg]
         return Response(self._code, (value.codes == event).astype(float), family)
 
+    def _in_order(self, value: Levels) -> Levels:
+        """Numbers, and False and True, have an order of their own, unless an ordered categorical gives another."""
+        name = column_named(self._code)
+        is_ordered = name in self.table and getattr(self.table.column(name).dtype, "ordered", False)
+        if is_ordered or value.labels.dtype.kind not in "bif":
+            return value
+        order = np.argsort(value.labels.to_numpy())
+        return Levels(np.argsort(order)[value.codes], value.labels[order])
+
     def _read_ratings(self, recipe: Recipe, value: Levels | Floats, family: Family) -> Response:
         """Whole numbers, or an ordered categorical. Categories that no row has are left out."""
         name = column_named(self._code)
         dtype = self.table.column(name).dtype if name in self.table else None
         if isinstance(value, Levels):
-            if not getattr(dtype, "ordered", False) and value.labels.dtype.kind not in "bi":
+            if not getattr(dtype, "ordered", False) and value.labels.dtype.kind not in "bif":
                 raise DataError(
                     f"The labels of {self._code!r} ({listing(value.labels)}) have no order. Give them one: "
                     f"data[{name or 'y'!r}] = pd.Categorical(data[{name or 'y'!r}], categories=[...], ordered=True)."
                 )
+            value = self._in_order(value)
             possible = getattr(dtype, "categories", value.labels).tolist()
             used, codes = np.unique(value.codes, return_inverse=True)
             labels = value.labels[used].tolist()
@@ -256,7 +285,8 @@ class ResponseReader:
             refuse_rows(y != np.rint(y), recipe.index, y, f"The rating {self._code!r} must be a whole number", remedy)
             used, codes = np.unique(y, return_inverse=True)
             labels = [int(label) for label in used]
-            possible = list(range(labels[0], min(labels[-1], labels[0] + MOST_CATEGORIES)))
+            # Across a wider gap lies a code, or the scale has longer steps.
+            possible = [label + 1 for label, above in zip(labels, labels[1:], strict=False) if above == label + 2]
         if len(labels) > MOST_CATEGORIES:
             raise DataError(
                 f"{self._code!r} has {len(labels):,} categories; the limit is {MOST_CATEGORIES}. Fit it as a number, "
@@ -264,7 +294,8 @@ class ResponseReader:
             )
         unused = [label for label in possible if label not in labels]
         remarks = (f"No row has the category {listing(unused)}, which is left out.",) if unused else ()
-        family = replace(family, labels=tuple(labels))  # type: ignore[call-arg]
+        places = tuple(place for place, label in enumerate(possible, 1) if label in labels)
+        family = replace(family, labels=tuple(labels), places=places)  # type: ignore[call-arg]
         return Response(self._code, codes.astype(float), family, remarks=remarks)
 
     def _read_numbers(self, recipe: Recipe, value: Levels | Floats) -> Response:
@@ -319,23 +350,13 @@ class ResponseReader:
             remedy = "-1 means at most the value given, 1 at least, and 0 exactly."
             refuse_rows(~np.isin(codes, (-1, 0, 1)), recipe.index, codes, f"{name!r} must be -1, 0 or 1", remedy)
             sides = codes.astype(int)
-            low = np.where(sides < 0, raw, -np.inf)
-            high = np.where(sides > 0, raw, np.inf)
+            low = -upper_limits(-raw, -sides)
+            high = upper_limits(raw, sides)
         if not transformation.is_increasing:
             sides = -sides
             low, high = high, low
         limits = limits_under(transformation, low, high)
         return Censored(transformation, sides=sides, **limits)  # type: ignore[arg-type]
-
-
-def limits_under(transformation: Transformation, low: Floats, high: Floats) -> dict[str, Floats]:
-    """One that is infinite, or outside the transformation's domain, is no limit."""
-    found = {}
-    for name, values, absent in (("low", low, -np.inf), ("high", high, np.inf)):
-        with np.errstate(all="ignore"):
-            transformed = transformation.apply(values)
-        found[name] = np.where(np.isfinite(values) & np.isfinite(transformed), transformed, absent)
-    return found
 
 
 def _first_column(recipe: Recipe, code: str) -> Floats | None:

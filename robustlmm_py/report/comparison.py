@@ -23,6 +23,7 @@ from .summary import facts_of
 
 _FACTS = ("Estimator", "Observations", "Groups", "Converged")
 _BRACKETS = {"std_err": "Standard errors in brackets.", "pvalue": "P-values in brackets."}
+_BRACKETS["interval"] = "95% intervals in brackets."
 _STARS = {0.05: "*", 0.01: "**", 0.001: "***"}
 _STATISTICS = ("rows", "groups", "aic", "bic", "icc", "r2")
 
@@ -58,19 +59,22 @@ def side_by_side(fits: Mapping[Label, Fit], style: Style) -> Report:
         ):
             of_fixed, ratio = exponentiated(fit, of_fixed)
             by_ratio.setdefault(ratio.lower(), []).append(str(name))
-        of_fixed, of_variances = (part[part.index.isin(labels)] for part in (of_fixed, of_variances))
-        numbers[name] = pd.concat([of_fixed, of_variances])[["estimate", "std_err", "pvalue"]]
+        of_fixed, of_variances = (part[part.index.isin(labels)].rename(labels) for part in (of_fixed, of_variances))
+        limits = ["lower", "upper"] if style.show == "interval" else []
+        numbers[name] = pd.concat([of_fixed, of_variances])[["estimate", "std_err", "pvalue", *limits]]
+        if len(repeated := numbers[name].index[numbers[name].index.duplicated()]):
+            raise OptionError(f"rename gives two rows of the fit {name!r} the name {listing(repeated)}.")
         fixed[name] = _cells(of_fixed, style.show, style.stars)
-        variances[name] = _cells(of_variances, style.show if style.show == "std_err" else None, False)
-        notes += [f"{name}: {note.text}" for note in notes_on(fit) if note.category]
+        variances[name] = _cells(of_variances, None if style.show == "pvalue" else style.show, False)
+        notes += [
+            f"{name}: {note.text}" for note in notes_on(fit) if note.category or note.text == fit.observation.reading
+        ]
     notes += [f"The coefficients of {', '.join(names)} are {ratio}s." for ratio, names in by_ratio.items()]
     facts, remarks = _facts(fits) if style.statistics is None else _statistics(fits, style.statistics)
     tables = [pd.concat(columns, axis=1, sort=False) for columns in (fixed, variances, facts, numbers)]
     for place in (0, 1, 3):
-        order = [label for label in labels if label in tables[place].index]
-        tables[place] = (
-            tables[place].loc[order if place < 3 or style.keep else tables[place].index].rename(index=labels)
-        )
+        order = [label for label in dict.fromkeys(labels.values()) if label in tables[place].index]
+        tables[place] = tables[place].loc[order if place < 3 or style.keep else tables[place].index]
     shown_tables = [table.fillna("") for table in tables[:3] if len(table)]
     if style.statistics is not None:
         shown_tables = [pd.concat(shown_tables)]
@@ -88,7 +92,7 @@ def _labels(fits: Mapping[Label, Fit], style: Style) -> dict[str, str]:
     if not isinstance(style.rename, Mapping | None):
         raise OptionError("rename must be a dict from the rows' names to those to show.")
     rename = dict(style.rename or {})
-    known = {new: [old] for old, new in rename.items()} | terms | rows
+    known = {new: [old for old in rename if rename[old] == new] for new in rename.values()} | terms | rows
     keep = [style.keep] if isinstance(style.keep, str) else style.keep
     unknown = [name for name in rename if name not in rows] + [name for name in keep or () if name not in known]
     if unknown:
@@ -193,6 +197,12 @@ def _cells(table: pd.DataFrame, show: str | None, with_stars: bool) -> pd.Series
     cells = []
     for _, row in table.iterrows():
         stars = max((mark for level, mark in _STARS.items() if with_stars and row["pvalue"] < level), default="")
-        in_brackets = "" if show is None else (shown_pvalue if show == "pvalue" else shown)(row[show])
+        in_brackets = _in_brackets(row, show)
         cells.append(shown(row["estimate"]) + stars + (f" ({in_brackets})" if in_brackets else ""))
     return pd.Series(cells, table.index, dtype=object)
+
+
+def _in_brackets(row: pd.Series, show: str | None) -> str:
+    if show == "interval":
+        return "" if np.isnan(row["lower"]) else f"{shown(row['lower'])}, {shown(row['upper'])}"
+    return "" if show is None else (shown_pvalue if show == "pvalue" else shown)(row[show])

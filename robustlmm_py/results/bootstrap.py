@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from .._arrays import Floats
 from ..design.groupings import require_independent_groups
+from ..design.limits import MAX_DRAWS
 from ..display.frames import ResultTable, ShownAsTable
 from ..estimators.base import Start
 from ..estimators.options import choice, number, whole_number
@@ -43,7 +44,7 @@ class Bootstrap(ShownAsTable):
         if kind is None:
             kind = "parametric" if fit.is_model_based else "cluster"
         self.kind = choice("kind", kind, KINDS)
-        self.n_boot = whole_number("n_boot", n_boot, 2)
+        self.n_boot = whole_number("n_boot", n_boot, 2, MAX_DRAWS)
         if kind != "parametric":
             require_independent_groups(fit.design, f"kind={kind!r}", "'parametric'")
         if kind == "wild" and not fit.observation.is_linear:

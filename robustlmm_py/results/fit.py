@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import stdtrit
 
-from .._arrays import Bools, Floats, dots
+from .._arrays import Bools, Floats
 from .._progress import Tick, silent
 from ..design.columns import typical_size
 from ..design.core import Design
@@ -25,6 +25,7 @@ from ..observation import Censored, Family, Observation
 from ..observation.transformations import BoxCox
 from ..reading.problem import Problem
 from .record import Record, record_of
+from .uncertainty import Uncertainty
 
 # A contrast is estimable if its cosine with every alias is below this.
 _ESTIMABLE = 1e-9
@@ -32,7 +33,7 @@ _ESTIMABLE = 1e-9
 
 def t_quantile(alpha: float, df: Floats | float) -> Floats:
     """Of a two-sided interval."""
-    return np.asarray(stdtrit(df, 1 - number("alpha", alpha, high=1) / 2))
+    return np.asarray(-stdtrit(df, number("alpha", alpha, high=1) / 2))
 
 
 class ScaledParameters(NamedTuple):
@@ -208,17 +209,31 @@ class Fit:
         return len(self.record.beta) + len(self.record.gamma) + 1
 
     @cached_property
-    def joint_covariance(self) -> Floats:
-        """Of beta, gamma, log eta, any shape, and last the power, with which the others move."""
+    def uncertainty(self) -> Uncertainty:
+        """Of the user's beta, the scaled gamma and log eta, any shape, and last the power, with which the others move."""
         record = self.record
-        joint = record.cov_joint
+        found = record.uncertainty or self._older_uncertainty()
+        if record.power is None:
+            return found.with_parameter(np.zeros(len(found.to_user)), 0.0)
+        slopes = self._to_scaled(len(record.power.slopes)) @ record.power.slopes
+        return found.with_parameter(slopes, min(record.power.error, LARGEST_POWER) ** 2)
+
+    @property
+    def n_joint(self) -> int:
+        return len(self.uncertainty.to_user)
+
+    def _older_uncertainty(self) -> Uncertainty:
+        joint = self.record.cov_joint
         if joint is None:
             joint = block_diag(self.fixed_covariance, self._covariance_of_variances())
-        joint = np.pad(joint, (0, 1))
-        if record.power is None:
-            return joint
-        slopes = np.append(record.power.slopes, 1)
-        return joint + min(record.power.error, LARGEST_POWER) ** 2 * np.outer(slopes, slopes)
+        return Uncertainty(self._to_scaled(len(joint)), joint, np.zeros((len(joint), 0)))
+
+    def _to_scaled(self, count: int) -> Floats:
+        """The derivatives of so many of those parameters in the same with the user's gamma and log eta."""
+        out = np.eye(count)
+        span = slice(len(self.record.beta), self.n_joint_before_shape)
+        out[span, span] = np.linalg.inv(self.design.scaling.jacobian(self.scaled.gamma))
+        return out
 
     def _covariance_of_variances(self) -> Floats:
         """That of gamma and log eta, from the variances in data units, which is all that an older file has."""
@@ -239,6 +254,8 @@ class Fit:
         found = []
         if isinstance(self.observation, Censored):
             found.append("These are of the true values, which may lie beyond the limits, and not of those observed.")
+        if self.observation.reading:
+            found.append(self.observation.reading)
         if not self.record.convergence.converged:
             found.append("The fit did not converge. Do not rely on these numbers.")
         return found
@@ -247,15 +264,23 @@ class Fit:
         """(m,) of these contrasts of beta; NaN for one that is not estimable."""
         return np.where(self.is_estimable(contrasts), contrasts @ self.record.beta, np.nan)
 
-    def fixed_variances(self, contrasts: Floats) -> Floats:
-        """(m,) likewise; NaN also for one that needs a coefficient with no standard error."""
+    def lacks_error(self, contrasts: Floats) -> Bools:
+        """(m,) whether each contrast of beta moves with something that has no standard error."""
+        if self.record.family is not None and self.record.uncertainty is not None:
+            return self.uncertainty.is_unknown(contrasts)
         k = len(self.record.beta)
-        covariance = self.record.cov_params[:k, :k]
         sizes = np.abs(contrasts)
-        has_no_error = np.isnan(np.diag(covariance)) & ~self.design.is_dropped
-        unknown = (sizes[:, has_no_error] > 1e-10 * sizes.max(axis=1, keepdims=True, initial=0)).any(axis=1)
-        unknown |= ~self.is_estimable(contrasts)
-        return np.where(unknown, np.nan, dots(contrasts @ np.nan_to_num(covariance), contrasts))
+        has_no_error = np.isnan(np.diag(self.record.cov_params)[:k]) & ~self.design.is_dropped
+        return (sizes[:, has_no_error] > 1e-10 * sizes.max(axis=1, keepdims=True, initial=0)).any(axis=1)
+
+    def fixed_variances(self, contrasts: Floats) -> Floats:
+        """(m,) with any power taken as known; NaN for a contrast that is not estimable, or has no error."""
+        variances = (self.record.uncertainty or self._older_uncertainty()).variances(contrasts)
+        return np.where(self.lacks_error(contrasts) | ~self.is_estimable(contrasts), np.nan, variances)
+
+    def between_fixed(self, contrasts: Floats) -> Floats:
+        """(m, m) likewise, whether or not they have errors."""
+        return (self.record.uncertainty or self._older_uncertainty()).between(contrasts)
 
 
 def fit_problem(problem: Problem, options: Options, start: Start | None = None, tick: Tick = silent) -> Fit:

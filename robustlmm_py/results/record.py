@@ -17,6 +17,7 @@ from ..reading.problem import Problem
 from ..solver.newton import Convergence
 from .family_record import FamilyRecord, family_record, shape_map
 from .refits import moves_along
+from .uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,9 @@ class Record:
     # What the adaptive estimator found: the share of stray cells, and by grouping its levels in the labels' order.
     stray_share: float | None = None
     factor_noise: dict[str, FactorNoise] = field(default_factory=dict)
-    # Of beta, gamma, log eta and a family's shape together, with zeros where there is no error. Older files lack it.
+    # Of beta, gamma, log eta and a family's shape together. Release 0.4 kept only the plain matrix, with zeros where
+    # there is no error, and earlier ones neither.
+    uncertainty: Uncertainty | None = None
     cov_joint: Floats | None = None
     # gamma for the scaled columns. Far from a slope's origin, the user's has lost digits that this keeps.
     scaled_gamma: Floats | None = None
@@ -66,7 +69,8 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
     gamma[at_bound] = space.lower[at_bound]
     to_user = block_diag(design.beta_map, design.scaling.jacobian(solution.gamma))
     to_user = np.pad(to_user, ((0, 0), (0, len(covariance.matrix) - to_user.shape[1])))
-    to_joint = np.vstack([to_user, shape_map(estimate, len(covariance.matrix))])
+    to_joint = np.vstack([to_user[:k], np.eye(len(covariance.matrix))[design.x.shape[1] :][: len(gamma) + 1]])
+    to_joint = np.vstack([to_joint, shape_map(estimate, len(covariance.matrix))])
     of_correlation = to_user[k:][design.structure.correlation_span]
     unknown = moves_along(of_correlation, covariance.blind) | held[design.structure.correlation_span]
     correlation_errors = np.sqrt(np.diag(_mapped(of_correlation, covariance.matrix, unknown)))
@@ -111,7 +115,7 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
         correlation_errors=correlation_errors,
         stray_share=None if solution.noise is None else solution.noise.stray_share,
         factor_noise=_factor_noise(problem, estimate),
-        cov_joint=np.nan_to_num(_mapped(to_joint, covariance.matrix, moves_along(to_joint, covariance.blind))),
+        uncertainty=Uncertainty(to_joint, covariance.matrix, covariance.blind),
         scaled_gamma=scaled_gamma,
         family=family,
         strays_in_intervals=solution.noise is not None,

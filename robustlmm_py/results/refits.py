@@ -33,7 +33,7 @@ def refit(design: Design, keep: Bools, options: Options, start: Start | None) ->
     sizes, axes = eigen(part.x.T @ part.x)
     seen = sizes > 1e-12 * sizes[-1]
     unknown = design.is_dropped | moves_along(design.beta_map, axes[:, ~seen])
-    if len(part.y) <= seen.sum() + 1 or part.sizes.max() < 2:
+    if len(part.y) <= seen.sum() + 1 or not part.is_replicated:
         return None
     if not seen.all():
         basis = axes[:, seen]

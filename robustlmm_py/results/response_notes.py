@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import compress
+from numbers import Real
 
 import numpy as np
 from scipy.special import ndtr
@@ -14,7 +15,7 @@ from ..design.groupings import groupings_of
 from ..estimators.generalised.quadrature import count_effects
 from ..estimators.power import LARGEST_POWER
 from ..exceptions import listing
-from ..observation import Censored
+from ..observation import Censored, Family
 from ..observation.transformations import BoxCox, Transformation
 from ..reading.problem import Problem
 from ..reading.values import factorise
@@ -22,6 +23,7 @@ from .fit import Fit, t_quantile
 from .laplace_error import laplace_shifts
 from .note import Note
 from .quantile_residuals import conditional_tails, uniform_draws
+from .tables import shape_table
 
 # Beyond this share of tied pairs, robust fits lean towards the ties.
 _MANY_TIES = 0.2
@@ -42,15 +44,19 @@ _OVERDISPERSED = 1.15
 _DISPERSION_ROWS = 2000
 # A shape parameter whose logarithm or logit has a larger error is on its boundary.
 _UNDETERMINED = 10.0
+# A rating lies far from the others beyond a gap of so many usual steps, as 9 does from 5.
+_CODE_GAP = 3.0
+# An offset lacks its logarithm if it leaves so many times the variance that its logarithm would.
+_WORSE_OFFSET = 1.5
 # Laplace's approximation is poor if it moves a variance by so many standard errors, and by this share of itself.
 _POOR_ERRORS = 0.5
 _POOR_SHARE = 0.1
 
 
 def other_model(problem: Problem) -> str | None:
-    """For a plain Gaussian model of a response that is plainly not: what to use instead."""
+    """For a model that plainly does not suit its response: what to use instead."""
     if not problem.observation.is_linear:
-        return None
+        return _offset_advice(problem)
     name = problem.observation.transformation.response or problem.names.response
     y = problem.left_side
     values, counts = np.unique(y[:: len(y) // 20_000 + 1], return_counts=True)
@@ -76,6 +82,40 @@ def other_model(problem: Problem) -> str | None:
                 f"{'least' if is_low else 'greatest'}. If that is a limit of the measurement, give limits={limits}."
             )
     return None
+
+
+def _offset_advice(problem: Problem) -> str | None:
+    """Under a log link: if the offset's logarithm leaves far less of the responses to be explained than it does."""
+    family = problem.observation
+    offset = problem.offset
+    if not isinstance(family, Family) or family.link != "log" or offset is None or offset.min() <= 0:
+        return None
+    if problem.recipe is not None and any("log" in code for code in problem.recipe.codes("offset")):
+        return None
+    rough = family.rough_linear(problem.y, np.random.default_rng(0))
+    x = problem.design.to_user_order(problem.design.x)
+    left = np.column_stack([rough - offset, rough - np.log(offset)])
+    as_given, as_logarithm = (left - x @ np.linalg.lstsq(x, left, rcond=None)[0]).var(axis=0)
+    if as_given < _WORSE_OFFSET * as_logarithm:
+        return None
+    return (
+        "The offset is added to the logarithm of the mean, and its own logarithm would fit far better. If it is a "
+        "time or size at risk, give it as exposure= in place of the offset."
+    )
+
+
+def _likely_codes(family: Family) -> list[object]:
+    """The ratings beyond a gap that is several times the usual step, on the side that has fewer of them."""
+    labels = family.categories
+    if len(labels) < 3 or not all(isinstance(label, Real) for label in labels):
+        return []
+    values = np.sort(np.array(labels, dtype=float))
+    gaps = np.diff(values)
+    middle = values[(len(values) - 1) // 2]
+    is_wide = gaps > _CODE_GAP * np.quantile(gaps, 0.5, method="lower")
+    lowest = values[1:][is_wide & (values[1:] <= middle)].max(initial=-np.inf)
+    highest = values[:-1][is_wide & (values[:-1] >= middle)].min(initial=np.inf)
+    return [label for label in labels if not lowest <= label <= highest]
 
 
 def constant_occasion(problem: Problem) -> str | None:
@@ -111,7 +151,7 @@ def power_limits(fit: Fit) -> Floats:
 
 
 def on_the_response(fit: Fit) -> Iterator[Note]:
-    advice = other_model(fit.problem)
+    advice = other_model(fit.problem) if fit.observation.is_linear else None
     if fit.observation.is_linear and not fit.method.gaussian and (share := _tied_share(fit)) > _MANY_TIES:
         yield Note(
             f"{share:.0%} of the pairs of responses within groups are tied, as on a short scale or at a floor. Robust "
@@ -191,15 +231,26 @@ def _on_the_family(fit: Fit) -> Iterator[Note]:
             "shown is only where the fit stopped. Test it with lr_test, or merge levels.",
             exceptions.SeparationWarning,
         )
-    assert record.cov_joint is not None
-    errors = np.sqrt(np.diag(record.cov_joint))[len(record.beta) + len(record.gamma) + 1 :]
+    errors = shape_table(fit)["std_err"]
     for parameter, error in zip(family.parameters(), errors, strict=True):
-        if parameter.kind != "location" and not 0 < error < _UNDETERMINED:
+        size = parameter.value * (1 - parameter.value if parameter.kind == "share" else 1)
+        if parameter.kind != "location" and not error < _UNDETERMINED * size:
             yield Note(
                 f"{parameter.name!r} is on its boundary: the data show no need of it. The fit is valid, and equals "
                 "that of the simpler family.",
                 exceptions.BoundaryWarning,
             )
+    if family.reading:
+        is_held = "held" in fit.problem.recipe.arguments["response"] if fit.problem.recipe else False
+        yield Note(family.reading, exceptions.StatsmodelsArgumentWarning if is_held else None)
+    if codes := _likely_codes(family):
+        yield Note(
+            f"The rating {listing(codes)} lies far from the others, and is taken for a category at the end of the "
+            "scale. If it is a code for a missing answer, set it to NaN.",
+            exceptions.ResponseWarning,
+        )
+    if advice := _offset_advice(problem):
+        yield Note(advice, exceptions.ResponseWarning)
     if family.wider and np.any(family.can_stray):
         ratio, pvalue = overdispersion(fit, _DISPERSION_ROWS)
         if ratio > _OVERDISPERSED and pvalue < _DISPERSION_ALPHA:

@@ -117,13 +117,13 @@ def shape_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     """A family's dispersion, share of zeros or thresholds. None of them has a test."""
     parameters = fit.observation.parameters()
     values = np.array([parameter.value for parameter in parameters])
-    slopes = np.zeros((len(values), len(fit.joint_covariance)))
+    slopes = np.zeros((len(values), fit.n_joint))
     for place, step in enumerate(_STEP * np.eye(len(values))):
         above, below = (fit.family.with_shape(fit.family.shape + sign * step).parameters() for sign in (1, -1))
         change = [high.value - low.value for high, low in zip(above, below, strict=True)]
         slopes[:, fit.n_joint_before_shape + place] = np.array(change) / (2 * _STEP)
-    error = np.sqrt(np.diag(slopes @ fit.joint_covariance @ slopes.T))
-    error = np.where(error > 0, error, np.nan)
+    variances = fit.uncertainty.variances(slopes)
+    error = np.sqrt(np.where((variances > 0) & ~fit.uncertainty.is_unknown(slopes), variances, np.nan))
     names = [parameter.name for parameter in parameters]
     kinds = [parameter.kind for parameter in parameters]
     table = _table(names, values, error, np.full(len(values), float(fit.record.df)), kinds, alpha)

@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 from .._arrays import Floats
 from ..design.correlations import Autoregressive, ByLevel
 from ..design.correlations.spatial import Exponential
+from ..design.limits import MAX_SIMULATED_ROWS
 from ..design.terms import Given
+from ..estimators.options import whole_number
 from ..exceptions import OptionError
 from ..fitted import RobustMixedLMResults
 from ..observation import Censored
@@ -57,7 +59,7 @@ def two_way(n_groups: int = 100) -> Population:
         "time": "cell",
     }
     population = Population(
-        partial(_two_way_layout, n_groups),
+        partial(_two_way_layout, whole_number("n_groups", n_groups, 1, MAX_SIMULATED_ROWS // 12)),
         model,
         (0, 2, 2, 2, 2, 2),
         (1 / 16, 1 / 8, 1 / 16, 1 / 4),
@@ -112,6 +114,7 @@ def growth(
     >>> len(simulation.growth(10, 4).draw().data)
     40
     """
+    whole_number("n_groups", n_groups, 1, MAX_SIMULATED_ROWS // whole_number("n_visits", n_visits, 1))
     layout = partial(_growth_layout, n_groups, n_visits, missing, irregular)
     model = {"formula": "y ~ t + arm + x", "groups": "subject", "re_formula": "~t"}
     return Population(layout, model, (1, 1, 0.5, 1), (1, 0.2, 0.5, 1), ("x",), dropout)
@@ -201,6 +204,10 @@ def _add_response(call: _Call, fit: Fit, variances: Floats) -> Floats:
     call.model.update(
         {name: written[name] for name in ("family", "link", "exposure", "zero_inflation") if name in written}
     )
+    if "held" in written:
+        from statsmodels.genmod.families import NegativeBinomial
+
+        call.model.update(family=NegativeBinomial(alpha=1 / written["held"]), link=None)
     if np.ndim(trials := getattr(observation, "trials", 1)):
         call.add("trials", written.get("trials", "the trials"), trials)
     return np.append(variances[:-1], [parameter.value for parameter in observation.parameters()])

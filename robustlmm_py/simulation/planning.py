@@ -16,11 +16,21 @@ from .._parallel import in_parallel
 from .._progress import progress_bar
 from .._threads import serial
 from .._typing import FilePath, Unchecked
+from ..design.limits import MAX_DRAWS, MAX_SIMULATED_ROWS
 from ..estimators import classical_estimator, require_applicable
 from ..estimators.base import Options
 from ..estimators.options import check_options, choice, number, whole_number
-from ..exceptions import FailedDrawsWarning, OptionError, PilotEffectWarning, RobustLMMError, silenced, warn
+from ..exceptions import (
+    FailedDrawsWarning,
+    OptionError,
+    PilotEffectWarning,
+    RobustLMMError,
+    SizeLimitError,
+    silenced,
+    warn,
+)
 from ..fitted import RobustMixedLMResults
+from ..hypotheses.family_ratio import separated_pvalue
 from ..hypotheses.wald import test_fixed_contrasts
 from ..many.batch import RemlBatch
 from ..observation import Censored
@@ -32,7 +42,7 @@ from .designs import from_fit
 from .pilot_noise import PilotNoise
 from .population import Population
 from .power_results import PowerResults
-from .resizing import grouping_columns, resized
+from .resizing import count_levels, grouping_columns, resized
 from .truth import Truth
 
 _LOG_VERSION = 1
@@ -144,7 +154,7 @@ def power(
         truth, problem = _at_size(population, dict(zip(factors, size, strict=True)), n_groups is not None)
         options = _options(estimators, problem)
         plans[size] = _Plan(str(size), truth, problem, contrasts, options, pilot, whole_number("seed", seed, 0))
-    pvalues = _run(list(plans.values()), whole_number("n_draws", n_draws, 1), n_jobs, path, progress)
+    pvalues = _run(list(plans.values()), whole_number("n_draws", n_draws, 1, MAX_DRAWS), n_jobs, path, progress)
     found = PowerResults(dict(zip(sizes, pvalues, strict=True)), list(options), " x ".join(factors), term, alpha)
     if failed := int(found.table["failed"].sum()):
         warn(f"{failed:,} fits failed or did not converge, and count as not detecting the effect.", FailedDrawsWarning)
@@ -182,6 +192,11 @@ def _sizes(population: Population, n_groups: Unchecked) -> tuple[list[str], list
         choice("n_groups' factor", factor, grouping_columns(problem))
     if not counts or not all(counts):
         raise OptionError("n_groups is empty.")
+    rows = float(len(problem.y))
+    for factor, of_factor in zip(n_groups, counts, strict=True):
+        rows *= of_factor[-1] / count_levels(population._first_layout, problem, factor)
+    if rows > max(MAX_SIMULATED_ROWS, len(problem.y)):
+        raise SizeLimitError(f"n_groups would give a study of {rows:,.0f} rows; the limit is {MAX_SIMULATED_ROWS:,}.")
     return list(n_groups), list(product(*counts))
 
 
@@ -297,6 +312,10 @@ def _pvalues(plan: _Plan, draws: list[int]) -> list[dict[str, Any]]:
 def _pvalue(problem: Problem, options: Options, contrasts: Floats) -> float:
     try:
         fit = fit_problem(problem, options)
-        return test_fixed_contrasts(fit, contrasts).pvalue if fit.record.convergence.converged else np.nan
+        if not fit.record.convergence.converged:
+            return np.nan
+        if fit.record.family is not None and fit.lacks_error(contrasts).any():
+            return separated_pvalue(fit, contrasts)
+        return test_fixed_contrasts(fit, contrasts).pvalue
     except RobustLMMError:
         return np.nan

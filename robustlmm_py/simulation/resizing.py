@@ -40,6 +40,10 @@ def resized(layout: pd.DataFrame, problem: Problem, factor: str, count: int) -> 
     return frame
 
 
+def count_levels(layout: pd.DataFrame, problem: Problem, factor: str) -> int:
+    return int(_levels_of(layout, problem, factor).max()) + 1
+
+
 def _levels_of(layout: pd.DataFrame, problem: Problem, factor: str) -> Ints:
     """Where its labels are reused within an outer factor, each of their combinations is a level."""
     for name, (codes, _) in problem.groupings.items():

@@ -12,6 +12,7 @@ from .._parallel import in_parallel
 from .._progress import progress_bar
 from .._threads import serial
 from .._typing import FilePath
+from ..design.limits import MAX_DRAWS
 from ..estimators.options import whole_number
 from ..exceptions import FailedDrawsWarning, OptionError, RobustLMMError, RobustLMMWarning, silenced, warn
 from ..fitted import RobustMixedLMResults
@@ -78,7 +79,11 @@ def run_study(
     """
     names = [estimators] if isinstance(estimators, str) else estimators
     fits = dict(names) if isinstance(names, Mapping) else {name: {"estimator": name} for name in names}
-    keys = [(_scenario(case), draw) for case in contaminations for draw in range(whole_number("n_draws", n_draws, 1))]
+    keys = [
+        (_scenario(case), draw)
+        for case in contaminations
+        for draw in range(whole_number("n_draws", n_draws, 1, MAX_DRAWS))
+    ]
     log = None
     if path is not None:
         log = Log(

@@ -25,6 +25,7 @@ from ..exceptions import StorageError
 from ..inference.freedom import BellMcCaffrey, Constant, CostedKenwardRoger, KenwardRogerDf, KenwardRogerF
 from ..observation import FAMILIES as FAMILIES_OF_RESPONSES
 from ..observation import Censored, Observation, ZeroInflated
+from ..observation.counts import HeldNegativeBinomial
 from ..observation.transformations import TRANSFORMATIONS
 from ..reading.factors import Levels
 from ..reading.names import Names, TermNames
@@ -36,6 +37,7 @@ from ..results.family_record import FamilyRecord
 from ..results.fit import Fit
 from ..results.record import Record
 from ..results.saved_rho import SavedRho
+from ..results.uncertainty import Uncertainty
 from ..solver.newton import Convergence
 from .codec import Writer
 
@@ -57,12 +59,14 @@ _RECORD = (
 )
 _FACTOR_NOISE = "kappa stray_share precisions dof probabilities"
 _FAMILY = "shape points working precisions cavity_mean cavity_variance"
+_UNCERTAINTY = "to_user covariance blind"
 _POWER = "value error slopes converged"
 _OBSERVATIONS: dict[str, type[Observation]] = {
     **FAMILIES_OF_RESPONSES,
     "gaussian": Observation,
     "censored": Censored,
     "zero-inflated": ZeroInflated,
+    "held negative-binomial": HeldNegativeBinomial,
 }
 _CLOCK = "kind order"
 _CONVERGENCE = "converged iterations step message"
@@ -143,6 +147,7 @@ def state_of(fit: Fit) -> State:
         "problem": _written(problem, _PROBLEM) | {"clock": problem.clock and _written(problem.clock, _CLOCK)},
         "observation": observation_state(problem.observation),
         "family": record.family and _written(record.family, _FAMILY),
+        "uncertainty": record.uncertainty and _written(record.uncertainty, _UNCERTAINTY),
         "power": record.power and _written(record.power, _POWER),
         "names": _written(problem.names, _NAMES)
         | {"random": [_written(term, _TERM_NAMES) for term in problem.names.random]},
@@ -186,6 +191,7 @@ def fit_of(state: State) -> Fit:
             freedom=_untagged(record["freedom"]),
             factor_noise=noise,
             family=state["family"] and FamilyRecord(**_read(state["family"], _FAMILY)),
+            uncertainty=state["uncertainty"] and Uncertainty(**_read(state["uncertainty"], _UNCERTAINTY)),
             power=state["power"] and Power(**_read(state["power"], _POWER)),
         ),
     )

@@ -19,6 +19,8 @@ from .weights import Verdict
 
 # Of the differences that give the Hessian, on the scale of the linear predictor.
 _STEP = 1e-4
+# Nor is a step in beta longer than so many standard errors.
+_STEP_IN_ERRORS = 0.01
 # A row whose precision and score are both below this is fitted as good as exactly.
 _SATURATED = 1e-2
 # Where a density is not concave, the Gaussian model that stands in for it gives the row this precision.
@@ -82,6 +84,9 @@ class FamilyEvidence(Evidence):
         per_level = self.precisions.sum() / max(point.likelihood.design.n_groups, 10)
         steps[count:] *= (np.abs(point.gamma[is_variance]) + 1 / per_level).mean()
         steps *= _STEP
+        # Along its own axes, or the error in a direction with much information would drown one with little.
+        sizes, axes = eigen(self.cavities.regression.precision)
+        steps[: point.k, : point.k] = (axes * np.minimum(_STEP, _STEP_IN_ERRORS / np.sqrt(np.abs(sizes)))).T
         changes = []
         for step in steps:
             moved = point.moved(point.beta + step[:count], point.gamma + step[count:])
@@ -90,6 +95,10 @@ class FamilyEvidence(Evidence):
         out = (out + out.T) / 2
         if not np.isfinite(out).all():
             raise np.linalg.LinAlgError("the likelihood has no curvature at the estimates")
+        # A separated direction has no curvature but rounding. It stands apart, and gets no error.
+        separated = np.pad(self.separated_directions, ((0, len(out) - point.k), (0, 0)))
+        seen = np.eye(len(out)) - separated @ separated.T
+        out = seen @ out @ seen + np.abs(sizes).mean() * separated @ separated.T
         if self.verdict is not None:
             k = point.k
             profile = out[:k, :k] - out[:k, k:count] @ np.linalg.pinv(out[k:count, k:count]) @ out[k:count, :k]
@@ -105,6 +114,7 @@ class FamilyEvidence(Evidence):
         scores = np.zeros((0, len(bread))) if cov_type == "model" else np.pad(point.group_gradients(), ((0, 0), (0, 1)))
         return Equations(bread, scores, np.arange(len(scores)), point.gradient[len(point.beta) :])
 
+    @cached_property
     def separated_directions(self) -> Floats:
         """(k, r) changes of beta that move only rows that are fitted exactly, and have next to no information."""
         mode = self.point.mode

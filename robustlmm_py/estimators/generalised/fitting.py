@@ -9,6 +9,7 @@ import numpy as np
 from ..._arrays import MAD_TO_SD, Bools, Floats
 from ...design.core import Design
 from ...design.groupings import row_weights
+from ...design.limits import check_entries
 from ...design.residual import Residual
 from ...exceptions import OptionError
 from ...observation import Censored, Family
@@ -36,6 +37,7 @@ def fit_family(design: Design, options: Options, tick: Tick, fixed: Bools | None
     """By ML or the adaptive estimator. The variances that are `fixed` stay at zero."""
     if (options.points or 1) > 1 and count_effects(design) is None:
         raise OptionError("Quadrature needs one grouping factor with one or two effects. Leave points out.")
+    check_entries(len(design.y) * (options.points or 1) ** (count_effects(design) or 0), "This quadrature")
     is_robust = options.estimator == "adaptive"
     tick("start")
     standard, rough, centre, unit = _standardised(design, is_robust, options.seed)

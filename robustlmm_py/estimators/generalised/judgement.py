@@ -185,12 +185,23 @@ class Judgement:
         algebra = LevelAlgebra(factor, self.cavities.regression, extra, levels.odds[factor.grouping.terms[0]], 1.0)
         predictions = algebra.predictions()
         df = factor.level_df(self._old.placed[number])
-        distance = np.nan_to_num(predictions.distance)
+        largest = self._largest_distances(factor)
+        distance = np.minimum(np.nan_to_num(predictions.distance), largest)
         ratios = likelihood_ratio(distance, predictions.dimensions, df)
         share = _stray_share(ratios, TUNING.least_levels, 1 - float(self._old.placed[number].mean()))
-        slopes = ratio_slope(distance, predictions.dimensions, df)
+        slopes = ratio_slope(distance, predictions.dimensions, df) * (distance < largest)
         self._losses.append(lambda: (algebra.pull().T * slopes) @ algebra.distance_slope())
         return belonging(ratios, share)
+
+    def _largest_distances(self, factor: GroupingFactor) -> Floats:
+        """Each level's deviance without effects of its own, which is the most that any effects could gain.
+
+        A row far in a flat tail has next to no precision, and the working response would call its level far.
+        """
+        mode = self.point.mode
+        without = mode.family.log_density(self._y, mode.linear - mode.of_terms(factor.grouping.terms))
+        losses = np.maximum(mode.family.best_log_density(self._y) - without, 0)
+        return 2 * factor.grouping.totals(self.point.likelihood.weighted(losses))
 
     def _judge_attention(self, factor: GroupingFactor, usable: Bools) -> Floats:
         """Each level's likelihood by Laplace's method, given the other factors' effects, against answers at random."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import cast
 
+import numpy as np
+
 from ...exceptions import DataError
 from ...solver.newton import Convergence, descend
 from ...solver.secant import SecantCorrected
@@ -17,6 +19,8 @@ from .quadrature import Quadrature, count_effects, enough_points
 _NEAR_ENOUGH = 1e-3
 # Laplace's maximum is only the start of the quadrature's, so it needs no more than this.
 _ROUGH = 0.3
+# With so much information in a group, Laplace's approximation errs by less than a quadrature's rounding.
+_SHARP = 1e6
 
 
 def maximise(
@@ -32,7 +36,9 @@ def maximise(
 
 def integrate(point: Laplace, space: Space, options: Options, tick: Tick) -> tuple[Laplace, Convergence]:
     """The maximum with the points that the options ask for, or with enough of them."""
-    if options.points == 1 or count_effects(point.likelihood.design) is None:
+    design = point.likelihood.design
+    is_sharp = options.points is None and np.abs(point.mode.precisions).sum() > _SHARP * design.n_groups
+    if options.points == 1 or count_effects(design) is None or is_sharp:
         return maximise(point, space, options, tick)
     point, convergence = maximise(point, space, options, tick, _ROUGH)
     iterations = convergence.iterations

@@ -82,6 +82,8 @@ class Mode:
             random, scores = self._newton(self.terms.second)
             if np.abs(random - self.random).max() < likelihood.tolerance:
                 self.converged = True
+                # Where a row holds much information, even so small a step changes its score.
+                self.terms = self.terms._replace(first=scores)
                 break
             # Where a density is not concave, Newton's step may lead down. One with |W| cannot.
             if not (self._climb(random, scores) or self._climb(*self._newton(-np.abs(self.terms.second)))):
@@ -122,6 +124,9 @@ class Mode:
         first_random = self.random
         first_scores = self.scores
         least = self.penalised - _ROUNDING * (abs(self.penalised) + len(random))
+        if self.penalised + (self.terms.first - first_scores) @ (random - first_random) < least:
+            # It leads down, and would only be halved until the fall passes for rounding.
+            return False
         for _ in range(_MOST_HALVINGS):
             self._move_to(random, scores)
             if self.penalised >= least:
