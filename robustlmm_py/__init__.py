@@ -2,7 +2,7 @@
 
 from . import ctau, datasets, exceptions, simulation, transforms
 from ._version import __version__ as __version__
-from .ctau import MixedLM, RobustMixedLM, RobustMixedLMResults, compare, fit_many, load, lr_test, mixedlm
+from .ctau import MixedLM, RobustMixedLM, RobustMixedLMResults, compare, fit_many, load, lr_test, mixedlm, pool
 from .estimators.rho import Bisquare, Optimal, Rho, Rocke
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "load",
     "lr_test",
     "mixedlm",
+    "pool",
     "simulation",
     "transforms",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from functools import cache
 from typing import Any
@@ -33,7 +34,7 @@ def eigen(matrix: Floats) -> tuple[Floats, Floats]:
 
 def contract(vector: Floats, stack: Floats) -> Floats:
     """The sum over j of vector[j] stack[j]."""
-    return (vector @ stack.reshape(len(stack), -1)).reshape(stack.shape[1:])
+    return (vector @ stack.reshape(len(stack), math.prod(stack.shape[1:]))).reshape(stack.shape[1:])
 
 
 def transposed(stack: Floats) -> Floats:

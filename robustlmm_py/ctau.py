@@ -1,12 +1,13 @@
-"""The entry points: `mixedlm`, `fit_many`, `compare`, `lr_test` and `load`."""
+"""The entry points: `mixedlm`, `fit_many`, `compare`, `lr_test`, `pool` and `load`."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from ._threads import threads
-from ._typing import FilePath
+from ._typing import FilePath, Foreign
+from .dropout.pooling import Pooled, pooled_fits, pooled_others
 from .estimators.options import choice
 from .estimators.rho import Bisquare, Optimal, Rho, Rocke
 from .exceptions import OptionError
@@ -32,6 +33,7 @@ __all__ = [
     "load",
     "lr_test",
     "mixedlm",
+    "pool",
 ]
 
 mixedlm = RobustMixedLM.from_formula
@@ -39,7 +41,7 @@ MixedLM = RobustMixedLM
 
 
 def compare(
-    fits: Mapping[str, RobustMixedLMResults] | Sequence[RobustMixedLMResults],
+    fits: Mapping[str, RobustMixedLMResults | Pooled] | Sequence[RobustMixedLMResults | Pooled],
     show: str | None = "std_err",
     *,
     stars: bool = False,
@@ -53,7 +55,7 @@ def compare(
     Parameters
     ----------
     fits : dict or list
-        {name: fit}, or fits alone.
+        {name: fit}, or fits alone. Pooled results count as fits.
     show : {"std_err", "interval", "pvalue", None}
         What stands in brackets beside each estimate. Intervals are at 95%.
     stars : bool
@@ -88,13 +90,13 @@ def compare(
     if (
         not isinstance(fits, Mapping)
         or not fits
-        or not all(isinstance(fit, RobustMixedLMResults) for fit in fits.values())
+        or not all(isinstance(fit, RobustMixedLMResults | Pooled) for fit in fits.values())
     ):
         raise OptionError("compare takes a dict of this package's results. For statsmodels' fit, use estimator='reml'.")
     style = Style(
         show and choice("show", show, ("std_err", "interval", "pvalue")), stars, rename, keep, statistics, exponentiate
     )
-    return side_by_side({name: fit._fit for name, fit in fits.items()}, style)
+    return side_by_side({name: fit if isinstance(fit, Pooled) else fit._fit for name, fit in fits.items()}, style)
 
 
 def lr_test(smaller: RobustMixedLMResults | None, larger: RobustMixedLMResults) -> likelihood_ratio.LikelihoodRatio:
@@ -129,6 +131,38 @@ def lr_test(smaller: RobustMixedLMResults | None, larger: RobustMixedLMResults) 
         raise OptionError("lr_test takes two of this package's results.")
     with threads(None):
         return likelihood_ratio.lr_test(smaller._fit, larger._fit)
+
+
+def pool(fits: Iterable[Foreign], *, alpha: float = 0.05) -> Pooled:
+    """Pool the fits of one model to several imputed data sets, by Rubin's rules.
+
+    The degrees of freedom are Barnard and Rubin's. Only the fixed effects are pooled.
+
+    Parameters
+    ----------
+    fits : list
+        At least two of this package's results, or of statsmodels'.
+    alpha : float
+        Intervals cover with probability 1 - alpha.
+
+    Returns
+    -------
+    Pooled
+
+    Examples
+    --------
+    >>> from robustlmm_py import ctau, datasets
+    >>> data = datasets.load("sleepstudy")
+    >>> sets = [data.replace({"Days": {9: guess}}) for guess in (8, 9, 10)]
+    >>> fits = [ctau.mixedlm("Reaction ~ Days + (1 | Subject)", rows).fit("reml") for rows in sets]
+    >>> round(float(ctau.pool(fits).table.loc["Days", "estimate"]), 1)
+    10.4
+    """
+    fits = list(fits.values() if isinstance(fits, Mapping) else fits) if isinstance(fits, Iterable) else []
+    are_ours = {isinstance(fit, RobustMixedLMResults) for fit in fits}
+    if len(fits) < 2 or len(are_ours) > 1 or not all(hasattr(fit, "cov_params") for fit in fits):
+        raise OptionError("pool takes a list of at least two fits, all of this package or all of statsmodels.")
+    return pooled_fits([fit._fit for fit in fits], alpha) if are_ours.pop() else pooled_others(fits, alpha)
 
 
 def load(path: FilePath) -> RobustMixedLMResults:

@@ -26,6 +26,7 @@ def names() -> list[str]:
     True
     """
     return [
+        "antidepressant",
         "autism",
         "autism41",
         "depression",

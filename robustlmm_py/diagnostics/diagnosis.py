@@ -24,8 +24,8 @@ from .wider_models import lacks_of
 _DETACHED = 2.0
 # So many levels on one side, all in one arm, are a minority of it. Three lie in one of two arms once in four times.
 _FEWEST_OF_A_MINORITY = 3
-# In standard deviations between a minority and the rest of its arm. The best split of a Gaussian arm gives about 2.
-_APART = 3.0
+# In standard deviations between a minority and the rest of its arm. The best split of a Gaussian arm gives up to 2.
+_APART = 2.25
 # Levels that differ by chance move a coefficient too, since they were picked for being far. So theirs must move more.
 _MOVED_BY_A_MINORITY = 1.5
 
@@ -164,7 +164,8 @@ def _minority(fit: Fit) -> tuple[str, Bools]:
 def _best_split(values: Floats, others: Floats) -> tuple[float, float]:
     """Part the lowest few values from the rest so that the least squares are left within the parts and the `others`.
 
-    It gives the distance between the two means in the deviation that is left, and the highest of the few.
+    It gives the distance between the two means in the deviation that is left, less two of its standard errors; and the
+    highest of the few.
     """
     ordered = np.sort(values - values.mean())
     counts = np.arange(_FEWEST_OF_A_MINORITY, (len(values) + 1) // 2)
@@ -173,4 +174,5 @@ def _best_split(values: Floats, others: Floats) -> tuple[float, float]:
     best = explained.argmax()
     left = ordered @ ordered - explained[best] + len(others) * others.var()
     deviation = np.sqrt(max(left, 1e-300) / (len(values) + len(others) - 3))
-    return float(gaps[best] / deviation), float(np.sort(values)[counts[best] - 1])
+    error = np.sqrt(1 / counts[best] + 1 / (len(values) - counts[best]))
+    return float(gaps[best] / deviation - 2 * error), float(np.sort(values)[counts[best] - 1])

@@ -10,6 +10,7 @@ from .._typing import FilePath
 from ..diagnostics.verdict import summary_notes
 from ..storage import archive as storage
 from .diagnostics import Diagnostics
+from .dropout import Dropout
 from .tests import Tests
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from ..report.page import HtmlReport
 
 
-class RobustMixedLMResults(Diagnostics, Tests):
+class RobustMixedLMResults(Diagnostics, Tests, Dropout):
     """A fitted model, as `RobustMixedLM.fit` returns it.
 
     Names mean what they mean in statsmodels' MixedLMResults. With crossed factors, `cov_re`, `random_effects`,

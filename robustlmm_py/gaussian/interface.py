@@ -288,7 +288,8 @@ class Sigma:
     def _paired_changes(self) -> Floats:
         """(J, J) the traces of the products of two `precision_changes`."""
         changes = self.precision_changes
-        return changes.reshape(len(changes), -1) @ transposed(changes).reshape(len(changes), -1).T
+        shape = (len(changes), self.precision.size)
+        return changes.reshape(shape) @ transposed(changes).reshape(shape).T
 
     @cached_property
     def gram_slopes(self) -> Floats:

@@ -41,6 +41,8 @@ class MarginalEffects(ShownAsTable):
         `estimate`, `std_err`, `df`, `lower`, `upper`, `t` and `pvalue`.
     """
 
+    table: ResultTable
+
     def __init__(
         self,
         fit: Fit,

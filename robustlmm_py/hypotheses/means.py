@@ -47,6 +47,7 @@ class MarginalMeans(ShownAsTable):
         `estimate`, `std_err`, `df`, `lower` and `upper`, indexed by the levels.
     """
 
+    table: ResultTable
     # The same means of the plain fit, beside a robust one. Older pickles lack them.
     _plain: MarginalMeans | None = None
 

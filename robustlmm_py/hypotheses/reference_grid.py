@@ -183,6 +183,13 @@ class ReferenceGrid:
             how = ", in the observed proportions" if self._proportional else ""
             notes.append(f"Averaged over {', '.join(self._averaged)}{how}.")
         notes += [f"{inner} is nested in {outer}." for inner, outer, _ in self._nests]
+        notes += self._notes_on_numbers()
+        if self._corners:
+            notes.append(f"{joined(self._corners)} has a corner there. The slope is that on the higher side.")
+        return notes
+
+    def _notes_on_numbers(self) -> list[str]:
+        notes = []
         held = []
         two_valued = []
         for name, variable in self._grid.variables.items():
@@ -207,6 +214,4 @@ class ReferenceGrid:
             column = self._grid.columns.get(name)
             if variable.observed is None and column is not None and list(variable.values) == [column.mean()]:
                 notes.append(f"{name} is a number, and is held at its mean. Choose its values with at=.")
-        if self._corners:
-            notes.append(f"{joined(self._corners)} has a corner there. The slope is that on the higher side.")
         return notes

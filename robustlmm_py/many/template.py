@@ -51,6 +51,7 @@ class Template:
             dict.fromkeys(("link", "boxcox", "limits", "censored", "trials", "exposure"))
             | {"family": "gaussian", "zero_inflation": False},
         )
+        self.problem = replace(self.problem, source=None)
         self.rows = self.problem.y.astype(np.int64)
         self._keep_what_is_used(table)
 

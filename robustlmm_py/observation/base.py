@@ -71,6 +71,11 @@ class Observation:
         return self.name
 
     @property
+    def is_typical_by_link(self) -> bool:
+        """Whether `typical` needs nothing but the linear predictor."""
+        return all(parameter.kind == "positive" for parameter in self.parameters())
+
+    @property
     def has_known_noise(self) -> bool:
         """Whether a single row can be told from an effect of its own."""
         return False

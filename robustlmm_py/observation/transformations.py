@@ -60,7 +60,7 @@ class Unknown(Transformation):
 
     def undo(self, values: Floats) -> Floats:
         raise OptionError(
-            "scale='response' and 'mean' undo a logarithm, a square root, arcsinh, a reciprocal or boxcox=, and the "
+            "A scale other than 'link' undoes a logarithm, a square root, arcsinh, a reciprocal or boxcox=, and the "
             f"formula's left side is {self.response!r}. Use scale='link'."
         )
 

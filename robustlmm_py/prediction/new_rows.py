@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Ints, dots, pair_codes, slices, stable_order
+from ..design.core import Design
 from ..design.correlations import ByLevel
 from ..design.groupings import Grouping
 from ..design.structure import Structure
@@ -171,13 +172,12 @@ class Joined:
         new_blocks = problem.blocks_of(rows.groups)
         old = np.flatnonzero(np.isin(problem.blocks, new_blocks))
         groups = np.concatenate([problem.blocks[old], new_blocks])
-        order = stable_order(groups)
-        sizes = np.bincount(groups)
         new_structure = _in_series(_with_spreads(fit, rows, by_level=True), problem, rows, in_series, n_history)
-        self._structure = fit.design.scaling.apply(
-            fit.structure_with_spreads.take(old).followed_by(new_structure)
-        ).take(order)
-        self._x = np.vstack([problem.exog[old], rows.exog])[order]
+        structure = fit.structure_with_spreads.take(old).followed_by(new_structure)
+        design = _in_blocks(fit, structure, np.vstack([problem.exog[old], rows.exog]), groups)
+        order = design.order
+        self._structure = design.structure
+        self._x = design.x
         self._residuals = np.append((problem.y - effects.fitted)[old] * effects.used[old], np.zeros(len(rows.exog)))[
             order
         ]
@@ -187,15 +187,6 @@ class Joined:
         ]
         self._residual_params = effects.gamma[self._structure.n_ratios :]
         keep = np.append(effects.used[old], np.zeros(len(rows.exog), dtype=bool))[order]
-        design = replace(
-            fit.design,
-            y=np.zeros(len(order)),
-            x=self._x,
-            structure=self._structure,
-            offsets=np.append(0, np.cumsum(sizes[sizes > 0])),
-            order=order,
-            cache={},
-        )
         self.sigma = Gaussian(design, keep).at(effects.gamma)
         self.new = np.argsort(order)[len(old) :]
 
@@ -210,6 +201,33 @@ class Joined:
     def expected_residuals(self) -> Floats:
         """R_new,old R_old^-1 times the residuals of the cells used."""
         return -self.sigma.residual_innovations(self._residuals[:, None])[self.new, 0]
+
+
+def design_of(fit: Fit, rows: NewRows) -> Design:
+    """These rows by themselves, in their own series, with the spreads of any levels that were fitted."""
+    assert rows.groups is not None
+    structure = _with_spreads(fit, rows, by_level=True)
+    correlation = structure.residual.correlation
+    if correlation is not None:
+        levels = correlation.levels if isinstance(correlation, ByLevel) else None
+        correlation = correlation.on_other_rows(_series_examples(fit.problem, rows)[1], correlation.times, levels)
+        structure = replace(structure, residual=replace(structure.residual, correlation=correlation))
+    return _in_blocks(fit, structure, rows.exog, fit.problem.blocks_of(rows.groups))
+
+
+def _in_blocks(fit: Fit, structure: Structure, exog: Floats, blocks: Ints) -> Design:
+    """The fit's design on other rows, sorted by block, with the user's own fixed columns and no response."""
+    order = stable_order(blocks)
+    sizes = np.bincount(blocks)
+    return replace(
+        fit.design,
+        y=np.zeros(len(order)),
+        x=exog[order],
+        structure=fit.design.scaling.apply(structure).take(order),
+        offsets=np.append(0, np.cumsum(sizes[sizes > 0])),
+        order=order,
+        cache={},
+    )
 
 
 def _in_series(structure: Structure, problem: Problem, rows: NewRows, joins: bool, n_history: int) -> Structure:

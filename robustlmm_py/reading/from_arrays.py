@@ -15,6 +15,7 @@ from ..exceptions import DataError, OptionError
 from .containers import Table
 from .names import BLOCK, COMPONENT, Names, TermNames, block_params
 from .problem import Problem, assemble
+from .refusals import checked
 from .rows import Arguments, Rows, select_rows
 from .values import as_numbers, is_missing, require_finite
 
@@ -52,7 +53,7 @@ def problem_from_arrays(
     reach = (len(pd.unique(codes[values != 0])) for values in x.T)
     rare = tuple(name for name, count in zip(fixed, reach, strict=True) if count <= 2 < len(rows.groups.labels))
     problem = assemble(numbers["endog"][:, 0], x, terms, names, rows, given, np.zeros((len(x), 0)))
-    return replace(problem, rare_levels=rare).check()
+    return checked(replace(problem, rare_levels=rare))
 
 
 def is_named_table(values: Unchecked) -> bool:

@@ -31,10 +31,12 @@ from .names import Names
 from .problem import Problem, assemble
 from .random_terms import Built, from_bars, from_statsmodels
 from .recipe import Recipe
+from .refusals import checked
 from .residuals import coordinate_names, correlation_columns
 from .response_arguments import ResponseArguments
 from .responses import ResponseReader
 from .rows import Arguments, Labelling, Rows, check_labels, select_rows, warn_if_similar
+from .source import Source
 from .values import combine, factorise, is_missing, plain
 
 
@@ -43,7 +45,7 @@ def problem_from_formula(
 ) -> Problem:
     table = Table.of(data)
     try:
-        return _read(formulas, table, given, kind, namespace).check()
+        return checked(read_formulas(formulas, table, given, kind, namespace))
     except FormulaError:
         components = formulas.vc_formula.values() if isinstance(formulas.vc_formula, Mapping) else ()
         texts = formulas.formula, formulas.re_formula, formulas.scale_formula, *components
@@ -51,10 +53,13 @@ def problem_from_formula(
         raise
 
 
-def _read(formulas: Formulas, table: Table, given: Arguments, kind: ResponseArguments, namespace: Unchecked) -> Problem:
+def read_formulas(
+    formulas: Formulas, table: Table, given: Arguments, kind: ResponseArguments, namespace: Unchecked
+) -> Problem:
     """Parse, choose the rows, evaluate each side on them, and put the columns together."""
     fixed_text, sides, bars = parse_sides(formulas, given)
     reader = ResponseReader(kind, sides["response"][0][0], table)
+    original = table
     table = reader.table
     sides = _sides_for(reader, sides, given)
     grouped = grouping_of_bars(bars, formulas, given, table)
@@ -130,6 +135,7 @@ def _read(formulas: Formulas, table: Table, given: Arguments, kind: ResponseArgu
         measured=response.measured,
         remarks=response.remarks + grouped.remarks,
         empty_cell_terms=_with_empty_cells(fixed),
+        source=Source.of(original, rows.chosen, rows.used) if rows.n_dropped or rows.time else None,
     )
     return replace(problem, recipe=recipe, rare_levels=rare, offset=np.sum(offsets, axis=0) if offsets else None)
 

@@ -62,4 +62,5 @@ def _codes(model: Observation, fitted: Levels | Floats, value: Levels | Floats, 
     refuse_rows(codes < 0, index, labels.to_numpy(), f"The response must be one of {listing(known, 12)}", "Correct it.")
     if model.categories:
         return codes.astype(float)
-    return np.array([listing([label]) == model.event for label in known], dtype=float)[codes]  # type: ignore[attr-defined]
+    is_event = [listing([label]) == getattr(model, "event", "") for label in known]
+    return np.array(is_event)[codes].astype(float)

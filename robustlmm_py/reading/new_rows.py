@@ -80,8 +80,8 @@ def new_rows(problem: Problem, data: Unchecked, need: Need, transform: bool, ext
 
 
 def _trials(problem: Problem, table: Table, complete: Bools) -> Floats | None:
-    """From the new rows' column of them, or their events and non-events; or the one number that all fitted rows have."""
-    fitted = getattr(problem.observation, "trials", None)
+    """From the new rows' column of them, or their events and non-events; or else that of all fitted rows."""
+    fitted = getattr(problem.observation, "trials", 1.0)
     if problem.recipe is None or not np.ndim(fitted):
         return None
     name = problem.recipe.arguments["response"].get("trials")

@@ -14,13 +14,11 @@ from numpy.typing import ArrayLike
 from .._arrays import Bools, Floats, Ints, pair_codes
 from .._typing import Label
 from ..design.core import ColumnNames, Design, build_design, with_family
-from ..design.identifiability import check_identified
-from ..design.limits import MAX_OCCASIONS, check_variance_parameters
+from ..design.limits import MAX_OCCASIONS
 from ..design.residual import Residual
 from ..design.structure import Structure
 from ..design.terms import Given, Term
-from ..exceptions import DataError, IdentifiabilityError, OptionError, listing
-from ..gaussian.layout import plan_of
+from ..exceptions import DataError, OptionError, listing
 from ..observation import GAUSSIAN, Censored, Observation
 from ..observation.transformations import BoxCox
 from .left_side import saved_transformation
@@ -29,6 +27,7 @@ from .names import COMPONENT, Names, TermNames
 from .recipe import Recipe
 from .residuals import read_correlation, scale_origin
 from .rows import Arguments, Rows
+from .source import Source
 from .times import Clock
 from .values import combine
 from .varcov import read_varcov, refuse_links_between_groups
@@ -56,6 +55,7 @@ class Problem:
     measured: Floats | None = None  # (N,) the response before Box and Cox's transformation, if y is after it
     empty_cell_terms: tuple[str, ...] = ()  # interactions of which some combination of levels has no row
     remarks: tuple[str, ...] = ()  # on how the data were read
+    source: Source | None = None  # of a model from a formula that has a time, or dropped rows
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before the observation model was stored gets the one that its formula spells out."""
@@ -257,58 +257,6 @@ class Problem:
         correlation = self.structure.residual.correlation
         is_spatial = correlation is not None and correlation.needs == "coordinates"
         return is_spatial and len(self.group_labels) == 1 and not self.structure.terms
-
-    def check(self) -> Problem:
-        """Refuse what cannot be fitted, with the reason."""
-        structure = self.structure
-        names = self.names
-        check_variance_parameters(structure.n_params)
-        if not structure.terms and not structure.residual.n_correlation:
-            raise DataError("The model has no random effect. Give re_formula, vc_formula or varcov a term.")
-        if len(set(names.params)) < len(names.params):
-            raise DataError(f"Two parameters have the same name, among {listing(names.params, 30)}. Rename one.")
-        for name, (_, labels) in self.outer_groupings.items():
-            count = len(labels)
-            if count < 2 and not self.is_one_field:
-                raise DataError(
-                    f"{name!r} has only one group, and a mixed model needs several. Check the groups column."
-                )
-            if count == len(self.y) and not (self.observation.has_scale or self.observation.has_known_noise):
-                raise DataError(
-                    f"Every group in {name!r} has a single row, and one yes or no, or one rating, cannot show an "
-                    "effect of its own. Check the groups column, or use a model without random terms."
-                )
-            if count == len(self.y) and self.observation.has_scale:
-                raise DataError(
-                    f"Every group in {name!r} has a single row, so nothing separates the random effects from "
-                    "the residual. Check the groups column, or use a robust regression such as statsmodels' RLM."
-                )
-        self._refuse_constant_levels()
-        if len(self.y) <= self.exog.shape[1] + 1 and len(self.y) <= np.linalg.matrix_rank(self.exog) + 1:
-            raise DataError(f"{len(self.y)} rows are too few for {self.exog.shape[1]} fixed effects. Remove terms.")
-        try:
-            if not self.design.has_independent_groups:
-                plan_of(self.design)
-            check_identified(self.design)
-        except IdentifiabilityError as error:
-            if not self.rare_levels:
-                raise
-            hint = f"Note that {listing(self.rare_levels)} occurs in at most two groups: is it a typing error?"
-            raise IdentifiabilityError(f"{error} {hint}") from None
-        return self
-
-    def _refuse_constant_levels(self) -> None:
-        """A yes or no, or a rating, that never varies within a level has its likelihood's top at an endless variance."""
-        if self.observation.has_scale or self.observation.has_known_noise:
-            return
-        for name, (codes, labels) in self.groupings.items():
-            example = np.zeros(len(labels))
-            example[codes] = self.y
-            if 2 * len(labels) <= len(self.y) and np.array_equal(example[codes], self.y):
-                raise DataError(
-                    f"The response is the same in all rows of each level of {name!r}, so their variance has no finite "
-                    "estimate. Keep one row for each level, and leave that random term out."
-                )
 
 
 def _effect_titles(term: TermNames) -> tuple[str, ...]:

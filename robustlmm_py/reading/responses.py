@@ -57,7 +57,7 @@ class ResponseReader:
         self._code = code
         for what in ("trials", "exposure", "censored"):
             if getattr(self.arguments, what) is not None:
-                self.arguments = replace(self.arguments, **{what: self._column(getattr(self.arguments, what), what)})
+                self.arguments = replace(self.arguments, **{what: self._column(getattr(self.arguments, what), what)})  # type: ignore[arg-type]
         self._refuse_bounds_as_text()
         if self.arguments.limits is not None:
             low, high = self.arguments.limits

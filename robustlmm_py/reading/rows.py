@@ -49,6 +49,7 @@ class Labelling:
 
 @dataclass(frozen=True)
 class Rows:
+    chosen: Bools  # by `subset`
     used: Bools
     index: pd.Index
     n_dropped: int
@@ -85,7 +86,7 @@ def select_rows(table: Table, gaps: Mapping[str, Bools], given: Arguments) -> Ro
     order = order_of(parts["time"][0]) if len(parts.get("time", ())) == 1 else None
     sources = {what: _source_names(vectors, table) for what, vectors in parts.items()}
     groups = labelling(parts["groups"], used, "Group")
-    return Rows(used, index, int(chosen.sum() - used.sum()), groups, time, order, weights, offset, sources)
+    return Rows(chosen, used, index, int(chosen.sum() - used.sum()), groups, time, order, weights, offset, sources)
 
 
 def _source_names(parts: list[pd.Series], table: Table) -> tuple[Label, ...]:

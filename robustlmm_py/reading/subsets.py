@@ -10,6 +10,7 @@ from .._arrays import Bools, Ints
 from .factors import Levels
 from .from_formula import rare_levels
 from .problem import Problem
+from .refusals import checked
 
 
 def without_rows(problem: Problem, dropped: Bools) -> Problem | None:
@@ -50,7 +51,7 @@ def without_rows(problem: Problem, dropped: Bools) -> Problem | None:
         rare_levels=rare_levels(fewer.encoder("fixed"), problem.groups[rows]),
         offset=None if problem.offset is None else problem.offset[rows],
     )
-    return smaller.check()
+    return checked(smaller)
 
 
 def _loses_a_level(codes: Ints, rows: Ints) -> bool:

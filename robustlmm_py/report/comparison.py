@@ -12,6 +12,7 @@ from .._typing import Label
 from ..diagnostics.explained_variance import r_squared
 from ..display.document import Report, report
 from ..display.numbers import shown, shown_pvalue
+from ..dropout.pooling import Pooled
 from ..estimators.options import choice
 from ..exceptions import OptionError, listing
 from ..results.fit import Fit
@@ -40,7 +41,26 @@ class Style:
     exponentiate: bool = False
 
 
-def side_by_side(fits: Mapping[Label, Fit], style: Style) -> Report:
+@dataclass(frozen=True)
+class _Entry:
+    """What is shown of a fit, or of a pooled result."""
+
+    fixed: pd.DataFrame
+    others: pd.DataFrame
+    notes: list[str]
+    model: Fit | None  # whose terms and ratios these are
+
+    @classmethod
+    def of(cls, fit: Fit | Pooled) -> _Entry:
+        if isinstance(fit, Pooled):
+            table = fit.table.to_frame()
+            return cls(table, table.iloc[:0], list(fit.table.notes), fit._example)
+        table = whole_table(fit)
+        notes = [note.text for note in notes_on(fit) if note.category or note.text == fit.observation.reading]
+        return cls(table.iloc[: len(fit.record.beta)], table.iloc[len(fit.record.beta) :], notes, fit)
+
+
+def side_by_side(fits: Mapping[Label, Fit | Pooled], style: Style) -> Report:
     """Estimates, each with its standard error or p-value in brackets; then statistics, or what each fit set aside."""
     fixed = {}
     variances = {}
@@ -48,16 +68,17 @@ def side_by_side(fits: Mapping[Label, Fit], style: Style) -> Report:
     notes = [] if style.show is None else [_BRACKETS[style.show]]
     if style.stars:
         notes.append("Stars: " + ", ".join(f"{mark} p < {level:g}" for level, mark in _STARS.items()) + ".")
-    labels = _labels(fits, style)
+    entries = {name: _Entry.of(fit) for name, fit in fits.items()}
+    labels = _labels(list(entries.values()), style)
+    have_ratios = any(entry.model.observation.ratios for entry in entries.values() if entry.model)
     by_ratio: dict[str, list[str]] = {}
-    for name, fit in fits.items():
-        table = whole_table(fit)
-        of_fixed = table.iloc[: len(fit.record.beta)]
-        of_variances = table.iloc[len(fit.record.beta) :]
-        if style.exponentiate and (
-            fit.observation.ratios or not any(other.observation.ratios for other in fits.values())
-        ):
-            of_fixed, ratio = exponentiated(fit, of_fixed)
+    for name, entry in entries.items():
+        of_fixed = entry.fixed
+        of_variances = entry.others
+        if style.exponentiate and entry.model is None:
+            raise OptionError(f"exponentiate needs a known link, and {name!r} pools another package's fits.")
+        if style.exponentiate and entry.model and (entry.model.observation.ratios or not have_ratios):
+            of_fixed, ratio = exponentiated(entry.model, of_fixed)
             by_ratio.setdefault(ratio.lower(), []).append(str(name))
         of_fixed, of_variances = (part[part.index.isin(labels)].rename(labels) for part in (of_fixed, of_variances))
         limits = ["lower", "upper"] if style.show == "interval" else []
@@ -66,11 +87,11 @@ def side_by_side(fits: Mapping[Label, Fit], style: Style) -> Report:
             raise OptionError(f"rename gives two rows of the fit {name!r} the name {listing(repeated)}.")
         fixed[name] = _cells(of_fixed, style.show, style.stars)
         variances[name] = _cells(of_variances, None if style.show == "pvalue" else style.show, False)
-        notes += [
-            f"{name}: {note.text}" for note in notes_on(fit) if note.category or note.text == fit.observation.reading
-        ]
+        notes += [f"{name}: {note}" for note in entry.notes]
     notes += [f"The coefficients of {', '.join(names)} are {ratio}s." for ratio, names in by_ratio.items()]
-    facts, remarks = _facts(fits) if style.statistics is None else _statistics(fits, style.statistics)
+    single = {name: fit for name, fit in fits.items() if isinstance(fit, Fit)}
+    facts, remarks = _facts(single) if style.statistics is None else _statistics(single, style.statistics)
+    facts = {name: _pooled_facts(fit) if isinstance(fit, Pooled) else facts[name] for name, fit in fits.items()}
     tables = [pd.concat(columns, axis=1, sort=False) for columns in (fixed, variances, facts, numbers)]
     for place in (0, 1, 3):
         order = [label for label in dict.fromkeys(labels.values()) if label in tables[place].index]
@@ -81,14 +102,14 @@ def side_by_side(fits: Mapping[Label, Fit], style: Style) -> Report:
     return report("Comparison of fits", {}, shown_tables, notes + remarks, tables[3])
 
 
-def _labels(fits: Mapping[Label, Fit], style: Style) -> dict[str, str]:
+def _labels(entries: list[_Entry], style: Style) -> dict[str, str]:
     """The rows that are kept, in order, each with the name that is shown. A term stands for all its coefficients."""
     rows: dict[str, list[str]] = {}
     terms: dict[str, list[str]] = {}
-    for fit in fits.values():
-        rows |= {name: [name] for name in whole_table(fit).index}
-        for term, span in fit.problem.names.terms.items():
-            terms.setdefault(term, []).extend(fit.problem.names.fixed[slice(*span)])
+    for entry in entries:
+        rows |= {name: [name] for name in (*entry.fixed.index, *entry.others.index)}
+        for term, span in entry.model.problem.names.terms.items() if entry.model else ():
+            terms.setdefault(term, []).extend(entry.fixed.index[slice(*span)])
     if not isinstance(style.rename, Mapping | None):
         raise OptionError("rename must be a dict from the rows' names to those to show.")
     rename = dict(style.rename or {})
@@ -103,6 +124,10 @@ def _labels(fits: Mapping[Label, Fit], style: Style) -> dict[str, str]:
         else [row for name in keep for row in known[name]]
     )
     return {name: rename.get(name, name) for name in chosen}
+
+
+def _pooled_facts(pooled: Pooled) -> pd.Series:
+    return pd.Series({"Estimator": pooled.method, "Observations": f"{pooled.nobs:,}"})
 
 
 def _facts(fits: Mapping[Label, Fit]) -> tuple[dict[Label, pd.Series], list[str]]:

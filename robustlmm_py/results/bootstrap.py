@@ -14,13 +14,20 @@ from .._arrays import Floats
 from ..design.groupings import require_independent_groups
 from ..design.limits import MAX_DRAWS
 from ..display.frames import ResultTable, ShownAsTable
-from ..estimators.base import Start
 from ..estimators.options import choice, number, whole_number
 from ..exceptions import DataError, FailedDrawsWarning, FewGroupsWarning, OptionError, warn
 from ..inference.bootstrap import KINDS, Resampler, jackknife, resample
 from ..inference.covariance import ENOUGH_GROUPS
 from .fit import Fit
 from .saved_rho import for_refitting
+
+
+def resampler_of(fit: Fit, tol: float = 1e-4) -> Resampler:
+    """Four digits of a standard deviation are plenty for a draw."""
+    options = replace(for_refitting(fit.options), tol=max(fit.options.tol, tol))
+    precisions = None if fit.precisions is None else fit.precisions[fit.design.order]
+    family = None if fit.observation.is_linear else fit.family.take(fit.design.order)
+    return Resampler(fit.design, options, fit.as_start, fit.scaled.eta, precisions, family)
 
 
 class Bootstrap(ShownAsTable):
@@ -51,12 +58,7 @@ class Bootstrap(ShownAsTable):
             raise OptionError("kind='wild' flips residuals, which this response lacks. Use 'parametric' or 'cluster'.")
         if kind == "wild" and (count := fit.record.df + 1) < ENOUGH_GROUPS:
             warn(f"With {count} groups, wild bootstrap intervals are too short. Leave kind out.", FewGroupsWarning)
-        # Four digits of a standard deviation are plenty for a draw.
-        options = replace(for_refitting(fit.options), tol=max(fit.options.tol, 1e-4))
-        beta, gamma, eta = fit.scaled
-        precisions = None if fit.precisions is None else fit.precisions[fit.design.order]
-        family = None if fit.observation.is_linear else fit.family.take(fit.design.order)
-        self._source = Resampler(fit.design, options, Start(beta, gamma, given=True), eta, precisions, family)
+        self._source = resampler_of(fit)
         self._fit = fit
         self._n_jobs = n_jobs
         self._progress = progress

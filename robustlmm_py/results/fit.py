@@ -24,6 +24,7 @@ from ..inference.freedom import Constant
 from ..observation import Censored, Family, Observation
 from ..observation.transformations import BoxCox
 from ..reading.problem import Problem
+from ..reading.refusals import refuse_constant_levels
 from .record import Record, record_of
 from .uncertainty import Uncertainty
 
@@ -210,7 +211,7 @@ class Fit:
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        """Of the user's beta, the scaled gamma and log eta, any shape, and last the power, with which the others move."""
+        """Of the user's beta, the scaled gamma and log eta, any shape, and last the power, which moves the others."""
         record = self.record
         found = record.uncertainty or self._older_uncertainty()
         if record.power is None:
@@ -285,6 +286,7 @@ class Fit:
 
 def fit_problem(problem: Problem, options: Options, start: Start | None = None, tick: Tick = silent) -> Fit:
     """The stages of every fit: any power, the estimate, its covariance, and both in the user's units."""
+    refuse_constant_levels(problem)
     with guarded():
         power = None
         transformation = problem.observation.transformation

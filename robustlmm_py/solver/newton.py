@@ -149,7 +149,7 @@ def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable
                 break
             point = found
             fresh = False
-        if np.abs(point.gamma).max() > RATIO_CEILING:
+        if np.abs(point.gamma).max(initial=0) > RATIO_CEILING:
             message = "the variance ratios grow without bound"
             break
         if model.convex and model.decrement < _NEAR_MINIMUM:

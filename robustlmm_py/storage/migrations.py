@@ -164,7 +164,7 @@ def from_version_3(old: State) -> State:
 
 def from_version_4(old: State) -> State:
     """Version 4 judged strays under the user's own model, and kept its covariance in the user's coordinates."""
-    return old | {"options": old["options"] | {"judge": "model"}, "uncertainty": None}
+    return old | {"options": old["options"] | {"judge": "model"}, "uncertainty": None, "source": None}
 
 
 # By the version that each step reads.

@@ -32,6 +32,7 @@ from ..reading.names import Names, TermNames
 from ..reading.problem import Problem
 from ..reading.recipe import Part, Recipe
 from ..reading.references import reference_to
+from ..reading.source import Source
 from ..reading.times import Clock
 from ..results.family_record import FamilyRecord
 from ..results.fit import Fit
@@ -159,6 +160,7 @@ def state_of(fit: Fit) -> State:
             "correlation": residual.correlation and correlation_state(residual.correlation),
         },
         "recipe": problem.recipe and _recipe_state(problem.recipe, problem.index),
+        "source": _source_state(problem),
         "options": _written(options, _OPTIONS)
         | {"first": _rho_state(options.first), "second": _rho_state(options.second)},
         "record": _written(record, _RECORD)
@@ -178,6 +180,7 @@ def fit_of(state: State) -> Fit:
         names=Names(**_read(names, _NAMES), random=random),
         structure=_structure(state["structure"]),
         observation=_observation(state["observation"]),
+        source=state["source"] and Source(**state["source"]),
         recipe=state["recipe"] and _recipe(state["recipe"], state["problem"]["index"]),
     )
     convergence = Convergence(**_read(record["convergence"], _CONVERGENCE))
@@ -205,6 +208,18 @@ def _structure(state: State) -> Structure:
     correlation: Correlation | None = state["correlation"] and _correlation(state["correlation"])
     residual = Residual(np.asarray(state["scale"]), state["weights"], correlation)
     return Structure(tuple(map(term, state["terms"])), residual, state["occasions"])
+
+
+def _source_state(problem: Problem) -> State | None:
+    """Only the model's own columns, and only if it dropped rows whose values can be saved."""
+    if problem.source is None or problem.source.used.all():
+        return None
+    frame = problem.source.frame
+    state = {"frame": frame.loc[:, frame.columns.isin(problem.frame().columns)], "used": problem.source.used}
+    with suppress(StorageError):
+        Writer()(state)
+        return state
+    return None
 
 
 def _recipe_state(recipe: Recipe, index: pd.Index) -> State:

@@ -99,4 +99,6 @@ def test_the_data_sets_have_their_published_sizes():
         "oats": 72,
         "wheat2": 224,
         "words": 644,
+        "owls": 599,
+        "antidepressant": 608,
     }

@@ -374,7 +374,7 @@ def test_a_likelihood_ratio_is_refused_for_the_real_reason():
 
 def test_a_yes_or_no_that_is_constant_within_groups_is_called_that():
     with pytest.raises(DataError, match="same in all rows of each level of 'g'"):
-        ctau.mixedlm("y ~ x + (1|g)", study().assign(y=lambda rows: rows["g"] % 3 == 0), family="binomial")
+        ml("y ~ x + (1|g)", study().assign(y=lambda rows: rows["g"] % 3 == 0), family="binomial")
 
 
 @pytest.mark.parametrize("longest", [10, 3000])

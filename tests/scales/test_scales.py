@@ -97,7 +97,9 @@ def test_the_mean_of_a_log_normal_and_its_error_have_a_closed_form():
     slopes = numerical_derivative(mean, values)
     found = fit.get_prediction(NEW, scale="mean")
     assert_allclose(found.predicted_mean, mean(values), rtol=1e-6)
-    assert_allclose(found.se_mean**2, np.diag(slopes @ fit._fit.record.cov_joint @ slopes.T), rtol=1e-3)
+    # The errors of variances are kept for the scaled columns.
+    slopes[:, 4:] = slopes[:, 4:] @ fit._fit.design.scaling.jacobian(fit._fit.scaled.gamma)
+    assert_allclose(found.se_mean**2, fit._fit.uncertainty.variances(slopes), rtol=1e-3)
 
 
 def test_marginal_means_take_each_arms_own_variance():
@@ -178,7 +180,7 @@ def test_the_summary_names_reml_only_where_it_differs(estimator):
     for table in (skewed.anova(), skewed.marginal_means("f").pairwise(), skewed.marginal_effects("x").table):
         assert any("REML gives another answer" in note for note in table.notes)
     logs = np.log(DATA["size"])
-    assert "the one value" in notes_of(fit_of("y", estimator, DATA.assign(y=logs.mask(DATA.index == 8, 500))))
+    assert fit_of("y", estimator, DATA.assign(y=logs.mask(DATA.index == 8, 500))).sensitivity().cause == "values"
     responders = DATA.assign(y=logs + 9 * DATA["g"].isin([1, 4, 7, 10]))
     assert "gather where f is b" in notes_of(fit_of("y", estimator, responders))
 

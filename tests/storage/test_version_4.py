@@ -5,6 +5,7 @@ import pickle
 import runpy
 import shutil
 
+import numpy as np
 import pytest
 from helpers import DATA
 from numpy.testing import assert_allclose
@@ -25,6 +26,9 @@ def test_it_reports_what_it_was_saved_with(name):
         found = MAKE["reported"](fit)
         assert found.pop("names") == EXPECTED[name]["names"]
         for what, numbers in found.items():
+            if name == "events" and what in ("population", "conditional"):
+                # That release left the limits of a proportion under cbind blank.
+                numbers = np.where(np.isnan(EXPECTED[name][what]), np.nan, numbers)
             assert_allclose(numbers, EXPECTED[name][what], rtol=1e-5, atol=1e-9, err_msg=what)
 
 

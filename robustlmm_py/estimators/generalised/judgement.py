@@ -25,8 +25,12 @@ from .laplace import Laplace
 from .trend import next_trend, trend_columns
 from .weights import Verdict, Weights
 
-# Newton's steps towards the mode of one row's, or one level's, integrand. None is longer than 1.
+# Newton's steps towards the mode of one level's integrand, and at most of one row's. None is longer than 1.
 _INNER_STEPS = 4
+_MOST_ROW_STEPS = 20
+# A row's search ends when a step gains less log density than this, or so many of its cavity's deviations out.
+_SETTLED_GAIN = 0.01
+_OUT_OF_REACH = 10.0
 # The three-point Gauss-Hermite rule, for the uncertainty of a level's dispersion.
 _NODES = ((0.0, 2 / 3), (-(3**0.5), 1 / 6), (3**0.5, 1 / 6))
 _LARGEST_LOG_RATIO = 600
@@ -140,11 +144,7 @@ class Judgement:
         if not judged.any() or (self._is_wide and family.categories):
             return usable.astype(float)
         cavities = self.cavities
-        linear = self.point.mode.linear
-        for _ in range(_INNER_STEPS):
-            terms = family.derivatives(self._y, linear)
-            slope = terms.first - (linear - cavities.mean) / cavities.variance
-            linear = linear + np.clip(slope / (np.abs(terms.second) + 1 / cavities.variance), -1, 1)
+        linear = self._row_modes(family)
         prior = (linear - cavities.mean) ** 2 / (2 * cavities.variance) + self._log_strays
         relative = np.zeros(len(linear))
         for node, weight in _NODES if np.any(doubt) else ((0.0, 1.0),):
@@ -168,6 +168,22 @@ class Judgement:
             pile_share = _stray_share(of_pile[counted], TUNING.least_cells, start)
             cells = cells * belonging(of_pile, pile_share)
         return cells
+
+    def _row_modes(self, family: Family) -> Floats:
+        """Where each row's density times its cavity is highest. A row drops out of the search once it is there."""
+        linear = self.point.mode.linear.copy()
+        rows = np.arange(len(linear))
+        for _ in range(_MOST_ROW_STEPS):
+            variance = self.cavities.variance[rows]
+            terms = family.take(rows).derivatives(self._y[rows], linear[rows])
+            slope = terms.first - (linear[rows] - self.cavities.mean[rows]) / variance
+            step = slope / (np.abs(terms.second) + 1 / variance)
+            linear[rows] += np.clip(step, -1, 1)
+            is_near = np.abs(linear[rows] - self.cavities.mean[rows]) < _OUT_OF_REACH * np.sqrt(variance)
+            rows = rows[(step * slope > _SETTLED_GAIN) & is_near]
+            if not rows.size:
+                break
+        return linear
 
     def strays_are_a_tail(self) -> bool:
         """Whether they shade into the other values: sum p^2 / sum p is how sure the typical stray is to be one."""

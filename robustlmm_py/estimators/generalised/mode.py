@@ -62,6 +62,9 @@ class Mode:
     G Z' s for some `scores` s, so that b' G^-1 b = s' Z b.
     """
 
+    terms: Derivatives
+    penalised: float
+
     def __init__(self, likelihood: Likelihood, coefficients: Floats, gamma: Floats, near: Mode | None) -> None:
         design = likelihood.design
         self.likelihood = likelihood
