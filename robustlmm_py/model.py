@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 
@@ -14,9 +15,9 @@ from numpy.typing import ArrayLike
 from ._arrays import Floats
 from ._progress import progress_bar
 from ._threads import threads
-from ._typing import ColumnSpec, Foreign, Label, Namespace, TableLike
+from ._typing import ColumnSpec, FilePath, Foreign, Label, Namespace, TableLike
 from .compatibility import read_start, translate_arguments
-from .estimators import default_estimator
+from .estimators import default_cov_type, default_estimator
 from .estimators.options import DEFAULT_MAX_PARTNERS, check_options
 from .estimators.rho import Rho
 from .exceptions import DataError, ExactFitError, OptionError, warn
@@ -141,7 +142,11 @@ class RobustMixedLM:
         link: str | None = None,
         trials: ColumnSpec | None = None,
         exposure: ColumnSpec | None = None,
-        zero_inflation: bool = False,
+        zero_inflation: bool | str = False,
+        hurdle: bool | str = False,
+        prior: float | None = None,
+        related: Mapping[str, TableLike | FilePath] | None = None,
+        variances: ColumnSpec | None = None,
         boxcox: str | float | None = None,
         limits: Sequence[float | ColumnSpec | None] | None = None,
         censored: ColumnSpec | None = None,
@@ -158,7 +163,8 @@ class RobustMixedLM:
         ----------
         formula : str
             Such as "y ~ x * f + (t|g)". It may hold offset(w), poly(t, 2) and ns(t, df=3); and any number of lme4's
-            random terms, nested or crossed, in place of `groups`, `re_formula` and `vc_formula`.
+            random terms, nested or crossed, in place of `groups`, `re_formula` and `vc_formula`. It may also hold
+            smooths, s(x, k=10, by=None, cyclic=False), and the latent terms ar1(t | g) and exponential(x + y | g).
         data : table
             A pandas, polars or Arrow table, or a dict of columns. It is never changed.
         re_formula : str, optional
@@ -185,19 +191,31 @@ class RobustMixedLM:
         nugget : bool
             Whether a share of each point's variance is shared with no other.
         scale_formula : str, optional
-            A formula for the log of the residual variance, such as "~arm".
+            A formula for the log of the residual variance, or of a family's dispersion, such as "~arm".
         weights, offset : column name or values, optional
-            Known precisions, as in lme4, and a known part of the mean.
+            Known precisions, as in lme4, and a known part of the mean. The weights of a proportion are its trials.
         family : str or statsmodels family
-            "gaussian"; for counts, "poisson" or "negative-binomial"; for yes or no, "binomial"; for events among
-            trials, that or "beta-binomial"; for ratings, "ordinal".
+            "gaussian"; for counts, "poisson", "negative-binomial" or "negative-binomial-1"; for yes or no, "binomial";
+            for events among trials, that or "beta-binomial"; for ratings, "ordinal"; for amounts, "gamma", or with
+            zeros "tweedie"; for shares, "beta", or with zeros and ones "ordered-beta".
         link : str, optional
-            "log" for counts. For the other families "logit", which is the default, "probit" or "cloglog".
+            "log" for counts and amounts. For the others "logit", which is the default, "probit" or "cloglog"; and for
+            the binomial also "log", which gives risk ratios.
         trials, exposure : column name or values, optional
-            The number of trials behind each number of events, in place of `cbind(yes, no)` on the left; and the time
-            or size to which each count's mean is proportional.
-        zero_inflation : bool
-            Whether one share of the counts is zero whatever the predictors.
+            The number of trials behind each number or share of events, in place of `cbind(yes, no)` on the left;
+            and the time or size to which the mean of each count or amount is proportional.
+        zero_inflation, hurdle : bool or str
+            True, or a formula such as "~ x + (1 | g)" for the logit of a zero. Under the first, counts have extra
+            zeros beside their own. Under a hurdle all zeros have that model, and the other values are counts, "gamma",
+            or Gaussian under `boxcox`.
+        prior : float, optional
+            Under a family, the standard deviation of a Gaussian prior on each coefficient but the intercept, for a
+            standardised predictor. 2.5 is weak, and gives separation a finite answer.
+        related : dict, optional
+            {"animal": source}, for the term (1 | animal). The source is a square frame with labels; a pedigree, as a
+            frame of each individual and its two parents; or the path of either, or of a tree in Newick's notation.
+        variances : column name or values, optional
+            Each row's known residual variance, as in a meta-analysis.
         boxcox : "auto" or float, optional
             Model a power of a positive response, scaled so that coefficients are effects in its own units at its
             median. "auto" estimates the power.
@@ -233,9 +251,12 @@ class RobustMixedLM:
         given = Arguments(
             groups, time, varcov, correlation, weights, offset, subset, missing, correlation_by, coordinates, nugget
         )
-        kind = ResponseArguments(family, link, trials, exposure, zero_inflation, boxcox, limits, censored)
+        given = replace(given, related=related)
+        kind = ResponseArguments(
+            family, link, trials, exposure, zero_inflation, boxcox, limits, censored, None, hurdle, variances
+        )
         with threads(1):
-            return cls._of(problem_from_formula(formulas, data, given, kind, namespace))
+            return cls._of(problem_from_formula(formulas, data, given, kind, namespace).with_prior(prior))
 
     @classmethod
     def _of(cls, problem: Problem) -> RobustMixedLM:
@@ -328,6 +349,7 @@ class RobustMixedLM:
         *,
         judge: str = "wide",
         points: int | None = None,
+        prior: float | None = None,
         rho: str | Rho | None = None,
         tuning: tuple[float, float] | float | str | None = None,
         cov_type: str | None = None,
@@ -352,7 +374,8 @@ class RobustMixedLM:
         estimator : str, optional
             "adaptive", which we recommend; "composite-tau", the default for a Gaussian response; or "reml". Also
             "reweighted", "composite-s", "composite-mm", "tau", "s", "mm", "smdm" and "ml". With `family` or censored
-            values there are "adaptive", which is then the default, and "ml".
+            values there are "adaptive", which is then the default, and "ml". With smooths, linked terms or
+            `variances`, a Gaussian response has those two and "reml".
         judge : {"wide", "model"}
             With `family` or censored values, the model under which "adaptive" judges strays. "wide" sets a value
             aside only if overdispersion, extra zeros, unequal spreads or skewness cannot explain it. "model" sets aside
@@ -360,7 +383,10 @@ class RobustMixedLM:
             are of your model. A Gaussian response is always judged under its own model.
         points : int, optional
             With `family` or censored values, the points of the adaptive quadrature along each effect; 1 is Laplace's
-            approximation. By default, enough of them for one grouping factor with one or two effects, and else 1.
+            approximation. By default, enough of them for one grouping factor with one or two effects, and for
+            nested intercepts where Laplace's approximation is poor; and else 1.
+        prior : float, optional
+            As in `mixedlm`.
         rho : str or Rho, optional
             "optimal", "bisquare", "rocke" (for S only), or an instance. For "adaptive" and "reweighted" it is that
             of the start.
@@ -373,6 +399,7 @@ class RobustMixedLM:
             groups and a random slope. Also the plain "sandwich", and for S, tau and MM "steady" and "unitwise" (the
             paper's table). Under a family, "adaptive" defaults to "adjusted" from 10 groups, and otherwise to
             "rowwise", which trusts the random part but not the family. "multiway" is the sandwich for crossed factors.
+            With `variances`, every estimator defaults to "knapp-hartung".
         min_ratio : float, optional
             Use the paper's parameter space, with this lower bound on each variance over the residual variance.
         init : {"auto", "2sgs"}
@@ -408,13 +435,16 @@ class RobustMixedLM:
         translate_arguments(others, self.fit)
         estimator = default_estimator(self._problem.design) if estimator is None else estimator
         if not self._problem.observation.is_linear and not (rho is tuning is start_params is None):
-            raise OptionError("rho, tuning and start_params are for an uncensored Gaussian response. Leave them out.")
+            raise OptionError(
+                "rho, tuning and start_params are for an uncensored Gaussian response with ordinary terms. Leave them out."
+            )
+        cov_type = cov_type or default_cov_type(self._problem.design)
         options = check_options(
             estimator, rho, tuning, cov_type, min_ratio, init, max_partners, maxiter, tol, seed, points, judge
         )
         if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise OptionError(f"n_jobs must be a number of threads, or -1 for all cores, not {n_jobs!r}.")
-        problem = self._problem
+        problem = self._problem.with_prior(prior)
         n_jobs = 1 if n_jobs is None and self.nobs < _THREADED_ROWS else n_jobs
         start = read_start(start_params, problem, options)
         with progress_bar(progress, "fitting") as tick, threads(n_jobs):
@@ -428,7 +458,7 @@ class RobustMixedLM:
         for note in notes_on(fit):
             if note.category:
                 warn(note.text, note.category)
-        return RobustMixedLMResults(self, fit)
+        return RobustMixedLMResults(self if prior is None else self._of(problem), fit)
 
     @classmethod
     def _results(cls, fit: Fit) -> RobustMixedLMResults:

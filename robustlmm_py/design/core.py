@@ -11,6 +11,8 @@ import numpy as np
 from .._arrays import Bools, Floats, Ints, content_ranks, scramble
 from ..observation import GAUSSIAN, Observation
 from .columns import independent_basis
+from .linked import Latent
+from .penalty import Penalty
 from .scaling import Scaling
 from .structure import Structure
 from .terms import Correlated, Pooled, Term
@@ -51,6 +53,7 @@ class Design:
     observation: Observation = GAUSSIAN
     offset: Floats | float = 0.0
     intercept: Floats | None = None  # (k,) the row of `beta_map` for an intercept that thresholds stand in for
+    penalty: Penalty | None = None
     cache: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @property
@@ -75,6 +78,11 @@ class Design:
     def group(self) -> Ints:
         """(N,) the group of each row."""
         return self.cached("group", lambda: np.repeat(np.arange(self.n_groups), self.sizes))
+
+    @property
+    def prior_precision(self) -> Floats | float:
+        """(k, k) what a penalty adds to X' Sigma^-1 X."""
+        return 0.0 if self.penalty is None else self.penalty.precision(self.beta_map)
 
     @property
     def is_dropped(self) -> Bools:
@@ -162,6 +170,7 @@ class Design:
             order=self.order[rows],
             observation=self.observation.take(rows),
             offset=self.offset[rows] if isinstance(self.offset, np.ndarray) else 0.0,
+            penalty=self.penalty and self.penalty.take(rows),
             cache={},
         )
 
@@ -230,6 +239,7 @@ def _content(y: Floats, exog: Floats, structure: Structure, n_groups: int) -> li
     columns += [*(z for term in after for z in term.columns.T), y, *residual.scale.T]
     columns += [] if residual.weights is None else [residual.weights]
     columns += [term.levels for term in terms]
+    columns += [column for term in terms if isinstance(term, Latent) for column in term.points.T]
     if residual.correlation is None:
         return columns
     if residual.correlation.needs == "coordinates":

@@ -20,7 +20,7 @@ class Grouping:
     """A partition of the rows into levels, numbered in the order of their first rows."""
 
     codes: Ints  # (N,)
-    terms: tuple[int, ...] = ()  # the random terms whose levels these are
+    terms: tuple[int, ...] = ()  # the exchangeable random terms whose levels these are
 
     @cached_property
     def sizes(self) -> Ints:
@@ -58,9 +58,15 @@ def outer_groupings(design: Design) -> tuple[Grouping, ...]:
     return groupings[:1] if design.has_independent_groups else groupings
 
 
+def has_clusters(design: Design) -> bool:
+    """Whether the levels of its crossed factors are all that ties rows together."""
+    return bool(design.structure.terms) and not design.structure.has_links
+
+
 def require_independent_groups(design: Design, wanted: str, instead: str) -> None:
     if not design.has_independent_groups:
         cause = "crossed factors leave" if design.structure.terms else "a single field leaves"
+        cause = "these linked terms leave" if design.structure.has_links else cause
         raise OptionError(f"{wanted} needs independent groups, and {cause} none. Use {instead}.")
 
 
@@ -70,7 +76,7 @@ def _distinct_partitions(design: Design) -> tuple[Grouping, ...]:
     correlation = design.structure.residual.correlation
     if design.has_independent_groups or not design.structure.terms:
         found.append((design.group, []))
-    inner = [(term.levels, [index]) for index, term in enumerate(design.structure.terms)]
+    inner = [(term.levels, [] if term.is_linked else [index]) for index, term in enumerate(design.structure.terms)]
     for levels, terms in inner + ([] if correlation is None else [(correlation.series, [])]):
         codes = pair_codes(design.group, levels) if levels.any() else design.group
         same = next((known for other, known in found if other is codes or np.array_equal(other, codes)), None)

@@ -16,6 +16,10 @@ MAX_COUPLES = 100_000_000
 MAX_OCCASIONS = 300
 MAX_FIELD = 4_000
 MAX_POINTS = 200
+MAX_LATENT_FIELD = 1_500
+MAX_KINSHIP = 3_000
+MAX_RELATIVES = 30_000
+MAX_KNOTS = 100
 # Of the median count or number of trials. Beyond, rounding spoils a likelihood's derivatives.
 MAX_COUNT = 500_000_000
 MAX_DRAWS = 1_000_000
@@ -90,4 +94,21 @@ def check_dense_effects(count: int) -> None:
         raise SizeLimitError(
             f"The crossed factors other than the largest have {count:,} random effects; the limit is "
             f"{MAX_DENSE_EFFECTS:,}. Drop a random slope, or use a subset of the levels."
+        )
+
+
+def check_tied_effects(sizes: Ints) -> None:
+    """Of the dense blocks that sparse elimination leaves."""
+    if sizes @ sizes > MAX_DENSE_EFFECTS**2:
+        raise SizeLimitError(
+            f"{sizes.sum():,} random effects are tied to so many others that they must be solved together; the limit "
+            f"is {MAX_DENSE_EFFECTS:,}. Leave out distant ancestors or a crossed factor, or use a subset."
+        )
+
+
+def check_latent_fields(sizes: Ints) -> None:
+    if sizes @ sizes > MAX_LATENT_FIELD**2:
+        raise SizeLimitError(
+            f"A latent field takes up to {MAX_LATENT_FIELD:,} distinct places, or as many pairs in several fields. Here "
+            f"the largest has {sizes.max():,}. Round the coordinates, or name smaller fields after a bar."
         )

@@ -11,6 +11,8 @@ from .correlations import Correlation
 
 # A wild value in s must not overflow; no real variance is e^100 times another.
 _LARGEST_LOG_VARIANCE = 100
+# A correlation of about 0.6 between neighbours.
+_FIRST_LATENT = 0.7
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,8 @@ class Residual:
     scale: Floats  # (N, m) s
     weights: Floats | None = None  # (N,) w
     correlation: Correlation | None = None
+    # A model with latent terms has no residual correlation, and their parameters take the place of its own.
+    n_latent: int = 0
 
     @classmethod
     def plain(cls, n_rows: int) -> Residual:
@@ -28,7 +32,7 @@ class Residual:
 
     @property
     def n_correlation(self) -> int:
-        return 0 if self.correlation is None else len(self.correlation.start)
+        return self.n_latent if self.correlation is None else len(self.correlation.start)
 
     @property
     def n_params(self) -> int:
@@ -50,7 +54,7 @@ class Residual:
 
     @property
     def start(self) -> Floats:
-        of_correlation = np.zeros(0) if self.correlation is None else self.correlation.start
+        of_correlation = np.full(self.n_latent, _FIRST_LATENT) if self.correlation is None else self.correlation.start
         return np.append(of_correlation, np.zeros(self.scale.shape[1]))
 
     def deviations(self, params: Floats, rows: Ints | slice = slice(None)) -> Floats:
@@ -72,7 +76,7 @@ class Residual:
 
     def derivatives(self, a: Ints, b: Ints, params: Floats) -> Floats:
         """(n_params, len(a)) the derivatives of R[a, b]."""
-        out = np.empty((self.n_params, len(a)))
+        out = np.zeros((self.n_params, len(a)))
         count = self.n_correlation
         if self.correlation is not None:
             sizes = self.deviations(params, a) * self.deviations(params, b)
@@ -99,7 +103,7 @@ class Residual:
 
     def take(self, rows: Ints | slice) -> Residual:
         weights = None if self.weights is None else self.weights[rows]
-        return Residual(self.scale[rows], weights, self.correlation and self.correlation.take(rows))
+        return Residual(self.scale[rows], weights, self.correlation and self.correlation.take(rows), self.n_latent)
 
     def followed_by(self, other: Residual) -> Residual:
         weights = correlation = None
@@ -107,4 +111,4 @@ class Residual:
             weights = np.concatenate([self.weights, other.weights])
         if self.correlation is not None and other.correlation is not None:
             correlation = self.correlation.followed_by(other.correlation)
-        return Residual(np.vstack([self.scale, other.scale]), weights, correlation)
+        return Residual(np.vstack([self.scale, other.scale]), weights, correlation, self.n_latent)

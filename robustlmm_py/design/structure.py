@@ -28,6 +28,10 @@ class Structure:
     def n_rows(self) -> int:
         return len(self.residual.scale)
 
+    @property
+    def has_links(self) -> bool:
+        return any(term.is_linked for term in self.terms)
+
     @cached_property
     def spans(self) -> tuple[slice, ...]:
         """Where each term's ratios are in gamma."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Rescaling:
 class Term(ABC):
     levels: Ints  # (N,) rows share effects if they are in one group and have one level
     columns: Floats  # (N, q) z
+
+    is_linked: ClassVar[bool] = False  # whether the effects of different levels correlate
 
     @property
     def width(self) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..display.frames import with_notes
+from ..exceptions import NotAvailableError
 from ..gaussian import Gaussian
 from ..results.fit import Fit
 from ..results.icc import relative_noise
@@ -41,6 +42,10 @@ def _shares(fit: Fit) -> pd.Series:
     fixed = np.var(design.x[rows] @ beta, ddof=1)
     of_effects = eta * np.mean(gamma[: structure.n_ratios] @ structure.entries(rows, rows))
     residual = eta * structure.residual.entries(rows, rows, gamma[structure.n_ratios :]).mean()
+    if fit.observation.has_known_variances:
+        raise NotAvailableError(
+            "With known variances, compare tau2 of heterogeneity() with and without the moderators."
+        )
     if not fit.observation.has_scale:
         residual = relative_noise(fit)
     elif structure.residual.correlation is not None and not design.has_independent_groups:

@@ -122,8 +122,8 @@ class Influence(ShownAsTable):
 def grouping_named(fit: Fit, by: str | None) -> str:
     """By default the groups, or the first of crossed factors."""
     problem = fit.problem
-    if problem.is_one_field:
-        raise NotAvailableError("A single field has no levels to leave out. Give by='row'.")
+    if problem.is_one_field and (by is None or not problem.latent_terms):
+        raise NotAvailableError("Rows without groups have no levels to leave out. Give by='row'.")
     if by is None:
         return next(name for name, (codes, _) in problem.groupings.items() if np.array_equal(codes, problem.groups))
     try:

@@ -35,7 +35,7 @@ def group_distances(fit: Fit, effects: Effects) -> Floats:
     design = fit.design_with_spreads
     residuals = fit.standardised
     gamma = fit.scaled.gamma
-    if len(outer_groupings(design)) > 1:
+    if len(outer_groupings(design)) > 1 and not design.structure.has_links:
         groupings = fit.problem.groupings.items()
         name = next(name for name, (codes, _) in groupings if np.array_equal(codes, fit.problem.groups))
         design, _, residuals, gamma = _apart(fit, effects, name, _residuals(fit, effects))
@@ -57,9 +57,8 @@ def level_tables(fit: Fit, effects: Effects, alpha: float) -> pd.DataFrame:
     for name, (codes, labels) in groupings:
         size = np.bincount(codes)
         fits = effects.used | (np.abs(effects.conditional) < 3)
-        distance, df = (
-            _level_scores(fit, effects, name, fits) if terms_of(fit.problem, name) else np.zeros((2, len(size)))
-        )
+        is_exchangeable = any(not fit.problem.structure.terms[index].is_linked for index in terms_of(fit.problem, name))
+        distance, df = _level_scores(fit, effects, name, fits) if is_exchangeable else np.zeros((2, len(size)))
         pvalue = chdtrc(np.maximum(df, 1), distance)
         set_aside = np.bincount(codes, ~effects.used).astype(int)
         flagged = ((pvalue < alpha) | ((2 * set_aside > size) & (size > 1))) & (

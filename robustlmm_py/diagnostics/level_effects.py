@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from .._arrays import Bools, Floats, semidefinite_root, transposed
+from .._arrays import Bools, Floats, Ints, semidefinite_root, transposed
 from .._threads import threads
 from ..design.core import Design
 from ..design.groupings import Grouping
+from ..design.linked import Latent, Related
 from ..display.frames import ResultTable, ShownAsTable
 from ..estimators import guarded
 from ..estimators.adaptive.state import factors_of, weighting_of
 from ..estimators.likelihood.deviance import expected_information, inverse_information
 from ..exceptions import NotAvailableError
 from ..gaussian import Gaussian, Regression
+from ..gaussian.sparse import SparseFactor
 from ..prediction.effects import Effects
 from ..prediction.random_effects import terms_of
 from ..results.fit import Fit, t_quantile
@@ -61,7 +63,11 @@ class LevelEffects(ShownAsTable):
         codes, labels = problem.groupings[self._factor]
         is_stray = _stray_levels(fit, self._factor)
         with threads(None), guarded():
-            estimates, errors = _predicted(fit, effects, terms, codes, is_stray)
+            if problem.structure.terms[terms[0]].is_linked:
+                labels, estimates, errors = _of_linked(fit, effects, terms[0], codes, labels)
+                is_stray = np.zeros(len(labels), dtype=bool)
+            else:
+                estimates, errors = _predicted(fit, effects, terms, codes, is_stray)
         reach = t_quantile(alpha, max(len(labels) - 1, 1)) * errors
         columns = {"estimate": estimates, "std_err": errors, "lower": estimates - reach, "upper": estimates + reach}
         columns |= _ranks(estimates, errors, alpha, fit.options.seed)
@@ -178,6 +184,24 @@ def _predicted(fit: Fit, effects: Effects, terms: list[int], codes: Floats, is_s
     order = np.argsort(users)
     variances = np.einsum("bqq->bq", to_user @ covariance @ to_user.T)
     return (estimates @ to_user.T)[order], np.sqrt(np.maximum(variances, 0))[order]
+
+
+def _of_linked(
+    fit: Fit, effects: Effects, index: int, codes: Ints, labels: pd.Index
+) -> tuple[pd.Index, Floats, Floats]:
+    """The labels, with relatives that have no rows; their effects; and errors that allow for beta's."""
+    design, keep = _working_design(fit, effects, np.zeros(len(codes), dtype=bool))
+    factor = cast(SparseFactor, Gaussian(design, keep).at(effects.gamma).factors[0])
+    predicted, variances = factor.of_nodes(index, np.column_stack([design.y, fit.problem.exog[design.order]]))
+    term = design.structure.terms[index]
+    if isinstance(term, Related):
+        labels = term.relations.labels
+        nodes = np.arange(len(labels))
+    else:
+        nodes = Grouping(codes[design.order]).parents(cast(Latent, term).nodes_in(design.group)[0])
+    to_user = design.scaling.terms[index].effects[0, 0]
+    variances = effects.eta * variances[nodes] + fit.uncertainty.variances(predicted[nodes, 1:])
+    return labels, to_user * np.sqrt(effects.eta) * predicted[nodes, :1], to_user * np.sqrt(variances)[:, None]
 
 
 def _ranks(estimates: Floats, errors: Floats, alpha: float, seed: int) -> dict[str, Floats]:

@@ -10,6 +10,7 @@ from .._typing import Unchecked
 from ..display.frames import ResultTable, ShownAsTable
 from ..observation import Family
 from ..prediction.history import family_on
+from ..prediction.new_rows import some_rows
 from ..prediction.result import Prediction
 from ..prediction.scales import default_scale, shown_values
 from ..reading.new_responses import new_responses
@@ -39,18 +40,22 @@ class NewOutliers(ShownAsTable):
         mean = prediction.predicted_mean.to_numpy()[is_known]
         error = prediction.se_obs.to_numpy()[is_known]
         if isinstance(model, Family):
-            assert rows.structure is not None
-            with_response = NewRows(
-                rows.index, is_known, rows.exog, 0.0, rows.structure.take(np.flatnonzero(is_known[rows.complete])), None
-            )
+            model = family_on(fit, model, some_rows(rows, np.flatnonzero(is_known[rows.complete])))
             variance = np.nan_to_num(prediction.se_mean.to_numpy()[is_known] ** 2)
-            scores = tails_of(family_on(fit, model, with_response), y, np.nan_to_num(mean), variance).mildest + 0 * mean
+            scores = tails_of(model, y, np.nan_to_num(mean), variance).mildest + 0 * mean
         else:
             t = (y - mean) / error
             scores = -np.sign(t) * ndtri(np.maximum(stdtr(prediction.df_obs.to_numpy()[is_known], -np.abs(t)), 1e-300))
         values = y if default_scale(fit) == "link" else model.observed(y)
         columns = np.full((len(is_known), 4), np.nan)
-        columns[is_known] = np.column_stack([values, shown_values(fit, mean), scores, 2 * ndtr(-np.abs(scores))])
+        columns[is_known] = np.column_stack(
+            [
+                values,
+                shown_values(fit, mean, model if isinstance(model, Family) else None),
+                scores,
+                2 * ndtr(-np.abs(scores)),
+            ]
+        )
         table = pd.DataFrame(columns, rows.index, ["value", "fitted", "conditional_resid", "pvalue"])
         self.all_cells = table.assign(flagged=table["pvalue"] < 1 - level)
         flagged = self.all_cells["flagged"].to_numpy()

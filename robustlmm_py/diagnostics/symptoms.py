@@ -9,7 +9,7 @@ from scipy.stats import rankdata
 from .._arrays import Bools, Floats, Ints
 from ..design.groupings import groupings_of
 from ..gaussian import Gaussian
-from ..observation import ZeroInflated
+from ..observation import TwoParts
 from ..results.fit import Fit
 from ..results.noise import rows_that_belong
 from ..results.quantile_residuals import conditional_tails, tails_of, uniform_draws
@@ -78,7 +78,10 @@ def widening(fit: Fit) -> tuple[float, str, Floats]:
     sizes = np.where(keep, sizes - sizes[keep].mean(), 0)
     candidates = []
     for name, span in problem.names.terms.items():
-        if ":" not in name:
+        smooth = next((smooth for smooth in problem.smooths if smooth.name == name), None)
+        if smooth is not None and problem.recipe is not None:
+            candidates.append((problem.recipe.columns_in(name)[0], np.nan_to_num(smooth.places)))
+        elif ":" not in name and all(smooth.term != name for smooth in problem.smooths):
             candidates += [(name, column) for column in problem.exog[:, slice(*span)].T[:_MOST_LEVELS]]
     if sum(np.ptp(column) > 0 for _, column in candidates) > 1:
         candidates.append((FITTED, problem.mean(fit.record.beta)))
@@ -129,7 +132,7 @@ def gathering(fit: Fit, aside: Bools) -> str:
 def excess_zeros(fit: Fit, rows: Ints) -> tuple[int, float, float] | None:
     """The zeros in these rows, their expected number, and the p-value of so many. None if extra zeros do not apply."""
     record = fit.record.family
-    if record is None or isinstance(fit.family, ZeroInflated) or not fit.family.in_honest_pile(np.zeros(1)).any():
+    if record is None or isinstance(fit.family, TwoParts) or not fit.family.in_honest_pile(np.zeros(1)).any():
         return None
     none = np.zeros(len(rows))
     chances = 1 - tails_of(fit.family.take(rows), none, record.cavity_mean[rows], record.cavity_variance[rows]).above

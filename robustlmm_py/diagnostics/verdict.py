@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Floats, Ints
+from ..exceptions import listing
 from ..observation.transformations import Transformation
 from ..results.fit import Fit
+from ..results.heterogeneity import study_names
 from ..results.icc import icc_opinion
 from ..results.noise import rows_set_aside
 from ..results.other_answer import (
@@ -15,13 +17,14 @@ from ..results.other_answer import (
     differing_coefficients,
     intercept_last,
     plain_fit,
+    second_fit,
     side_by_side,
 )
 from ..results.second_solution import second_solution
 from . import symptoms
 from .diagnosis import diagnosis_of
 from .symptoms import ALPHA
-from .wider_models import lacks_of
+from .wider_models import lacks_of, zero_advice
 
 # More rows set aside than this are more often the model's fault than the data's.
 _MANY_ASIDE = 0.1
@@ -38,7 +41,21 @@ def summary_notes(fit: Fit) -> list[str]:
             f"{share:.0%} of the rows are flagged as outliers and set aside. So many suggest a fault of the model. "
             "See check()."
         )
-    return [note for note in (*notes, what_to_add(fit), *icc_opinion(fit), other_answer(fit)) if note]
+    return [
+        note for note in (*notes, _stray_studies(fit), what_to_add(fit), *icc_opinion(fit), other_answer(fit)) if note
+    ]
+
+
+def _stray_studies(fit: Fit) -> str:
+    """A stray study is a finding, so it is named, and both answers are given however close they are."""
+    aside = rows_set_aside(fit)
+    plain = second_fit(fit) if fit.observation.has_known_variances and aside.any() else None
+    if plain is None:
+        return ""
+    names = listing(study_names(fit)[aside])
+    return (
+        f"Set aside: {names}. Find out why they differ. With them, REML gives {_largest_gaps(fit, plain.record.beta)}."
+    )
 
 
 def other_answer(fit: Fit) -> str:
@@ -124,7 +141,7 @@ def which_to_report(fit: Fit) -> str:
 def takes_boxcox(fit: Fit) -> bool:
     problem = fit.problem
     is_plain = problem.measured is None and type(problem.observation.transformation) is Transformation
-    return bool(is_plain and problem.observation.has_scale and problem.y.min() > 0)
+    return bool(is_plain and problem.observation.has_free_scale and problem.y.min() > 0)
 
 
 def what_to_add(fit: Fit) -> str:
@@ -133,18 +150,18 @@ def what_to_add(fit: Fit) -> str:
         return ""
     changes = []
     other = ""
-    if fit.observation.has_scale:
+    if takes_boxcox(fit) and symptoms.own_skewness_pvalue(fit) < _ADVICE_ALPHA:
+        changes.append("add boxcox='auto', since the residuals are skewed")
+    elif fit.family.has_spreads and fit.problem.recipe is not None:
         pvalue, name, _ = symptoms.widening(fit)
-        if symptoms.own_skewness_pvalue(fit) < _ADVICE_ALPHA and takes_boxcox(fit):
-            changes.append("add boxcox='auto', since the residuals are skewed")
-        elif pvalue < _ADVICE_ALPHA and name != symptoms.FITTED and fit.problem.recipe is not None:
+        if pvalue < _ADVICE_ALPHA and name != symptoms.FITTED:
             changes.append(f"add scale_formula={scale_formula_with(fit, [name])!r}, since the spread changes")
-    else:
+    if not fit.observation.has_scale:
         lacks = lacks_of(fit)
         if lacks.dispersion < _ADVICE_ALPHA:
             changes.append(f"use family={fit.family.wider!r}")
         if lacks.zeros < (ALPHA if diagnosis_of(fit).cause == "zeros" else _ADVICE_ALPHA):
-            changes.append("add zero_inflation=True")
+            changes.append(f"use {zero_advice(fit)}")
             if lacks.beta_without_zeros is not None and diagnosis_of(fit).cause != "zeros":
                 other = f" With that, ML gives {_largest_gaps(fit, lacks.beta_without_zeros)}."
     return f"A wider model fits much better: {', and '.join(changes)}.{other}" if changes else ""

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._progress import silent
 from ..design.core import Design
-from ..design.groupings import outer_groupings, require_independent_groups
+from ..design.groupings import has_clusters, outer_groupings, require_independent_groups
 from ..exceptions import DataError, OptionError
 from ..solver.space import Space
 from .adaptive.fitting import fit_adaptive
@@ -41,8 +41,8 @@ class Estimator:
 
 _PLAIN_COVS = ("adjusted", "model", "sandwich")
 # The kinds of covariance that trust the random part of the model.
-MODEL_BASED = ("model", "kenward-roger", "rowwise")
-_FAMILY_COVS = ("rowwise", "multiway")
+MODEL_BASED = ("model", "kenward-roger", "rowwise", "knapp-hartung")
+_FAMILY_COVS = ("rowwise", "multiway", "knapp-hartung")
 _REML_COVS = (*_PLAIN_COVS, "kenward-roger")
 _ALL_COVS = (*_PLAIN_COVS, "steady", "unitwise")
 _composite = partial(Estimator, cov_types=_ALL_COVS, on_couples=True)
@@ -61,7 +61,7 @@ ESTIMATORS = {
     ),
     "smdm": Estimator("SMDM", fit_smdm, ("model",), "model", any_model=False),
     "ml": Estimator("ML", partial(fit_gaussian, False), (*_PLAIN_COVS, *_FAMILY_COVS), "model", gaussian=True),
-    "reml": Estimator("REML", partial(fit_gaussian, True), _REML_COVS, "model", gaussian=True),
+    "reml": Estimator("REML", partial(fit_gaussian, True), (*_REML_COVS, *_FAMILY_COVS), "model", gaussian=True),
 }
 
 
@@ -82,21 +82,34 @@ def default_estimator(design: Design) -> str:
     return "composite-tau" if design.observation.is_linear else "adaptive"
 
 
+def default_cov_type(design: Design) -> str | None:
+    """Where the model decides it for every estimator."""
+    return "knapp-hartung" if design.observation.has_known_variances else None
+
+
 def classical_estimator(design: Design) -> str:
     """That which a robust fit is set beside."""
-    return "reml" if design.observation.is_linear else "ml"
+    return "reml" if design.observation.is_gaussian else "ml"
 
 
 def _require_for_observation(design: Design, options: Options) -> None:
-    if design.observation.is_linear:
-        if options.points is not None:
-            raise OptionError("points is for family= and for censored values. A Gaussian likelihood is exact.")
+    observation = design.observation
+    if observation.is_gaussian and options.points is not None:
+        raise OptionError("points is for family= and for censored values. A Gaussian likelihood is exact.")
+    if options.cov_type == "knapp-hartung" and not observation.has_known_variances:
+        raise OptionError("cov_type='knapp-hartung' is for a meta-analysis, with variances=.")
+    if observation.is_linear:
         if options.cov_type in _FAMILY_COVS:
             raise OptionError(f"cov_type={options.cov_type!r} is for family= and censored values. Use 'adjusted'.")
         return
-    context = f"a {design.observation.name} response"
-    if options.estimator not in ("adaptive", "ml"):
-        raise OptionError(f"estimator={options.estimator!r} does not apply to {context}. Use 'adaptive' or 'ml'.")
+    context = (
+        "smooths, linked terms or known variances" if observation.is_gaussian else f"a {observation.name} response"
+    )
+    plain = classical_estimator(design)
+    if options.estimator not in ("adaptive", "ml", plain):
+        raise OptionError(f"estimator={options.estimator!r} does not apply to {context}. Use 'adaptive' or {plain!r}.")
+    if options.cov_type == "multiway" and not has_clusters(design):
+        raise OptionError("cov_type='multiway' needs exchangeable levels, which this model lacks. Use 'rowwise'.")
     if options.cov_type == "kenward-roger" or options.min_ratio is not None or options.init != "auto":
         raise OptionError(f"Kenward and Roger's errors, min_ratio and init do not apply to {context}. Leave them out.")
 
@@ -112,7 +125,7 @@ def require_applicable(design: Design, options: Options) -> None:
             f"estimator={options.estimator!r} does not apply to a model with {beyond}. "
             "Use 'adaptive', 'composite-tau' or 'reweighted'."
         )
-    if options.cov_type not in (None, *MODEL_BASED):
+    if options.cov_type not in (None, "multiway", *MODEL_BASED):
         instead = "cov_type='model', or bootstrap(kind='parametric')"
         require_independent_groups(design, f"cov_type={options.cov_type!r}", instead)
     if options.min_ratio is not None and (not design.has_independent_groups or design.structure.residual.n_params):

@@ -75,6 +75,8 @@ class Evidence(ABC):
     weighting: Weighting | None = None
     # Whether the plain sandwich is enlarged by each group's leverage.
     allows_for_leverage = False
+    # What a penalty adds to the slope of beta's equations.
+    prior_precision: Floats | float = 0.0
 
     def equations(self, cov_type: str) -> Equations:
         """The estimating equations with each group's scores, for a sandwich."""

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from .._arrays import Floats, symmetric
 from .._typing import Foreign, Label
@@ -57,11 +58,11 @@ class BaseResults:
     def _labelled(self, values: Floats) -> pd.Series:
         """A copy of values for the first parameters, under their names."""
         kind = Vector if self._fit.problem.recipe is None else pd.Series
-        return kind(values.copy(), list(self._fit.problem.names.params[: len(values)]))
+        return kind(values.copy(), list(self._fit.param_names[: len(values)]))
 
     @property
     def params(self) -> pd.Series:
-        """The fixed effects, then the variances as ratios to `scale`, then `residual_params`.
+        """The fixed effects, then the variances as ratios to `scale`, then `residual_params` and `zero_params`.
 
         For the variances themselves, see `to_frame`.
         """
@@ -119,8 +120,29 @@ class BaseResults:
     def residual_params(self) -> pd.Series:
         """The parameters of the correlation, and those of `scale_formula` for the log of the variance.
 
-        "ar1" is for one unit of time. An unstructured covariance is in `marginal_cov` and `to_frame`.
+        "ar1" is for one unit of time. An unstructured covariance is in `marginal_cov` and `to_frame`. Under a
+        family, the coefficients are for the log of its `dispersion`, and have an intercept.
         """
+        if "scale" in self._fit.observation.regressors:
+            return (
+                pd.concat([self._of_residuals(), self._coefficients("scale")])
+                if self._fit.problem.latent_terms
+                else self._coefficients("scale")
+            )
+        return self._of_residuals()
+
+    @property
+    def zero_params(self) -> pd.Series:
+        """The coefficients of `hurdle` or `zero_inflation`, for the logit of a zero."""
+        if "zeros" in self._fit.observation.regressors:
+            return self._coefficients("zero")
+        return pd.Series({"Intercept": logit(self._shape("share", "zero_params").iloc[0])})
+
+    def _coefficients(self, side: str) -> pd.Series:
+        found = pd.Series(self._fit.coefficients)
+        return found[found.index.str.startswith(f"{side}: ")].rename(lambda name: name.removeprefix(f"{side}: "))
+
+    def _of_residuals(self) -> pd.Series:
         problem = self._fit.problem
         values = pd.Series(
             self._fit.variances[problem.structure.n_ratios : -1], [*problem.names.correlation, *problem.names.scale]
@@ -147,7 +169,7 @@ class BaseResults:
         >>> fit.marginal_cov(308).shape
         (10, 10)
         """
-        if not self._fit.observation.is_linear:
+        if not self._fit.observation.is_gaussian:
             raise NotAvailableError("Only an uncensored Gaussian response has a covariance matrix. See varcorr.")
         return random_effects.marginal_covariance(self._fit, group)
 
@@ -218,7 +240,7 @@ class BaseResults:
         >>> round(float(fit.cov_params().loc["Days", "Days"]), 2)
         2.39
         """
-        return pd.DataFrame(self._fit.record.cov_params.copy(), self._table.index, self._table.index)
+        return pd.DataFrame(self._fit.cov_params.copy(), self._table.index, self._table.index)
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return one row for each fixed effect and variance.
@@ -248,7 +270,7 @@ class BaseResults:
         """Return each random intercept's share of the total variance.
 
         Under a family it is on the scale of the link. It is defined when all random effects are intercepts, and the
-        residuals have no model.
+        residuals have no model. For a term of `related`, it is the heritability.
 
         Parameters
         ----------
@@ -293,13 +315,20 @@ class BaseResults:
 
     @property
     def dispersion(self) -> float:
-        """The negative binomial's theta, with variance mu + mu^2 / theta; or the beta-binomial's a + b."""
+        """The negative binomial's theta, the gamma's shape, the beta's a + b, or the phi of the other families.
+
+        Under `scale_formula`, it is that where all its columns are zero.
+        """
+        if "scale" in self._fit.observation.regressors:
+            return float(np.exp(self._coefficients("scale").iloc[0]))
         held = getattr(getattr(self._fit.observation, "counts", self._fit.observation), "theta", None)
         return float(held or self._shape("positive", "dispersion").iloc[0])
 
     @property
     def zero_share(self) -> float:
-        """Under `zero_inflation`, the share of counts that are zero whatever the predictors."""
+        """Under `zero_inflation` or `hurdle` without predictors, the share of such zeros."""
+        if list(self._fit.coefficients)[-1:] == ["zero: Intercept"]:
+            return float(expit(self.zero_params.iloc[0]))
         return float(self._shape("share", "zero_share").iloc[0])
 
     @property

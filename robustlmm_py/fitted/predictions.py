@@ -62,7 +62,11 @@ class Predictions(BaseResults):
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, the predicted effects: one row for each level."""
-        return random_effects.effects_by_grouping(self._fit.problem, self._effects.per_row)
+        found = random_effects.effects_by_grouping(self._fit.problem, self._effects.per_row)
+        if (zeros := self._fit.zeros) is not None:
+            of_zeros = random_effects.effects_by_grouping(zeros.problem, effects_of(zeros).per_row)
+            found.update({f"zero: {name}": table for name, table in of_zeros.items()})
+        return found
 
     @cached_property
     def random_effects(self) -> dict[Label, pd.Series]:
@@ -110,6 +114,7 @@ class Predictions(BaseResults):
         forecast: bool = False,
         scale: str | None = None,
         history: TableLike | None = None,
+        part: str = "all",
     ) -> pd.Series | pd.DataFrame:
         """Predict the response.
 
@@ -136,6 +141,9 @@ class Predictions(BaseResults):
             With `conditional`, further rows with their responses, such as a new subject's earlier visits. They inform
             their levels' effects, without a refit. Those that do not fit the others are left out, and fitted rows
             that come again under their own labels count once.
+        part : {"all", "zero", "conditional"}
+            With `hurdle` or `zero_inflation`: the whole response; the probability of such a zero, or on the scale
+            "link" its logit; or the response apart from those zeros.
 
         Returns
         -------
@@ -149,12 +157,12 @@ class Predictions(BaseResults):
         >>> fit.predict({"Days": [0, 9]}).round().tolist()
         [251.0, 346.0]
         """
-        chosen = Scale(self._fit, scale or default_scale(self._fit))
+        chosen = Scale(self._fit, scale or default_scale(self._fit), part=part)
         extras = Extras(groups, time, exog_re, weights, offset)
         if self._forecasts(forecast, conditional, exog) or history is not None:
             return self._prediction(exog, conditional, extras, transform, forecast, chosen, history).predicted_mean
         need: Need = "levels" if conditional else "mean"
-        if chosen.needs_variances:
+        if chosen.needs_variances or (conditional and self._fit.problem.structure.has_links):
             need = "effects" if conditional else "variance"
         else:
             extras = Extras(groups, time, exog_re, None, offset)
@@ -166,7 +174,7 @@ class Predictions(BaseResults):
             linear = prediction.fixed_part(self._fit, rows)
         if categories := chosen.by_category():
             return pd.DataFrame({label: spread_over(rows, part.values(linear)) for label, part in categories.items()})
-        values = spread_over(rows, chosen.values(linear, structure, conditional))
+        values = spread_over(rows, chosen.on(rows, conditional).values(linear, structure, conditional))
         return with_notes(values, notes_on_predicted_means(chosen))
 
     def get_prediction(
@@ -183,6 +191,7 @@ class Predictions(BaseResults):
         forecast: bool = False,
         scale: str | None = None,
         history: TableLike | None = None,
+        part: str = "all",
     ) -> Prediction:
         """Predict the response, with confidence and prediction intervals.
 
@@ -209,6 +218,9 @@ class Predictions(BaseResults):
             With `conditional`, further rows with their responses, such as a new subject's earlier visits. They inform
             their levels' effects, without a refit. Those that do not fit the others are left out, and fitted rows
             that come again under their own labels count once.
+        part : {"all", "zero", "conditional"}
+            With `hurdle` or `zero_inflation`: the whole response; the probability of such a zero, or on the scale
+            "link" its logit; or the response apart from those zeros.
 
         Returns
         -------
@@ -223,7 +235,7 @@ class Predictions(BaseResults):
         >>> table["mean"].round().tolist()
         [431.0]
         """
-        chosen = Scale(self._fit, scale or default_scale(self._fit))
+        chosen = Scale(self._fit, scale or default_scale(self._fit), part=part)
         extras = Extras(groups, time, exog_re, weights, offset)
         return self._prediction(exog, conditional, extras, transform, forecast, chosen, history)
 

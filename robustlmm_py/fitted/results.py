@@ -11,6 +11,7 @@ from ..diagnostics.verdict import summary_notes
 from ..storage import archive as storage
 from .diagnostics import Diagnostics
 from .dropout import Dropout
+from .meta_analysis import MetaAnalysis
 from .tests import Tests
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from ..report.page import HtmlReport
 
 
-class RobustMixedLMResults(Diagnostics, Tests, Dropout):
+class RobustMixedLMResults(Diagnostics, Tests, Dropout, MetaAnalysis):
     """A fitted model, as `RobustMixedLM.fit` returns it.
 
     Names mean what they mean in statsmodels' MixedLMResults. With crossed factors, `cov_re`, `random_effects`,

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 class Tests(BaseResults):
     """The part of the results class that tests hypotheses."""
 
-    def anova(self, type: int = 3) -> ResultTable:
+    def anova(self, type: int = 3, *, part: str = "all") -> ResultTable:
         """Test each term of the formula by F.
 
         The tests do not depend on how the factors are coded. Type 3 tests a term that interacts with a covariate where
@@ -36,6 +36,8 @@ class Tests(BaseResults):
         type : {3, 2}
             Type 3 tests each term given all others, as lmerTest does. Type 2 tests it given those that do not
             contain it, as car does.
+        part : {"all", "zero", "conditional"}
+            With a formula of the zeros: each term in both formulas at once, in that one, or in the main one.
 
         Returns
         -------
@@ -49,7 +51,7 @@ class Tests(BaseResults):
         >>> fit.anova()["df_denom"].round().to_dict()
         {'N': 45.0, 'V': 10.0, 'N:V': 45.0}
         """
-        return anova.anova(self._fit, type)
+        return anova.anova(self._fit, type, part)
 
     def marginal_means(
         self,
@@ -61,6 +63,7 @@ class Tests(BaseResults):
         *,
         weights: str = "equal",
         scale: str = "link",
+        part: str = "all",
     ) -> MarginalMeans:
         """Estimate means, or slopes, for the levels of a factor, as emmeans does.
 
@@ -84,6 +87,9 @@ class Tests(BaseResults):
         scale : {"link", "response", "mean"}
             "response" turns the means back, which gives typical values. After a logarithm, and under a log or logit
             link, their differences become ratios. "mean" gives arithmetic means, over the groups and the noise.
+        part : {"all", "zero", "conditional"}
+            With `hurdle` or `zero_inflation`: the whole response; the probability of such a zero, or on the scale
+            "link" its logit; or the response apart from those zeros.
 
         Returns
         -------
@@ -97,7 +103,7 @@ class Tests(BaseResults):
         >>> fit.marginal_means("V").table["estimate"].round(1).tolist()
         [104.5, 109.8, 97.6]
         """
-        return MarginalMeans(self._fit, factor, by, at, trend, alpha, weights, scale)
+        return MarginalMeans(self._fit, factor, by, at, trend, alpha, weights, scale, part)
 
     def marginal_effects(
         self,
@@ -107,6 +113,7 @@ class Tests(BaseResults):
         scale: str | None = None,
         *,
         alpha: float = 0.05,
+        part: str = "all",
     ) -> MarginalEffects:
         """Average a variable's effect over the fitted rows: a slope, or each level's difference from the reference.
 
@@ -123,6 +130,9 @@ class Tests(BaseResults):
             unless the formula's left side is one that cannot be undone.
         alpha : float
             Intervals cover with probability 1 - alpha.
+        part : {"all", "zero", "conditional"}
+            With `hurdle` or `zero_inflation`: the whole response; the probability of such a zero, or on the scale
+            "link" its logit; or the response apart from those zeros.
 
         Returns
         -------
@@ -136,7 +146,7 @@ class Tests(BaseResults):
         >>> round(float(model.fit("reml").marginal_effects("Days").table["estimate"].iloc[0]))
         11
         """
-        return MarginalEffects(self._fit, variable, by, at, scale, alpha)
+        return MarginalEffects(self._fit, variable, by, at, scale, alpha, part)
 
     def t_test(self, r_matrix: Hypothesis, use_t: bool | None = None) -> ContrastResults:
         """Test each of several restrictions, with its own degrees of freedom.

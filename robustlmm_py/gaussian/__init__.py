@@ -2,6 +2,7 @@
 
 Other stages use `Gaussian`, `Sigma` and `Regression`. Sigma is built up in factors: the residual model, then one
 `Layer` of random effects for each nested grouping, or one layer and a dense `Crossing` of all other factors.
+With linked terms, one `SparseFactor` takes all the effects.
 """
 
 from .interface import Conditional, Gaussian, Sigma

@@ -17,6 +17,7 @@ from .factor import ResidualFactor, SigmaFactor
 from .forms import Forms, LevelForms, LevelTotals, RowForms
 from .layer import Layer, Projection
 from .layout import Batch, batches_of_groups
+from .sparse import SparseFactor
 from .weighting import Weighting
 
 T = TypeVar("T")
@@ -88,7 +89,11 @@ class _Solver:
         return residual, projection, CrossProducts(projection) if projection and self.batch.crossed else None
 
     def at(self, gamma: Floats) -> SigmaFactor:
-        residual, projection, products = self._fixed_start or self._start(gamma[self.batch.n_ratios :])
+        residual, projection, products = self._fixed_start or self._start(
+            gamma[len(gamma) - self.batch.residual.n_params :]
+        )
+        if self.batch.graph is not None:
+            return SparseFactor(residual, gamma, self.at)
         if projection is None:
             return residual
         layer = Layer(projection, gamma)
@@ -254,8 +259,8 @@ class Sigma:
 
     @cached_property
     def precision(self) -> Floats:
-        """X' Sigma^-1 X."""
-        return precision_in(self.gram)
+        """X' Sigma^-1 X, with any penalty."""
+        return precision_in(self.gram) + self.gaussian.design.prior_precision
 
     @cached_property
     def beta_covariance(self) -> Floats:

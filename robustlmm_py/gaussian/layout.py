@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,7 @@ from ..design.groupings import Grouping, groupings_of, series_of
 from ..design.limits import check_dense_effects, check_effects
 from ..design.residual import Residual
 from ..design.structure import Structure
+from .graph import Graph
 
 # With so few effects in a group, one layer for all of them is quicker than one for each grouping.
 _ONE_LAYER_WIDTH = 8
@@ -139,6 +140,7 @@ class Batch:
     layers: tuple[LayerLayout, ...]  # each one's levels lie inside the next one's
     crossed: tuple[LayerLayout, ...]  # the factors that cross the only layer
     n_ratios: int
+    graph: Graph | None = None  # of a design with linked terms, whose other terms are all `crossed`
 
     @property
     def n_groups(self) -> int:
@@ -147,6 +149,8 @@ class Batch:
     @cached_property
     def position(self) -> Ints:
         """Where each entry of gamma is in the factors' own order, which has the residual model first."""
+        if self.graph is not None:
+            return np.arange(self.graph.structure.n_params)
         of_residuals = self.n_ratios + np.arange(self.residual.n_params)
         return np.argsort(np.concatenate([of_residuals, *(layer.params for layer in (*self.layers, *self.crossed))]))
 
@@ -222,6 +226,8 @@ def batches_of_groups(design: Design) -> list[Batch]:
 
 def _batches(design: Design) -> list[Batch]:
     """Cut the design between groups, and number each piece's levels and series from zero."""
+    if design.structure.has_links:
+        return [_linked_batch(design)]
     plan = plan_of(design)
     series = series_of(design)
     edges = _batch_edges(design)
@@ -241,6 +247,14 @@ def _batches(design: Design) -> list[Batch]:
         return Batch(rows, batch_group, structure.residual, batch_series, layers, crossed, structure.n_ratios)
 
     return each(batch, map(slice, edges[:-1], edges[1:]))
+
+
+def _linked_batch(design: Design) -> Batch:
+    structure = design.structure
+    layouts = tuple(_layout(structure, one.codes, one.terms) for one in groupings_of(design) if one.terms)
+    graph = Graph(structure, design.group, [(layout.z.codes, layout.z.width) for layout in layouts])
+    residual = replace(structure.residual, n_latent=0)
+    return Batch(slice(0, len(design.y)), design.group, residual, None, (), layouts, structure.n_ratios, graph)
 
 
 def _batch_edges(design: Design) -> list[int]:

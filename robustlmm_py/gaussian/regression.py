@@ -42,9 +42,12 @@ class Regression:
         first, *others = (batch.gram for batch in self.batches)
         gram = sum(others, first)
         gram = (gram + gram.T) / 2
-        self.precision = precision_in(gram)
+        design = sigma.gaussian.design
+        self.precision = precision_in(gram) + design.prior_precision
         self.covariance = np.linalg.inv(self.precision)
         self.beta = self.covariance @ gram[:-1, -1]
+        if design.penalty is not None and np.ndim(design.penalty.centre):
+            self.beta -= self.covariance @ np.dot(design.prior_precision, design.penalty.centre)
         self.to_residual = np.concatenate([-self.beta, [1.0]])
         self.distance = max(float(self.to_residual @ gram @ self.to_residual), 0) + 1e-200  # e' Sigma^-1 e
 

@@ -35,6 +35,9 @@ def draw_effects(design: Design, gamma: Floats, rng: np.random.Generator) -> Flo
     parts = []
     for batch in batches_of_groups(design):
         parts.append(_with_effects(np.zeros(len(batch.group)), (*batch.layers, *batch.crossed), gamma, rng))
+        for one in () if batch.graph is None else batch.graph.linked:
+            nodes = one.precision(gamma).factor.draw(rng.standard_normal(one.links.count))
+            parts[-1] += np.sqrt(gamma[one.variance]) * one.column * nodes[one.nodes]
     return np.concatenate(parts)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._arrays import Floats, Ints
@@ -9,29 +11,38 @@ from ..design.limits import check_entries
 from ..display.frames import ResultTable
 from ..exceptions import OptionError, listing
 from ..inference.freedom import KenwardRogerDf
+from ..observation import GAUSSIAN
+from ..prediction.scales import part_of
 from ..reading.encoder import Encoder
 from ..reading.factors import Levels
 from ..reading.formulas import Factors
 from ..reading.problem import Problem
 from ..results.fit import Fit
 from ..results.other_answer import brief_notes
-from .wald import FixedContrasts, joint_tests
+from .wald import FixedContrasts, joint_tests, with_smooths
 
 # Singular values of columns of unit length below this count as zero.
 _RANK = 1e-9
 # An F that is too large by this share is worth a note.
 _OVERSTATED = 0.15
+_PARTS = {
+    "all": "A term that is also in the formula of the zeros is tested in both at once. part= takes them apart.",
+    "zero": "These are the terms of the formula of the zeros.",
+    "conditional": "These leave out the formula of the zeros.",
+}
 
 
-def anova(fit: Fit, kind: object) -> ResultTable:
+def anova(fit: Fit, kind: object, part: object = "all") -> ResultTable:
     """Type 3 tests each term given all others, with effects that sum to zero; type 2, given those not containing it."""
     if isinstance(kind, bool) or kind not in (2, 3, "II", "III", "2", "3"):
         raise OptionError(f"type must be 2 or 3, not {kind!r}.")
     third = kind in (3, "III", "3")
     problem = fit.problem
-    hypotheses = term_hypotheses(problem, third)
+    hypotheses = _of_part(fit, third, part_of(fit, part))
     table, untested = joint_tests(fit, hypotheses)
     notes = _on_few_groups(fit, hypotheses)
+    if "zeros" in fit.observation.regressors:
+        notes.append(_PARTS[str(part)])
     if third and problem.recipe is not None:
         if held := _covariates_held(problem.recipe.fitted_encoder("fixed")):
             notes.append(
@@ -45,6 +56,24 @@ def anova(fit: Fit, kind: object) -> ResultTable:
     return ResultTable.of(
         table, f"Type {'III' if third else 'II'} tests of {problem.names.response}", notes + untested + brief_notes(fit)
     )
+
+
+def _of_part(fit: Fit, third: bool, part: str) -> list[tuple[str, FixedContrasts]]:
+    """A term of both formulas is tested in both at once."""
+    problem = fit.problem
+    hypotheses = [] if part == "zero" else with_smooths(fit, term_hypotheses(problem, third))
+    regressors = problem.observation.regressors.get("zeros")
+    if regressors is None or problem.recipe is None or part == "conditional":
+        return hypotheses
+    exog = np.column_stack([np.ones(len(problem.y)), regressors.columns]) @ np.linalg.inv(regressors.to_user)
+    recipe = replace(problem.recipe, sides=problem.recipe.sides | {"fixed": problem.recipe.sides["zeros"]})
+    of_zeros = replace(problem, exog=exog, recipe=recipe, observation=GAUSSIAN, smooths=(), prior=None)
+    width = len(fit.params)
+    found = {name: np.pad(test.rows, ((0, 0), (0, width - test.rows.shape[1]))) for name, test in hypotheses}
+    for name, test in term_hypotheses(of_zeros, third):
+        rows = np.pad(test.rows, ((0, 0), (width - exog.shape[1], 0)))
+        found[name] = np.vstack([found.get(name, rows[:0]), rows])
+    return [(name, FixedContrasts(rows)) for name, rows in found.items()]
 
 
 def _on_few_groups(fit: Fit, hypotheses: list[tuple[str, FixedContrasts]]) -> list[str]:

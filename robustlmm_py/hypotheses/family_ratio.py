@@ -8,17 +8,21 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.special import chdtrc
 
-from .._arrays import Bools, Floats
+from .._arrays import Bools, Floats, Ints
 from .._progress import silent
 from ..design.core import Design
 from ..estimators import guarded
 from ..estimators.generalised.fitting import fit_family
-from ..estimators.generalised.quadrature import count_effects
+from ..estimators.generalised.quadrature import count_dimensions, count_effects
 from ..estimators.options import check_options
-from ..exceptions import ConvergenceWarning, OptionError, warn
-from ..observation import Observation, ZeroInflated
+from ..exceptions import ConvergenceWarning, DataError, OptionError, listing, warn
+from ..observation import Hurdle, Observation, ZeroInflated
+from ..observation.regressors import Regressors
 from ..results.fit import Fit
 from ..results.noise import rows_that_belong
+from ..results.refits import refit
+
+_MOST_NESTED_POINTS = 25
 
 
 def family_deviance(design: Design, keep: Bools, points: int | None, fixed: Bools | None = None) -> float:
@@ -46,11 +50,12 @@ def separated_pvalue(fit: Fit, contrasts: Floats) -> float:
 def shared_points(*fits: Fit) -> int | None:
     """Laplace's approximation for all if any needs it. Its error must not pass for a difference between models."""
     if any(count_effects(fit.design) is None for fit in fits):
-        return 1
+        most = max(fit.record.family.points for fit in fits if fit.record.family)
+        return min(most, _MOST_NESTED_POINTS) if all(count_dimensions(fit.design) for fit in fits) else 1
     return fits[-1].options.points
 
 
-def is_wider_family(smaller: Fit, larger: Fit) -> bool:
+def is_wider_family(smaller: Fit, larger: Fit, positions: Ints) -> bool:
     """Whether the smaller holds a parameter of the larger on its boundary. Families that do not nest are refused."""
     one, other = (fit.problem.observation for fit in (smaller, larger))
     for name, what in (("trials", "trials"), ("sides", "censored values")):
@@ -63,11 +68,59 @@ def is_wider_family(smaller: Fit, larger: Fit) -> bool:
         )
     if not _is_within(one, other):
         raise OptionError(f"{other.title} is a special case of {one.title}. Give the smaller model first.")
+    for side, regressors in one.regressors.items():
+        _require_within(regressors.columns, other.regressors.get(side), positions)
     return one.name != other.name
 
 
+def _require_within(columns: Floats, larger: Regressors | None, positions: Ints) -> None:
+    known = np.column_stack([np.ones(len(columns)), *(() if larger is None else larger.columns[positions].T)])
+    if np.abs(columns - known @ np.linalg.lstsq(known, columns, rcond=None)[0]).max(initial=0) > 1e-6:
+        raise OptionError("The models are not nested: the larger one lacks a term of the zeros or of the dispersion.")
+
+
 def _is_within(one: Observation, other: Observation) -> bool:
-    names = [model.counts.name if isinstance(model, ZeroInflated) else model.name for model in (one, other)]
+    inner, outer = (getattr(model, "counts", model) for model in (one, other))
     has_zeros = isinstance(other, ZeroInflated) or not isinstance(one, ZeroInflated)
+    has_zeros &= isinstance(one, Hurdle) == isinstance(other, Hurdle)
     has_link = getattr(one, "link", "") == getattr(other, "link", "")
-    return names[1] in (names[0], getattr(one, "wider", "")) and has_zeros and has_link
+    wider = (getattr(inner, "wider", ""), "negative-binomial-1" if inner.name == "poisson" else "")
+    return outer.name in (inner.name, *wider) and has_zeros and has_link and one.has_free_scale == other.has_free_scale
+
+
+def has_own_terms(fit: Fit) -> bool:
+    """Whether only the names of its terms can show what is nested in it."""
+    is_stand_in = fit.observation.is_gaussian and not fit.observation.is_linear
+    return bool(is_stand_in or fit.problem.structure.has_links or fit.problem.smooths or fit.zeros)
+
+
+def _variances_of(fit: Fit) -> set[tuple[str, bool]]:
+    """The name of each, and whether it is of a linked term."""
+    found = {(name, term.is_linked) for term, names in fit.problem.named_terms for name in names.params}
+    found |= {(name, False) for name in (*fit.problem.names.scale, *(smooth.name for smooth in fit.problem.smooths))}
+    return found | {(f"zero: {name}", False) for name, _ in (_variances_of(fit.zeros) if fit.zeros else ())}
+
+
+def deviances_by_name(smaller: Fit, larger: Fit, positions: Ints, keep: Bools) -> tuple[list[float], bool]:
+    """For models that have terms of their own. It also says whether the larger adds a variance."""
+    inner, outer = map(_variances_of, (smaller, larger))
+    if not inner <= outer:
+        raise OptionError(
+            f"The models are not nested: the larger one lacks {listing(name for name, _ in inner - outer)}."
+        )
+    boundary = bool({name for name, _ in outer - inner} - set(larger.problem.names.scale))
+    if larger.options.estimator == "reml" and not np.array_equal(smaller.problem.exog, larger.problem.exog[positions]):
+        raise OptionError("REML likelihoods compare only with the same fixed effects. Use 'ml', or a Wald test.")
+    if smaller.zeros or larger.zeros:
+        if not larger.method.gaussian:
+            raise OptionError("With random terms for the zeros, lr_test needs fits by 'ml'. Or use a Wald test.")
+        return [smaller.record.objective, larger.record.objective], boundary
+    points = None if larger.observation.is_gaussian else shared_points(smaller, larger)
+    options = check_options("reml" if larger.options.estimator == "reml" else "ml", points=points)
+    deviances = []
+    for fit, rows in ((smaller, keep[positions]), (larger, keep)):
+        found = refit(fit.design, rows[fit.design.order], options, None)
+        if found is None:
+            raise DataError("A fit in this test did not converge. Simplify the models.")
+        deviances.append(found.found.solution.evidence.objective(found.found.unit))
+    return deviances, boundary

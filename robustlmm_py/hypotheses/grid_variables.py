@@ -16,7 +16,7 @@ from .._arrays import Ints
 from .._typing import NameOrNames, Unchecked
 from ..exceptions import FormulaError, NotAvailableError, OptionError, listing
 from ..reading.factors import FormulaFactor, Levels
-from ..reading.new_columns import require_fitted_columns
+from ..reading.new_columns import own_sides, require_fitted_columns
 from ..reading.problem import Problem
 from ..reading.values import factorise, lookup, plain
 
@@ -36,8 +36,9 @@ class GridVariables:
             raise NotAvailableError("Marginal means need a model made from a formula. With arrays, use t_test.")
         if not isinstance(at, Mapping | None):
             raise OptionError("at must be a dict such as {'age': [5, 10]}.")
-        require_fitted_columns(problem, ["fixed", "offset"])
-        self.factors = {code: recipe.factor(code) for code in recipe.codes("fixed", "offset")}
+        sides = ["fixed", "offset", *own_sides(problem, "mean")]
+        require_fitted_columns(problem, sides)
+        self.factors = {code: recipe.factor(code) for code in recipe.codes(*sides)}
         self.columns = {name: recipe.table[name] for factor in self.factors.values() for name in factor.columns}
         self.offset_column = self._add_offset_column(problem)
         settings = {self._meant_by(name): given for name, given in (at or {}).items()}

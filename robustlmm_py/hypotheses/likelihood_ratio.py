@@ -24,7 +24,7 @@ from ..observation.transformations import BoxCox
 from ..results.fit import Fit, fit_problem
 from ..results.noise import rows_that_belong
 from ..solver.space import Space
-from .family_ratio import family_deviance, is_wider_family, shared_points
+from .family_ratio import deviances_by_name, family_deviance, has_own_terms, is_wider_family, shared_points
 
 # Pairs of rows, from each grouping, on which one covariance model must reproduce the other.
 _PAIRS = 3000
@@ -100,14 +100,33 @@ def lr_test(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     if estimator != larger.options.estimator or estimator not in _WITH_A_LIKELIHOOD:
         raise OptionError("lr_test needs two fits by the same estimator: 'adaptive', 'ml', 'reml' or 'reweighted'.")
     positions = _same_rows(smaller, larger)
-    is_wider = is_wider_family(smaller, larger)
+    if smaller.problem.prior is not None or larger.problem.prior is not None:
+        raise OptionError("A likelihood ratio has no use for a prior, even under separation. Fit both without it.")
+    is_wider = is_wider_family(smaller, larger, positions)
     df = larger.n_free_params - smaller.n_free_params
     if df < 1:
         raise OptionError("The second model must have more parameters than the first. Give the smaller one first.")
     _require_nested_means(smaller, larger, positions)
     if estimator == "reml" and not same_fixed:
         raise OptionError("REML likelihoods compare only with the same fixed effects. Use 'ml', or a Wald test.")
-    boundary = is_wider | _on_boundary(smaller, larger, positions)
+    if has_own_terms(smaller) or has_own_terms(larger):
+        return _by_name(smaller, larger, positions, df, is_wider)
+    return _refitted(smaller, larger, positions, df, is_wider | _on_boundary(smaller, larger, positions))
+
+
+def _by_name(smaller: Fit, larger: Fit, positions: Ints, df: int, is_wider: bool) -> LikelihoodRatio:
+    if smaller.problem.measured is not None or larger.problem.measured is not None:
+        _require_nested_powers(smaller, larger)
+        smaller = _at_power_of(smaller, larger)
+    keep = rows_that_belong(larger)
+    keep[positions] |= rows_that_belong(smaller)
+    deviances, boundary = deviances_by_name(smaller, larger, positions, keep)
+    statistic = max(deviances[0] - deviances[1], 0.0)
+    boundary |= is_wider
+    return LikelihoodRatio(statistic, df, chi_square_tail(statistic, df, boundary), boundary, int(keep.sum()))
+
+
+def _refitted(smaller: Fit, larger: Fit, positions: Ints, df: int, boundary: bool) -> LikelihoodRatio:
     has_power = smaller.problem.measured is not None or larger.problem.measured is not None
     if has_power:
         _require_nested_powers(smaller, larger)
@@ -199,7 +218,9 @@ def test_random_part(fit: Fit) -> LikelihoodRatio:
 
 def _random_part_of_family(fit: Fit) -> LikelihoodRatio:
     keep = rows_that_belong(fit)[fit.design.order]
-    df = fit.design.structure.n_ratios
+    df = fit.design.structure.correlation_span.stop
+    if not df:
+        raise OptionError("This model has no random term to test. anova() tests its smooths.")
     without = family_deviance(fit.design, keep, 1, np.ones(df, dtype=bool))
     statistic = max(without - family_deviance(fit.design, keep, fit.options.points), 0.0)
     return LikelihoodRatio(statistic, df, chi_square_tail(statistic, df, True), True, int(keep.sum()))

@@ -15,6 +15,7 @@ from ..display.frames import ResultTable, ShownAsTable
 from ..display.labels import spelled
 from ..estimators.options import number
 from ..exceptions import OptionError, listing
+from ..observation import Hurdle, TwoParts
 from ..observation.transformations import Unknown
 from ..prediction.new_rows import fixed_part
 from ..prediction.observed_means import observed_notes
@@ -51,9 +52,12 @@ class MarginalEffects(ShownAsTable):
         at: Mapping[str, Unchecked] | None,
         scale: str | None,
         alpha: float,
+        part: str = "all",
     ) -> None:
         self._fit = fit
-        whole = Scale(fit, scale or ("link" if isinstance(fit.observation.transformation, Unknown) else "mean"))
+        whole = Scale(
+            fit, scale or ("link" if isinstance(fit.observation.transformation, Unknown) else "mean"), part=part
+        )
         self._scales = whole.by_category() or {None: whole}
         grid = GridVariables(fit.problem, [], at, None)
         name = grid.column_meant(variable)
@@ -63,11 +67,11 @@ class MarginalEffects(ShownAsTable):
         for values, (panel, rows) in product(product(*settings.values()), panels.items()):
             setting = dict(zip(settings, values, strict=True))
             for label, parts in self._effects(grid, name, rows, setting).items():
-                for category, part in zip(self._scales, parts, strict=True):
-                    found[(label, *panel, *values, *(() if category is None else (category,)))] = part
+                for category, effect in zip(self._scales, parts, strict=True):
+                    found[(label, *panel, *values, *(() if category is None else (category,)))] = effect
         estimates, gradient = np.hsplit(np.array(list(found.values())), [1])
         errors = errors_of(fit, gradient)
-        df = fit.record.freedom.each(gradient[:, : len(fit.record.beta)])
+        df = fit.df_of(gradient)
         table = pd.DataFrame({"estimate": estimates[:, 0], "std_err": errors, "df": df})
         table = table.mask(pd.Series(np.isnan(errors)), axis=0)
         table = tested(table, gradient[:, :0], "none", Alternative(), number("alpha", alpha, high=1))
@@ -75,12 +79,13 @@ class MarginalEffects(ShownAsTable):
         index = pd.MultiIndex.from_tuples(list(found), names=names)
         table = table.set_axis(index if len(names) > 1 else index.get_level_values(0))
         plain = second_fit(fit)
-        theirs = None if plain is None else MarginalEffects(plain, variable, by, at, scale, alpha).table
+        theirs = None if plain is None else MarginalEffects(plain, variable, by, at, scale, alpha, part).table
         self.table = ResultTable.of(
             table,
             f"Average effect of {name} on {what_is_shown(whole)}",
             [
                 "Averaged over the fitted rows. P-values and intervals are not adjusted.",
+                *notes_on_part(whole),
                 *fit.cautions,
                 *opinion_on_table(fit, table, theirs),
                 *observed_notes(whole, [name]),
@@ -111,7 +116,7 @@ class MarginalEffects(ShownAsTable):
         new = rows_with(self._fit.problem, rows, settings, first.needs_variances)
         linear = fixed_part(self._fit, new)
         weights = np.broadcast_to(factors, len(rows)) / len(rows)
-        parts = (scale.at(linear, new.exog, new.structure) for scale in self._scales.values())
+        parts = (scale.on(new).at(linear, new.exog, new.structure) for scale in self._scales.values())
         return np.array([np.append(weights @ part.values, weights @ part.gradient) for part in parts])
 
     def _linear(self, rows: Ints, setting: dict[str, Unchecked], name: str, chosen: Ints, values: Floats) -> Floats:
@@ -143,6 +148,9 @@ def what_is_shown(scale: Scale) -> str:
     """Such as 'the mean of Reaction'."""
     fit = scale.fit
     observation = fit.observation
+    if scale.part == "zero":
+        kind = "a zero" if isinstance(observation, Hurdle) else "an extra zero"
+        return f"the {'logit' if scale.name == 'link' else 'probability'} of {kind}"
     if scale.name == "link" or scale.is_link:
         is_left_side = observation.has_scale and (fit.problem.measured is None)
         return fit.problem.names.response if is_left_side else f"the linear predictor of {fit.problem.names.response}"
@@ -150,3 +158,14 @@ def what_is_shown(scale: Scale) -> str:
     if scale.by_category():
         return f"the probabilities of {response}"
     return f"the mean of {response}" if scale.name == "mean" else f"the typical value of {response}"
+
+
+def notes_on_part(scale: Scale) -> list[str]:
+    if not isinstance(scale.fit.observation, TwoParts) or scale.part == "zero":
+        return []
+    zeros = "the zeros" if isinstance(scale.fit.observation, Hurdle) else "the extra zeros"
+    if scale.part == "conditional":
+        return [f"These leave out {zeros}."]
+    if scale.is_link and "zeros" in scale.fit.observation.regressors:
+        return [f"These leave out {zeros}. scale='mean' or 'response' includes them."]
+    return []

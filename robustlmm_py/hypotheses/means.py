@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,8 @@ from ..exceptions import OptionError, listing
 from ..observation.transformations import Root
 from ..prediction.observed_means import observed_notes
 from ..prediction.scales import Scale, Scaled, errors_of
+from ..reading.new_columns import own_sides
+from ..reading.new_rows import NewRows
 from ..results.fit import Fit, t_quantile
 from ..results.other_answer import opinion_on_table, second_fit
 from . import families
@@ -26,6 +29,7 @@ from .comparisons import ADJUSTMENTS, Alternative, tested
 from .counterfactuals import rows_with
 from .families import Family, Level
 from .grid_variables import GridVariables, listed
+from .marginal_effects import notes_on_part, what_is_shown
 from .reference_grid import ReferenceGrid
 
 if TYPE_CHECKING:
@@ -68,6 +72,7 @@ class MarginalMeans(ShownAsTable):
         alpha: float,
         weights: str = "equal",
         scale: str = "link",
+        part: str = "all",
     ) -> None:
         self._fit = fit
         self._alpha = number("alpha", alpha, high=1)
@@ -81,7 +86,8 @@ class MarginalMeans(ShownAsTable):
         self._factors = variables.kept[len(self._by) :]
         self._levels = list(product(*(variables.variables[name].values for name in self._factors)))
         self._panels = list(product(*(variables.variables[name].values for name in self._by)))
-        self._scale = Scale(fit, scale)
+        self._scale = Scale(fit, scale, part=part)
+        self._notes += notes_on_part(self._scale)
         response = fit.problem.names.response
         if not fit.observation.has_scale or fit.problem.measured is not None:
             response += " on the scale of the model"
@@ -91,10 +97,10 @@ class MarginalMeans(ShownAsTable):
         first = variables.columns.get(self._factors[0]) if self._factors else None
         is_categorical = first is None or isinstance(first.dtype, pd.CategoricalDtype)
         self._is_ordered = is_categorical or self._factors[0] in (at or ())
-        self._scaled = {} if self._scale.is_link else self._on_scale(variables, at or {})
+        self._scaled = {} if self._scale.is_link else self._on_scale(variables, at or {}, proportional)
         theirs = None
         if (plain := second_fit(fit)) is not None:
-            self._plain = MarginalMeans(plain, factor, by, at, trend, alpha, weights, scale)
+            self._plain = MarginalMeans(plain, factor, by, at, trend, alpha, weights, scale, part)
             theirs = self._plain.table
         self.table = self._with_opinions(self._table_of_means(), theirs)
 
@@ -102,16 +108,24 @@ class MarginalMeans(ShownAsTable):
         opinions = opinion_on_table(self._fit, table, theirs) + observed_notes(self._scale, self._factors + self._by)
         return ResultTable.of(table, table.title, [*table.notes, *opinions])
 
-    def _on_scale(self, variables: GridVariables, at: Mapping[str, Unchecked]) -> dict[object, Scaled]:
+    def _on_scale(
+        self, variables: GridVariables, at: Mapping[str, Unchecked], proportional: bool
+    ) -> dict[object, Scaled]:
         """By category, or under None. A mean is averaged over the variances that the fitted rows would have there."""
         fit = self._fit
         linear = fit.fixed_values(self._contrasts) + self._offsets
+        sides = {}
+        for side in own_sides(fit.problem, "mean"):
+            sides[side] = ReferenceGrid(fit.problem, variables, proportional, side).contrasts
         if not self._scale.needs_variances:
-            scales = self._scale.by_category() or {None: self._scale}
+            points = NewRows(
+                pd.RangeIndex(len(linear)), ~np.isnan(linear), self._contrasts, 0.0, None, None, sides=sides
+            )
+            scales = self._scale.by_category() or {None: self._scale.on(points)}
             return {label: scale.at(linear, self._contrasts) for label, scale in scales.items()}
         rows = fit.design.order[:: len(fit.problem.y) // _ROWS_FOR_VARIANCES + 1]
         if (
-            not fit.problem.structure.residual.n_params
+            not (fit.problem.structure.residual.n_params or fit.zeros)
             and np.ptp(fit.problem.structure.loadings(), axis=0).max(initial=0) == 0
         ):
             rows = rows if fit.problem.structure.residual.weights is not None else rows[:1]
@@ -122,13 +136,16 @@ class MarginalMeans(ShownAsTable):
             settings |= {
                 name: label for name, label in zip(variables.kept, labels, strict=True) if name in variables.columns
             }
-            structure = rows_with(fit.problem, rows, settings, True).structure
             repeated = np.full(len(rows), place)
-            parts.append(self._scale.at(linear[repeated], self._contrasts[repeated], structure))
+            points = rows_with(fit.problem, rows, settings, True)
+            points = replace(points, sides={side: columns[repeated] for side, columns in sides.items()})
+            parts.append(self._scale.on(points).at(linear[repeated], self._contrasts[repeated], points.structure))
         return {None: Scaled.averaged(parts)}
 
     def _table_of_means(self) -> ResultTable:
         table = self._estimates(self._contrasts, self._offsets)
+        if not self._scale.follows_link:
+            table["df"] = self._fit.df_of(self._scaled[None].gradient)
         quantile = t_quantile(self._alpha, table["df"].to_numpy())
         labels = [level + panel for panel in self._panels for level in self._levels]
         names = self._factors + self._by
@@ -150,9 +167,11 @@ class MarginalMeans(ShownAsTable):
         """Of means that are not on the scale of the link."""
         observation = self._fit.observation
         response = observation.transformation.response
+        if self._scale.part == "zero":
+            return what_is_shown(self._scale).removeprefix("the ").capitalize(), []
         if self._scale.name == "mean":
             return f"Mean {response}", ["These are the model's arithmetic means, over the groups and the noise."]
-        if not observation.has_scale:
+        if not observation.has_scale or not self._scale.follows_link:
             what = f"Probabilities of {response}" if observation.categories else f"Expected {response}"
             return what, ["These hold for a typical group. scale='mean' averages over the groups."]
         return f"Mean {response}, transformed back", [
@@ -353,14 +372,14 @@ class MarginalMeans(ShownAsTable):
 
     @property
     def _gives_ratios(self) -> bool:
-        return self._scale.name == "response" and self._fit.observation.ratios is not None
+        return self._scale.ratios is not None
 
     @property
     def _compares_on_link(self) -> bool:
         """A ratio is a difference there. So is a shift of all categories, and the comparison after a square root."""
         is_root = isinstance(self._fit.observation.transformation, Root)
         is_shift = self._scale.name == "response" and (is_root or bool(self._fit.observation.categories))
-        return self._scale.is_link or self._gives_ratios or is_shift
+        return self._scale.follows_link and (self._scale.is_link or self._gives_ratios or is_shift)
 
     @property
     def _sign(self) -> str:
@@ -393,11 +412,11 @@ class MarginalMeans(ShownAsTable):
         """The family's contrasts within each level of `by`. `sides` holds the alternative and the margin."""
         fit = self._fit
         sums_to_zero = np.abs(family.coefficients.sum(axis=1)) < 1e-9 * np.abs(family.coefficients).sum(axis=1)
-        ratios = fit.observation.ratios if self._gives_ratios and sums_to_zero.all() else None
+        ratios = self._scale.ratios if sums_to_zero.all() else None
         alternative = Alternative.of(*sides, ratios and ratios[1])
         tables = []
         for start in range(0, len(self._contrasts), len(self._levels)):
-            table, gradient = self._contrasted(family, slice(start, start + len(self._levels)))
+            table, gradient = self._contrasted(family, slice(start, start + len(self._levels)), ratios is not None)
             is_needed = alternative.adjustment(adjust, len(table)) in ("dunnett", "mvt")
             covariance = fit.uncertainty.between(gradient) if is_needed else gradient[:0]
             if is_needed and self._compares_on_link:
@@ -422,7 +441,7 @@ class MarginalMeans(ShownAsTable):
         theirs = None if self._plain is None else self._plain._compare(family, "none", kind, ("two-sided", None))
         return self._with_opinions(self._titled(table, labels, ["contrast", *self._by], title, notes), theirs)
 
-    def _contrasted(self, family: Family, panel: slice) -> tuple[pd.DataFrame, Floats]:
+    def _contrasted(self, family: Family, panel: slice, are_ratios: bool) -> tuple[pd.DataFrame, Floats]:
         """The estimates, errors and df of one panel's contrasts, and their gradient in all the fit's parameters."""
         fit = self._fit
         contrasts = family.coefficients @ self._contrasts[panel]
@@ -433,13 +452,12 @@ class MarginalMeans(ShownAsTable):
             gradient = np.pad(contrasts, ((0, 0), (0, fit.n_joint - contrasts.shape[1])))
             return self._estimates(contrasts, family.coefficients @ self._offsets[panel]), gradient
         scaled = self._scaled[None]
-        gradient = family.coefficients @ np.nan_to_num(scaled.gradient[panel])
-        is_unknown = (family.coefficients != 0) @ np.isnan(scaled.values[panel])
+        values, slopes = scaled.straightened() if are_ratios else (scaled.values, np.ones(len(scaled.values)))
+        gradient = family.coefficients @ np.nan_to_num((scaled.gradient * slopes[:, None])[panel])
+        is_unknown = (family.coefficients != 0) @ np.isnan(values[panel])
         error = errors_of(fit, gradient)
-        df = fit.record.freedom.each(gradient[:, : len(fit.record.beta)])
-        table = pd.DataFrame(
-            {"estimate": family.coefficients @ np.nan_to_num(scaled.values[panel]), "std_err": error, "df": df}
-        )
+        estimate = family.coefficients @ np.nan_to_num(values[panel])
+        table = pd.DataFrame({"estimate": estimate, "std_err": error, "df": fit.df_of(gradient)})
         return table.mask(pd.Series(is_unknown | np.isnan(error)), axis=0), gradient
 
 

@@ -29,17 +29,18 @@ class ReferenceGrid:
     Each term is averaged over its own variables only, so that the whole grid is never built.
     """
 
-    def __init__(self, problem: Problem, grid: GridVariables, proportional: bool) -> None:
+    def __init__(self, problem: Problem, grid: GridVariables, proportional: bool, side: str = "fixed") -> None:
         assert problem.recipe is not None
         self._grid = grid
-        self._encoder = problem.recipe.encoder("fixed")
+        self._encoder = problem.recipe.encoder(side)
         self._proportional = proportional
         self._corners: list[str] = []
         self._mean_offset: float | None = None
         self._count = math.prod(len(grid.variables[name].values) for name in grid.kept)
         self._averaged = [name for name, variable in grid.variables.items() if len(variable.values) > 1]
         self._averaged = [name for name in self._averaged if name not in grid.kept]
-        by_variables = self._terms_by_variables([*self._encoder.terms, *problem.recipe.sides.get("offset", ())])
+        offsets = problem.recipe.sides.get("offset", ()) if side == "fixed" else ()
+        by_variables = self._terms_by_variables([*self._encoder.terms, *offsets])
         for averaged in by_variables:
             size = self._count * math.prod(len(grid.variables[name].values) for name in averaged)
             # The labels of a mean take about as much memory as a hundred numbers.
@@ -48,8 +49,9 @@ class ReferenceGrid:
         self.offsets = np.zeros(self._count)
         for averaged, terms in by_variables.items():
             self._add_terms(terms, averaged)
-        self.contrasts = problem.fixed_columns(self.contrasts)
-        self._add_given_offset(problem.given_offset())
+        if side == "fixed":
+            self.contrasts = problem.fixed_columns(self.contrasts)
+            self._add_given_offset(problem.given_offset())
 
     def _terms_by_variables(self, terms: Sequence[Factors]) -> dict[tuple[str, ...], list[Factors]]:
         found: dict[tuple[str, ...], list[Factors]] = {}

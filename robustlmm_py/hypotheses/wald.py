@@ -20,6 +20,9 @@ from ..reading.labelled import in_order
 from ..results.fit import Fit
 from ..results.tables import tested_correlations
 
+# A smooth's degrees of freedom are rounded up from 0.05 above a whole number.
+_ROUNDED_UP = 0.95
+
 
 @dataclass(frozen=True)
 class JointTest:
@@ -37,12 +40,11 @@ class JointTest:
 class FixedContrasts:
     """A hypothesis of our own making, which needs no parsing."""
 
-    rows: Floats  # (m, k)
+    rows: Floats  # (m, k), or as wide as `params`
 
 
 def _restrictions(fit: Fit, hypothesis: Unchecked) -> tuple[Floats, Floats]:
     """The matrix R, as wide as `params`, and the values that R params is tested against."""
-    names = fit.problem.names
     if isinstance(hypothesis, pd.DataFrame):
         hypothesis = _widened(fit, hypothesis)
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0]):
@@ -50,10 +52,10 @@ def _restrictions(fit: Fit, hypothesis: Unchecked) -> tuple[Floats, Floats]:
     elif not isinstance(hypothesis, str | dict) and not all(isinstance(item, str) for item in np.ravel(hypothesis)):
         hypothesis = _widened(fit, hypothesis)
     try:
-        rows, values = read_constraint(names.params, hypothesis)
+        rows, values = read_constraint(fit.param_names, hypothesis)
     except ValueError as error:
         raise FormulaError(
-            f"The hypothesis cannot be read: {error}\nThe parameters are {listing(names.params, 40)}."
+            f"The hypothesis cannot be read: {error}\nThe parameters are {listing(fit.param_names, 40)}."
         ) from None
     _require_errors(fit, rows)
     return rows, values
@@ -61,11 +63,11 @@ def _restrictions(fit: Fit, hypothesis: Unchecked) -> tuple[Floats, Floats]:
 
 def _require_errors(fit: Fit, rows: Floats) -> None:
     k = len(fit.record.beta)
-    unknown = rows.any(axis=0) & np.isnan(np.diag(fit.record.cov_params)) & ~np.isnan(fit.params)
+    unknown = rows.any(axis=0) & np.isnan(np.diag(fit.cov_params)) & ~np.isnan(fit.params)
     unknown[:k] &= fit.lacks_error(rows[:, :k]).any()
     if unknown.any():
         raise NotAvailableError(
-            f"{listing(compress(fit.problem.names.params, unknown))} has no standard error (the summary's notes say "
+            f"{listing(compress(fit.param_names, unknown))} has no standard error (the summary's notes say "
             "why), so there is no Wald test."
         )
 
@@ -73,7 +75,7 @@ def _require_errors(fit: Fit, rows: Floats) -> None:
 def _covariance(fit: Fit, rows: Floats) -> Floats:
     k = len(fit.record.beta)
     if rows[:, k:].any():
-        return rows @ np.nan_to_num(fit.record.cov_params) @ rows.T
+        return rows @ np.nan_to_num(fit.cov_params) @ rows.T
     return fit.between_fixed(rows[:, :k])
 
 
@@ -88,19 +90,19 @@ def _is_testable(fit: Fit, rows: Floats) -> Bools:
 
 def _widened(fit: Fit, matrix: Unchecked) -> Floats:
     names = fit.problem.names
-    matrix = in_order(matrix, names.params, "The hypothesis", 0.0)
+    matrix = in_order(matrix, fit.param_names, "The hypothesis", 0.0)
     try:
         rows = np.atleast_2d(np.asarray(matrix, dtype=float))
     except (TypeError, ValueError):
         raise FormulaError("A hypothesis must be a string, a matrix, or a tuple (matrix, values).") from None
-    if rows.ndim != 2 or rows.shape[1] not in (len(names.fixed), len(names.params)) or not np.isfinite(rows).all():
+    if rows.ndim != 2 or rows.shape[1] not in (len(names.fixed), len(fit.param_names)) or not np.isfinite(rows).all():
         raise FormulaError(
             f"A hypothesis matrix needs finite numbers in {len(names.fixed)} columns (fe_params) or "
-            f"{len(names.params)} (params), not shape {rows.shape}."
+            f"{len(fit.param_names)} (params), not shape {rows.shape}."
         )
     if not rows.any(axis=1).all():
         raise FormulaError("A row of the hypothesis matrix is all zeros, and tests nothing.")
-    return np.pad(rows, ((0, 0), (0, len(names.params) - rows.shape[1])))
+    return np.pad(rows, ((0, 0), (0, len(fit.param_names) - rows.shape[1])))
 
 
 def t_test(fit: Fit, hypothesis: Unchecked, use_t: bool | None = None) -> Foreign:
@@ -126,7 +128,7 @@ def _test_at_usual_gap(fit: Fit, rows: Floats, null: Floats, statistic: Floats, 
     if tested is None:
         return
     for number, row in enumerate(rows):
-        name, *others = compress(fit.problem.names.params, row)
+        name, *others = compress(fit.param_names, row)
         if not others and name in tested.index and null[number] == 0:
             statistic[number] = np.sign(row.sum()) * tested.loc[name, "t"]
             df[number] = tested.loc[name, "df"]
@@ -145,10 +147,10 @@ def test_fixed_contrasts(fit: Fit, contrasts: Floats) -> JointTest:
     """The same, that these contrasts of beta are all zero."""
     if not len(contrasts):
         raise NotAvailableError("Other terms already hold all its columns.")
-    rows = np.zeros((len(contrasts), len(fit.record.cov_params)))
+    rows = np.zeros((len(contrasts), len(fit.cov_params)))
     rows[:, : contrasts.shape[1]] = contrasts
     _require_errors(fit, rows)
-    if len(rows) == 1 and not fit.design.aliases.size:
+    if contrasts.shape == (1, len(fit.record.beta)) and not fit.design.aliases.size:
         f = float((contrasts[0] @ fit.record.beta) ** 2 / fit.between_fixed(contrasts)[0, 0])
         return JointTest(f, f, 1, _plain(fit.record.freedom.each(contrasts)[0]))
     return test_restrictions(fit, rows, np.zeros(len(rows)))
@@ -195,6 +197,26 @@ def wald_test(fit: Fit, hypothesis: Unchecked, use_f: bool | None = None, scalar
     return ContrastResults(F=f, df_denom=test.df, df_num=test.count)
 
 
+def with_smooths(fit: Fit, hypotheses: list[tuple[str, FixedContrasts]]) -> list[tuple[str, FixedContrasts]]:
+    """Each smooth is tested on as many of its fitted values' components as it has degrees of freedom (Wood, 2013).
+
+    The others are shrunk to nearly nothing, and would only dilute the test.
+    """
+    smooths = fit.problem.smooths
+    found = []
+    for name, hypothesis in hypotheses:
+        numbers = [number for number, smooth in enumerate(smooths) if smooth.term == name]
+        found += [] if numbers else [(name, hypothesis)]
+        for number in numbers:
+            assert fit.record.family is not None and fit.record.family.edf is not None
+            columns = np.eye(len(fit.record.beta))[slice(*smooths[number].span)]
+            values = np.linalg.qr(fit.problem.exog @ columns.T, "r") @ columns
+            rank = max(int(fit.record.family.edf[1, number] + _ROUNDED_UP), 1)
+            axes = eigen(fit.between_fixed(values))[1][:, ::-1][:, :rank]
+            found.append((smooths[number].name, FixedContrasts(axes.T @ values)))
+    return found
+
+
 def joint_tests(fit: Fit, hypotheses: list[tuple[str, Unchecked]]) -> tuple[pd.DataFrame, list[str]]:
     """F, its degrees of freedom and its p-value by name; and a note on each that cannot be tested and gets NaN."""
     rows, notes = joint_test_rows(fit, hypotheses)
@@ -228,6 +250,7 @@ def wald_test_terms(fit: Fit, skip_single: bool, extra_constraints: Unchecked, c
     terms = {name: identity[slice(*span)] for name, span in fit.problem.names.terms.items()}
     terms = {name: rows[~rows[:, fit.design.is_dropped].any(axis=1)] for name, rows in terms.items()}
     tests = [(name, FixedContrasts(rows)) for name, rows in terms.items() if len(rows) != 1 or not skip_single]
+    tests = with_smooths(fit, tests)
     for part in combine_terms or ():
         if not (found := [rows for name, rows in terms.items() if part in name]):
             raise OptionError(f"No term contains {part!r}. The terms are {listing(terms, 20)}.")
@@ -248,7 +271,7 @@ def t_test_pairwise(fit: Fit, term_name: str, method: Unchecked, alpha: float, f
     levels, coding = names.factors[choice("term_name", term_name, names.factors)]
     if factor_labels is not None and len(factor_labels) != len(levels):
         raise OptionError(f"factor_labels needs one label for each of {listing(levels)}.")
-    check_entries(len(levels) ** 2 * len(names.params) * 2, f"All pairs of {len(levels)} levels")
+    check_entries(len(levels) ** 2 * len(fit.param_names) * 2, f"All pairs of {len(levels)} levels")
     labels = levels if factor_labels is None else list(factor_labels)
     pairs = list(combinations(range(len(levels)), 2))
     contrasts = np.zeros((len(pairs), len(names.fixed)))

@@ -9,10 +9,10 @@ import numpy as np
 from .._arrays import Floats
 from .._progress import Tick, silent
 from ..design.core import Design
-from ..design.groupings import groupings_of
+from ..design.groupings import groupings_of, has_clusters
 from ..design.limits import MAX_ENTRIES
 from ..design.terms import Correlated
-from ..estimators import ESTIMATORS, reweighted_beside
+from ..estimators import ESTIMATORS, default_cov_type, reweighted_beside
 from ..estimators.base import Estimate, Options
 from ..exceptions import DataError, ExactFitError, IdentifiabilityError, listing
 from .freedom import Constant, Freedom
@@ -80,9 +80,10 @@ def covariance_of(
 def _of_family(estimate: Estimate, kind: str | None, terms: dict[str, tuple[int, int]], count: int) -> Covariance:
     """No default trusts the family. With a handful of groups or more, none trusts the random part either."""
     has_groups = estimate.design.has_independent_groups
+    kind = kind or default_cov_type(estimate.design)
     chosen = kind or ("adjusted" if has_groups and count >= HANDFUL_OF_GROUPS else "rowwise")
     parts = family_covariance(estimate, chosen)
-    if kind is None and chosen == "rowwise":
+    if kind is None and chosen == "rowwise" and (has_groups or has_clusters(estimate.design)):
         wider = "adjusted" if has_groups else "multiway"
         sandwich = family_covariance(estimate, wider)
         k = estimate.design.x.shape[1]

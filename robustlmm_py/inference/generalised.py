@@ -29,19 +29,25 @@ def family_covariance(estimate: Estimate, kind: str) -> tuple[Floats, Floats, Fr
     evidence = cast(FamilyEvidence, estimate.solution.evidence)
     inner = evidence.in_own_terms(estimate)
     freedom: Freedom
-    if kind in ("model", "rowwise", "multiway"):
+    if kind in ("model", "rowwise", "multiway", "knapp-hartung"):
         inverse, blind = evidence.equations("model").inverse(inner.space.coordinates(inner.solution.gamma), False)
         matrix = 2 * inverse
-        if kind != "model":
+        if kind in ("rowwise", "multiway"):
             matrix = _with_rows_own_noise(matrix, evidence)
         freedom = KenwardRogerDf.of(evidence.sigma, inverse_information(expected_information(evidence.sigma)))
         if kind == "multiway":
             matrix, freedom = _with_levels_own_noise(matrix, 2 * inverse, evidence)
+        if evidence.point.mode.family.has_known_variances:
+            matrix, freedom = _of_known_variances(matrix, freedom, evidence, kind)
     elif kind == "adjusted":
         matrix, blind, freedom = adjusted_sandwich(inner)
     else:
         matrix, blind, count = plain_sandwich(inner, kind, False)
         freedom = Constant(count - 1, True)
+    if kind in ("adjusted", "sandwich") and estimate.design.penalty is not None:
+        # A sandwich has the variance of the estimate. Its bias is as large as the prior expects.
+        inverse = 2 * evidence.equations("model").inverse(inner.space.coordinates(inner.solution.gamma), False)[0]
+        matrix = matrix + inverse @ np.pad(evidence.point.prior_precision, (0, 1)) @ inverse
     separated = evidence.separated_directions
     k = len(separated)
     if separated.size:
@@ -66,6 +72,23 @@ def _with_rows_own_noise(covariance: Floats, evidence: FamilyEvidence) -> Floats
     k = evidence.point.k
     gains = cavities.columns @ covariance[:k]
     return covariance + (gains.T * excess) @ gains
+
+
+def _of_known_variances(
+    matrix: Floats, freedom: Freedom, evidence: FamilyEvidence, kind: str
+) -> tuple[Floats, Freedom]:
+    """Knapp and Hartung's factor r' Sigma^-1 r / (n - k), never below 1. One row to a level has n - k degrees of freedom."""
+    point = evidence.point
+    design = point.likelihood.design
+    count = len(design.y) if evidence.verdict is None else evidence.verdict.rows_that_belong(design).sum()
+    df = max(count - point.k, 1)
+    if all(grouping.count == len(design.y) for grouping in groupings_of(design) if design.structure.terms):
+        freedom = Constant(round(df), False)
+    if kind != "knapp-hartung":
+        return matrix, freedom
+    factor = max(float(point.mode.target @ point.mode.terms.first) / df, 1)
+    scales = np.where(np.arange(len(matrix)) < point.k, np.sqrt(factor), 1)
+    return matrix * scales * scales[:, None], freedom
 
 
 def _with_levels_own_noise(rowwise: Floats, bread: Floats, evidence: FamilyEvidence) -> tuple[Floats, Freedom]:
@@ -101,5 +124,8 @@ def _to_usual_order(evidence: FamilyEvidence) -> Floats:
     family = point.mode.family
     if not family.has_scale:
         return np.vstack([beta, of_effects, 0 * identity[:1], shape])
+    shape = np.vstack([np.zeros((family.n_pinned, len(identity))), shape])
+    is_ratio = point.likelihood.design.structure.is_over_eta
     ratios = (of_effects - np.outer(point.gamma, shape[0])) * np.exp(-family.shape[0])
-    return np.vstack([beta, ratios, shape[1:], shape[:1]])
+    noise = family.n_noise_shape
+    return np.vstack([beta, np.where(is_ratio[:, None], ratios, of_effects), shape[1:noise], shape[:1], shape[noise:]])

@@ -91,7 +91,7 @@ def adjusted_sandwich(estimate: Estimate) -> tuple[Floats, Floats, BellMcCaffrey
     solution = estimate.solution
     weighted = solution.evidence.weighted_columns()
     k = design.x.shape[1]
-    whiten, unwhiten = _whitening(design.x.T @ weighted)
+    whiten, unwhiten = _whitening(design.x.T @ weighted + solution.evidence.prior_precision)
     weighted = (whiten.T @ weighted.T).T
     by_chunk = [dots(design.x[rows] @ whiten, weighted[rows]) for rows in chunks(len(weighted))]
     traces = np.bincount(design.group, np.concatenate(by_chunk))[groups]

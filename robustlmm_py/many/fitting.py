@@ -14,7 +14,8 @@ import pandas as pd
 from .._parallel import in_parallel
 from .._progress import progress_bar
 from .._typing import FilePath, TableLike, Unchecked
-from ..estimators import require_applicable
+from ..design.linked import Latent, Related
+from ..estimators import default_cov_type, require_applicable
 from ..estimators.base import Options
 from ..estimators.options import check_options
 from ..exceptions import DataError
@@ -93,6 +94,8 @@ def fit_many(
     )
     weights = model_arguments.pop("weights") if has_many_weights else None
     template = Template(formula, table, model_arguments, namespace)
+    if cov_type is None and default_cov_type(template.problem.design):
+        options = replace(options, cov_type=default_cov_type(template.problem.design))
     if template.kind.family == "gaussian" and not template.kind.is_censored:
         require_applicable(template.problem.design, options)
     columns = Responses(responses, table, weights, template.kind.family in ("binomial", "ordinal"))
@@ -173,12 +176,16 @@ def _description(template: Template, options: Options) -> dict[str, Any]:
     added = {
         name: value
         for name, value in template.kind.given.items()
-        if name in ("family", "link", "zero_inflation", "boxcox", "held")
+        if name in ("family", "link", "zero_inflation", "boxcox", "held", "hurdle")
     }
     added |= {"points": options.points} if options.points else {}
     added |= {"cov_type": options.cov_type} if options.cov_type != check_options(options.estimator).cov_type else {}
+    added |= {"prior": template.prior} if template.prior is not None else {}
     if template.kind.given:
         arrays += template.response_columns()
+    for term in structure.terms:
+        arrays += [term.nodes, term.relations.values] if isinstance(term, Related) else []
+        arrays += [term.points] if isinstance(term, Latent) else []
     writer = Writer()
     residuals = json.dumps(
         writer([structure.occasions, residual.correlation and correlation_state(residual.correlation)])

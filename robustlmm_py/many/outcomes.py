@@ -13,7 +13,7 @@ from ..estimators import ESTIMATORS
 from ..estimators.base import Options
 from ..exceptions import OptionError, RobustLMMError, silenced
 from ..hypotheses.anova import term_hypotheses
-from ..hypotheses.wald import joint_test_rows
+from ..hypotheses.wald import joint_test_rows, with_smooths
 from ..results.fit import Fit, fit_problem
 from ..results.notes import notes_on
 from ..results.response_notes import other_model
@@ -81,9 +81,10 @@ def _fit_one(template: Template, options: Options, column: Column) -> Outcome:
     fit = fit_problem(problem, options)
     record = fit.record
     hypotheses = template.hypotheses if same_columns else term_hypotheses(problem, third=True)
+    hypotheses = with_smooths(fit, hypotheses)
     estimate, error, df = _coefficients(template, fit)
     variances = dict(zip(problem.names.variances, fit.variances.tolist(), strict=True))
-    if not fit.observation.has_scale:
+    if not fit.observation.has_free_scale:
         del variances["Residual Var"]
     variances |= {parameter.name: parameter.value for parameter in fit.observation.parameters()}
     if record.power is not None:

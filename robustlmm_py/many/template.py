@@ -25,6 +25,7 @@ from ..reading.problem import Problem
 from ..reading.references import imported
 from ..reading.response_arguments import ResponseArguments
 from ..reading.subsets import without_rows
+from ..reading.values import factorise
 from .responses import Column
 
 # The column that stands for each response in turn.
@@ -49,7 +50,7 @@ class Template:
         self.problem = self._read(
             np.arange(len(table), dtype=float),
             dict.fromkeys(("link", "boxcox", "limits", "censored", "trials", "exposure"))
-            | {"family": "gaussian", "zero_inflation": False},
+            | {"family": "gaussian", "zero_inflation": False, "hurdle": False, "prior": None},
         )
         self.problem = replace(self.problem, source=None)
         self.rows = self.problem.y.astype(np.int64)
@@ -71,10 +72,16 @@ class Template:
         names = self.problem.names.fixed
         return tuple(name for name in names if name != "Intercept") if self.kind.family == "ordinal" else names
 
+    @property
+    def prior(self) -> float | None:
+        return self._arguments.get("prior")
+
     def response_columns(self) -> list[Floats]:
         """The numbers behind the response's arguments, for a log to be recognised by."""
         table = Table.of(self._data)
         given = [self.kind.trials, self.kind.exposure, self.kind.censored, *(self.kind.limits or ())]
+        of_zeros = [name for name in re.findall(r"\w+", self.kind.zero_formula or "") if name in table]
+        given += [factorise(table.column(name).astype(str))[0] if table.column(name).dtype.kind not in "if" else name for name in of_zeros]
         found = [
             value
             if value is None or np.ndim(value) == 0 and not isinstance(value, str)

@@ -1,8 +1,9 @@
-"""A Gaussian response of which some values are known only to lie beyond a limit."""
+"""A Gaussian response as a family: all of it exact, or with values that are known only to lie beyond a limit."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import exprel, ndtr
@@ -18,29 +19,29 @@ _FARTHEST = 1e50
 
 
 @dataclass(frozen=True)
-class Censored(Family):
-    """An exact row has a Gaussian density, and a censored one a Gaussian tail. All is on the transformed scale.
+class Normal(Family):
+    """For the terms that only a family's fit takes. All is on the transformed scale.
 
     The noise has the variance exp(shape[0] + scale shape[1:]) / (weights h). A stored model has neither `scale` nor
     `weights`: they belong to its residual structure, from which `with_noise` takes them.
     """
 
-    sides: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))  # (N,) -1 at most y, 1 at least y, 0 exact
-    low: Floats | float = -np.inf  # (N,) the limits at which a new draw would be censored
-    high: Floats | float = np.inf
     scale: Floats | float = 0.0  # (N, m)
     log_weights: Floats | float = 0.0
 
-    name = "censored gaussian"
+    name = "gaussian"
+    is_gaussian = True
+    is_discrete = False
+    is_quadratic: ClassVar[bool] = True
     has_scale = True
-    has_spreads = True
-    by_row = ("log_precisions", "sides", "low", "high", "scale", "log_weights")
+    has_spreads: ClassVar[bool] = True
+    by_row: ClassVar[tuple[str, ...]] = ("log_precisions", "scale", "log_weights")
 
-    def with_noise(self, scale: Floats, weights: Floats | None) -> Censored:
+    def with_noise(self, scale: Floats, weights: Floats | None) -> Family:
         return replace(self, scale=scale, log_weights=0.0 if weights is None else np.log(weights))
 
     def started(self, y: Floats) -> Family:
-        return self.with_shape(np.append(np.log(0.5), np.zeros(np.shape(self.scale)[-1])))
+        return self.with_shape(np.append(np.log(0.5), np.zeros(np.shape(self.scale)[-1:] or 0)))
 
     @property
     def _log_variance(self) -> Floats:
@@ -48,19 +49,13 @@ class Censored(Family):
         return np.clip(self.shape[0] + by_scale - self.log_weights - self.log_precisions, -100, 100)
 
     def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
-        """Of -z^2 / 2, or of log Phi(-side z), with z = (y - linear) / sd."""
-        inverse = np.broadcast_to(np.exp(-self._log_variance / 2), y.shape)
+        """Of -z^2 / 2, with z = (y - linear) / sd."""
+        inverse = np.exp(-self._log_variance / 2)
         z = np.clip((y - linear) * inverse, -_FARTHEST, _FARTHEST)
-        found = Derivatives(-z * z / 2, z * inverse, 0 * z - inverse**2, 0 * z)
-        rows = np.flatnonzero(self.sides)
-        tail = LINKS["probit"].below(-self.sides[rows] * z[..., rows])
-        speed = self.sides[rows] * inverse[rows]
-        for order, (whole, part) in enumerate(zip(found, tail, strict=True)):
-            whole[..., rows] = part * speed**order
-        return found
+        return Derivatives(-z * z / 2, z * inverse, 0 * z - inverse**2, 0 * z)
 
     def constant(self, y: Floats) -> Floats:
-        return -(self.sides == 0).astype(float) * (self._log_variance + np.log(2 * np.pi)) / 2
+        return np.zeros(len(y)) - self.is_exact * (self._log_variance + np.log(2 * np.pi)) / 2
 
     def best_log_density(self, y: Floats) -> Floats:
         return self.constant(y)
@@ -69,12 +64,99 @@ class Censored(Family):
         return ndtr((y - linear) * np.exp(-self._log_variance / 2))
 
     def tails(self, y: Floats, linear: Floats) -> tuple[Floats, Floats]:
-        below = self.cdf(y, linear)
-        return below * (self.sides >= 0), (1 - below) * (self.sides <= 0)
+        return self.cdf(y, linear), self.cdf(-y, -linear)
 
     def draw(self, linear: Floats, rng: np.random.Generator) -> Floats:
-        """The true values."""
         return linear + np.exp(self._log_variance / 2) * rng.standard_normal(linear.shape)
+
+    def observed(self, y: Floats) -> Floats:
+        return self.transformation.undo(y)
+
+    def rough_linear(self, y: Floats, rng: np.random.Generator) -> Floats:
+        return y
+
+    def log_stray_density(self, y: Floats, centre: Floats, spread: float) -> Floats:
+        z = np.clip((y - centre) / (_STRAY_SCALE * spread), -_FARTHEST, _FARTHEST)
+        return -np.log(np.pi * _STRAY_SCALE * spread * (1 + z * z))
+
+    def noise_variance(self, linear: Floats) -> Floats:
+        return np.exp(self._log_variance) + 0 * linear
+
+    def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
+        return np.ones(len(y))
+
+    def widened(self, y: Floats) -> Family:
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        exact = y[np.broadcast_to(self.is_exact, y.shape)]
+        values = {"sides": np.zeros(len(y), dtype=int), "middle": float(np.median(exact))} | values
+        return SkewedCensored(**values, width=_spread_of(exact))
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
+class KnownNormal(Normal):
+    """The variances are known, as those of the studies in a meta-analysis are. They are 1 / weights."""
+
+    has_spreads = False
+    has_known_variances = True
+
+    @property
+    def n_pinned(self) -> int:
+        return 1
+
+    @property
+    def has_known_noise(self) -> bool:
+        return True
+
+    def started(self, y: Floats) -> Family:
+        return self if self.shape.size else self.with_shape(np.zeros(1))
+
+    def in_units(self, unit: float, variance: float) -> Family:
+        return self.with_shape(np.log([variance / unit**2]))
+
+    def widened(self, y: Floats) -> Family:
+        return self
+
+    @property
+    def title(self) -> str:
+        return "gaussian, known variances"
+
+
+@dataclass(frozen=True)
+class Censored(Normal):
+    """An exact row has a Gaussian density, and a censored one a Gaussian tail."""
+
+    sides: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))  # (N,) -1 at most y, 1 at least y, 0 exact
+    low: Floats | float = -np.inf  # (N,) the limits at which a new draw would be censored
+    high: Floats | float = np.inf
+
+    name = "censored gaussian"
+    is_gaussian = False
+    by_row = (*Normal.by_row, "sides", "low", "high")
+
+    @property
+    def is_quadratic(self) -> bool:  # type: ignore[override]
+        return not self.sides.any()
+
+    def in_units(self, unit: float, variance: float) -> Family:
+        return replace(self, low=self.low / unit, high=self.high / unit)
+
+    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+        """For a censored row, of log Phi(-side z)."""
+        found = super().derivatives(y, linear)
+        rows = np.flatnonzero(self.sides)
+        speed = (self.sides * np.exp(-self._log_variance / 2))[rows]
+        tail = LINKS["probit"].below(speed * (linear[..., rows] - y[rows]))
+        for order, (whole, part) in enumerate(zip(found, tail, strict=True)):
+            whole[..., rows] = part * speed**order
+        return found
+
+    def tails(self, y: Floats, linear: Floats) -> tuple[Floats, Floats]:
+        below = self.cdf(y, linear)
+        return below * (self.sides >= 0), (1 - below) * (self.sides <= 0)
 
     def drawn(self, linear: Floats, rng: np.random.Generator) -> tuple[Floats, Family]:
         return self.censor(self.draw(linear, rng))
@@ -84,29 +166,13 @@ class Censored(Family):
         sides = (values >= self.high).astype(int) - (values <= self.low)
         return np.clip(values, self.low, self.high), replace(self, sides=sides)
 
-    def observed(self, y: Floats) -> Floats:
-        return self.transformation.undo(y)
-
     def rough_linear(self, y: Floats, rng: np.random.Generator) -> Floats:
         """A censored value is put beyond its limit, by about the spread of the exact ones."""
-        return y + self.sides * self._spread_of_exact(y) * np.abs(rng.standard_normal(len(y)))
-
-    def _spread_of_exact(self, y: Floats) -> float:
-        exact = y[self.sides == 0]
-        return float(MAD_TO_SD * np.median(np.abs(exact - np.median(exact))) or np.std(y))
+        return y + self.sides * _spread_of(y[self.sides == 0]) * np.abs(rng.standard_normal(len(y)))
 
     def log_stray_density(self, y: Floats, centre: Floats, spread: float) -> Floats:
-        z = np.clip((y - centre) / (_STRAY_SCALE * spread), -_FARTHEST, _FARTHEST)
-        tail = np.arctan2(1, self.sides * z) / np.pi
-        return np.where(self.sides == 0, -np.log(np.pi * _STRAY_SCALE * spread * (1 + z * z)), np.log(tail))
-
-    def noise_variance(self, linear: Floats) -> Floats:
-        return np.exp(self._log_variance) + 0 * linear
-
-    def widened(self, y: Floats) -> Family:
-        exact = y[self.sides == 0]
-        values = {entry.name: getattr(self, entry.name) for entry in fields(Censored)}
-        return SkewedCensored(**values, middle=float(np.median(exact)), width=self._spread_of_exact(y))
+        tail = np.arctan2(_STRAY_SCALE * spread, self.sides * (y - centre)) / np.pi
+        return np.where(self.sides == 0, super().log_stray_density(y, centre, spread), np.log(tail))
 
     def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
         """The root of twice the expected information on log h: 1 far from the limits, and 0 far beyond them."""
@@ -157,3 +223,7 @@ class SkewedCensored(Censored):
     def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
         straightened = replace(self, low=self._straightened(self.low)[0], high=self._straightened(self.high)[0])
         return Censored.dispersion_share(straightened, y, linear)
+
+
+def _spread_of(values: Floats) -> float:
+    return float(MAD_TO_SD * np.median(np.abs(values - np.median(values))) or np.std(values))

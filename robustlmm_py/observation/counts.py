@@ -1,22 +1,24 @@
-"""Counts with a log link: Poisson, negative binomial, and either with extra zeros."""
+"""Counts with a log link: Poisson, the negative binomials, and any of them with extra zeros."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import betainc, expit, gammaln, log_expit, pdtr
+from scipy.special import betainc, gammaln, log_expit, pdtr
 
-from .._arrays import Bools, Floats, Ints
-from .base import Family, ShapeParameter, log_rising
+from .._arrays import Bools, Floats
+from .base import Family
+from .gamma_functions import log_rising, polygammas
 from .links import Derivatives
+from .zeros import TwoParts
 
 # No mean of counts is beyond e to this, which NumPy can still draw.
 _LARGEST_LOG_MEAN = 40.0
 
 
-def _mean(linear: Floats) -> Floats:
+def mean_of(linear: Floats) -> Floats:
     return np.exp(np.clip(linear, -600, _LARGEST_LOG_MEAN))
 
 
@@ -29,7 +31,7 @@ class Poisson(Family):
     wider = "negative-binomial"
 
     def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
-        mean = _mean(linear)
+        mean = mean_of(linear)
         bend = -mean
         return Derivatives(y * np.minimum(linear, _LARGEST_LOG_MEAN) - mean, y - mean, bend, bend)
 
@@ -37,13 +39,13 @@ class Poisson(Family):
         return -gammaln(y + 1)
 
     def cdf(self, y: Floats, linear: Floats) -> Floats:
-        return pdtr(y, _mean(linear))
+        return pdtr(y, mean_of(linear))
 
     def draw(self, linear: Floats, rng: np.random.Generator) -> Floats:
-        return rng.poisson(_mean(linear)).astype(float)
+        return rng.poisson(mean_of(linear)).astype(float)
 
     def typical(self, linear: Floats) -> Floats:
-        return _mean(linear)
+        return mean_of(linear)
 
     def rough_linear(self, y: Floats, rng: np.random.Generator) -> Floats:
         return np.log(y + rng.uniform(0.1, 0.9, len(y)))
@@ -56,10 +58,10 @@ class Poisson(Family):
 
     def noise_variance(self, linear: Floats) -> Floats:
         """log(1 + the squared coefficient of variation), as for a log-normal law."""
-        return np.log1p(1 / _mean(linear))
+        return np.log1p(1 / mean_of(linear))
 
     def widened(self, y: Floats) -> Family:
-        return NegativeBinomial(link=self.link)
+        return NegativeBinomial(link=self.link) if self.wider else self
 
     def in_honest_pile(self, y: Floats) -> Bools:
         return y == 0
@@ -80,12 +82,12 @@ class NegativeBinomial(Poisson):
 
     @property
     def _size(self) -> Floats:
-        return np.exp(self.shape[0] + self.log_precisions)
+        return np.exp(self.log_dispersion + self.log_precisions)
 
     def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
         """Of y linear - (y + theta) log(1 + mu / theta)."""
         size = self._size
-        odds = _mean(linear) / size
+        odds = mean_of(linear) / size
         share = odds / (1 + odds)
         total = y + size
         pull = total * share
@@ -97,20 +99,61 @@ class NegativeBinomial(Poisson):
         return log_rising(self._size, y) - gammaln(y + 1)
 
     def cdf(self, y: Floats, linear: Floats) -> Floats:
-        return betainc(self._size, y + 1, self._size / (self._size + _mean(linear)))
+        return betainc(self._size, y + 1, self._size / (self._size + mean_of(linear)))
 
     def draw(self, linear: Floats, rng: np.random.Generator) -> Floats:
         size = np.broadcast_to(self._size, linear.shape)
         return super().draw(linear + np.log(rng.gamma(size) / size + 1e-300), rng)
 
     def noise_variance(self, linear: Floats) -> Floats:
-        return np.log1p(1 / _mean(linear) + 1 / self._size)
+        return np.log1p(1 / mean_of(linear) + 1 / self._size)
 
     def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
-        return _mean(linear) / (_mean(linear) + self._size)
+        return mean_of(linear) / (mean_of(linear) + self._size)
 
-    def parameters(self) -> list[ShapeParameter]:
-        return [ShapeParameter("Dispersion", float(np.exp(self.shape[0])), "positive")]
+
+@dataclass(frozen=True)
+class LinearNegativeBinomial(Poisson):
+    """The variance is mu (1 + phi), with phi = exp(shape) / h. The law is negative binomial of the size mu / phi."""
+
+    name = "negative-binomial-1"
+    first_shape = (0.0,)
+    has_spreads = True
+    wider = ""
+
+    @property
+    def _excess(self) -> Floats:
+        return np.exp(self.log_dispersion - self.log_precisions)
+
+    def _size(self, linear: Floats) -> Floats:
+        return mean_of(linear) / self._excess + 1e-50
+
+    def _value(self, y: Floats, size: Floats) -> Floats:
+        return log_rising(size, y) + y * np.log(size * self._excess) - (size + y) * np.log1p(self._excess)
+
+    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+        """Of log Gamma(y + s) - log Gamma(s) + y log phi - (y + s) log(1 + phi), for the size s."""
+        size = self._size(linear)
+        found = polygammas(size + y, size)
+        once, twice, thrice = found[:, 0] - found[:, 1]
+        first = size * (once - np.log1p(self._excess))
+        bend = size**2 * twice
+        return Derivatives(self._value(y, size), first, first + bend, first + 3 * bend + size**3 * thrice)
+
+    def log_density(self, y: Floats, linear: Floats) -> Floats:
+        return self._value(y, self._size(linear)) + self.constant(y)
+
+    def cdf(self, y: Floats, linear: Floats) -> Floats:
+        return betainc(self._size(linear), y + 1, 1 / (1 + self._excess))
+
+    def draw(self, linear: Floats, rng: np.random.Generator) -> Floats:
+        return rng.poisson(rng.gamma(self._size(linear)) * self._excess).astype(float)
+
+    def noise_variance(self, linear: Floats) -> Floats:
+        return np.log1p((1 + self._excess) / mean_of(linear))
+
+    def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
+        return np.zeros(len(y)) + self._excess / (1 + self._excess)
 
 
 @dataclass(frozen=True)
@@ -134,73 +177,29 @@ class HeldNegativeBinomial(NegativeBinomial):
             "family='negative-binomial' estimates it."
         )
 
-    def parameters(self) -> list[ShapeParameter]:
-        return []
-
 
 @dataclass(frozen=True)
-class ZeroInflated(Poisson):
-    """With the probability expit(shape[-1]) a response is zero, and otherwise it follows `counts`."""
+class ZeroInflated(TwoParts):
+    """With the `share` a response is zero, and otherwise it follows `counts`, which may give a zero too."""
 
     counts: Family = field(default_factory=Poisson)
 
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return f"zero-inflated {self.counts.name}"
-
-    @property
-    def has_spreads(self) -> bool:  # type: ignore[override]
-        return self.counts.has_spreads
-
-    @property
-    def wider(self) -> str:  # type: ignore[override]
-        return self.counts.wider
-
-    @property
-    def reading(self) -> str:
-        return self.counts.reading
-
-    @property
-    def _others(self) -> Family:
-        return replace(self.counts, shape=self.shape[:-1], log_precisions=self.log_precisions)
-
-    @property
-    def _share(self) -> float:
-        return float(expit(self.shape[-1]))
-
-    def take(self, rows: Ints | slice) -> ZeroInflated:
-        return replace(super().take(rows), counts=self.counts.take(rows))
-
-    def started(self, y: Floats) -> Family:
-        return self.with_shape(np.append(self.counts.first_shape, -1.5))
+    prefix = "zero-inflated"
 
     def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
         """A zero has the probability share + (1 - share) p(0), of which the counts hold the part w."""
-        value, first, second, third = self._others.derivatives(y, linear)
-        of_counts = value + log_expit(-self.shape[-1])
-        whole = np.where(y == 0, np.logaddexp(of_counts, log_expit(self.shape[-1])), of_counts)
+        value, first, second, third = self.others.derivatives(y, linear)
+        logits = self.logits
+        of_counts = value + log_expit(-logits)
+        whole = np.where(y == 0, np.logaddexp(of_counts, log_expit(logits)), of_counts)
         part = np.exp(of_counts - whole)
         spread = part * (1 - part)
         bend = part * third + spread * first * (3 * second + (1 - 2 * part) * first**2)
         return Derivatives(whole, part * first, part * second + spread * first**2, bend)
 
-    def constant(self, y: Floats) -> Floats:
-        return self._others.constant(y)
+    def widened(self, y: Floats) -> Family:
+        """The judge's pile stands in for the extra zeros."""
+        return self.counts.widened(y)
 
-    def cdf(self, y: Floats, linear: Floats) -> Floats:
-        return self._share + (1 - self._share) * self._others.cdf(y, linear)
-
-    def draw(self, linear: Floats, rng: np.random.Generator) -> Floats:
-        return self._others.draw(linear, rng) * (rng.random(linear.shape) >= self._share)
-
-    def typical(self, linear: Floats) -> Floats:
-        return (1 - self._share) * _mean(linear)
-
-    def noise_variance(self, linear: Floats) -> Floats:
-        return self._others.noise_variance(linear) - np.log1p(-self._share)
-
-    def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
-        return self._others.dispersion_share(y, linear) * np.sqrt(1 - self._share)
-
-    def parameters(self) -> list[ShapeParameter]:
-        return [*self._others.parameters(), ShapeParameter("Zero share", self._share, "share")]
+    def in_honest_pile(self, y: Floats) -> Bools:
+        return y == 0

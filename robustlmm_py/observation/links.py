@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, logit, ndtri
+from scipy.special import expit, log_ndtr, logit, ndtri
 
 from .._arrays import Floats
 
@@ -50,6 +50,24 @@ class Link(ABC):
 
     def cdf(self, x: Floats) -> Floats:
         return np.exp(self.log_cdf(np.clip(x, *self.reach)))
+
+    def latent_variance(self, x: Floats) -> Floats:
+        """That which one trial has on the scale of x."""
+        return np.full(np.shape(x), self.variance)
+
+    def parts(self, size: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """a = size F(x), and b = size - a."""
+        inside = np.clip(x, *self.reach)
+        return size * np.exp(self.log_cdf(inside)) + 1e-50, size * np.exp(self.log_sf(inside)) + 1e-50
+
+    def chained(self, in_a: Derivatives, size: Floats, x: Floats) -> Derivatives:
+        """From derivatives in that a, those in x."""
+        log_density, slope, bend = self.density_terms(np.clip(x, *self.reach))
+        speed = size * np.exp(log_density)
+        first = in_a.first * speed
+        second = in_a.second * speed**2
+        third = in_a.third * speed**3 + 3 * second * slope + first * bend
+        return Derivatives(in_a.value, first, second + first * slope, third)
 
     def below(self, x: Floats) -> Derivatives:
         """Of log F(x)."""
@@ -131,4 +149,37 @@ class Cloglog(Link):
         return x - rate, 1 - rate, (1 - rate) ** 2 - rate
 
 
-LINKS: dict[str, Link] = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog()}
+class Log(Link):
+    """F(x) = e^x / (1 + e^(k x))^(1 / k). Up to a risk of 0.9 that is e^x to four digits, and it never reaches 1.
+
+    Under e^x itself, a large random effect would give a risk above 1, and the likelihood would have no value.
+    """
+
+    variance = np.nan
+    reach = (-600.0, 10.0)
+    sharpness = 50.0  # k
+    exact_below = 0.9
+
+    def log_cdf(self, x: Floats) -> Floats:
+        return -np.logaddexp(0, -self.sharpness * x) / self.sharpness
+
+    def log_sf(self, x: Floats) -> Floats:
+        return np.log(-np.expm1(self.log_cdf(x)))
+
+    def quantile(self, p: Floats) -> Floats:
+        return np.log(p) - np.log1p(-(p**self.sharpness)) / self.sharpness
+
+    def density_terms(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        k = self.sharpness
+        share = expit(k * x)
+        slope = 1 - (k + 1) * share
+        return self.log_cdf(x) - np.logaddexp(0, k * x), slope, slope**2 - k * (k + 1) * share * expit(-k * x)
+
+    def latent_variance(self, x: Floats) -> Floats:
+        """log(1 + (1 - p) / p), as for a log-normal law."""
+        return -self.log_cdf(x)
+
+
+LINKS: dict[str, Link] = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog(), "log": Log()}
+# Those under which a latent value has the law F.
+CUMULATIVE_LINKS = ("logit", "probit", "cloglog")

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import betainc, digamma, expit, gammaln, polygamma
 
 from .._arrays import Bools, Floats
-from .base import Family, ShapeParameter, log_rising
-from .links import LINKS, Derivatives
+from .base import Family
+from .gamma_functions import log_rising, polygammas
+from .links import CUMULATIVE_LINKS, LINKS, Derivatives
 
-# Of a sum of powers that are added one by one. The series for the rest is then good to ten digits.
-_TERMS = 7
 # The beta-binomial's distribution function is a sum up to so many terms. Beyond, so many nodes give it within 0.002.
 _MOST_TERMS = 1000
 _NODES = 7
+_RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio", "log": "Risk ratio"}
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Binomial(Family):
     event: str = ""  # the label that counts as 1, if the response had labels
 
     name = "binomial"
-    links = tuple(LINKS)
+    links: ClassVar[tuple[str, ...]] = (*CUMULATIVE_LINKS, "log")
     reads = "events"
     by_row = ("log_precisions", "trials")
     is_bounded = True
@@ -76,10 +77,10 @@ class Binomial(Family):
 
     def noise_variance(self, linear: Floats) -> Floats:
         """That of one trial's latent value."""
-        return np.full(np.shape(linear), LINKS[self.link].variance)
+        return LINKS[self.link].latent_variance(linear)
 
     def widened(self, y: Floats) -> Family:
-        return BetaBinomial(link=self.link, trials=self.trials) if np.any(self.can_stray) else self
+        return BetaBinomial(link=self.link, trials=self.trials) if self.wider and np.any(self.can_stray) else self
 
     @property
     def can_stray(self) -> Bools | bool:
@@ -87,7 +88,7 @@ class Binomial(Family):
 
     @property
     def ratios(self) -> tuple[str, float] | None:
-        return {"logit": ("Odds ratio", 1.0), "cloglog": ("Hazard ratio", 1.0)}.get(self.link)
+        return (name, 1.0) if (name := _RATIOS.get(self.link)) else None
 
     @property
     def reading(self) -> str:
@@ -109,28 +110,18 @@ class BetaBinomial(Binomial):
 
     @property
     def _size(self) -> Floats:
-        return np.exp(self.shape[0] + self.log_precisions)
+        return np.exp(self.log_dispersion + self.log_precisions)
 
     def _sizes(self, linear: Floats) -> tuple[Floats, Floats]:
-        """a and b."""
-        link = LINKS[self.link]
-        inside = np.clip(linear, *link.reach)
-        return self._size * np.exp(link.log_cdf(inside)) + 1e-50, self._size * np.exp(link.log_sf(inside)) + 1e-50
+        return LINKS[self.link].parts(self._size, linear)
 
     def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
-        """Of log B(a + y, b + n - y) - log B(a, b), by the chain rule through a = (a + b) F(linear)."""
-        link = LINKS[self.link]
+        """Of log B(a + y, b + n - y) - log B(a, b)."""
         a, b = self._sizes(linear)
-        points = np.array(np.broadcast_arrays(a + y, a, b + (self.trials - y), b))
-        first, squares, cubes = (part[::2] - part[1::2] for part in (digamma(points), *_power_sums(points)))
-        by_a = first[0] - first[1]
-        twice = squares[0] + squares[1]
-        thrice = 2 * (cubes[1] - cubes[0])
-        log_density, slope, bend = link.density_terms(np.clip(linear, *link.reach))
-        speed = self._size * np.exp(log_density)
-        second = twice * speed**2 + by_a * speed * slope
-        third = thrice * speed**3 + 3 * twice * speed**2 * slope + by_a * speed * bend
-        return Derivatives(self._value(y, a, b), by_a * speed, second, third)
+        found = polygammas(a + y, a, b + (self.trials - y), b)
+        (first_a, first_b), (second_a, second_b), (third_a, third_b) = found[:, ::2] - found[:, 1::2]
+        in_a = Derivatives(self._value(y, a, b), first_a - first_b, second_a + second_b, third_a - third_b)
+        return LINKS[self.link].chained(in_a, self._size, linear)
 
     def _value(self, y: Floats, a: Floats, b: Floats) -> Floats:
         others = self.trials - y
@@ -161,9 +152,6 @@ class BetaBinomial(Binomial):
         size = self._size
         return np.zeros(len(y)) + (self.trials - 1) * size / ((size + self.trials) * (size + 1))
 
-    def parameters(self) -> list[ShapeParameter]:
-        return [ShapeParameter("Dispersion", float(np.exp(self.shape[0])), "positive")]
-
 
 def _summed_tail(last: Floats, trials: Floats, a: Floats, b: Floats) -> Floats:
     """p(0) + ... + p(last), where p(j + 1) / p(j) = (n - j) (a + j) / ((j + 1) (b + n - j - 1)).
@@ -193,22 +181,3 @@ def _smooth_tail(last: Floats, trials: Floats, a: Floats, b: Floats) -> Floats:
     logits = digamma(narrow[0]) - digamma(narrow[1]) + np.outer(nodes, np.sqrt(polygamma(1, narrow).sum(axis=0)))
     below = weights @ betainc(wide[0], wide[1], expit(logits)) / weights.sum()
     return np.where(is_narrower, 1 - below, below)
-
-
-def _power_sums(x: Floats) -> tuple[Floats, Floats]:
-    """The sums over j >= 0 of (x + j)^-2 and (x + j)^-3: some terms, and Euler and Maclaurin's formula for the rest.
-
-    They agree with scipy's `zeta` to ten digits, in a third of its time.
-    """
-    squares = np.zeros(x.shape)
-    cubes = np.zeros(x.shape)
-    for step in range(_TERMS):
-        inverse = 1 / (x + step)
-        square = inverse * inverse
-        squares += square
-        cubes += square * inverse
-    t = 1 / (x + _TERMS)
-    u = t * t
-    squares += t * (1 + t / 2 + u * (1 / 6 - u * (1 / 30 - u * (1 / 42 - u * (1 / 30 - u * 5 / 66)))))
-    cubes += u * (1 + t + u * (1 / 2 - u * (1 / 6 - u * (1 / 6 - u * (3 / 10 - u * 5 / 6))))) / 2
-    return squares, cubes

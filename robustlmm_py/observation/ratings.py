@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Bools, Floats
 from .base import Family, ShapeParameter
-from .links import LINKS, Derivatives
+from .links import CUMULATIVE_LINKS, LINKS, Derivatives
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Ratings(Family):
     places: tuple[int, ...] = ()  # of the labels among all that were offered, from 1; by default they were all
 
     name = "ordinal"
-    links = tuple(LINKS)
+    links = CUMULATIVE_LINKS
     reads = "ratings"
     absorbs_intercept = True
     is_bounded = True
@@ -101,7 +101,11 @@ class Ratings(Family):
     def categories(self) -> tuple[object, ...]:
         return self.labels
 
-    def parameters(self) -> list[ShapeParameter]:
+    @property
+    def is_typical_by_link(self) -> bool:
+        return False
+
+    def own_parameters(self) -> list[ShapeParameter]:
         found = []
         for lower, upper, value in zip(self.labels, self.labels[1:], self.thresholds, strict=False):
             found.append(ShapeParameter(f"{lower}|{upper}", float(value), "location"))

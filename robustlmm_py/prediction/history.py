@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,7 @@ from ..design.groupings import series_of
 from ..estimators.start.screening import screen
 from ..exceptions import DataError, OptionError
 from ..gaussian import Gaussian, Sigma, Weighting
-from ..observation import Censored, Family
+from ..observation import Family, TwoParts
 from ..reading.containers import Table
 from ..reading.needs import Need
 from ..reading.new_responses import new_responses
@@ -21,7 +23,7 @@ from ..reading.problem import Problem
 from ..results.fit import Fit
 from ..results.quantile_residuals import tails_of
 from .effects import CUTOFF, Effects
-from .new_rows import Joined, fixed_part, some_rows
+from .new_rows import Joined, fixed_part, observation_on, some_rows
 from .result import Prediction
 from .strays import strays_of
 
@@ -32,10 +34,11 @@ _LEAST_PRECISION = 1e-8
 
 def family_on(fit: Fit, model: Family, rows: NewRows) -> Family:
     """The model of new rows' responses at the fit's estimates, with a typical level's dispersion."""
-    if isinstance(model, Censored):
-        assert rows.structure is not None
-        model = model.with_noise(rows.structure.residual.scale, rows.structure.residual.weights)
-    return model.with_shape(fit.family.shape).with_log_precisions(0.0)
+    assert rows.structure is not None
+    model = model.on_rows(rows.sides or {}, len(rows.exog))
+    if isinstance(fitted := observation_on(fit, rows, True, False), TwoParts):
+        model = replace(model, zero_effects=fitted.zero_effects)  # type: ignore[call-arg]
+    return model.with_noise(rows.structure.residual.scale, rows.structure.residual.weights).with_shape(fit.family.shape)
 
 
 def from_history(
@@ -44,6 +47,8 @@ def from_history(
     """The history and the new rows are read as one table, so that a level new to the fit is the same in both."""
     if not all(given is None or isinstance(given, str) for given in vars(extras).values()):
         raise OptionError("With history, groups, time, weights and offset must be columns of both tables.")
+    if fit.zeros is not None:
+        raise OptionError("history cannot inform the random terms of the zeros. Fit again with those rows.")
     need: Need = "effects" if fit.problem.structure.residual.correlation is None else "forecast"
     earlier = table_of(history)
     later = table_of(exog)
@@ -74,7 +79,7 @@ def from_history(
     noise = sigma.residual_diagonal[future]
     of_effects = effects.eta * np.maximum(sigma.diagonal[future] - noise, 0)
     slopes = sigma.innovations(np.column_stack([sigma.gaussian.design.x, np.ones(len(keep))]))[future]
-    of_noise = effects.eta * noise * fit.observation.has_scale
+    of_noise = effects.eta * noise * fit.observation.has_free_scale
     prediction = Prediction(fit, wanted, mean, slopes[:, :-1], of_effects, of_noise, strays_of(fit, effects))
     prediction.intercept_share = slopes[:, -1]
     return prediction, wanted
@@ -137,7 +142,12 @@ def _informed_by_family(
         given = sigma.conditional(residuals * keep)
         mean = fixed + residuals[past] * keep[past] - (given.residual * np.sqrt(given.variance))[past]
         uncertainty = np.maximum(variance * given.variance[past] - 1 / precisions, 0)
-        is_far = keep[past] & family.can_stray & (np.abs(tails_of(family, y, mean, uncertainty).mildest) > CUTOFF)
+        is_far = (
+            keep[past]
+            & family.can_stray
+            & family.is_measured(y)
+            & (np.abs(tails_of(family, y, mean, uncertainty).mildest) > CUTOFF)
+        )
         if not is_far.any():
             return sigma
         groups = pd.Series(distances * is_far).groupby(design.group[past])

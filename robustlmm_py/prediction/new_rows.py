@@ -14,10 +14,11 @@ from ..design.groupings import Grouping
 from ..design.structure import Structure
 from ..exceptions import DataError, NotAvailableError
 from ..gaussian import Gaussian
+from ..observation import Observation, TwoParts
 from ..reading.new_rows import NewRows
 from ..reading.problem import Problem
 from ..results.fit import Fit
-from .effects import Effects
+from .effects import Effects, effects_of
 from .random_effects import terms_of
 from .result import Prediction
 from .strays import spread_widening, strays_of
@@ -31,7 +32,30 @@ def fitted_rows(problem: Problem) -> NewRows:
     offset = 0.0 if problem.offset is None else problem.offset
     series = problem.all_groupings[":".join(problem.series_columns)][0] if problem.series_columns else None
     trials = getattr(problem.observation, "trials", None)
-    return NewRows(problem.index, everything, problem.exog, offset, problem.structure, problem.groups, series, trials)
+    rows = NewRows(problem.index, everything, problem.exog, offset, problem.structure, problem.groups, series, trials)
+    return rows if problem.zeros is None else replace(rows, zeros=fitted_rows(problem.zeros))
+
+
+def observation_on(fit: Fit, rows: NewRows, conditional: bool, is_averaged: bool) -> Observation:
+    """The zeros' random part is that of the rows' levels, or else it is averaged over, or else that of a typical one."""
+    model = fit.observation if rows.sides is None else fit.observation.on_rows(rows.sides, len(rows.exog))
+    if fit.zeros is None or not isinstance(model, TwoParts):
+        return model
+    model = replace(model, zero_effects=0.0)
+    if rows.zeros is not None and conditional:
+        linear = conditional_mean(fit.zeros, rows.zeros, effects_of(fit.zeros))
+        return replace(model, zero_effects=linear - fixed_part(fit.zeros, rows.zeros))
+    if rows.zeros is not None and is_averaged:
+        return replace(model, zero_variance=_of_effects(fit.zeros, rows.zeros))
+    return model
+
+
+def _of_effects(fit: Fit, rows: NewRows) -> Floats:
+    """z' G z for each row."""
+    assert rows.structure is not None
+    structure = fit.design.scaling.apply(rows.structure)
+    every = np.arange(structure.n_rows)
+    return np.maximum(fit.scaled.eta * fit.scaled.gamma[: structure.n_ratios] @ structure.entries(every, every), 0)
 
 
 def fixed_part(fit: Fit, rows: NewRows) -> Floats:
@@ -44,8 +68,8 @@ def for_population(fit: Fit, rows: NewRows) -> Prediction:
     noise = fit.scaled.eta * fit.design.scaling.apply(structure).row_variances(fit.scaled.gamma)
     if (noise <= 0).any():
         raise NotAvailableError("The fitted covariance is not semi-definite, and gives some of these rows no variance.")
-    if not fit.observation.has_scale:
-        noise = np.maximum(noise - 1, 0)
+    if not fit.observation.has_free_scale:
+        noise = _of_effects(fit, rows)
     return Prediction(fit, rows, fixed_part(fit, rows), rows.exog, np.zeros(len(noise)), noise, strays_of(fit, None))
 
 
@@ -114,7 +138,13 @@ def conditional_mean(fit: Fit, rows: NewRows, effects: Effects) -> Floats:
     """The fixed part plus the effects of each row's levels, which are zero for a new level."""
     assert rows.structure is not None
     mean = fixed_part(fit, rows)
+    if rows.structure is fit.problem.structure:
+        return mean + dots(rows.structure.loadings(), effects.per_row)
+    if rows.structure.has_links:
+        mean += Joined(fit, rows, effects, in_series=False).linked_part()
     for index, term in enumerate(rows.structure.terms):
+        if term.is_linked:
+            continue
         examples = _term_examples(fit.problem, rows, index)
         values = effects.per_row[examples][:, fit.problem.structure.places_of([index])]
         mean += dots(term.columns, values) * (examples >= 0)
@@ -126,7 +156,7 @@ def for_groups(fit: Fit, rows: NewRows, effects: Effects) -> Prediction:
     joined = Joined(fit, rows, effects, in_series=False)
     noise = joined.noise()
     of_effects = effects.eta * (joined.sigma.diagonal[joined.new] - noise)
-    noise = effects.eta * noise * fit.observation.has_scale
+    noise = effects.eta * noise * fit.observation.has_free_scale
     mean = conditional_mean(fit, rows, effects)
     prediction = Prediction(fit, rows, mean, joined.slopes(), of_effects, noise, strays_of(fit, effects))
     if fit.observation.absorbs_intercept:
@@ -154,12 +184,12 @@ def forecast(fit: Fit, rows: NewRows, effects: Effects) -> Prediction:
     return Prediction(fit, rows, mean, slopes, of_effects, of_noise, strays_of(fit, effects))
 
 
-def some_rows(rows: NewRows, chosen: slice) -> NewRows:
+def some_rows(rows: NewRows, chosen: slice | Ints) -> NewRows:
     assert rows.structure is not None and rows.groups is not None
     series = None if rows.series is None else rows.series[chosen]
-    return replace(
-        rows, exog=rows.exog[chosen], structure=rows.structure.take(chosen), groups=rows.groups[chosen], series=series
-    )
+    sides = rows.sides and {side: columns[chosen] for side, columns in rows.sides.items()}
+    rows = replace(rows, exog=rows.exog[chosen], structure=rows.structure.take(chosen), groups=rows.groups[chosen])
+    return replace(rows, series=series, sides=sides, zeros=rows.zeros and some_rows(rows.zeros, chosen))
 
 
 class Joined:
@@ -197,6 +227,13 @@ class Joined:
     def slopes(self) -> Floats:
         """The derivatives of the predictions in beta."""
         return self.sigma.innovations(self._x)[self.new] if self._x.size else self._x[self.new]
+
+    def linked_part(self) -> Floats:
+        """What the fitted rows say of the linked terms at each new row."""
+        places = self._structure.places_of(
+            [index for index, term in enumerate(self._structure.terms) if term.is_linked]
+        )
+        return dots(self.sigma.effects(self.from_fixed_part) * places, self._structure.loadings())[self.new]
 
     def expected_residuals(self) -> Floats:
         """R_new,old R_old^-1 times the residuals of the cells used."""

@@ -29,7 +29,7 @@ def _row_means(fit: Fit) -> Floats:
     """(N,) over the groups and the noise."""
     if "row means" not in fit.derived:
         rows = fitted_rows(fit.problem)
-        fit.derived["row means"] = Scale(fit, "mean").values(fixed_part(fit, rows), rows.structure)
+        fit.derived["row means"] = Scale(fit, "mean").on(rows).values(fixed_part(fit, rows), rows.structure)
     found: Floats = fit.derived["row means"]
     return found
 
@@ -60,7 +60,7 @@ def _mean_and_error(values: Floats, groups: Ints) -> tuple[float, float]:
 def observed_notes(scale: Scale, columns: Sequence[str] = ()) -> list[str]:
     """Where the mean of the data, in all or in a level of these columns, is not the model's for the same rows."""
     fit = scale.fit
-    if not scale.needs_variances or isinstance(fit.observation, Censored):
+    if not scale.needs_variances or scale.part != "all" or isinstance(fit.observation, Censored):
         return []
     observed = fit.observation.observed(fit.problem.y)
     expected = _row_means(fit)
@@ -85,6 +85,8 @@ def notes_on_predicted_means(scale: Scale) -> list[str]:
     fit = scale.fit
     if scale.name != "mean":
         return []
+    if scale.part != "all":
+        return brief_notes(fit)
     notes = observed_notes(scale)
     plain = second_fit(fit)
     if plain is not None:

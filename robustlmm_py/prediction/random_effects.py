@@ -40,6 +40,8 @@ def covariances_by_grouping(fit: Fit) -> ByGrouping:
     for name, (terms, columns) in _by_grouping(fit.problem).items():
         blocks = (structure.terms[index].covariance(variances[structure.spans[index]]) for index in terms)
         found[name] = pd.DataFrame(block_diag(*blocks), columns, columns)
+    if fit.zeros is not None:
+        found.update({f"zero: {name}": table for name, table in covariances_by_grouping(fit.zeros).items()})
     return found
 
 
@@ -85,6 +87,8 @@ def covariances_by_group(fit: Fit, effects: Effects) -> dict[Label, pd.DataFrame
     """Each group's effects given the cells used, with the parameters taken as known."""
     problem = fit.problem
     design = fit.design_with_spreads
+    if design.structure.has_links:
+        raise NotAvailableError("Linked terms tie the levels together. effects() gives each one's error.")
     if design.has_independent_groups:
         design = design.by_whole_groups()
     elif design.structure.terms and design.structure.residual.correlation is not None:

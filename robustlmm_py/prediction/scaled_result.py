@@ -6,20 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, stdtrit
 
-from .._arrays import Floats, dots
+from .._arrays import Bools, Floats, dots
 from ..design.structure import Structure
 from ..exceptions import ResponseWarning, warn
-from ..observation import Family
+from ..observation import Family, TwoParts
+from ..observation.base import least_count
 from ..reading.new_rows import NewRows
 from ..results.fit import t_quantile
 from ..results.quantile_residuals import normal_nodes
+from .effects import effects_of
+from .new_rows import for_groups, observation_on
 from .result import Prediction, spread_over
 from .scales import Scale, errors_of, largest_value
 
 # However many strays lie on one side, a limit is no further out among the values that belong than this.
 _FARTHEST_TAIL = 0.001
-_LARGEST_COUNT = 2.0**53
+# No amount is sought below e to minus this. The steps then leave seven digits.
+_REACH = 200.0
+_BISECTIONS = 32
 # Of the rule over the linear predictor; see `normal_nodes`.
 _SHARPNESS = 4.0
 _NO_TRIALS = "The limits of a new proportion depend on its trials, which the new rows lack. They are NaN."
@@ -28,13 +34,17 @@ _NO_TRIALS = "The limits of a new proportion depend on its trials, which the new
 class ScaledPrediction(Prediction):
     """It is made from the prediction on the scale of the link. With categories, each has a row for each new row."""
 
+    _part = "all"  # pickles of earlier releases lack it
+
     def __init__(
         self, link: Prediction, scale: Scale, rows: NewRows, structure: Structure | None, conditional: bool
     ) -> None:
         fit = scale.fit
         self._link = link
         self._rows = rows
-        self._observation = fit.observation
+        scale = scale.on(rows, conditional)
+        self._observation = observation_on(fit, rows, conditional, True)
+        self._part = scale.part
         self._linear = link.predicted_mean.to_numpy()[rows.complete]
         self._largest = largest_value(fit)
         self.notes = link.notes
@@ -46,7 +56,12 @@ class ScaledPrediction(Prediction):
             if fit.observation.absorbs_intercept:
                 # The effects take up a shift of all thresholds, as they would one of the intercept.
                 scaled.gradient[:, fit.n_joint_before_shape] *= link.intercept_share
-            error = np.sqrt(errors_of(fit, scaled.gradient) ** 2 + scaled.speed**2 * link.of_effects)
+            of_effects = scaled.speed**2 * link.of_effects
+            if conditional and fit.zeros is not None and rows.zeros is not None:
+                # They move a logit as its intercept does.
+                speed = scaled.gradient[:, fit.n_joint - 1 - len(fit.zeros.record.beta)]
+                of_effects += speed**2 * for_groups(fit.zeros, rows.zeros, effects_of(fit.zeros)).of_effects
+            error = np.sqrt(errors_of(fit, scaled.gradient) ** 2 + of_effects)
             means[label] = spread_over(rows, scaled.values)
             errors[label] = spread_over(rows, np.where(np.isnan(scaled.values), np.nan, error))
         self.predicted_mean = means[None] if None in means else pd.DataFrame(means)
@@ -69,13 +84,30 @@ class ScaledPrediction(Prediction):
         if not obs:
             by_part = [self._mean_limits(label, alpha) for label in self._parts]
             return by_part[0] if None in self._parts else np.stack(by_part, axis=1)
-        if isinstance(self._observation, Family) and not self._observation.has_scale:
-            return self._spread(self._discrete_limits(self._observation, alpha))
-        limits = np.sort(self._observation.typical(self._link.conf_int(True, alpha)), axis=1)
-        is_within_data = self._observation.typical(self._link.predicted_mean.to_numpy()) < self._largest / 2
+        model = self._observation
+        if self._part == "zero":
+            return self._spread(np.tile([0.0, 1.0], (len(self._linear), 1)))
+        if isinstance(model, TwoParts) and self._part == "conditional":
+            model = replace(model, zero_effects=-np.inf, zero_variance=0.0)
+        if isinstance(model, Family) and not model.has_scale:
+            return self._spread(self._family_limits(model, alpha))
+        undo = model.transformation.undo
+        if isinstance(model, TwoParts):
+            limits = self._spread(self._hurdle_limits(model, alpha))
+        else:
+            limits = np.sort(undo(self._link.conf_int(True, alpha)), axis=1)
+        is_within_data = undo(self._link.predicted_mean.to_numpy()) < self._largest / 2
         return np.where(is_within_data[:, None], np.minimum(limits, self._largest), limits)
 
-    def _discrete_limits(self, fitted: Family, alpha: float) -> Floats:
+    def _hurdle_limits(self, model: TwoParts, alpha: float) -> Floats:
+        """The zeros take up the lowest part of the probability, and a transformed t law the rest."""
+        share = (model.share + 0 * self._linear)[:, None]
+        levels = (np.array([alpha / 2, 1 - alpha / 2]) - share) / (1 - share)
+        error, df = (values.to_numpy()[self._rows.complete, None] for values in (self._link.se_obs, self._link.df_obs))
+        limits = model.transformation.undo(self._linear[:, None] + error * stdtrit(df, levels.clip(1e-12)))
+        return np.where(levels > 0, limits, 0 * error)
+
+    def _family_limits(self, fitted: Family, alpha: float) -> Floats:
         """The least responses below which the tails' probability is reached, with the linear predictor averaged out."""
         family = fitted.with_log_precisions(0.0)
         if "trials" in family.by_row and np.ndim(family.trials):  # type: ignore[attr-defined]
@@ -108,19 +140,20 @@ class ScaledPrediction(Prediction):
 
 
 def _least_with(family: Family, linear: Floats, weights: Floats, level: float) -> Floats:
-    """The least whole y whose averaged P(Y <= y) reaches the level: doubled until it does, and then bisected."""
+    """The least y whose averaged P(Y <= y) reaches the level."""
 
-    def reaches(y: Floats) -> Floats:
-        return (dots(family.cdf(y, linear).T, weights) >= level) | (y > _LARGEST_COUNT)
+    def reaches(y: Floats) -> Bools:
+        return dots(family.cdf(y, linear).T, weights) >= level
 
-    low = np.full(linear.shape[1], -1.0)
-    high = np.zeros(linear.shape[1])
-    while not (is_enough := reaches(high)).all():
-        low = np.where(is_enough, low, high)
-        high = np.where(is_enough, high, 2 * high + 1)
-    while (high - low > np.maximum(1, 1e-9 * high)).any():
-        middle = np.ceil((low + high) / 2)
-        is_enough = reaches(middle)
+    if family.is_discrete:
+        return least_count(reaches, linear.shape[1:])
+    # Bisection on a scale that spans every amount, or every share.
+    turn_back = expit if family.reads.startswith("shares") else np.exp
+    low = np.full(linear.shape[1], -_REACH)
+    high = np.minimum(linear.max(axis=0), _REACH) + 40 if turn_back is np.exp else np.full(len(low), 40.0)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_enough = reaches(turn_back(middle))
         low = np.where(is_enough, low, middle)
         high = np.where(is_enough, middle, high)
-    return high
+    return np.where(low == -_REACH, 0.0, turn_back(high))

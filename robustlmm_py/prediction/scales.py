@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -14,10 +15,14 @@ from scipy.special import expit, logit, ndtr
 from .._arrays import Floats
 from ..design.structure import Structure
 from ..estimators.options import choice
-from ..observation import Family, Observation
+from ..exceptions import OptionError
+from ..observation import Hurdle, Observation, TwoParts
+from ..observation.base import shape_neighbours
 from ..observation.transformations import BoxCox, Transformation
+from ..reading.new_rows import NewRows
 from ..results.fit import Fit
 from ..results.noise import rows_that_belong
+from .new_rows import observation_on
 
 SCALES = ("link", "response", "mean")
 # Of Gauss and Hermite's rule, which then has a logistic law's mean to four digits up to a standard deviation of 3.
@@ -32,16 +37,32 @@ _MOST_RESIDUALS = 400
 _LARGEST_MULTIPLE = 2.0
 # Of central differences, relative to a parameter's usual size.
 _STEP = 1e-5
+# A function onto the whole line, its derivative and its inverse.
+_RANGES: dict[str, tuple[Callable[[Floats], Floats], ...]] = {
+    "line": (np.asarray, np.ones_like, np.asarray),
+    "positive": (np.log, np.reciprocal, np.exp),
+    "share": (logit, lambda share: 1 / (share * (1 - share)), expit),
+}
+
+
+def part_of(fit: Fit, part: object) -> str:
+    """Checked. Without zeros of their own, the conditional part is the whole."""
+    chosen = choice("part", part, ("all", "zero", "conditional"))
+    if isinstance(fit.observation, TwoParts):
+        return chosen
+    if chosen == "zero":
+        raise OptionError("part='zero' is for a model with hurdle= or zero_inflation=.")
+    return "all"
 
 
 def default_scale(fit: Fit) -> str:
     """That of the formula's left side, or under censoring that of its column."""
-    return "link" if fit.observation.is_linear and fit.problem.measured is None else "response"
+    return "link" if fit.observation.is_gaussian and fit.problem.measured is None else "response"
 
 
-def shown_values(fit: Fit, linear: Floats) -> Floats:
-    """One number for each of these linear predictors, on the scale of `shown_responses`."""
-    return linear if default_scale(fit) == "link" else fit.observation.expected(linear)
+def shown_values(fit: Fit, linear: Floats, model: Observation | None = None) -> Floats:
+    """One number for each of these linear predictors, on the scale of `shown_responses`. The `model` is of new rows."""
+    return linear if default_scale(fit) == "link" else (model or fit.observation).expected(linear)
 
 
 def shown_responses(fit: Fit) -> Floats:
@@ -59,6 +80,8 @@ class Scaled:
     speed: Floats  # the derivative in the linear predictor
     shifted: Callable[[Floats], Floats]  # the values, were the linear predictors so much larger
     is_monotone: bool
+    # Where the values do not follow one linear predictor: a key of `_RANGES`, on whose scale their limits are made.
+    within: str = ""
 
     @classmethod
     def averaged(cls, parts: list[Scaled]) -> Scaled:
@@ -66,13 +89,20 @@ class Scaled:
         values, gradient, speed = (
             np.array([getattr(part, name).mean(axis=0) for part in parts]) for name in ("values", "gradient", "speed")
         )
-        return cls(values, gradient, speed, partial(_shifted_means, parts), True)
+        return cls(values, gradient, speed, partial(_shifted_means, parts), True, parts[0].within)
+
+    def straightened(self) -> tuple[Floats, Floats]:
+        """The values on a scale that has no ends, and its slopes."""
+        forward, slope, _ = _RANGES[self.within or "share"]
+        with np.errstate(all="ignore"):
+            return forward(self.values), slope(self.values)
 
     def limits(self, reach: Floats) -> Floats:
         """(m, 2) the values plus and minus `reach`, bent so that they stay in range."""
         with np.errstate(all="ignore"):
-            if not self.is_monotone:
-                return expit(logit(self.values)[:, None] + np.outer(reach / (self.values * (1 - self.values)), [-1, 1]))
+            if self.within or not self.is_monotone:
+                values, slopes = self.straightened()
+                return _RANGES[self.within or "share"][2](values[:, None] + np.outer(reach * slopes, [-1, 1]))
             shift = np.nan_to_num(reach / self.speed, nan=0.0)
             limits = np.column_stack([self.shifted(-shift), self.shifted(shift)])
         return np.where(np.isnan(reach)[:, None], np.nan, limits)
@@ -85,16 +115,59 @@ def _shifted_means(parts: list[Scaled], shifts: Floats) -> Floats:
 class Scale:
     """One of `SCALES`. For a response of categories, "response" is the probability of the `category` at that place."""
 
-    def __init__(self, fit: Fit, name: str, category: int | None = None) -> None:
+    # Pickles of earlier releases lack these.
+    part = "all"
+    _of_rows: Observation | None = None
+
+    def __init__(self, fit: Fit, name: str, category: int | None = None, part: str = "all") -> None:
         self.fit = fit
         self.name = choice("scale", name, SCALES)
         self.category = category
+        self.part = part_of(fit, part)
         observation = fit.observation
         is_plain = observation.has_scale and type(observation.transformation) is Transformation
-        self.is_link = name == "link" or is_plain
+        self.is_link = (name == "link" or is_plain) and self.part != "zero"
         self.needs_variances = name == "mean" and not self.is_link
         if not self.is_link:
             observation.transformation.undo(np.zeros(0))
+
+    @property
+    def observation(self) -> Observation:
+        """The model of the rows that this scale is `on`, showing its part."""
+        model = self._of_rows or self.fit.observation
+        if not isinstance(model, TwoParts):
+            return model
+        return replace(model, shown="logit" if self.part == "zero" and self.name == "link" else self.part)
+
+    def on(self, rows: NewRows, conditional: bool = False) -> Scale:
+        """For rows whose dispersion or zeros have predictors of their own."""
+        other = copy(self)
+        other._of_rows = observation_on(self.fit, rows, conditional, self.name == "mean")
+        return other
+
+    @property
+    def follows_link(self) -> bool:
+        """Whether its values are a function of the linear predictor alone, and as steep as the link."""
+        model = self.fit.observation
+        if self.is_link or not isinstance(model, TwoParts):
+            return True
+        is_one_share = self.part == "all" and model.zeros_by is None
+        return not isinstance(model, Hurdle) and (is_one_share or self.part == "conditional")
+
+    @property
+    def ratios(self) -> tuple[str, float] | None:
+        """What comparisons on this scale are, if not differences."""
+        if self.name != "response":
+            return None
+        if self.follows_link:
+            return self.fit.observation.ratios
+        return "Odds ratio" if self.part == "zero" else "Ratio", 1.0
+
+    @property
+    def _within(self) -> str:
+        if self.follows_link:
+            return ""
+        return "positive" if self.part != "zero" else "line" if self.name == "link" else "share"
 
     def by_category(self) -> dict[object, Scale]:
         """Empty unless this scale gives a probability for each."""
@@ -151,21 +224,21 @@ class Scale:
         if not conditional:
             slopes[0, :, :count] = structure.entries(rows, rows).T
             slopes[0, :, -1] = slopes[0, :, :count] @ gamma[:count]
-        if self.fit.observation.has_scale:
+        if self.fit.observation.has_free_scale:
             slopes[1, :, count:-1] = structure.residual.derivatives(rows, rows, gamma[count:]).T
             slopes[1, :, -1] = structure.residual.entries(rows, rows, gamma[count:])
         return eta * slopes[:, :, -1], eta * slopes
 
     def values(self, linear: Floats, structure: Structure | None = None, conditional: bool = False) -> Floats:
         """The mean needs the rows' `structure`. If `conditional`, that holds their levels' own spreads."""
-        return self._values(self.fit.observation, linear, self._variances(structure, conditional)[0], conditional)
+        return self._values(self.observation, linear, self._variances(structure, conditional)[0], conditional)
 
     def at(
         self, linear: Floats, slopes: Floats, structure: Structure | None = None, conditional: bool = False
     ) -> Scaled:
         """The same with their gradient, given the (m, k) derivatives of the linear predictors in beta."""
         fit = self.fit
-        observation = fit.observation
+        observation = self.observation
         variances, of_variances = self._variances(structure, conditional)
 
         def values(model: Observation = observation, shift: Floats | float = 0.0, rise: Floats | float = 0.0) -> Floats:
@@ -189,10 +262,10 @@ class Scale:
                 by_variance = (values(rise=step * direction[:, None]) - centre) / step
                 gradient[:, k:shape] += of_variance * by_variance[:, None]
         shifted = partial(self._shifted, linear, variances, conditional)
-        return Scaled(centre, gradient, speed, shifted, self.category is None)
+        return Scaled(centre, gradient, speed, shifted, self.category is None, self._within)
 
     def _shifted(self, linear: Floats, variances: Floats | None, conditional: bool, shift: Floats) -> Floats:
-        return self._values(self.fit.observation, linear + shift, variances, conditional)
+        return self._values(self.observation, linear + shift, variances, conditional)
 
 
 def _rule_above(corners: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -212,13 +285,7 @@ def _rule_above(corners: Floats) -> Iterator[tuple[Floats, Floats]]:
 
 def _neighbours(observation: Observation, has_power: bool) -> dict[int, tuple[Observation, Observation]]:
     """The model a step either way in each entry of its shape, and under -1 in its power."""
-    found: dict[int, tuple[Observation, Observation]] = {}
-    if isinstance(observation, Family) and not observation.has_scale:
-        for place, step in enumerate(_STEP * np.eye(len(observation.shape))):
-            found[place] = (
-                observation.with_shape(observation.shape + step),
-                observation.with_shape(observation.shape - step),
-            )
+    found = shape_neighbours(observation, _STEP)
     transformation = observation.transformation
     if has_power and isinstance(transformation, BoxCox):
         above, below = (replace(transformation, power=transformation.power + step) for step in (_STEP, -_STEP))

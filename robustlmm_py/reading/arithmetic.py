@@ -7,7 +7,7 @@ from collections.abc import Container, Mapping
 
 from .formulas import CONTRASTS, syntax_tree
 
-_FUNCTIONS = {"C", "I", "Q", "center", "standardize", "scale", "bs", "cr", "cc", "te", "poly", "ns", "offset"}
+_FUNCTIONS = {"C", "I", "Q", "center", "standardize", "scale", "bs", "cr", "cc", "te", "poly", "ns", "s", "offset"}
 _FUNCTIONS |= set(CONTRASTS)
 _NUMPY = {"log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square", "power", "sin", "cos", "pi"}
 _NUMPY |= {"maximum", "minimum", "where", "clip", "floor", "ceil", "round"}

@@ -32,9 +32,15 @@ class Grouped:
 
 def grouping_of_bars(bars: list[Bar], formulas: Formulas, given: Arguments, table: Table) -> Grouped:
     """Beside lme4's terms `groups` may only repeat the first grouping, or name the series of a correlation."""
+    # Relatives, and a process without a grouping, tie all rows together.
+    is_tied = bool(given.related) or not all(bar.grouping for bar in bars)
+    bars = [bar for bar in bars if bar.grouping]
     if not bars:
+        if is_tied and given.groups is not None:
+            raise OptionError("Beside a latent term, write the groups in the formula: + (1 | group).")
         return Grouped(bars)
     order, nested = nesting_order([bar.grouping for bar in bars], table)
+    nested &= not is_tied
     first = order[0] if nested else bars[0].grouping
     innermost = order[-1]
     same = given.groups is None or (isinstance(given.groups, str) and (given.groups,) == first)

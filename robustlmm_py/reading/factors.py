@@ -130,6 +130,11 @@ class FormulaFactor:
         return self.fitted.take(rows) if isinstance(self.fitted, Levels) else self.fitted[rows]
 
     @property
+    def learned(self) -> list[object]:
+        """The stateful transforms in the code."""
+        return list(self._state.get("transforms", {}).values())
+
+    @property
     def is_plain_column(self) -> bool:
         """Whether the code is a column's name, alone or in C()."""
         return len(self.columns) == 1 and self.code in (self.columns[0], f"C({self.columns[0]})")

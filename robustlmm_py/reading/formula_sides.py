@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 from .._typing import Unchecked
@@ -31,10 +31,12 @@ class Formulas:
     scale_formula: Unchecked
 
 
-def parse_sides(formulas: Formulas, given: Arguments) -> tuple[str, dict[str, tuple[Factors, ...]], list[Bar]]:
+def parse_sides(
+    formulas: Formulas, given: Arguments, own_names: Container[str]
+) -> tuple[str, dict[str, tuple[Factors, ...]], list[Bar]]:
     """The text of the response and fixed part, the terms of every side, and lme4's terms."""
     left, right = sides_of(formulas.formula, "The formula")
-    right, bars = split_bars(right)
+    right, bars = split_bars(right, own_names)
     terms = parse_terms(right, "The formula")
     if not left:
         raise FormulaError(f"The formula {formulas.formula!r} needs one response to the left of ~.")
@@ -48,7 +50,12 @@ def parse_sides(formulas: Formulas, given: Arguments) -> tuple[str, dict[str, tu
     sides |= {f"bar {number}": bar.effects for number, bar in enumerate(bars)}
     if formulas.re_formula is not None:
         sides["block"] = _one_sided(formulas.re_formula, "re_formula")
-    elif not (bars or formulas.vc_formula) and given.varcov is None and given.correlation is None:
+    elif (
+        not (bars or formulas.vc_formula)
+        and given.varcov is None
+        and given.correlation is None
+        and given.groups is not None
+    ):
         sides["block"] = ((),)
     for name, text in (formulas.vc_formula or {}).items():
         sides[f"vc:{name}"] = _one_sided(text, "vc_formula")
@@ -83,3 +90,15 @@ def _one_sided(text: Unchecked, what: str) -> tuple[Factors, ...]:
     if left or (what == "vc_formula" and not terms):
         raise FormulaError(f"The formula {text!r} of {what} must have terms, and nothing to the left of ~.")
     return terms
+
+
+def zero_sides(text: str) -> tuple[dict[str, tuple[Factors, ...]], list[Bar]]:
+    """The sides of a formula for the zeros, and its random terms."""
+    left, right = sides_of(text, "The formula of the zeros")
+    right, bars = split_bars(right)
+    terms = parse_terms(right, "The formula of the zeros")
+    if left or () not in terms or any(map(is_offset, terms)) or any(bar.latent for bar in bars):
+        raise FormulaError(
+            f"The formula {text!r} of the zeros needs its intercept, and takes no response, offset or latent term."
+        )
+    return {"zeros": terms} | {f"zero bar {number}": bar.effects for number, bar in enumerate(bars)}, bars

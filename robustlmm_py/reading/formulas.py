@@ -19,11 +19,12 @@ from .._arrays import Floats
 from .._typing import Foreign, Hypothesis, Label, Unchecked
 from ..design.limits import MAX_COLUMNS
 from ..exceptions import FormulaError, SizeLimitError, caller_frame
+from . import spline
 
 Factors = tuple[str, ...]  # one term: the code of each factor; the intercept has none
 
 # Known in every formula, besides patsy's and Python's own names. The caller's names come first.
-EXTRA_NAMES = {"poly": transforms.poly, "ns": transforms.ns, "offset": lambda values: values}
+EXTRA_NAMES = {"poly": transforms.poly, "ns": transforms.ns, "s": spline.s, "offset": lambda values: values}
 EXTRA_NAMES["cbind"] = lambda *columns: np.column_stack(columns)
 # The contrast objects that a saved result can hold.
 CONTRASTS = {name: getattr(patsy, name) for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly", "ContrastMatrix")}

@@ -13,13 +13,13 @@ import pandas as pd
 from .._arrays import Bools, Floats, Ints, pair_codes
 from .._typing import Unchecked
 from ..design.limits import check_columns, check_variance_parameters
-from ..exceptions import DataError, FormulaError, NumericComponentWarning, OptionError, listing, warn
-from ..observation import Censored, Observation
-from .bar_groupings import grouping_of_bars
+from ..exceptions import DataError, FormulaError, NumericComponentWarning, listing, warn
+from ..observation import Censored, Normal, Observation
+from .bar_groupings import Grouped, grouping_of_bars
 from .containers import Table
 from .encoder import Encoder
 from .factors import Levels
-from .formula_sides import Formulas, parse_sides
+from .formula_sides import Formulas, parse_sides, zero_sides
 from .formulas import (
     EXTRA_NAMES,
     Factors,
@@ -27,6 +27,8 @@ from .formulas import (
     names_in,
     suggest_quoting,
 )
+from .linked_terms import check_related, latent_names, latent_terms, with_relations
+from .lme4 import Bar
 from .names import Names
 from .problem import Problem, assemble
 from .random_terms import Built, from_bars, from_statsmodels
@@ -34,10 +36,14 @@ from .recipe import Recipe
 from .refusals import checked
 from .residuals import coordinate_names, correlation_columns
 from .response_arguments import ResponseArguments
-from .responses import ResponseReader
-from .rows import Arguments, Labelling, Rows, check_labels, select_rows, warn_if_similar
+from .responses import Response, ResponseReader
+from .rows import Arguments, Labelling, Rows, as_one_field, check_labels, select_rows, warn_if_similar
+from .smooths import has_smooths, smooths_of
 from .source import Source
+from .suitability import sides_for, weights_as_trials
 from .values import combine, factorise, is_missing, plain
+
+_IS_ZERO = "_is_zero"
 
 
 def problem_from_formula(
@@ -57,43 +63,76 @@ def read_formulas(
     formulas: Formulas, table: Table, given: Arguments, kind: ResponseArguments, namespace: Unchecked
 ) -> Problem:
     """Parse, choose the rows, evaluate each side on them, and put the columns together."""
-    fixed_text, sides, bars = parse_sides(formulas, given)
+    fixed_text, sides, bars = parse_sides(formulas, given, namespace)
+    check_related(given.related, bars)
+    kind, given = weights_as_trials(kind.checked(), given)
     reader = ResponseReader(kind, sides["response"][0][0], table)
-    original = table
-    table = reader.table
-    sides = _sides_for(reader, sides, given)
-    grouped = grouping_of_bars(bars, formulas, given, table)
+    of_zeros, zero_bars = zero_sides(kind.zero_formula) if kind.zero_formula else ({}, [])
+    has_own_terms = has_smooths(sides, namespace) or bool(given.related) or any(bar.latent for bar in bars)
+    sides = sides_for(reader, sides | of_zeros, given, has_own_terms)
+    grouped = grouping_of_bars(bars, formulas, given, reader.table)
     written = {"groups": given.groups if bars else None, "has_bars": bool(bars)}
     written |= {"correlation_by": given.correlation_by, "coordinates": coordinate_names(given.coordinates)}
-    written["response"] = reader.arguments.given
-    if bars:
+    if grouped.first:
         given = replace(given, groups=grouped.first[0] if len(grouped.first) == 1 else list(grouped.first))
-    identifiers = [*(name for bar in bars for name in bar.grouping), *grouped.series]
+    elif given.groups is None and (has_own_terms or kind.variances is not None):
+        given = as_one_field(given, table)
+    identifiers = [*(name for bar in (*bars, *zero_bars) for name in (*bar.grouping, *bar.over)), *grouped.series]
     columns = [*identifiers, *correlation_columns(given), *reader.columns]
-    rows, recipe = _used_rows(fixed_text, sides, formulas, columns, table, given, namespace)
+    rows, recipe = _used_rows(fixed_text, sides, formulas, columns, reader.table, given, namespace)
     response = reader.read(recipe)
-    y = response.y
-    hidden = int(response.observation.absorbs_intercept)
-    fixed = recipe.encoder("fixed")
-    title = rows.groups.title
-    check_columns(fixed.count_columns(), fixed.length)
-    if bars:
-        built = from_bars(recipe, bars, grouped.first, grouped.crossed, title)
-        crossed = grouped.crossed
-        for name in set(identifiers) - set(grouped.first):
-            check_labels(factorise(recipe.table[name])[1], name)
-    else:
-        components = {side[3:]: side for side in sorted(sides) if side.startswith("vc:")}
-        built = from_statsmodels(recipe, components, title, title if isinstance(given.groups, str) else "Group")
-        rows, built, crossed = _components_of_one_group(
-            rows,
-            built,
-            [str(name) for name in formulas.vc_formula or ()],
-            given.correlation is not None or given.varcov is not None,
-        )
+    if kind.variances is not None:
+        rows = replace(rows, weights=reader.weights(recipe))
+    if has_own_terms and response.observation.is_linear:
+        response = replace(response, observation=Normal(response.observation.transformation))
+    check_columns(recipe.encoder("fixed").count_columns(), len(recipe.table))
+    rows, built, crossed = _random_terms(recipe, rows, bars, grouped, formulas, given)
     _check_factors(recipe, [part.side for part, _, _ in built if part.side.startswith("vc:")])
-    recipe.arguments.update(written)
-    recipe = _completed(recipe, built, rows)
+    recipe.arguments.update(written, response=reader.arguments.given)
+    series = combine([recipe.table[name] for name in grouped.series])[0] if grouped.series else None
+    problem = _assembled(_completed(recipe, built, rows), response, rows, built, given, series, crossed)
+    if names := latent_names(bars):
+        structure = replace(problem.structure, residual=replace(problem.structure.residual, n_latent=len(names)))
+        problem = replace(problem, structure=structure, names=replace(problem.names, correlation=names))
+    return replace(
+        problem,
+        remarks=problem.remarks + grouped.remarks,
+        source=Source.of(table, rows.chosen, rows.used) if rows.n_dropped or rows.time else None,
+        zeros=_of_zeros(problem, str(kind.zero_formula), table, rows.used, namespace) if zero_bars else None,
+    )
+
+
+def _random_terms(
+    recipe: Recipe, rows: Rows, bars: list[Bar], grouped: Grouped, formulas: Formulas, given: Arguments
+) -> tuple[Rows, list[Built], bool]:
+    """The rows with their groups, the terms, and whether those tie rows of different groups."""
+    title = rows.groups.title
+    if not bars:
+        components = {side[3:]: side for side in sorted(recipe.sides) if side.startswith("vc:")}
+        built = from_statsmodels(recipe, components, title, title if isinstance(given.groups, str) else "Group")
+        is_tied = given.correlation is not None or given.varcov is not None
+        return _components_of_one_group(rows, built, [str(name) for name in formulas.vc_formula or ()], is_tied)
+    for name in {*(name for bar in bars for name in bar.grouping), *grouped.series} - set(grouped.first):
+        check_labels(factorise(recipe.table[name])[1], name)
+    crossed = grouped.crossed
+    built = with_relations(from_bars(recipe, bars, grouped.first, crossed, title), given.related or {}, recipe)
+    blocks = rows.groups.codes * (not crossed)
+    return rows, built + latent_terms(recipe, bars, () if crossed else grouped.first, blocks), crossed
+
+
+def _assembled(
+    recipe: Recipe,
+    response: Response,
+    rows: Rows,
+    built: list[Built],
+    given: Arguments,
+    series: Ints | None,
+    crossed: bool,
+) -> Problem:
+    """The columns of all sides, under their names. A family without a scale holds those of `scale_formula` itself."""
+    observation = response.observation
+    hidden = int(observation.absorbs_intercept)
+    fixed = recipe.encoder("fixed")
     spans = {
         ":".join(term) or "Intercept": (span.start - hidden, span.stop - hidden)
         for term, span in fixed.spans.items()
@@ -101,65 +140,38 @@ def read_formulas(
     }
     scale = recipe.encoder("scale")
     check_variance_parameters(scale.count_columns() - 1)
-    names = Names(
-        response.name,
-        fixed.names[hidden:],
-        spans,
-        fixed.codings(),
-        tuple(term_names for _, _, term_names in built),
-        (),
-        scale.names[1:],
-    )
-    series = combine([recipe.table[name] for name in grouped.series])[0] if grouped.series else None
+    of_scale = slice(1, None if observation.has_scale else 1)
+    random = tuple(term_names for _, _, term_names in built)
+    names = Names(response.name, fixed.names[hidden:], spans, fixed.codings(), random, (), scale.names[of_scale])
     terms = [term for _, term, _ in built]
-    problem = assemble(
-        y,
-        fixed.matrix()[:, hidden:],
-        terms,
-        names,
-        rows,
-        given,
-        scale.matrix()[:, 1:].copy(),
-        series,
-        crossed,
-        recipe.table,
-    )
-    offsets = [
-        offset for offset in (rows.offset, formula_offset(recipe.encoder("offset").values)) if offset is not None
-    ]
-    rare = rare_levels(fixed, problem.blocks if problem.blocks.any() else np.arange(len(y)))
-    _refuse_censored_levels(fixed, response.observation)
-    problem = replace(
+    exog = fixed.matrix()[:, hidden:]
+    of_residuals = (scale.matrix()[:, of_scale].copy(), series, crossed, recipe.table)
+    problem = assemble(response.y, exog, terms, names, rows, given, *of_residuals)
+    offsets = [part for part in (rows.offset, formula_offset(recipe.encoder("offset").values)) if part is not None]
+    _refuse_censored_levels(fixed, observation)
+    smooths, remarks = smooths_of(recipe, spans, exog.shape[1])
+    return replace(
         problem,
-        observation=response.observation,
+        recipe=recipe,
+        observation=observation,
         measured=response.measured,
-        remarks=response.remarks + grouped.remarks,
+        remarks=(*response.remarks, *remarks),
         empty_cell_terms=_with_empty_cells(fixed),
-        source=Source.of(original, rows.chosen, rows.used) if rows.n_dropped or rows.time else None,
+        rare_levels=rare_levels(fixed, problem.blocks if problem.blocks.any() else np.arange(len(exog))),
+        offset=np.sum(offsets, axis=0) if offsets else None,
+        smooths=smooths,
     )
-    return replace(problem, recipe=recipe, rare_levels=rare, offset=np.sum(offsets, axis=0) if offsets else None)
 
 
-def _sides_for(
-    reader: ResponseReader, sides: dict[str, tuple[Factors, ...]], given: Arguments
-) -> dict[str, tuple[Factors, ...]]:
-    """Refuse the parts of a residual model that this response has no use for, and add what it needs."""
-    kind = reader.arguments
-    if kind.family == "gaussian" and not kind.is_censored:
-        return sides
-    what = "censored values" if kind.is_censored else f"family={kind.family!r}"
-    if given.correlation is not None or given.varcov is not None:
-        raise OptionError(f"correlation and varcov do not apply to {what}. Use random terms, such as a slope in time.")
-    if kind.is_censored:
-        return sides
-    if given.weights is not None or len(sides["scale"]) > 1:
-        raise OptionError(
-            f"weights and scale_formula describe a residual variance, and {what} has none. For a number of trials "
-            "use trials=, and for a time at risk exposure=."
-        )
-    if kind.family_model().absorbs_intercept:
-        sides = sides | {"fixed": ((), *filter(None, sides["fixed"]))}
-    return reader.with_exposure(sides)
+def _of_zeros(problem: Problem, text: str, table: Table, used: Bools, namespace: Unchecked) -> Problem:
+    """Whether each response is zero, as a model of its own. It estimates the random terms of that formula."""
+    is_zero = np.zeros(len(table))
+    is_zero[used] = problem.observation.observed(problem.y) == 0
+    table = replace(table, frame=table.frame.assign(**{_IS_ZERO: is_zero}))
+    formulas = Formulas(f"{_IS_ZERO} {text.strip()}", None, None, None)
+    return checked(
+        read_formulas(formulas, table, Arguments(None, subset=used), ResponseArguments("binomial"), namespace)
+    )
 
 
 def _with_empty_cells(fixed: Encoder) -> tuple[str, ...]:
@@ -297,7 +309,7 @@ def _check_factors(recipe: Recipe, components: list[str]) -> None:
     for code, factor in factors.items():
         if not labelled & set(recipe.factor(code).columns):
             warn_if_similar(factor.labels if factor.labels.dtype.kind == "O" else (), code)
-        if len(factor.labels) == 1 and code in recipe.codes("fixed", "scale"):
+        if len(factor.labels) == 1 and code in recipe.codes("fixed", "scale", "zeros"):
             raise DataError(
                 f"The factor {code!r} has the one level {listing(factor.labels)} in the rows used. Remove it."
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,11 +22,32 @@ class Bar:
     effects: tuple[Factors, ...]
     independent: bool  # written with ||
     grouping: tuple[str, ...]  # columns
+    latent: str = ""  # "ar1" or "exponential", for a process
+    over: tuple[str, ...] = ()  # the columns of its times or places
+
+    @property
+    def title(self) -> str:
+        """Of a latent term."""
+        return f"{self.latent}({' + '.join(self.over)}{' | ' if self.grouping else ''}{':'.join(self.grouping)})"
 
 
-def split_bars(right: str) -> tuple[str, list[Bar]]:
+def _latent(head: str, own_names: Container[str]) -> Bar | None:
+    """Without a bar, a function of the caller's by the same name is meant."""
+    found = re.fullmatch(r"(ar1|exponential)\s*\((.*)\)", head, re.DOTALL)
+    if not found:
+        return None
+    left, *right = split_outside_brackets(found[2], "|")
+    if not right and found[1] in own_names:
+        return None
+    over = tuple(name for part in split_outside_brackets(left, "+") for name in _grouping(part) if name != "0")
+    if len(right) > 1 or not over or "" in over or (found[1] == "ar1" and len(over) > 1):
+        raise FormulaError(f"{head!r} cannot be read. Write ar1(t | group) or exponential(x + y | group), of columns.")
+    return Bar(((),), False, _grouping(right[0].replace("/", ":")) if right else (), found[1], over)
+
+
+def split_bars(right: str, own_names: Container[str] = ()) -> tuple[str, list[Bar]]:
     """The fixed part of a right side, and its random terms."""
-    if "|" not in right:
+    if not re.search(r"\||\bar1\b|\bexponential\b", right):
         return right, []
     fixed = []
     bars = []
@@ -33,7 +55,10 @@ def split_bars(right: str) -> tuple[str, list[Bar]]:
         head, *removed = split_outside_brackets(piece, "-")
         head = head.strip()
         sides = split_outside_brackets(head[1:-1], "|") if head.startswith("(") and head.endswith(")") else []
-        if len(sides) == 2 or (len(sides) == 3 and not sides[1]):
+        if latent := _latent(head, own_names):
+            bars.append(latent)
+            fixed += [f" - {part.strip()}" for part in removed]
+        elif len(sides) == 2 or (len(sides) == 3 and not sides[1]):
             if not (effects := parse_terms(sides[0], "The random term")):
                 raise FormulaError(f"The random term {head!r} has no effect in it.")
             nest = [_grouping(level) for level in split_outside_brackets(sides[-1], "/")]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._arrays import Bools, Floats, Ints
 from .._typing import Unchecked
+from ..design.linked import Latent, Related
 from ..design.terms import Given, Term
 from ..exceptions import DataError, FormulaError, OptionError, listing
 from .containers import Table
@@ -17,13 +18,15 @@ from .encoder import Values
 from .factors import same_values
 from .from_arrays import as_matrix, columns_of, is_named_table
 from .from_formula import formula_offset, used_rows
+from .linked_terms import read_points
 from .names import BLOCK
 from .needs import FIXED_ONLY, WITH_LEVELS, WITH_VARIANCE, Need
 from .new_covariance import correlation_inputs
 from .problem import Problem
 from .random_terms import part_columns, part_levels
-from .recipe import Recipe
-from .values import codes_among
+from .recipe import Part, Recipe
+from .relations import nodes_of
+from .values import codes_among, factorise
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Columns:
     offset: Floats | float  # of the formula
     terms: list[Term]
     scale: Floats
+    sides: dict[str, Floats]  # the columns of a family's own regressors
 
 
 def formula_columns(problem: Problem, table: Table, need: Need) -> dict[str, pd.Series]:
@@ -43,7 +47,7 @@ def formula_columns(problem: Problem, table: Table, need: Need) -> dict[str, pd.
     assert recipe is not None
     names = [name for code in _needed_codes(problem, recipe, need) for name in recipe.factor(code).columns]
     if need in WITH_LEVELS:
-        names += [name for part in recipe.parts for name in part.grouping]
+        names += [name for part in recipe.parts for name in (*part.grouping, *part.over)]
     return {name: table.column(name) for name in (*names, *correlation_inputs(problem, need))}
 
 
@@ -60,12 +64,20 @@ def evaluate_formulas(
     scale = exog[:, :0]
     if need in WITH_VARIANCE and problem.names.scale:
         scale = recipe.encoder("scale").matrix(values, count)[:, 1:] - problem.scale_origin
-    return Columns(complete, exog, 0.0 if offset is None else offset, terms, scale)
+    sides = {side: recipe.encoder(side).matrix(values, count) for side in own_sides(problem, need)}
+    return Columns(complete, exog, 0.0 if offset is None else offset, terms, scale, sides)
+
+
+def own_sides(problem: Problem, need: Need) -> list[str]:
+    """Those of the family's regressors that this needs."""
+    observation = problem.observation
+    wants_scale = need in WITH_VARIANCE or observation.mean_needs_dispersion
+    return [side for side in observation.regressors if need != "columns" and (side != "scale" or wants_scale)]
 
 
 def _needed_codes(problem: Problem, recipe: Recipe, need: Need) -> list[str]:
     """The factors to evaluate. The variance of a component by level is the same for all its levels."""
-    sides = ["fixed"]
+    sides = ["fixed", *own_sides(problem, need)]
     if need != "columns":
         sides.append("offset")
     if need in WITH_VARIANCE:
@@ -102,7 +114,9 @@ def _now_and_then(problem: Problem, recipe: Recipe, side: str) -> Iterator[tuple
     encoder = recipe.encoder(side)
     if side == "fixed":
         yield problem.fixed_columns(encoder.matrix()), problem.exog
-    if side == "scale":
+    if (fitted := problem.observation.regressors.get(side)) is not None:
+        yield 1 + fitted.on_rows(encoder.matrix(), encoder.length).columns, 1 + fitted.columns
+    elif side == "scale":
         yield encoder.matrix()[:, 1:] - problem.scale_origin, problem.structure.residual.scale
     if side == "offset" and "offset" not in recipe.sources:
         yield np.asarray(formula_offset(encoder.values)), np.asarray(problem.offset)
@@ -162,8 +176,26 @@ def _terms(problem: Problem, recipe: Recipe, values: Values, table: pd.DataFrame
         if need in WITH_LEVELS and (part.by_level or part.grouping):
             codes, labels = part_levels(part, encoder, values, table)
             levels = codes_among(part_levels(part, encoder, encoder.values, recipe.table)[1], codes, labels)
-        terms.append(replace(term, levels=levels, columns=part_columns(part, encoder, values, len(table))))
+        term = replace(term, levels=levels, columns=part_columns(part, encoder, values, len(table)))
+        terms.append(_placed(term, part, table if need in WITH_LEVELS else None))
     return terms
+
+
+def _placed(term: Term, part: Part, table: pd.DataFrame | None) -> Term:
+    """A linked term at the table's nodes; or without one, at a node of the usual variance."""
+    count = len(term.levels)
+    if isinstance(term, Latent):
+        points = term.points[:1].repeat(count, axis=0) if table is None else read_points(table, part.over, table.index)
+        if term.is_signed and (points % 1).any():
+            raise DataError(f"{part.over[0]!r} was in whole numbers in the fit, and so must be in the new rows.")
+        return replace(term, points=points)
+    if not isinstance(term, Related):
+        return term
+    if table is None:
+        usual = term.nodes[np.argsort(term.relations.variances[term.nodes])[len(term.nodes) // 2]]
+        return replace(term, nodes=np.full(count, usual))
+    codes, labels = factorise(table[part.grouping[0]])
+    return replace(term, nodes=nodes_of(term.relations, labels, part.grouping[0])[codes])
 
 
 def array_columns(
@@ -209,4 +241,4 @@ def evaluate_arrays(
     if problem.names.block:
         z = z if z.size else np.ones((len(z), len(problem.names.block)))
         terms.append(replace(problem.structure.terms[0], levels=np.zeros(len(z), dtype=np.int64), columns=z))
-    return Columns(complete, exog, 0.0, terms, exog[:, :0])
+    return Columns(complete, exog, 0.0, terms, exog[:, :0], {})

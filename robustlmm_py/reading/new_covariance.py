@@ -108,4 +108,4 @@ def structure_on(
         occasions = _occasions(problem, vectors)
     terms = terms + [Given.at(occasions, term.matrices) for term in fitted.terms if isinstance(term, Given)]
     weights = read_weights(vectors["weights"][0], index) if "weights" in vectors else None
-    return Structure(tuple(terms), Residual(scale, weights, correlation), occasions)
+    return Structure(tuple(terms), Residual(scale, weights, correlation, fitted.residual.n_latent), occasions)

@@ -9,14 +9,15 @@ import pandas as pd
 
 from .._arrays import Bools, Floats
 from ..exceptions import DataError, NotAvailableError, listing
-from ..observation import Censored, Observation, Ratings
+from ..observation import Censored, Hurdle, Observation, Ratings
 from ..observation.transformations import BoxCox
 from .containers import Table
 from .factors import Levels
 from .from_formula import used_rows
 from .problem import Problem
+from .ranges import refuse_rows
 from .response_arguments import ResponseArguments
-from .responses import ResponseReader, refuse_rows
+from .responses import ResponseReader
 from .values import is_missing, lookup
 
 
@@ -48,6 +49,9 @@ def new_responses(problem: Problem, table: Table, rows: Bools) -> tuple[Bools, F
         response = reader.read_family(used, value, fitted)  # type: ignore[arg-type]
         return rows, response.y, response.observation
     y = value[:, 0]
+    if isinstance(fitted, Hurdle):
+        fitted = replace(fitted, marked=y == 0)
+        y = np.where(y == 0, 1.0, y)
     if isinstance(fitted.transformation, BoxCox):
         refuse_rows(y <= 0, index, y, f"Under boxcox {code!r} must be positive", "Correct it, or set it to NaN.")
         y = fitted.transformation.apply(y)

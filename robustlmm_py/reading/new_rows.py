@@ -31,6 +31,8 @@ class NewRows:
     groups: Ints | None  # codes as in the fit; new groups follow the fitted ones
     series: Ints | None = None  # likewise for the `series_columns`, if the new rows have them
     trials: Floats | None = None  # if the model has them, and they are known for the new rows
+    sides: dict[str, Floats] | None = None  # the columns of a family's own regressors; None for the fitted rows
+    zeros: NewRows | None = None  # the same rows in the model of the zeros, if that has random terms
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Extras:
 def new_rows(problem: Problem, data: Unchecked, need: Need, transform: bool, extras: Extras) -> NewRows:
     """Rows with a missing value in what is needed are left out, and marked in `complete`."""
     recipe = problem.recipe if transform else None
+    if recipe is None and problem.observation.regressors:
+        raise OptionError("transform=False gives no columns for the formula of the zeros or of the dispersion.")
     if recipe is None:
         table, columns = array_columns(problem, data, need, extras.exog_re)
     elif extras.exog_re is not None:
@@ -58,6 +62,8 @@ def new_rows(problem: Problem, data: Unchecked, need: Need, transform: bool, ext
     complete = np.ones(len(table), dtype=bool)
     for values in chain(columns.values(), *vectors.values()):
         complete &= ~is_missing(values)
+    if problem.zeros is not None and need not in FIXED_ONLY:
+        complete &= new_rows(problem.zeros, table.frame, need, True, Extras()).complete
     if not complete.any():
         raise DataError("The new data have no row without missing values in the model's columns.")
     evaluate = evaluate_arrays if recipe is None else evaluate_formulas
@@ -73,10 +79,26 @@ def new_rows(problem: Problem, data: Unchecked, need: Need, transform: bool, ext
     if need not in FIXED_ONLY:
         correlation = correlation_on(problem, need, used_rows(columns, complete), vectors, index)
         structure = structure_on(problem, found.terms, found.scale, correlation, vectors, index, need)
+        structure = _with_known_variances(problem, structure, table, complete)
     groups = _group_codes(problem, vectors, found, need)
     series = _series_codes(problem, table, complete) if need in WITH_LEVELS else None
     trials = _trials(problem, table, complete) if need not in FIXED_ONLY and recipe is not None else None
-    return NewRows(table.index, complete, found.exog, offset, structure, groups, series, trials)
+    zeros = None
+    if problem.zeros is not None and need not in FIXED_ONLY:
+        zeros = new_rows(problem.zeros, table.frame[complete], need, True, Extras())
+    return NewRows(table.index, complete, found.exog, offset, structure, groups, series, trials, found.sides, zeros)
+
+
+def _with_known_variances(problem: Problem, structure: Structure, table: Table, complete: Bools) -> Structure:
+    """Only a new response needs its own. Any other row gets the usual one, which no prediction depends on."""
+    name = problem.recipe and problem.recipe.arguments.get("response", {}).get("variances")
+    if not name:
+        return structure
+    weights = np.full(complete.sum(), problem.design.scaling.usual_weight)
+    if name in table:
+        variances = pd.to_numeric(table.column(name)[complete], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        weights = np.where(variances > 0, 1 / np.fmax(variances, 1e-100), weights)
+    return structure.with_precisions(weights)
 
 
 def _trials(problem: Problem, table: Table, complete: Bools) -> Floats | None:
@@ -141,7 +163,9 @@ def _vectors(problem: Problem, table: Table, need: Need, extras: Extras, transfo
     wanted = {
         "groups": need in WITH_LEVELS and not by_components and not problem.is_one_field,
         "time": need not in FIXED_ONLY and (is_by_occasion(structure, need) or is_timed(structure, need)),
-        "weights": need in WITH_VARIANCE and structure.residual.weights is not None,
+        "weights": need in WITH_VARIANCE
+        and structure.residual.weights is not None
+        and problem.observation.has_free_scale,
         "offset": has_offset and need != "columns",
     }
     if extras.offset is not None and not has_offset:

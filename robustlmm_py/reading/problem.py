@@ -12,21 +12,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._arrays import Bools, Floats, Ints, pair_codes
-from .._typing import Label
+from .._typing import Label, Unchecked
 from ..design.core import ColumnNames, Design, build_design, with_family
 from ..design.limits import MAX_OCCASIONS
+from ..design.linked import Latent
+from ..design.penalty import Penalty, Smooth
 from ..design.residual import Residual
 from ..design.structure import Structure
 from ..design.terms import Given, Term
+from ..estimators.options import number
 from ..exceptions import DataError, OptionError, listing
-from ..observation import GAUSSIAN, Censored, Observation
+from ..observation import GAUSSIAN, Censored, Hurdle, Observation
 from ..observation.transformations import BoxCox
 from .left_side import saved_transformation
 from .limits import limits_under
 from .names import COMPONENT, Names, TermNames
 from .recipe import Recipe
 from .residuals import read_correlation, scale_origin
-from .rows import Arguments, Rows
+from .rows import ONE_FIELD, Arguments, Rows
 from .source import Source
 from .times import Clock
 from .values import combine
@@ -56,6 +59,9 @@ class Problem:
     empty_cell_terms: tuple[str, ...] = ()  # interactions of which some combination of levels has no row
     remarks: tuple[str, ...] = ()  # on how the data were read
     source: Source | None = None  # of a model from a formula that has a time, or dropped rows
+    smooths: tuple[Smooth, ...] = ()
+    prior: float | None = None
+    zeros: Problem | None = None  # whether each response is zero, if that has random terms
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before the observation model was stored gets the one that its formula spells out."""
@@ -75,7 +81,21 @@ class Problem:
             y, exog, self.structure, self.blocks, columns, partial(_predictors, self.exog, self.recipe)
         )
         design = replace(design, whole_groups=self.whole_groups)
+        if self.smooths or self.prior is not None:
+            penalty = Penalty(self.smooths, self.prior, self.exog.std(axis=0))
+            design = replace(design, penalty=penalty.take(design.order))
         return design if is_linear else with_family(design, self.observation, self.offset)
+
+    def with_prior(self, prior: Unchecked) -> Problem:
+        if prior is None:
+            return self
+        if self.observation.has_scale:
+            raise OptionError("prior is for separation under family=, which a Gaussian response cannot have.")
+        return replace(self, prior=number("prior", prior, 1e-6, 1e6), zeros=self.zeros and self.zeros.with_prior(prior))
+
+    @property
+    def latent_terms(self) -> list[Latent]:
+        return [term for term in self.structure.terms if isinstance(term, Latent)]
 
     @property
     def blocks(self) -> Ints:
@@ -88,7 +108,14 @@ class Problem:
     @property
     def outer_groupings(self) -> dict[str, tuple[Ints, pd.Index]]:
         """Those that lie within no independent group: the groups themselves, or all crossed factors."""
-        return self.groupings if self.crossed else {self.names.groups: (self.groups, self.group_labels)}
+        if not self.crossed:
+            return {self.names.groups: (self.groups, self.group_labels)}
+        latent = {names.grouping for term, names in self.named_terms if isinstance(term, Latent)}
+        return {name: levels for name, levels in self.groupings.items() if name not in latent}
+
+    @property
+    def named_terms(self) -> list[tuple[Term, TermNames]]:
+        return list(zip(self.structure.terms, self.names.random, strict=True))
 
     @property
     def is_blank(self) -> Bools:
@@ -104,7 +131,7 @@ class Problem:
     def with_response(self, y: Floats) -> Problem:
         """The same model of other values, which any limits censor. It shares this one's design, and its row order."""
         design = self.design
-        observation = self.observation
+        observation = self.observation.for_responses(y)
         if isinstance(observation, Censored):
             y, observation = observation.censor(y)
         other = replace(self, y=y, observation=observation)
@@ -152,7 +179,9 @@ class Problem:
     @property
     def left_side(self) -> Floats:
         """(N,) the response as the formula's left side gives it."""
-        return self.y if self.measured is None else self.measured
+        if self.measured is None:
+            return self.y
+        return self.measured * self.observation.is_exact if isinstance(self.observation, Hurdle) else self.measured
 
     def mean(self, beta: Floats) -> Floats:
         """(N,) the fixed part with the offset."""
@@ -179,7 +208,7 @@ class Problem:
                     columns.setdefault(
                         name, (labels.get_level_values(level) if sources.get(what) else labels.to_flat_index())[codes]
                     )
-        if residual.weights is not None:
+        if residual.weights is not None and self.observation.has_free_scale:
             columns.setdefault((*sources.get("weights", ()), "weights")[0], residual.weights)
         if (given := self.given_offset()) is not None:
             columns.setdefault((*sources.get("offset", ()), "offset")[0], given)
@@ -201,6 +230,8 @@ class Problem:
         span = self.structure.correlation_span
         if (correlation := self.structure.residual.correlation) is not None:
             values[span], slopes[span] = correlation.reported(gamma[span])
+        for place, term in enumerate(self.latent_terms, span.start):
+            values[place], slopes[place] = term.reported(gamma[place])
         return values, slopes
 
     def from_reported(self, values: Floats) -> Floats:
@@ -218,10 +249,13 @@ class Problem:
     def groupings(self) -> dict[str, tuple[Ints, pd.Index]]:
         """Each grouping factor by name, with the rows' codes and the levels' labels."""
         found = {}
-        for term, names in zip(self.structure.terms, self.names.random, strict=True):
+        for term, names in self.named_terms:
             if names.grouping not in found:
                 found[names.grouping] = self._levels(term, names)
         has_groups = any(names.levels is None for names in self.names.random) or self.crossed
+        has_groups &= self.names.groups in found or not self.latent_terms
+        if self.is_one_field and found:
+            return found
         return found if has_groups else {self.names.groups: (self.groups, self.group_labels)} | found
 
     @cached_property
@@ -243,6 +277,8 @@ class Problem:
     def _levels(self, term: Term, names: TermNames) -> tuple[Ints, pd.Index]:
         if names.levels is None:
             return self.groups, self.group_labels
+        if isinstance(term, Latent):
+            return term.nodes_in(self.blocks)[0], names.levels
         if not names.within_groups:
             return term.levels, names.levels
         cells, codes = np.unique(self.groups * len(names.levels) + term.levels, return_inverse=True)
@@ -253,10 +289,11 @@ class Problem:
 
     @property
     def is_one_field(self) -> bool:
-        """Whether all rows are points of a single spatial field, and there is no random term."""
+        """Whether all rows are points of a single spatial field, and there is no random term; or else of no groups."""
         correlation = self.structure.residual.correlation
         is_spatial = correlation is not None and correlation.needs == "coordinates"
-        return is_spatial and len(self.group_labels) == 1 and not self.structure.terms
+        is_ungrouped = self.names.groups == ONE_FIELD and not self.observation.is_linear
+        return is_ungrouped or (is_spatial and len(self.group_labels) == 1 and not self.structure.terms)
 
 
 def _effect_titles(term: TermNames) -> tuple[str, ...]:

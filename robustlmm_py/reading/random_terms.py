@@ -124,9 +124,9 @@ def from_bars(recipe: Recipe, bars: list[Bar], first: tuple[str, ...], crossed: 
 
     first_blocks = [pair for pair in blocks if set(pair[0].grouping) == set(first)]
     first_singles = [pair for pair in singles if set(pair[0].grouping) == set(first)]
-    main = first_blocks[0] if first_blocks else min(first_singles, key=is_slope)
+    main = first_blocks[0] if first_blocks else min(first_singles, key=is_slope, default=None)
     intercept = groups if len(first) == 1 else "Group"
-    built = [main_block(recipe, replace(main[1], correlated=True), ":".join(first), intercept)]
+    built = [] if main is None else [main_block(recipe, replace(main[1], correlated=True), ":".join(first), intercept)]
     built += [_named(recipe, *pair, first, crossed) for pair in blocks if pair is not main]
     components = [_named(recipe, *pair, first, crossed) for pair in singles if pair is not main]
     built += sorted(components, key=lambda component: component[2].params[0].removesuffix(" Var"))
@@ -140,6 +140,8 @@ def from_bars(recipe: Recipe, bars: list[Bar], first: tuple[str, ...], crossed: 
 def _parts(recipe: Recipe, bars: list[Bar], first: tuple[str, ...], crossed: bool) -> Iterator[tuple[Bar, Part]]:
     """One bar gives a block; two bars, or a single column, give one variance for each column."""
     for number, bar in enumerate(bars):
+        if bar.latent:
+            continue
         side = f"bar {number}"
         encoder = recipe.encoder(side)
         inner = tuple(name for name in bar.grouping if crossed or name not in first)

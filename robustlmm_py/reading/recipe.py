@@ -28,6 +28,7 @@ class Part:
     column: int | None = None  # only this column of that side
     grouping: tuple[str, ...] = ()  # columns of the data that make its levels; none if those are the groups
     by_level: bool = False  # the side is a single term, whose categorical factors make the levels
+    over: tuple[str, ...] = ()  # the columns that place a latent term's rows
 
 
 @dataclass(frozen=True)

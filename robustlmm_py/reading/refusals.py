@@ -6,8 +6,9 @@ import numpy as np
 
 from ..design.identifiability import check_identified
 from ..design.limits import check_variance_parameters
+from ..design.linked import Related
 from ..exceptions import DataError, IdentifiabilityError, listing
-from ..gaussian.layout import plan_of
+from ..gaussian.layout import batches_of_groups, plan_of
 from .problem import Problem
 
 
@@ -16,17 +17,24 @@ def checked(problem: Problem) -> Problem:
     names = problem.names
     count, width = problem.exog.shape
     check_variance_parameters(structure.n_params)
-    if not structure.terms and not structure.residual.n_correlation:
+    if not (structure.terms or structure.residual.n_correlation or problem.is_one_field):
         raise DataError("The model has no random effect. Give re_formula, vc_formula or varcov a term.")
     if len(set(names.params)) < len(names.params):
         raise DataError(f"Two parameters have the same name, among {listing(names.params, 30)}. Rename one.")
     _refuse_idle_groups(problem)
-    if count <= width + 1 and count <= np.linalg.matrix_rank(problem.exog) + 1:
+    spare = int(not problem.observation.has_known_variances)
+    if count <= width + spare and count <= np.linalg.matrix_rank(problem.exog) + spare:
         raise DataError(f"{count} rows are too few for {width} fixed effects. Remove terms.")
+    if structure.has_links:
+        # Laying out the elimination refuses what is too large.
+        batches_of_groups(problem.design)
+        _refuse_unrelated(problem)
+        return problem
     try:
         if not problem.design.has_independent_groups:
             plan_of(problem.design)
-        check_identified(problem.design)
+        if structure.n_params:
+            check_identified(problem.design)
     except IdentifiabilityError as error:
         if not problem.rare_levels:
             raise
@@ -35,12 +43,27 @@ def checked(problem: Problem) -> Problem:
     return problem
 
 
+def _refuse_unrelated(problem: Problem) -> None:
+    """Levels of one row each, of which none is related to another, are only noise."""
+    for term, names in problem.named_terms:
+        if isinstance(term, Related) and np.bincount(term.nodes).max() == 1 and not problem.observation.has_known_noise:
+            links = term.relations.links
+            signs = np.bincount(term.nodes, np.random.default_rng(0).uniform(1, 2, len(term.nodes)), links.count)
+            spread = links.at(0.0).factor.solve(signs[:, None])[term.nodes, 0]
+            if np.allclose(spread, spread[0] / signs[term.nodes[0]] * signs[term.nodes]):
+                raise IdentifiabilityError(
+                    f"No two levels of {names.grouping!r} in the data are related, and each has a single row, so nothing "
+                    "separates their variance from the residual. Check the parents."
+                )
+
+
 def _refuse_idle_groups(problem: Problem) -> None:
     """A single group, or groups of a single row."""
     for name, (_, labels) in problem.outer_groupings.items():
         if len(labels) < 2 and not problem.is_one_field:
             raise DataError(f"{name!r} has only one group, and a mixed model needs several. Check the groups column.")
-        if len(labels) < len(problem.y) or problem.observation.has_known_noise:
+        is_related = any(isinstance(term, Related) and names.grouping == name for term, names in problem.named_terms)
+        if len(labels) < len(problem.y) or problem.observation.has_known_noise or is_related:
             continue
         if problem.observation.has_scale:
             raise DataError(

@@ -14,13 +14,15 @@ from .._arrays import Bools, Floats
 from .._typing import Unchecked
 from ..design.limits import MAX_COUNT
 from ..exceptions import DataError, OptionError, ResponseWarning, SizeLimitError, listing, warn
-from ..observation import Censored, Family, Observation
+from ..observation import Censored, Family, Hurdle, KnownNormal, Normal, Observation
 from ..observation.transformations import BoxCox, Transformation, Unknown
 from .containers import Table
 from .factors import Levels
 from .formulas import Factors, quoted
 from .left_side import column_named, confirmed_transformation, spelled_transformation
 from .limits import limits_under, on_limits, upper_limits
+from .parts import with_regressors
+from .ranges import as_events, refuse_out_of_range, refuse_rows
 from .recipe import Recipe
 from .response_arguments import ResponseArguments
 from .values import as_numbers, is_missing
@@ -39,14 +41,6 @@ class Response:
     remarks: tuple[str, ...] = ()
 
 
-def refuse_rows(bad: Bools, index: pd.Index, values: Floats, fault: str, remedy: str) -> None:
-    """Raise if there are any, naming them."""
-    rows = np.flatnonzero(bad)
-    if rows.size:
-        where = f"the {'rows' if len(rows) > 1 else 'row'} labelled {listing(index[rows], 5)}"
-        raise DataError(f"{fault}, but is {listing(values[rows[:5]], 5)} in {where}. {remedy}")
-
-
 class ResponseReader:
     """`table` is the user's with the columns that the arguments bring, and `columns` are those that no row may lack."""
 
@@ -55,7 +49,7 @@ class ResponseReader:
         self.table = table
         self.columns: list[str] = []
         self._code = code
-        for what in ("trials", "exposure", "censored"):
+        for what in ("trials", "exposure", "censored", "variances"):
             if getattr(self.arguments, what) is not None:
                 self.arguments = replace(self.arguments, **{what: self._column(getattr(self.arguments, what), what)})  # type: ignore[arg-type]
         self._refuse_bounds_as_text()
@@ -177,8 +171,7 @@ class ResponseReader:
         if arguments.family == "gaussian":
             return self._read_numbers(recipe, value)
         response = self.read_family(recipe, value, arguments.family_model())
-        if arguments.zero_inflation and response.y.min() > 0:
-            raise DataError(f"The count {self._code!r} is never zero. Leave zero_inflation out.")
+        self._require_zeros(response.y)
         if (
             getattr(response.observation, "has_spreads", False)
             and np.max(getattr(response.observation, "trials", 2)) == 1
@@ -186,12 +179,37 @@ class ResponseReader:
             raise DataError("With one trial in each row there is no dispersion to estimate. Use family='binomial'.")
         if np.ptp(response.observation.observed(response.y)) == 0:
             raise DataError(f"The response {self._code!r} has the same value in every row, so nothing can be fitted.")
-        started = response.observation.started(response.y)  # type: ignore[attr-defined]
+        family = with_regressors(response.observation, recipe).for_responses(response.y)
+        started = family.started(response.y)  # type: ignore[attr-defined]
         return replace(response, observation=replace(started, transformation=Transformation(self._code)))
 
     def read_family(self, recipe: Recipe, value: Levels | Floats, family: Family) -> Response:
         readers = {"counts": self._read_counts, "events": self._read_events, "ratings": self._read_ratings}
-        return readers[family.reads](recipe, value, family)
+        if family.reads in readers:
+            return readers[family.reads](recipe, value, family)
+        y = self._one_column(value)
+        refuse_out_of_range(y, family, self._code, recipe.index)
+        return Response(self._code, y, family)
+
+    def _require_zeros(self, y: Floats) -> None:
+        arguments = self.arguments
+        if (arguments.zero_inflation or arguments.hurdle) and y.min() > 0:
+            what = "hurdle" if arguments.hurdle else "zero_inflation"
+            raise DataError(f"The response {self._code!r} is never zero. Leave {what} out.")
+        if arguments.hurdle and len(np.unique(y[y > 0])) < 2:
+            raise DataError(
+                f"Above zero, {self._code!r} never varies. Model whether it is zero, with family='binomial'."
+            )
+        if arguments.family == "ordered-beta" and len(np.unique(y[(y > 0) & (y < 1)])) < 2:
+            raise DataError(f"{self._code!r} hardly has a value between 0 and 1. Use family='binomial'.")
+
+    def weights(self, recipe: Recipe) -> Floats:
+        """From the known variances."""
+        name = self.arguments.variances
+        variances = as_numbers(recipe.table[name], name, recipe.index, "Give each row's squared standard error.")
+        fault = f"The variance {name!r} must be positive"
+        refuse_rows(variances < 1e-100, recipe.index, variances, fault, "Correct it, or set it to NaN to drop the row.")
+        return 1 / variances
 
     def _one_column(self, value: Levels | Floats) -> Floats:
         name = self._code
@@ -219,7 +237,10 @@ class ResponseReader:
         return np.rint(values)
 
     def _read_counts(self, recipe: Recipe, value: Levels | Floats, family: Family) -> Response:
-        remedy = "Set a code for a missing value to NaN. For a rate, give the count with exposure=."
+        remedy = (
+            "Set a code for a missing value to NaN. For a rate, give the count with exposure=; for amounts, use "
+            "family='tweedie' or 'gamma'."
+        )
         y = self._whole(self._one_column(value), f"The count {self._code!r}", recipe.index, remedy)
         return Response(self._code, y, family)
 
@@ -227,18 +248,23 @@ class ResponseReader:
         """Events with their trials, events beside non-events, or yes and no."""
         name = self.arguments.trials
         index = recipe.index
-        remedy = "Give the number of events with trials=, or write cbind(yes, no)."
+        remedy = "Give the number of events with trials=, or write cbind(yes, no). For shares use family='beta'."
+        remarks: tuple[str, ...] = ()
         if name is None and not isinstance(value, Levels) and value.shape[1] == 2:
             y, others = (self._whole(column, f"Each of {self._code!r}", index, remedy) for column in value.T)
             trials = y + others
         elif name is not None:
-            y = self._whole(self._one_column(value), f"The number of events {self._code!r}", index, remedy)
             trials = self._whole(as_numbers(recipe.table[name], name, index, "Give numbers."), repr(name), index, "")
+            y, are_proportions, remarks = as_events(
+                self._one_column(value), trials, self.arguments.proportions, self._code, index
+            )
+            self.arguments = replace(self.arguments, proportions=are_proportions)
+            y = self._whole(y, f"The number of events {self._code!r}", index, remedy)
             refuse_rows(y > trials, index, y, f"{self._code!r} must be at most the trials {name!r}", "Correct either.")
         else:
             return self._read_yes_or_no(index, value, family, remedy)
         refuse_rows(trials == 0, index, trials, "The number of trials must be positive", "Leave those rows out.")
-        return Response(self._code, y, replace(family, trials=trials))  # type: ignore[call-arg]
+        return Response(self._code, y, replace(family, trials=trials), remarks=remarks)  # type: ignore[call-arg]
 
     def _read_yes_or_no(self, index: pd.Index, value: Levels | Floats, family: Family, remedy: str) -> Response:
         if family.has_spreads:
@@ -302,11 +328,17 @@ class ResponseReader:
         y = self._one_column(value)
         transformation = confirmed_transformation(self._code, y, lambda code: _first_column(recipe, code))
         measured = None
+        is_zero = (y == 0) & bool(self.arguments.hurdle)
+        if self.arguments.hurdle:
+            self._require_zeros(np.abs(y))
+            y = np.where(is_zero, np.median(np.abs(y[~is_zero])), y)
         if self.arguments.boxcox is not None:
             measured = y
             transformation = self._box_cox(y, transformation, recipe.index)
             y = transformation.apply(measured)
-        observation = Observation(transformation)
+        observation = Observation(transformation) if self.arguments.variances is None else KnownNormal(transformation)
+        if self.arguments.hurdle:
+            observation = with_regressors(Hurdle(transformation, counts=Normal(), marked=is_zero), recipe)
         if self.arguments.is_censored:
             observation = self.censoring(recipe, transformation)
             if len(np.unique(y[observation.is_exact])) < 2:
@@ -324,7 +356,7 @@ class ResponseReader:
         remedy = (
             f"If a zero means 'too small to measure', give that bound, as in "
             f"limits=({y[y > 0].min(initial=1e300):.3g}, "
-            "None). For counts use family='negative-binomial'."
+            "None). If it means none, add hurdle=True. For counts use family='negative-binomial'."
         )
         refuse_rows(y == 0, index, y, fault, remedy)
         is_estimated = isinstance(self.arguments.boxcox, str)

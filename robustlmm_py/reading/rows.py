@@ -17,7 +17,7 @@ from .containers import Table
 from .times import order_of
 from .values import EXACT_INTEGERS, as_numbers, combine, is_missing, plain, refuse_numeric_text
 
-# The name of the single group that a spatial model without groups= has.
+# The name of the single group that a spatial field, a smooth or a meta-analysis without groups= has.
 ONE_FIELD = "one field"
 
 
@@ -36,6 +36,7 @@ class Arguments:
     correlation_by: Unchecked = None
     coordinates: Unchecked = None
     nugget: Unchecked = False
+    related: Unchecked = None
 
 
 @dataclass(frozen=True)
@@ -61,13 +62,17 @@ class Rows:
     sources: dict[str, tuple[Label, ...]]  # the names that came with each argument
 
 
+def as_one_field(given: Arguments, table: Table) -> Arguments:
+    return replace(given, groups=pd.Index(np.zeros(len(table), dtype=np.int64), name=ONE_FIELD))
+
+
 def select_rows(table: Table, gaps: Mapping[str, Bools], given: Arguments) -> Rows:
     """One mask for the whole model. `gaps` says where each of its columns is missing."""
     if given.missing not in ("drop", "raise", "none"):
         raise OptionError(f"missing must be 'drop' or 'raise', not {given.missing!r}.")
     correlation_class(given)
     if given.groups is None and given.coordinates is not None:
-        given = replace(given, groups=pd.Index(np.zeros(len(table), dtype=np.int64), name=ONE_FIELD))
+        given = as_one_field(given, table)
     if given.groups is None:
         raise OptionError("Say which rows belong together: give groups=, or a term such as (1 | subject).")
     parts = {"groups": table.labels(given.groups, "groups")}

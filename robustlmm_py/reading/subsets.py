@@ -20,7 +20,7 @@ def without_rows(problem: Problem, dropped: Bools) -> Problem | None:
     """
     recipe = problem.recipe
     structure = problem.structure
-    if recipe is None or structure.residual.correlation is not None:
+    if recipe is None or structure.residual.correlation is not None or not problem.observation.is_linear:
         return None
     rows = np.flatnonzero(~dropped)
     factors = [recipe.factor(code) for code in recipe.codes(*recipe.sides)]

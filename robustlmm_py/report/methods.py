@@ -5,8 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from .._version import __version__
+from ..design.linked import Related
 from ..diagnostics.diagnosis import diagnosis_of
 from ..display.labels import joined
+from ..observation import Censored
+from ..reading.response_arguments import ResponseArguments
 from ..results.fit import Fit
 from ..results.noise import rows_set_aside
 from ..results.other_answer import differing_coefficients
@@ -49,6 +52,7 @@ _ESTIMATORS = {
     "smdm": "Huberised estimating equations for residuals and random effects (Koller, 2016)",
 }
 _ERRORS = {
+    "knapp-hartung": "Standard errors are Knapp and Hartung's (2003), and never below the model-based ones.",
     "model": "Standard errors are model-based, with approximate degrees of freedom (Kenward and Roger, 1997).",
     "kenward-roger": "Standard errors and degrees of freedom allow for the estimation of the variances (Kenward and "
     "Roger, 1997).",
@@ -103,18 +107,21 @@ def methods_paragraph(fit: Fit) -> tuple[str, list[str]]:
 
 
 def _kind(fit: Fit) -> str:
-    if fit.observation.is_linear:
-        return "linear mixed model"
-    if fit.observation.has_scale:
+    if fit.observation.is_gaussian:
+        return (
+            "meta-analytic model with known variances" if fit.observation.has_known_variances else "linear mixed model"
+        )
+    if isinstance(fit.observation, Censored):
         return f"linear mixed model with {np.count_nonzero(~np.asarray(fit.observation.is_exact)):,} censored values"
     return f"generalised linear mixed model ({fit.family.name}, {fit.family.link} link)"
 
 
 def _estimator(fit: Fit) -> str:
-    if fit.record.family is None:
+    if fit.record.family is None or (fit.observation.is_gaussian and fit.method.gaussian):
         return _ESTIMATORS[fit.options.estimator]
     points = fit.record.family.points
     integral = "Laplace's approximation" if points == 1 else f"adaptive Gauss-Hermite quadrature on {points} points"
+    integral = "exact integration" if fit.observation.is_gaussian else integral
     if fit.method.gaussian:
         return f"maximum likelihood, with {integral}"
     judge = " under a wider model than the one reported" if fit.is_judged_widely else ""
@@ -127,7 +134,7 @@ def _estimator(fit: Fit) -> str:
 def _data(fit: Fit) -> str:
     problem = fit.problem
     if problem.is_one_field:
-        return f"{len(problem.y):,} points of one field"
+        return f"{len(problem.y):,} {'points of one field' if fit.observation.is_linear else 'observations'}"
     levels = [f"{len(labels):,} levels of {name}" for name, (_, labels) in problem.groupings.items()]
     return f"{len(problem.y):,} observations in {joined(levels)}"
 
@@ -135,12 +142,18 @@ def _data(fit: Fit) -> str:
 def _model(fit: Fit) -> str:
     names = fit.problem.names
     residual = fit.problem.structure.residual
-    fixed = [name for name in names.terms if name != "Intercept"]
+    smooths = list(dict.fromkeys(smooth.term for smooth in fit.problem.smooths))
+    fixed = [name for name in names.terms if name not in ("Intercept", *smooths)]
     if len(fixed) > 12:
         fixed = [*fixed[:10], f"{len(fixed) - 10} other terms"]
     parts = [f"fixed effects of {joined(fixed)}" if fixed else "a fixed intercept"]
-    for term in names.random:
-        if term.columns == ("Intercept",):
+    parts += [f"the penalised cubic spline {name}" for name in smooths]
+    for built, term in fit.problem.named_terms:
+        if isinstance(built, Related):
+            parts.append(f"a random intercept for {term.grouping}, correlated by its {built.relations.kind}")
+        elif built.is_linked:
+            parts.append(f"the latent process {term.grouping}")
+        elif term.columns == ("Intercept",):
             parts.append(f"a random intercept for {term.grouping}")
         else:
             parts.append(f"random effects ({', '.join(term.columns[:12])}) for {term.grouping}")
@@ -150,8 +163,13 @@ def _model(fit: Fit) -> str:
         by = f" for each level of {arguments['correlation_by']}" if arguments.get("correlation_by") else ""
         parts.append(f"{'an' if kind[0] in 'aeiou' else 'a'} {kind} residual correlation{by}")
     if arguments.get("scale_formula"):
-        parts.append(f"a residual variance that is log-linear in {arguments['scale_formula'].lstrip('~ ')}")
-    if residual.weights is not None:
+        what = "residual variance" if fit.observation.has_scale else "dispersion"
+        parts.append(f"a {what} that is log-linear in {arguments['scale_formula'].lstrip('~ ')}")
+    if zeros := ResponseArguments(**arguments.get("response", {})).zero_formula:
+        parts.append(f"the formula {zeros.strip()} for the logit of a zero")
+    if fit.problem.prior is not None:
+        parts.append(f"a Gaussian prior of deviation {fit.problem.prior:g} on the standardised coefficients")
+    if residual.weights is not None and not fit.observation.has_known_variances:
         parts.append("known precision weights")
     if fit.problem.offset is not None and np.any(fit.problem.offset):
         parts.append("an offset")

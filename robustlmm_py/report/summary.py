@@ -12,6 +12,7 @@ from ..display.document import Report, report
 from ..display.numbers import shown, shown_df, shown_pvalue, shown_statistic
 from ..estimators.smdm import method_used
 from ..exceptions import OptionError, listing
+from ..hypotheses.wald import FixedContrasts, joint_tests, with_smooths
 from ..inference.freedom import Constant
 from ..results.deviations import deviation_table
 from ..results.fit import Fit
@@ -58,7 +59,9 @@ def facts_of(fit: Fit, response: str | None) -> dict[str, str]:
     for name, (_, labels) in problem.groupings.items():
         if problem.crossed or len(labels) > len(sizes):
             facts[f"Levels of {name}"] = f"{len(labels):,}"
-    if record.family is not None:
+    if problem.is_one_field and record.family is not None:
+        del facts["Groups"], facts["Group size"]
+    if record.family is not None and not fit.observation.is_gaussian:
         points = record.family.points
         facts["Family"] = fit.observation.title
         facts["Integration"] = "Laplace" if points == 1 else f"quadrature, {points} points"
@@ -82,7 +85,7 @@ def facts_of(fit: Fit, response: str | None) -> dict[str, str]:
 def _renamed(table: pd.DataFrame, names: Sequence[str] | None, what: str) -> pd.DataFrame:
     if names is None:
         return table
-    if len(names) != (count := len(table) - (what == "xname_re" and table.index[-1] == "Residual Var")):
+    if len(names) != (count := len(table) - (what == "xname_re" and "Residual Var" in table.index[-1:])):
         raise OptionError(f"{what} needs {count} names, not {len(names)}.")
     return table.set_axis([*names, *table.index[count:]])
 
@@ -114,23 +117,40 @@ def summarise(
     coefficient = "Coef."
     if exponentiate:
         fixed, coefficient = exponentiated(fit, fixed)
-    ratio = {"Ratio": "ratio"} if fit.observation.has_scale else {}
+    ratio = {"Ratio": "ratio"} if fit.observation.has_free_scale else {}
     tests = {"df": "df", "t": "t", "P>|t|": "pvalue"}
-    tables = [
-        _as_text(fixed, {coefficient: "estimate", "Std.Err.": "std_err", **tests, **limits}),
-        _as_text(variances[is_shown], {heading: "estimate", "Std.Err.": "std_err", **limits, **ratio}),
-    ]
+    of_coefficients = {"Std.Err.": "std_err", **tests, **limits}
+    is_parametric = np.ones(len(fixed), dtype=bool)
+    for smooth in fit.problem.smooths:
+        is_parametric[slice(*smooth.span)] = False
     shape = shape_table(fit, alpha)
-    if len(shape):
-        tables.append(_as_text(shape, {"Estimate": "estimate", "Std.Err.": "std_err", **limits}))
+    has_test = shape.index.isin(list(fit.coefficients))
+    tables = [
+        _as_text(fixed[is_parametric], {coefficient: "estimate", **of_coefficients}),
+        _as_text(variances[is_shown], {heading: "estimate", "Std.Err.": "std_err", **limits, **ratio}),
+        _as_text(shape[has_test], {"Coef.": "estimate", **of_coefficients}),
+        _as_text(shape[~has_test], {"Estimate": "estimate", "Std.Err.": "std_err", **limits}),
+        *_smooths(fit),
+    ]
     notes = [note.text for note in notes_on(fit)]
     if (deviations := deviation_table(fit, alpha)) is not None:
         tables.append(_as_text(deviations, {"Estimate": "estimate", **limits}))
         notes += _undetermined_correlations(deviations)
     if not structure.terms and not is_shown.all() and is_shown.sum() == 1:
         del tables[1]
+    tables = [table for table in tables if len(table)]
     numbers = pd.concat([part for part in (fixed, variances, shape) if len(part)])[variances.columns]
     return report(title or model_title(fit).title(), facts_of(fit, yname), tables, notes + findings, numbers)
+
+
+def _smooths(fit: Fit) -> list[pd.DataFrame]:
+    """Each curve's effective degrees of freedom, and the test that it is flat."""
+    if fit.record.family is None or fit.record.family.edf is None:
+        return []
+    terms = dict.fromkeys(smooth.term for smooth in fit.problem.smooths)
+    table = joint_tests(fit, with_smooths(fit, [(term, FixedContrasts(np.zeros(0))) for term in terms]))[0]
+    table = table.assign(edf=fit.record.family.edf[0]).rename(columns={"F": "t", "df_denom": "df"})
+    return [_as_text(table, {"Effective df": "edf", "F": "t", "df": "df", "P>F": "pvalue"})]
 
 
 def model_title(fit: Fit) -> str:

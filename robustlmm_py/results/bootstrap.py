@@ -55,7 +55,7 @@ class Bootstrap(ShownAsTable):
         if kind != "parametric":
             require_independent_groups(fit.design, f"kind={kind!r}", "'parametric'")
         if kind == "wild" and not fit.observation.is_linear:
-            raise OptionError("kind='wild' flips residuals, which this response lacks. Use 'parametric' or 'cluster'.")
+            raise OptionError("kind='wild' flips residuals, which this model lacks. Use 'parametric' or 'cluster'.")
         if kind == "wild" and (count := fit.record.df + 1) < ENOUGH_GROUPS:
             warn(f"With {count} groups, wild bootstrap intervals are too short. Leave kind out.", FewGroupsWarning)
         self._source = resampler_of(fit)
@@ -85,7 +85,7 @@ class Bootstrap(ShownAsTable):
         names = problem.names
         in_data_units = pd.DataFrame(variances, columns=list(names.variances))
         return pd.DataFrame(params, columns=list(names.params)), in_data_units.iloc[
-            :, : None if problem.observation.has_scale else -1
+            :, : None if problem.observation.has_free_scale else -1
         ]
 
     @cached_property

@@ -90,7 +90,7 @@ def _of_terms(fit: Fit) -> Iterator[Quantity]:
 
 def _of_residuals(fit: Fit) -> Iterator[Quantity]:
     """An unstructured covariance by occasion; or the residual's deviation at each setting of scale_formula."""
-    if not fit.observation.has_scale:
+    if not fit.observation.has_free_scale:
         return
     problem = fit.problem
     structure = fit.problem.structure

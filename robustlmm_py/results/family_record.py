@@ -16,7 +16,7 @@ from ..estimators.generalised.evidence import FamilyEvidence
 class FamilyRecord:
     """Arrays by row are in the user's order, and on the scale of the linear predictor."""
 
-    shape: Floats  # empty for a family with a scale, whose parameters are eta and gamma
+    shape: Floats  # without the parameters of a scale, which are eta and gamma
     points: int  # of the quadrature; 1 is Laplace's approximation
     # The Gaussian model that matches the densities at the effects' mode: its response, and its rows' precisions.
     working: Floats
@@ -24,6 +24,8 @@ class FamilyRecord:
     # The Gaussian law of each row's linear predictor given all other rows.
     cavity_mean: Floats
     cavity_variance: Floats
+    # (2, smooths) trace(F) and trace(2 F - F F) over each one's columns, where F takes the data's beta to the estimate.
+    edf: Floats | None = None
 
 
 def family_record(estimate: Estimate) -> tuple[FamilyRecord, Floats]:
@@ -34,7 +36,7 @@ def family_record(estimate: Estimate) -> tuple[FamilyRecord, Floats]:
     unit = estimate.unit
     family = point.mode.family
     intercept = 0.0 if design.intercept is None else float(design.intercept @ estimate.beta)
-    shape = family.shape[:0] if family.has_scale else family.shape.copy()
+    shape = family.shape[family.n_noise_shape :].copy()
     shape[: point.likelihood.n_pinned] -= intercept
     cavities = evidence.cavities
     structure = design.structure
@@ -46,7 +48,16 @@ def family_record(estimate: Estimate) -> tuple[FamilyRecord, Floats]:
         unit**2 * cavities.variance,
     )
     effects = design.to_user_order(unit * point.mode.effects @ design.scaling.effect_map.T)
-    return FamilyRecord(shape, getattr(point, "points", 1), *map(design.to_user_order, by_row)), effects
+    return FamilyRecord(shape, getattr(point, "points", 1), *map(design.to_user_order, by_row), _edf(evidence)), effects
+
+
+def _edf(evidence: FamilyEvidence) -> Floats | None:
+    design = evidence.point.likelihood.design
+    if design.penalty is None or not design.penalty.smooths:
+        return None
+    kept = np.eye(design.x.shape[1]) - evidence.cavities.regression.covariance @ design.prior_precision
+    shares = [np.diag(design.beta_map @ matrix @ design.beta_inverse) for matrix in (kept, 2 * kept - kept @ kept)]
+    return np.array([[share[slice(*smooth.span)].sum() for smooth in design.penalty.smooths] for share in shares])
 
 
 def shape_map(estimate: Estimate, width: int) -> Floats:

@@ -21,15 +21,22 @@ from ..estimators.options import number
 from ..estimators.power import LARGEST_POWER, estimate_power
 from ..inference.covariance import covariance_of
 from ..inference.freedom import Constant
-from ..observation import Censored, Family, Observation
+from ..observation import Censored, Family, Hurdle, Observation
+from ..observation.base import shape_neighbours
 from ..observation.transformations import BoxCox
 from ..reading.problem import Problem
 from ..reading.refusals import refuse_constant_levels
+from .random_zeros import joined_record, with_chances, with_zero_effects, zero_effects, zero_options
 from .record import Record, record_of
 from .uncertainty import Uncertainty
 
 # A contrast is estimable if its cosine with every alias is below this.
 _ESTIMABLE = 1e-9
+# Of the central differences in a family's shape.
+_STEP = 1e-6
+# Extra zeros and counts are fitted in turn, until no zero's logit moves by more than this.
+_ZEROS_SETTLED = 0.01
+_MOST_TURNS = 30
 
 
 def t_quantile(alpha: float, df: Floats | float) -> Floats:
@@ -52,6 +59,7 @@ class Fit:
     problem: Problem
     options: Options
     record: Record
+    zeros: Fit | None = None  # of whether each response is zero, if that has random terms
 
     @property
     def method(self) -> Estimator:
@@ -109,10 +117,12 @@ class Fit:
         if not isinstance(observation, Family) or self.record.family is None:
             return observation
         shape = self.record.family.shape
-        if isinstance(observation, Censored):
-            residual = self.problem.structure.residual
-            observation = observation.with_noise(residual.scale, residual.weights)
-            shape = np.append(np.log(self.record.eta), self.record.gamma[self.problem.structure.n_ratios :])
+        if observation.has_scale:
+            structure = self.problem.structure
+            observation = observation.with_noise(structure.residual.scale, structure.residual.weights)
+            shape = np.concatenate(
+                [np.log([self.record.eta]), self.record.gamma[structure.correlation_span.stop :], shape]
+            )
         return observation.with_shape(shape).with_log_precisions(
             0.0 if self.precisions is None else np.log(self.precisions)
         )
@@ -150,13 +160,52 @@ class Fit:
 
     @cached_property
     def params(self) -> Floats:
-        """(k + J,) as reported; NaN for a coefficient that is blank."""
-        return np.where(np.pad(self.is_blank, (0, len(self.record.gamma))), np.nan, self.fitted_params)
+        """(k + J + c,) as reported, with a family's other `coefficients` last; NaN for one that is blank."""
+        values = self.fitted_params
+        return np.where(np.pad(self.is_blank, (0, len(values) - len(self.is_blank))), np.nan, values)
 
     @property
     def fitted_params(self) -> Floats:
         """The same with the values that give the fit, which are zero for a column that was dropped."""
-        return np.concatenate([self.record.beta, self.problem.reported(self.record.gamma)[0]])
+        others = list(self.coefficients.values())
+        return np.concatenate([self.record.beta, self.problem.reported(self.record.gamma)[0], others])
+
+    @cached_property
+    def coefficients(self) -> dict[str, float]:
+        """Those of a family's formulas for its dispersion and its zeros."""
+        return {entry.name: entry.value for entry in self.observation.parameters() if entry.kind == "coefficient"}
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        return (*self.problem.names.params, *self.coefficients)
+
+    @cached_property
+    def shape_slopes(self) -> Floats:
+        """(m, P) the derivatives of the observation model's `parameters` in those of `uncertainty`."""
+        slopes = np.zeros((len(self.observation.parameters()), self.n_joint))
+        for place, models in shape_neighbours(self.observation, _STEP).items():
+            above, below = ([entry.value for entry in model.parameters()] for model in models)
+            slopes[:, self.n_joint_before_shape + place] = np.subtract(above, below) / (2 * _STEP)
+        return slopes
+
+    @cached_property
+    def cov_params(self) -> Floats:
+        """Of `params`; NaN where one has no standard error."""
+        recorded = self.record.cov_params
+        if not self.coefficients:
+            return recorded
+        k = len(self.record.beta)
+        count = len(recorded)
+        slopes = np.eye(count, self.n_joint)
+        of_gamma = self.design.scaling.jacobian(self.scaled.gamma)[:-1]
+        slopes[k:, k : count + 1] = of_gamma * self.problem.reported(self.record.gamma)[1][:, None]
+        is_coefficient = [entry.name in self.coefficients for entry in self.observation.parameters()]
+        slopes = np.vstack([slopes, self.shape_slopes[is_coefficient]])
+        out = self.uncertainty.between(slopes)
+        out[:count, :count] = recorded
+        unknown = ~(np.diag(out) > 0) | np.pad(self.uncertainty.is_unknown(slopes[count:]), (count, 0))
+        out[unknown] = out[:, unknown] = np.nan
+        return out
 
     @cached_property
     def is_blank(self) -> Bools:
@@ -164,14 +213,17 @@ class Fit:
 
     @property
     def errors(self) -> Floats:
-        """(k + J,) the standard errors of those."""
-        return np.sqrt(self.record.cov_params.diagonal()) + 0 * self.params
+        """The standard errors of `params`."""
+        return np.sqrt(self.cov_params.diagonal()) + 0 * self.params
 
     @property
     def n_free_params(self) -> int:
         """The coefficients and variance parameters that were estimated, with the residual variance, shape and power."""
         observation = self.observation
-        others = observation.has_scale + len(observation.parameters()) - observation.absorbs_intercept
+        others = observation.has_free_scale + len(observation.parameters()) - observation.absorbs_intercept
+        others += 0 if self.zeros is None else len(self.zeros.record.gamma)
+        # A smooth's penalised part is a random term with one variance.
+        others += sum(1 - len(smooth.root) for smooth in self.problem.smooths)
         return int(self.design.x.shape[1]) + len(self.record.gamma) + others + (self.record.power is not None)
 
     @property
@@ -182,6 +234,11 @@ class Fit:
     @cached_property
     def df_fe(self) -> Floats:
         return np.where(self.is_blank, np.nan, self.record.freedom.each(np.eye(len(self.record.beta))))
+
+    def df_of(self, gradient: Floats) -> Floats:
+        """(m,) of quantities with these gradients: that of their part in beta, or without one the groups less one."""
+        of_beta = gradient[:, : len(self.record.beta)]
+        return np.where(of_beta.any(axis=1), self.record.freedom.each(of_beta), max(self.record.df, 1))
 
     def variance_df(self, value: Floats, error: Floats) -> Floats:
         """For variance parameters: the groups less one, or under the model that of a chi-square as precise."""
@@ -217,6 +274,7 @@ class Fit:
         if record.power is None:
             return found.with_parameter(np.zeros(len(found.to_user)), 0.0)
         slopes = self._to_scaled(len(record.power.slopes)) @ record.power.slopes
+        slopes = np.pad(slopes, (0, len(found.to_user) - len(slopes)))
         return found.with_parameter(slopes, min(record.power.error, LARGEST_POWER) ** 2)
 
     @property
@@ -286,6 +344,8 @@ class Fit:
 
 def fit_problem(problem: Problem, options: Options, start: Start | None = None, tick: Tick = silent) -> Fit:
     """The stages of every fit: any power, the estimate, its covariance, and both in the user's units."""
+    if problem.zeros is not None:
+        return _with_random_zeros(problem, problem.zeros, options, tick)
     refuse_constant_levels(problem)
     with guarded():
         power = None
@@ -298,6 +358,25 @@ def fit_problem(problem: Problem, options: Options, start: Start | None = None, 
         found = estimate(problem.design.detached(), options, start, tick)
         fit = fit_of_estimate(problem, options, found, tick)
         return Fit(problem, options, replace(fit.record, power=power))
+
+
+def _with_random_zeros(problem: Problem, of_zeros: Problem, options: Options, tick: Tick) -> Fit:
+    """A hurdle's two parts have nothing in common. Extra zeros and the counts are each fitted given the other."""
+    is_hurdle = isinstance(problem.observation, Hurdle)
+    for_zeros = zero_options(of_zeros, options)
+    effects = np.zeros(len(problem.y))
+    main = None if is_hurdle else fit_problem(with_zero_effects(problem, effects), options, None, tick)
+    for _ in range(_MOST_TURNS):
+        given = of_zeros if main is None else with_chances(of_zeros, main.observation, main.record)
+        zeros = fit_problem(given, for_zeros, None, tick)
+        last = effects
+        effects = zero_effects(zeros.problem, zeros.record)
+        main = fit_problem(with_zero_effects(problem, effects), options, None, tick)
+        if is_settled := is_hurdle or np.abs(effects - last).max() < _ZEROS_SETTLED:
+            break
+    assert main is not None
+    record = joined_record(main.record, main.observation, zeros.problem, zeros.record, bool(is_settled))
+    return Fit(replace(main.problem, zeros=zeros.problem), options, record, zeros)
 
 
 def fit_of_estimate(problem: Problem, options: Options, found: Estimate, tick: Tick = silent) -> Fit:

@@ -24,7 +24,7 @@ _CUTOFF = 3.5
 def has_icc(fit: Fit) -> bool:
     structure = fit.problem.structure
     intercepts = all(term.width == 1 and (term.columns == 1).all() for term in structure.terms)
-    return structure.residual.is_plain and intercepts
+    return structure.residual.is_plain and intercepts and bool(structure.terms or fit.observation.is_linear)
 
 
 def relative_noise(fit: Fit) -> float:
@@ -34,7 +34,7 @@ def relative_noise(fit: Fit) -> float:
     structure = fit.design.structure
     of_effects = (structure.row_variances(fit.scaled.gamma) - 1).mean()
     linear = np.array([fit.problem.mean(fit.record.beta).mean() + of_effects / 2])
-    return float(fit.family.with_log_precisions(0.0).take(slice(1)).noise_variance(linear)[0])
+    return float(fit.family.take(slice(1)).on_rows({}, 1).noise_variance(linear)[0])
 
 
 def icc_shares(fit: Fit) -> Floats:
@@ -43,6 +43,8 @@ def icc_shares(fit: Fit) -> Floats:
 
 def icc_table(fit: Fit, alpha: float = 0.05) -> ResultTable:
     """Each random intercept's share of the variance."""
+    if fit.observation.has_known_variances:
+        raise NotAvailableError("With known variances, the share of the variance is I2 in heterogeneity().")
     if not has_icc(fit):
         raise NotAvailableError(
             "The intraclass correlation is defined when all random effects are intercepts, and the residuals plain. "

@@ -42,7 +42,8 @@ def laplace_shifts(fit: Fit) -> dict[str, tuple[float, float]]:
         place = int(structure.places_of([index]).argmax())
         z = loadings[rows, place]
         others = linear[rows] - z * record.effects[rows, place]
-        codes = pair_codes(groups[rows], term.levels[rows])
+        levels = fit.problem.groupings[fit.problem.names.random[index].grouping][0] if term.is_linked else term.levels
+        codes = pair_codes(groups[rows], levels[rows])
         parts = (fit.family.take(rows), fit.problem.y[rows], others, z, codes)
         low, high = (_exact_less_laplace(*parts, variance * np.exp(step)) for step in (-_STEP, _STEP))
         slope = (high - low) / (2 * _STEP) * len(linear) / min(len(linear), _MOST_ROWS)

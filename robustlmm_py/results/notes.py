@@ -24,6 +24,8 @@ from .tables import tested_correlations
 _VANISHING = 1e-3
 # Months differ in length by less than this factor.
 _UNEVEN = 1.2
+# Beyond this either way, a latent term's parameter gives neighbours a correlation within 0.001 of an end.
+_LATENT_EDGE = 7.0
 
 
 def notes_on(fit: Fit) -> list[Note]:
@@ -74,6 +76,13 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
             f"be. Do not rely on its parameters. Try {correlation.simpler}.",
             exceptions.SingularInformationWarning,
         )
+    for name, parameter in zip(names.correlation, record.gamma[structure.correlation_span], strict=False):
+        if structure.residual.n_latent and abs(parameter) > _LATENT_EDGE:
+            yield Note(
+                f"{name!r} is at the edge of what it can be: the latent term acts as one intercept, or as noise of each "
+                "row. The fit is valid, and a plain random term would do as well.",
+                exceptions.BoundaryWarning,
+            )
     if _has_vanishing_scale(fit):
         yield Note(
             "scale_formula leaves some rows next to no residual variance beside their random effects. The fit is "
@@ -142,7 +151,9 @@ def _on_the_model(fit: Fit) -> Iterator[Note]:
     recipe = fit.problem.recipe
     if fit.design.aliases.size:
         yield Note(_dropped_columns(fit), exceptions.CollinearityWarning)
-    if recipe is not None and not problem.names.block and len(problem.groupings) and not problem.crossed:
+    if recipe is not None and not (
+        problem.names.block or problem.crossed or problem.is_one_field or problem.latent_terms
+    ):
         cause = "correlation" if problem.names.correlation else "varcov"
         if recipe.arguments["vc_formula"]:
             cause = "vc_formula"
@@ -164,7 +175,7 @@ def _on_the_model(fit: Fit) -> Iterator[Note]:
     ):
         if origin:
             yield Note(f"The residual variance, and the ratios to it, are those where {name} is {origin:.10g}.")
-    if len(problem.outer_groupings) > 1:
+    if len(problem.outer_groupings) > 1 and not problem.structure.has_links:
         yield Note("The grouping factors are crossed. If one's labels are only reused within another, write (1 | a/b).")
 
 

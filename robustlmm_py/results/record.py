@@ -118,7 +118,7 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
         uncertainty=Uncertainty(to_joint, covariance.matrix, covariance.blind),
         scaled_gamma=scaled_gamma,
         family=family,
-        strays_in_intervals=solution.noise is not None,
+        strays_in_intervals=solution.noise is not None and not design.observation.has_known_variances,
     )
 
 

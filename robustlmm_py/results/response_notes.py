@@ -10,12 +10,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from .. import exceptions
-from .._arrays import Floats, dense_ranks
+from .._arrays import Floats, dense_ranks, dots
 from ..design.groupings import groupings_of
-from ..estimators.generalised.quadrature import count_effects
+from ..estimators.generalised.quadrature import count_dimensions
 from ..estimators.power import LARGEST_POWER
 from ..exceptions import listing
-from ..observation import Censored, Family
+from ..observation import Censored, Family, Hurdle
+from ..observation.links import Log
+from ..observation.regressors import Regressors
 from ..observation.transformations import BoxCox, Transformation
 from ..reading.problem import Problem
 from ..reading.values import factorise
@@ -55,7 +57,9 @@ _POOR_SHARE = 0.1
 
 def other_model(problem: Problem) -> str | None:
     """For a model that plainly does not suit its response: what to use instead."""
-    if not problem.observation.is_linear:
+    if problem.observation.has_known_variances:
+        return None
+    if not problem.observation.is_gaussian:
         return _offset_advice(problem)
     name = problem.observation.transformation.response or problem.names.response
     y = problem.left_side
@@ -80,6 +84,11 @@ def other_model(problem: Problem) -> str | None:
             return (
                 f"{piles[0] / counts.sum():.0%} of the values of {name!r} are at its "
                 f"{'least' if is_low else 'greatest'}. If that is a limit of the measurement, give limits={limits}."
+                + (
+                    " If it means none, use family='tweedie', or family='gamma' with hurdle=True."
+                    if is_low and not value
+                    else ""
+                )
             )
     return None
 
@@ -151,7 +160,7 @@ def power_limits(fit: Fit) -> Floats:
 
 
 def on_the_response(fit: Fit) -> Iterator[Note]:
-    advice = other_model(fit.problem) if fit.observation.is_linear else None
+    advice = other_model(fit.problem) if fit.observation.is_gaussian else None
     if fit.observation.is_linear and not fit.method.gaussian and (share := _tied_share(fit)) > _MANY_TIES:
         yield Note(
             f"{share:.0%} of the pairs of responses within groups are tied, as on a short scale or at a floor. Robust "
@@ -228,18 +237,10 @@ def _on_the_family(fit: Fit) -> Iterator[Note]:
         yield Note(
             f"The term {listing(terms)} predicts some responses perfectly, as in an arm with no events (separation). "
             f"{listing(compress(problem.names.fixed, blind))} has no finite estimate and no Wald test; the number "
-            "shown is only where the fit stopped. Test it with lr_test, or merge levels.",
+            "shown is only where the fit stopped. Add prior=2.5 for a finite one, test it with lr_test, or merge levels.",
             exceptions.SeparationWarning,
         )
-    errors = shape_table(fit)["std_err"]
-    for parameter, error in zip(family.parameters(), errors, strict=True):
-        size = parameter.value * (1 - parameter.value if parameter.kind == "share" else 1)
-        if parameter.kind != "location" and not error < _UNDETERMINED * size:
-            yield Note(
-                f"{parameter.name!r} is on its boundary: the data show no need of it. The fit is valid, and equals "
-                "that of the simpler family.",
-                exceptions.BoundaryWarning,
-            )
+    yield from _on_the_shape(fit)
     if family.reading:
         is_held = "held" in fit.problem.recipe.arguments["response"] if fit.problem.recipe else False
         yield Note(family.reading, exceptions.StatsmodelsArgumentWarning if is_held else None)
@@ -264,9 +265,67 @@ def _on_the_family(fit: Fit) -> Iterator[Note]:
             )
 
 
+def _on_the_shape(fit: Fit) -> Iterator[Note]:
+    """Parameters that have run off, and where a family's formulas and link stop holding."""
+    family = fit.family
+    errors = shape_table(fit)["std_err"]
+    for parameter in family.parameters():
+        size = parameter.value * (1 - parameter.value if parameter.kind == "share" else 1)
+        if parameter.kind in ("share", "positive") and not errors[parameter.name] < _UNDETERMINED * size:
+            yield Note(
+                f"{parameter.name!r} is on its boundary: the data show no need of it. The fit is valid, and equals "
+                "that of the simpler family.",
+                exceptions.BoundaryWarning,
+            )
+    for end, name in ((0, "0|"), (1, "|1")):
+        if family.name == "ordered-beta" and not (fit.problem.y == end).any():
+            yield Note(f"No share is exactly {end}, so the cut {name!r} lies at infinity. The rest of the fit is valid.")
+    if lost := [name for name in fit.coefficients if name.startswith("zero") and np.isnan(errors[name])]:
+        yield Note(
+            f"Some rows have no such zeros, or nothing else (separation), so {listing(lost)} has no finite estimate. "
+            "The other coefficients are valid. Add prior=2.5, or simplify the formula of the zeros.",
+            exceptions.SeparationWarning,
+        )
+    if (regressors := family.regressors.get("scale")) is not None:
+        yield from _on_the_dispersion(fit, regressors)
+    if fit.zeros is not None and np.any(fit.zeros.record.held):
+        yield Note("A variance of the zeros is on its boundary. The fit is valid.", exceptions.BoundaryWarning)
+    if fit.zeros is not None and not isinstance(family, Hurdle):
+        yield Note(
+            "The extra zeros' random terms are fitted in turn with the counts, so the likelihood is approximate."
+        )
+    if fit.problem.prior is not None:
+        yield Note(
+            f"The coefficients have a Gaussian prior of deviation {fit.problem.prior:g}, for standardised predictors."
+        )
+    if family.link == "log" and family.is_bounded:
+        risks = family.typical(
+            fit.problem.mean(fit.record.beta) + dots(fit.problem.structure.loadings(), np.asarray(fit.record.effects))
+        )
+        if count := int((risks > Log.exact_below).sum()):
+            yield Note(
+                f"{count:,} fitted risks are above {Log.exact_below}, where a constant risk ratio cannot hold, and the "
+                "link bends to keep them below 1. Use the logit link, and marginal_means(scale='mean').",
+                exceptions.ResponseWarning,
+            )
+
+
+def _on_the_dispersion(fit: Fit, regressors: Regressors) -> Iterator[Note]:
+    for name, origin in zip(regressors.names, regressors.origin, strict=True):
+        if origin:
+            yield Note(f"The intercept of scale_formula is that where {name} is {origin:.10g}.")
+    logs = getattr(fit.family, "others", fit.family).log_dispersion
+    if np.ptp(logs) > _UNDETERMINED and fit.family.is_discrete:
+        yield Note(
+            "scale_formula leaves some rows no overdispersion at all. The fit is valid, but its coefficients say only "
+            "that, and their tests nothing.",
+            exceptions.BoundaryWarning,
+        )
+
+
 def _on_the_integral(fit: Fit) -> Iterator[Note]:
     assert fit.record.family is not None
-    if fit.record.family.points > 1 or not fit.record.convergence.converged:
+    if fit.record.family.points > 1 or fit.family.is_quadratic or not fit.record.convergence.converged:
         return
     with np.errstate(all="ignore"):
         shifts = laplace_shifts(fit)
@@ -277,8 +336,8 @@ def _on_the_integral(fit: Fit) -> Iterator[Note]:
     if poor:
         worst = max(poor, key=lambda name: abs(poor[name]))
         remedy = "Compare with a model of that grouping alone, which is integrated exactly."
-        if count_effects(fit.design):
-            remedy = "Leave points out."
+        if count_dimensions(fit.design):
+            remedy = "Leave points out." if fit.options.points else "Give points=15."
         yield Note(
             f"Laplace's approximation is poor here, since each level holds little information. {worst!r} is too "
             f"{'small' if poor[worst] > 0 else 'large'}, and the coefficients are off with it. {remedy}",

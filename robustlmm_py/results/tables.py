@@ -14,9 +14,6 @@ from .._typing import Unchecked
 from ..exceptions import OptionError
 from .fit import Fit, t_quantile
 
-# Of the central differences in a family's shape.
-_STEP = 1e-6
-
 
 class Vector(pd.Series):
     """A labelled Series that also takes positions, for code written when statsmodels returned an array."""
@@ -37,6 +34,8 @@ def _limits(estimate: Floats, reach: Floats, kinds: Sequence[str]) -> Floats:
     limits[rows] = centre[rows] * np.exp((reach[rows] / centre[rows]).clip(-200, 200))
     rows = np.isin(kinds, "correlation") & (np.abs(estimate) < 1)
     limits[rows] = np.tanh(np.arctanh(centre[rows]) + reach[rows] / (1 - centre[rows] ** 2))
+    rows = np.isin(kinds, "power")
+    limits[rows] = limits[rows].clip(1, 2)
     rows = np.isin(kinds, "share") & (estimate > 0) & (estimate < 1)
     limits[rows] = expit(logit(centre[rows]) + reach[rows] / (centre[rows] * (1 - centre[rows])))
     return limits
@@ -57,6 +56,8 @@ def _kinds(fit: Fit) -> list[str]:
     kinds = ["variance" if is_variance else "other" for is_variance in structure.is_variance]
     if structure.residual.correlation is not None:
         kinds[structure.correlation_span] = structure.residual.correlation.kinds
+    elif structure.residual.n_latent:
+        kinds[structure.correlation_span] = [term.reported_kind for term in fit.problem.latent_terms]
     return kinds
 
 
@@ -91,12 +92,14 @@ def _with_tested_correlations(table: pd.DataFrame, fit: Fit, alpha: float) -> pd
 
 
 def parameter_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
-    """The fixed effects, the variance ratios, and the residual model's parameters."""
+    """The fixed effects, the variance ratios, the residual model's parameters, and a family's other coefficients."""
     k = len(fit.record.beta)
     estimate = fit.params.copy()
     error = fit.errors
-    df = np.concatenate([fit.df_fe, fit.variance_df(estimate[k:], error[k:])])
-    table = _table(fit.problem.names.params, estimate, error, df, ["other"] * k + _kinds(fit), alpha)
+    span = slice(k, k + len(fit.record.gamma))
+    count = len(fit.coefficients)
+    df = np.concatenate([fit.df_fe, fit.variance_df(estimate[span], error[span]), np.full(count, fit.record.df)])
+    table = _table(fit.param_names, estimate, error, df, ["other"] * k + _kinds(fit) + ["other"] * count, alpha)
     return _with_tested_correlations(table, fit, alpha)
 
 
@@ -108,26 +111,25 @@ def variance_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     table = _table(fit.problem.names.variances, estimate, error, fit.variance_df(estimate, error), kinds, alpha)
     table.loc[np.isin(kinds, "variance"), ["t", "pvalue"]] = np.nan
     table.insert(6, "ratio", np.append(np.where(fit.problem.structure.is_over_eta, fit.record.gamma, np.nan), 1))
-    if not fit.observation.has_scale:
+    if not fit.observation.has_free_scale:
         return table.iloc[:-1].assign(ratio=np.nan)
     return _with_tested_correlations(table, fit, alpha)
 
 
 def shape_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
-    """A family's dispersion, share of zeros or thresholds. None of them has a test."""
+    """A family's own parameters, of which only coefficients have tests; and the variances of the zeros' effects."""
     parameters = fit.observation.parameters()
     values = np.array([parameter.value for parameter in parameters])
-    slopes = np.zeros((len(values), fit.n_joint))
-    for place, step in enumerate(_STEP * np.eye(len(values))):
-        above, below = (fit.family.with_shape(fit.family.shape + sign * step).parameters() for sign in (1, -1))
-        change = [high.value - low.value for high, low in zip(above, below, strict=True)]
-        slopes[:, fit.n_joint_before_shape + place] = np.array(change) / (2 * _STEP)
+    slopes = fit.shape_slopes
     variances = fit.uncertainty.variances(slopes)
     error = np.sqrt(np.where((variances > 0) & ~fit.uncertainty.is_unknown(slopes), variances, np.nan))
     names = [parameter.name for parameter in parameters]
     kinds = [parameter.kind for parameter in parameters]
     table = _table(names, values, error, np.full(len(values), float(fit.record.df)), kinds, alpha)
-    return table.assign(t=np.nan, pvalue=np.nan)
+    table.loc[~table.index.isin(list(fit.coefficients)), ["t", "pvalue"]] = np.nan
+    if fit.zeros is None:
+        return table
+    return pd.concat([table, variance_table(fit.zeros, alpha)[table.columns].rename("zero: {}".format)])
 
 
 def whole_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:

@@ -22,6 +22,7 @@ from ..observation import Censored
 from ..reading.formulas import sides_of
 from ..results.fit import Fit
 from .population import Population
+from .truth import drawable
 
 _PREDICTORS = ("x1", "x2", "x3", "x4", "x5")
 _LEAST_PER_UNIT = 1e-100
@@ -145,7 +146,7 @@ def from_fit(fit: RobustMixedLMResults, predictors: tuple[str, ...] = ()) -> Pop
     >>> len(simulation.from_fit(fit).draw(seed=1).data)
     180
     """
-    problem = fit._fit.problem
+    problem = drawable(fit._fit.problem)
     recipe = fit._fit.problem.recipe
     if recipe is None:
         raise OptionError("from_fit needs a model made from a formula. For arrays, describe a Population.")
@@ -202,12 +203,16 @@ def _add_response(call: _Call, fit: Fit, variances: Floats) -> Floats:
         return variances
     written = fit.problem.recipe.arguments["response"]
     call.model.update(
-        {name: written[name] for name in ("family", "link", "exposure", "zero_inflation") if name in written}
+        {name: written[name] for name in ("family", "link", "exposure", "zero_inflation", "hurdle") if name in written}
     )
+    if fit.problem.prior is not None:
+        call.model["prior"] = fit.problem.prior
     if "held" in written:
-        from statsmodels.genmod.families import NegativeBinomial
+        from statsmodels.genmod.families import NegativeBinomial, Tweedie
 
-        call.model.update(family=NegativeBinomial(alpha=1 / written["held"]), link=None)
+        is_tweedie = written["family"] == "tweedie"
+        family = Tweedie(var_power=written["held"]) if is_tweedie else NegativeBinomial(alpha=1 / written["held"])
+        call.model.update(family=family, link=None)
     if np.ndim(trials := getattr(observation, "trials", 1)):
         call.add("trials", written.get("trials", "the trials"), trials)
     return np.append(variances[:-1], [parameter.value for parameter in observation.parameters()])

@@ -25,7 +25,7 @@ from ..reading.response_arguments import ResponseArguments
 from ..reading.values import combine
 from ..solver.space import Space
 from .contamination import Contamination
-from .truth import Truth
+from .truth import Truth, drawable
 
 
 @dataclass(frozen=True)
@@ -147,8 +147,8 @@ class Population:
         if kind.censored is not None:
             raise OptionError("A population cannot say which draws a column would censor. Give limits in its place.")
         if kind.family == "gaussian":
-            return self._read(frame, places, ("boxcox", "limits"))
-        problem = self._read(frame, places % 2, ())
+            return drawable(self._read(frame, places, () if kind.hurdle else ("boxcox", "limits")))
+        problem = drawable(self._read(frame, kind.family_model().stand_in(places), ()))
         if not problem.observation.categories:
             return problem
         return self._read(frame, 1 + places % max(len(self.variances) - problem.structure.n_params + 1, 2), ())
@@ -235,7 +235,9 @@ class Population:
         else:
             clean, family = truth.random_part(effects)
             ordinary, shifted = (family.draw(truth.fixed_part + clean + move, effects) for move in (0, shift))
-            y = np.where(planted, shifted, ordinary).astype(np.int64) + bool(family.categories)
+            y = np.where(planted, shifted, ordinary).astype(np.int64 if family.is_discrete else float) + bool(
+                family.categories
+            )
         for limit, pull_in in zip(self._kind.limits or (), (np.fmax, np.fmin), strict=False):
             y = y if limit is None else pull_in(y, frame[limit].to_numpy() if isinstance(limit, str) else limit)
         frame = frame.assign(**{self.response: y, "planted": planted})

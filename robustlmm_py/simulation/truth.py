@@ -12,6 +12,7 @@ from ..design.core import Design
 from ..design.groupings import groupings_of
 from ..design.limits import MAX_EFFECTS_PER_GROUP, MAX_ENTRIES
 from ..estimators.options import choice, number
+from ..exceptions import NotAvailableError
 from ..gaussian.layout import effects_per_group
 from ..gaussian.sampling import correlate, draw_effects
 from ..observation import Censored, Family
@@ -73,6 +74,25 @@ class Truth:
         residual = self.problem.structure.residual
         shape = np.append(np.log(variance), gamma[self.problem.structure.n_ratios :])
         return model.with_noise(residual.scale, residual.weights).with_shape(shape)
+
+
+def drawable(problem: Problem) -> Problem:
+    """Refuse the models for which a population cannot be described."""
+    observation = problem.observation
+    causes = {
+        "relatives or latent terms": problem.structure.has_links,
+        "random terms for the zeros": problem.zeros is not None,
+        "a Gaussian response with smooths, known variances or a hurdle": (
+            observation.has_scale and not observation.is_linear and not isinstance(observation, Censored)
+        ),
+    }
+    for cause, applies in causes.items():
+        if applies:
+            raise NotAvailableError(
+                f"A population with {cause} cannot be laid out anew. bootstrap(kind='parametric') draws from such a "
+                "fit on its own rows."
+            )
+    return problem
 
 
 def _for_drawing(design: Design) -> Design:

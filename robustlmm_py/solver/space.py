@@ -20,6 +20,8 @@ from ..gaussian import Gaussian
 _ZERO = 1e-8
 # Once a ratio exceeds this, steps are taken in the residual standard deviation instead.
 _DOMINANT = 4
+# A latent term's parameter has no information where its variance vanishes. This keeps its steps short.
+_LATENT_METRIC = 0.05
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,8 @@ class Space:
             bounds = self.correlation.lower
             self.bounded[span] = np.isfinite(bounds)
             self.lower[span] = np.where(np.isfinite(bounds), bounds, 0)
+        elif structure.residual.n_latent:
+            self.least_metric[structure.correlation_span] = _LATENT_METRIC
         self.origin = np.where(is_ratio, self.axes @ self.lower, structure.with_ratios(0))
         self.lengths = np.linalg.norm(self.axes, axis=0)
         self.fixed = np.zeros(count, dtype=bool)

@@ -164,7 +164,23 @@ def from_version_3(old: State) -> State:
 
 def from_version_4(old: State) -> State:
     """Version 4 judged strays under the user's own model, and kept its covariance in the user's coordinates."""
-    return old | {"options": old["options"] | {"judge": "model"}, "uncertainty": None, "source": None}
+    recipe = old["recipe"]
+    if recipe is not None:
+        # It had no s() of its own.
+        arguments = recipe["arguments"] | {"shadowed": [*recipe["arguments"].get("shadowed", ()), "s"]}
+        recipe = recipe | {"arguments": arguments, "parts": [part | {"over": ()} for part in recipe["parts"]]}
+    return (
+        old
+        | {
+            "problem": old["problem"] | {"prior": None},
+            "structure": old["structure"] | {"n_latent": 0},
+            "family": old["family"] and old["family"] | {"edf": None},
+            "recipe": recipe,
+            "options": old["options"] | {"judge": "model"},
+            "smooths": [],
+        }
+        | dict.fromkeys(("uncertainty", "source", "zeros"))
+    )
 
 
 # By the version that each step reads.

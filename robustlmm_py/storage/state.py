@@ -15,6 +15,8 @@ import pandas as pd
 
 from .._arrays import Floats
 from ..design.correlations import CORRELATIONS, ByLevel, Correlation
+from ..design.linked import Latent, Related, Relations
+from ..design.penalty import Smooth
 from ..design.residual import Residual
 from ..design.structure import Structure
 from ..design.terms import Correlated, Given, Pooled, Term
@@ -24,9 +26,11 @@ from ..estimators.rho import FAMILIES, Rho
 from ..exceptions import StorageError
 from ..inference.freedom import BellMcCaffrey, Constant, CostedKenwardRoger, KenwardRogerDf, KenwardRogerF
 from ..observation import FAMILIES as FAMILIES_OF_RESPONSES
-from ..observation import Censored, Observation, ZeroInflated
+from ..observation import Censored, Hurdle, KnownNormal, Normal, Observation, TwoParts, ZeroInflated
 from ..observation.counts import HeldNegativeBinomial
+from ..observation.regressors import Regressors
 from ..observation.transformations import TRANSFORMATIONS
+from ..observation.zeros import ExtraZeros
 from ..reading.factors import Levels
 from ..reading.names import Names, TermNames
 from ..reading.problem import Problem
@@ -46,27 +50,34 @@ VERSION = 5
 State = dict[str, Any]
 
 # The keys of each record that hold plain values. Each is also the name of an attribute, but for these.
-_ATTRIBUTES = {"to_working": "to_scaled", "own": "diagonal"}
+_ATTRIBUTES = {"to_working": "to_scaled", "own": "diagonal", "process": "kind"}
 _PROBLEM = "y exog groups index group_labels time_labels n_dropped rare_levels offset crossed whole_groups scale_origin"
-_PROBLEM += " measured remarks empty_cell_terms"
+_PROBLEM += " measured remarks empty_cell_terms prior"
 _NAMES = "response fixed terms factors correlation scale groups time"
 _TERM_NAMES = "role params grouping columns effects levels within_groups"
 _RECIPE = "formula sides arguments table sources"
-_PART = "side correlated column grouping by_level"
+_PART = "side correlated column grouping by_level over"
 _OPTIONS = "estimator method cov_type min_ratio init max_partners maxiter tol seed points judge"
 _RECORD = (
     "beta gamma eta cov_params cov_variances held noiseless blind cov_type df objective weights effects "
     "effect_weights remarks n_leverage stray_share correlation_errors cov_joint scaled_gamma strays_in_intervals"
 )
 _FACTOR_NOISE = "kappa stray_share precisions dof probabilities"
-_FAMILY = "shape points working precisions cavity_mean cavity_variance"
+_FAMILY = "shape points working precisions cavity_mean cavity_variance edf"
+_SMOOTH = "name term span root places"
+_RELATIONS = "kind labels variances rows columns values"
+_REGRESSORS = "columns to_user origin names"
 _UNCERTAINTY = "to_user covariance blind"
 _POWER = "value error slopes converged"
 _OBSERVATIONS: dict[str, type[Observation]] = {
     **FAMILIES_OF_RESPONSES,
     "gaussian": Observation,
     "censored": Censored,
+    "normal": Normal,
+    "known variances": KnownNormal,
     "zero-inflated": ZeroInflated,
+    "hurdle": Hurdle,
+    "extra zeros": ExtraZeros,
     "held negative-binomial": HeldNegativeBinomial,
 }
 _CLOCK = "kind order"
@@ -75,6 +86,7 @@ _CONVERGENCE = "converged iterations step message"
 _KINDS: dict[str, tuple[type, str]] = {
     "correlated": (Correlated, "levels columns"),
     "pooled": (Pooled, "levels columns"),
+    "latent": (Latent, "levels columns points process step is_signed"),
     "constant df": (Constant, "df is_sandwich"),
     "satterthwaite": (KenwardRogerDf, "to_working covariance changes"),
     "kenward-roger": (KenwardRogerF, "to_working covariance changes"),
@@ -94,10 +106,16 @@ def _read(state: State, keys: str) -> State:
 def _tagged(record: object) -> State:
     if isinstance(record, Given):
         return {"kind": "given", "matrices": record.matrices}
+    if isinstance(record, Related):
+        relations = _written(record.relations, _RELATIONS)
+        return {"kind": "related", "relations": relations} | _written(record, "levels columns nodes")
     return next({"kind": tag, **_written(record, keys)} for tag, (kind, keys) in _KINDS.items() if type(record) is kind)
 
 
 def _untagged(state: State) -> Any:
+    if state["kind"] == "related":
+        relations = Relations(**_read(state["relations"], _RELATIONS))
+        return Related(**_read(state, "levels columns nodes"), relations=relations)
     kind, keys = _KINDS[state["kind"]]
     return kind(**_read(state, keys))
 
@@ -123,7 +141,10 @@ def observation_state(observation: Observation) -> State:
     state = {field.name: getattr(observation, field.name) for field in fields(observation)}
     state["kind"] = next(tag for tag, kind in _OBSERVATIONS.items() if type(observation) is kind)
     state["transformation"] = {"kind": observation.transformation.kind} | asdict(observation.transformation)
-    if isinstance(observation, ZeroInflated):
+    for name, value in state.items():
+        if isinstance(value, Regressors):
+            state[name] = _written(value, _REGRESSORS)
+    if isinstance(observation, TwoParts):
         state["counts"] = observation_state(observation.counts)
     return state
 
@@ -132,6 +153,9 @@ def _observation(state: State) -> Observation:
     values = dict(state)
     transformation = dict(state["transformation"])
     values["transformation"] = TRANSFORMATIONS[transformation.pop("kind")](**transformation)
+    for name in ("dispersion_by", "zeros_by"):
+        if values.get(name):
+            values[name] = Regressors(**_read(values[name], _REGRESSORS))
     if "counts" in values:
         values["counts"] = _observation(values["counts"])
     return _OBSERVATIONS[values.pop("kind")](**values)
@@ -157,10 +181,13 @@ def state_of(fit: Fit) -> State:
             "occasions": structure.occasions,
             "scale": residual.scale,
             "weights": residual.weights,
+            "n_latent": residual.n_latent,
             "correlation": residual.correlation and correlation_state(residual.correlation),
         },
         "recipe": problem.recipe and _recipe_state(problem.recipe, problem.index),
         "source": _source_state(problem),
+        "smooths": [_written(smooth, _SMOOTH) for smooth in problem.smooths],
+        "zeros": fit.zeros and state_of(fit.zeros),
         "options": _written(options, _OPTIONS)
         | {"first": _rho_state(options.first), "second": _rho_state(options.second)},
         "record": _written(record, _RECORD)
@@ -174,7 +201,10 @@ def fit_of(state: State) -> Fit:
     options = state["options"]
     record = state["record"]
     random = tuple(TermNames(**_read(term, _TERM_NAMES)) for term in names["random"])
+    zeros = state["zeros"] and fit_of(state["zeros"])
     problem = Problem(
+        smooths=tuple(Smooth(**_read(smooth, _SMOOTH)) for smooth in state["smooths"]),
+        zeros=zeros and zeros.problem,
         **_read(state["problem"], _PROBLEM),
         clock=state["problem"]["clock"] and Clock(**_read(state["problem"]["clock"], _CLOCK)),
         names=Names(**_read(names, _NAMES), random=random),
@@ -197,6 +227,7 @@ def fit_of(state: State) -> Fit:
             uncertainty=state["uncertainty"] and Uncertainty(**_read(state["uncertainty"], _UNCERTAINTY)),
             power=state["power"] and Power(**_read(state["power"], _POWER)),
         ),
+        zeros,
     )
 
 
@@ -206,7 +237,7 @@ def _structure(state: State) -> Structure:
         return found
 
     correlation: Correlation | None = state["correlation"] and _correlation(state["correlation"])
-    residual = Residual(np.asarray(state["scale"]), state["weights"], correlation)
+    residual = Residual(np.asarray(state["scale"]), state["weights"], correlation, state["n_latent"])
     return Structure(tuple(map(term, state["terms"])), residual, state["occasions"])
 
 

@@ -101,4 +101,9 @@ def test_the_data_sets_have_their_published_sizes():
         "words": 644,
         "owls": 599,
         "antidepressant": 608,
+        "bcg": 13,
+        "follicles": 308,
+        "salamanders": 644,
+        "tits": 828,
+        "tits_pedigree": 1040,
     }

@@ -22,7 +22,7 @@ from .between import between
 from .serial import serial
 from .shape import level, skewness
 from .slopes import slopes
-from .spread import spread, spread_of_censored
+from .spread import spread, spread_of_family
 
 CHECKS: dict[str, Callable[..., Finding | None]] = {
     "agreement": agreement,
@@ -38,7 +38,7 @@ FAMILY_CHECKS: dict[str, Callable[..., Finding | None]] = {
     "zeros": families.zeros,
     "proportional odds": families.proportional_odds,
     "skewness": skewness,
-    "spread": spread_of_censored,
+    "spread": spread_of_family,
     "slopes": slopes,
 }
 # The checks whose advice answers a cause of the diagnosis.

@@ -12,14 +12,14 @@ from ..._arrays import Floats
 from ...design.structure import Structure
 from ...estimators.base import Start
 from ...hypotheses.family_ratio import family_deviance
-from ...observation import Ratings
+from ...observation import Ratings, TwoParts
 from ...observation.links import LINKS
 from ...results.fit import Fit
 from ...results.noise import rows_that_belong
 from ...results.quantile_residuals import normal_nodes
 from ...results.response_notes import overdispersion
-from ..symptoms import excess_zeros
-from ..wider_models import lacks_of
+from ..symptoms import ALPHA, excess_zeros
+from ..wider_models import lacks_of, zero_advice, zeros_follow
 from .baseline import MOST_CANDIDATES, MOST_ROWS, Baseline, Finding, sampled
 
 
@@ -56,15 +56,20 @@ def dispersion(baseline: FamilyBaseline) -> Finding | None:
 
 
 def zeros(baseline: FamilyBaseline) -> Finding | None:
-    """Do extra zeros raise the likelihood, even of the widest family of counts?"""
+    """Do extra zeros raise the likelihood, even of the widest family? Or does their formula lack a term?"""
+    fit = baseline.fit
+    if isinstance(fit.family, TwoParts):
+        pvalue, name = zeros_follow(fit)
+        return Finding(pvalue, f"The zeros change with {name}. Use {zero_advice(fit)}.") if name else None
     found = excess_zeros(baseline.fit, baseline.design.order)
     if found is None:
         return None
     count, expected, _ = found
+    pvalue = lacks_of(fit).zeros
     return Finding(
-        lacks_of(baseline.fit).zeros,
-        f"{count:,} counts are zero, where the model expects {expected:,.0f}. Add zero_inflation=True. The "
-        "coefficients then describe the counts without the extra zeros, and scale='mean' the whole.",
+        pvalue,
+        f"{count:,} values are zero, where the model expects {expected:,.0f}. Use {zero_advice(fit) if pvalue < ALPHA else ''}. "
+        "The coefficients then describe the values without the extra zeros, and scale='mean' the whole.",
     )
 
 

@@ -55,12 +55,13 @@ def spread(baseline: Baseline) -> Finding | None:
     return Finding(first, _advice(baseline, " and ".join(chosen), terms) + transform)
 
 
-def spread_of_censored(baseline: Baseline) -> Finding | None:
+def spread_of_family(baseline: Baseline) -> Finding | None:
     """The same question of the quantile residuals."""
-    if not baseline.fit.observation.has_scale:
+    if not baseline.fit.family.has_spreads:
         return None
     pvalue, name, _ = widening(baseline.fit)
-    terms = [term for term in baseline.problem.names.terms if term != "Intercept"] if name == FITTED else [name]
+    left_out = ("Intercept", *(smooth.term for smooth in baseline.problem.smooths))
+    terms = [term for term in baseline.problem.names.terms if term not in left_out] if name == FITTED else [name]
     return Finding(pvalue, _advice(baseline, name, terms))
 
 

@@ -160,5 +160,7 @@ def weighting_of(
     for factor, level_odds, matrices in zip(factors, odds, extra, strict=True):
         for index, matrix in zip(factor.grouping.terms, matrices, strict=True):
             by_term[index] = (factor.codes, level_odds, matrix)
-    in_order = [by_term[index] for index in sorted(by_term)]
+    # A linked term has no odds.
+    none = (factors[0].codes, np.zeros(0), np.zeros(0))
+    in_order = [by_term.get(index, none) for index in range(max(by_term, default=-1) + 1)]
     return Weighting(precisions, *(tuple(parts[place] for parts in in_order) for place in range(3)))

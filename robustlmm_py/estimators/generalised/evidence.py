@@ -5,10 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..._arrays import Floats, eigen
 from ..._caching import cached_property
 from ...gaussian import Sigma, Weighting
+from ...observation import TwoParts
 from ...solver.space import Space
 from ..adaptive.sensitivity import capped_loss
 from ..base import Estimate, Evidence, Solution, WorkingModel
@@ -60,7 +62,30 @@ class FamilyEvidence(Evidence):
     def objective(self, unit: float) -> float:
         likelihood = self.point.likelihood
         n_exact = np.sum(likelihood.weighted(np.ones(len(self.working)) * likelihood.family.is_exact))
-        return float(-2 * self.point.log_likelihood + 2 * n_exact * np.log(unit))
+        return float(-2 * self.point.log_likelihood + 2 * n_exact * np.log(unit) + self._of_integration(unit))
+
+    def _of_integration(self, unit: float) -> float:
+        """The rest of -2 log L: a smooth's is that of a random term, and REML's is for the user's own columns."""
+        point = self.point
+        design = point.likelihood.design
+        basis = point.likelihood.integrated
+        if basis is None:
+            return 0.0
+        total = point.integration[0]
+        n_flat = basis.shape[1]
+        if basis.shape[1] == point.k:
+            basis = np.linalg.inv(design.beta_map[~design.is_dropped])
+            total = np.linalg.slogdet(basis.T @ point.mode.sigma.precision @ basis)[1]
+        if design.penalty is not None and design.penalty.smoothness is not None:
+            total += point.roughness
+            for smoothness, root in zip(design.penalty.smoothness, design.penalty.roots(design.beta_map), strict=True):
+                total -= np.linalg.slogdet(smoothness * root @ basis @ basis.T @ root.T)[1]
+                n_flat -= len(root)
+        return float(total - n_flat * np.log(2 * np.pi * unit**2))
+
+    @property
+    def prior_precision(self) -> Floats | float:  # type: ignore[override]
+        return self.point.likelihood.design.prior_precision
 
     def weighted_columns(self) -> Floats:
         return self.sigma.solve(self.point.likelihood.design.x)
@@ -79,24 +104,33 @@ class FamilyEvidence(Evidence):
         count = len(point.beta)
         steps = np.eye(len(point.theta))
         is_variance = point.likelihood.design.structure.is_variance
-        steps[count:, count:] += np.outer(~is_variance, is_variance)
+        is_ratio = point.likelihood.design.structure.is_over_eta
+        steps[count:, count:] += np.outer(is_ratio & ~is_variance, is_variance)
         # A level whose rows say much has a likelihood that bends within a tiny range of a small variance.
         per_level = self.precisions.sum() / max(point.likelihood.design.n_groups, 10)
-        steps[count:] *= (np.abs(point.gamma[is_variance]) + 1 / per_level).mean()
+        if is_ratio.any():
+            steps[count:][is_ratio] *= (np.abs(point.gamma[is_variance]) + 1 / per_level).mean()
         steps *= _STEP
         # Along its own axes, or the error in a direction with much information would drown one with little.
         sizes, axes = eigen(self.cavities.regression.precision)
         steps[: point.k, : point.k] = (axes * np.minimum(_STEP, _STEP_IN_ERRORS / np.sqrt(np.abs(sizes)))).T
+        # A Gaussian response's coefficients have the errors of generalised least squares, which need no steps.
+        first = point.k if point.mode.family.is_gaussian else 0
         changes = []
-        for step in steps:
+        for step in steps[first:]:
             moved = point.moved(point.beta + step[:count], point.gamma + step[count:])
             changes.append(moved.gradient - point.gradient)
-        out = np.linalg.solve(steps, np.array(changes))
+        out = np.zeros(steps.shape)
+        out[first:] = np.linalg.solve(steps[first:, first:], np.reshape(changes, (-1, len(steps))))
+        if first:
+            out[:first, :first] = 2 * self.cavities.regression.precision
+            out[first:, first:] -= out[first:, :first] @ np.linalg.solve(out[:first, :first], out[first:, :first].T)
+            out[first:, :first] = 0
         out = (out + out.T) / 2
         if not np.isfinite(out).all():
             raise np.linalg.LinAlgError("the likelihood has no curvature at the estimates")
         # A separated direction has no curvature but rounding. It stands apart, and gets no error.
-        separated = np.pad(self.separated_directions, ((0, len(out) - point.k), (0, 0)))
+        separated = np.pad(self.separated_directions, ((0, len(out) - count), (0, 0)))
         seen = np.eye(len(out)) - separated @ separated.T
         out = seen @ out @ seen + np.abs(sizes).mean() * separated @ separated.T
         if self.verdict is not None:
@@ -116,14 +150,30 @@ class FamilyEvidence(Evidence):
 
     @cached_property
     def separated_directions(self) -> Floats:
-        """(k, r) changes of beta that move only rows that are fitted exactly, and have next to no information."""
-        mode = self.point.mode
-        x = self.point.likelihood.design.x
-        informative = (self.precisions > _SATURATED) | (np.abs(mode.terms.first) > _SATURATED)
-        sizes, axes = eigen((x.T * (informative / np.maximum(np.einsum("nk,nk->n", x, x), x.shape[1]))) @ x)
-        unseen = axes[:, sizes <= 1e-12 * sizes[-1]]
-        if not unseen.size:
-            return unseen
-        unseen = unseen @ eigen((x @ unseen).T * self.precisions @ (x @ unseen))[1]
-        moved = x @ unseen
-        return unseen[:, self.precisions @ moved**2 < _SATURATED * (moved**2).max(axis=0)]
+        """(k + m, r) changes of beta and the shape that move only rows which are fitted exactly."""
+        point = self.point
+        mode = point.mode
+        design = point.likelihood.design
+        of_beta = np.zeros((point.k, 0))
+        has_prior = design.penalty is not None and design.penalty.prior is not None
+        if not mode.family.has_scale and not has_prior:
+            of_beta = _without_information(design.x, self.precisions, mode.terms.first)
+            of_beta = of_beta[:, np.einsum("kr,kr->r", np.dot(self.prior_precision, of_beta), of_beta) < _SATURATED]
+        of_zeros = np.zeros((0, 0))
+        if isinstance(mode.family, TwoParts) and mode.family.zeros_by is not None and not has_prior:
+            x = np.column_stack([np.ones(len(design.y)), mode.family.zeros_by.columns])
+            information = mode.family.share * (1 - mode.family.share)
+            of_zeros = _without_information(x, information, 0 * information)
+        return block_diag(of_beta, np.zeros((len(point.beta) - point.k - len(of_zeros), 0)), of_zeros)
+
+
+def _without_information(x: Floats, precisions: Floats, scores: Floats) -> Floats:
+    """(k, r) directions in which only saturated rows move, and those say next to nothing together."""
+    informative = (precisions > _SATURATED) | (np.abs(scores) > _SATURATED)
+    sizes, axes = eigen((x.T * (informative / np.maximum(np.einsum("nk,nk->n", x, x), x.shape[1]))) @ x)
+    unseen = axes[:, sizes <= 1e-12 * sizes[-1]]
+    if not unseen.size:
+        return unseen
+    unseen = unseen @ eigen((x @ unseen).T * precisions @ (x @ unseen))[1]
+    moved = x @ unseen
+    return unseen[:, precisions @ moved**2 < _SATURATED * (moved**2).max(axis=0)]

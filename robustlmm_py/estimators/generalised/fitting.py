@@ -12,7 +12,7 @@ from ...design.groupings import row_weights
 from ...design.limits import check_entries
 from ...design.residual import Residual
 from ...exceptions import OptionError
-from ...observation import Censored, Family
+from ...observation import Family
 from ...solver.newton import Convergence
 from ...solver.space import Space
 from ..base import Estimate, Options, Solution, Tick
@@ -21,23 +21,29 @@ from ..start.leverage import far_rows, lost_far_rows
 from .constants import FAMILY_TUNING
 from .evidence import FamilyEvidence
 from .laplace import Laplace
-from .maximum import integrate
+from .maximum import integrate, maximise
 from .mode import Likelihood
-from .quadrature import count_effects
+from .quadrature import count_dimensions
 from .robust import fit_weights, is_overdispersed, restricted
+from .smoothness import SETTLED, first_smoothness, has_smooths, penalised_directions, resmoothed
 from .weights import Verdict
 
 # Of each effect at the start, on the scale of the linear predictor.
 _FIRST_VARIANCE = 0.4
 # Enough for a level of a factor that has no other rows.
 _PILED_WEIGHT = 1e-4
+# In standard errors, of a fit whose smoothness is about to change.
+_NEAR = 0.03
 
 
 def fit_family(design: Design, options: Options, tick: Tick, fixed: Bools | None = None) -> Estimate:
     """By ML or the adaptive estimator. The variances that are `fixed` stay at zero."""
-    if (options.points or 1) > 1 and count_effects(design) is None:
-        raise OptionError("Quadrature needs one grouping factor with one or two effects. Leave points out.")
-    check_entries(len(design.y) * (options.points or 1) ** (count_effects(design) or 0), "This quadrature")
+    if (options.points or 1) > 1 and count_dimensions(design) is None:
+        raise OptionError(
+            "Quadrature needs one grouping factor with one or two effects, or up to three nested intercepts. Leave "
+            "points out."
+        )
+    check_entries(len(design.y) * (options.points or 1) ** (count_dimensions(design) or 0), "This quadrature")
     is_robust = options.estimator == "adaptive"
     tick("start")
     standard, rough, centre, unit = _standardised(design, is_robust, options.seed)
@@ -56,7 +62,7 @@ def fit_family(design: Design, options: Options, tick: Tick, fixed: Bools | None
         likelihood = _likelihood(standard, family, rough, None)
         point = Laplace(likelihood, _coefficients(likelihood, least_squares(standard.x, rough)), gamma)
     tick("likelihood")
-    point, convergence = integrate(point, space, options, tick)
+    point, convergence = _maximum(point, space, options, tick)
     if passes is not None and convergence.converged:
         convergence = replace(passes, iterations=passes.iterations + convergence.iterations)
     weights = point.likelihood.weighted(np.ones(len(rough)))
@@ -72,6 +78,23 @@ def fit_family(design: Design, options: Options, tick: Tick, fixed: Bools | None
         noise=None if verdict is None else verdict.noise,
     )
     return Estimate(design, Space(design), solution, centre, unit)
+
+
+def _maximum(point: Laplace, space: Space, options: Options, tick: Tick) -> tuple[Laplace, Convergence]:
+    """With what REML or a smooth integrates out. The smoothness and the other parameters are found in turn."""
+    likelihood = point.likelihood
+    if likelihood.family.is_gaussian and options.estimator != "ml":
+        likelihood = replace(likelihood, integrated=np.eye(point.k), tilt=0.0, tilted_at=None)
+    elif has_smooths(likelihood.design) and options.estimator == "ml":
+        likelihood = replace(likelihood, integrated=penalised_directions(likelihood.design))
+    if likelihood is not point.likelihood:
+        point = Laplace(likelihood, point.beta, point.gamma, point)
+    for _ in range(options.newton_steps if has_smooths(likelihood.design) else 0):
+        likelihood, change = resmoothed(likelihood, point)
+        point, convergence = maximise(Laplace(likelihood, point.beta, point.gamma, point), space, options, tick, _NEAR)
+        if change < SETTLED and convergence.iterations <= 1:
+            break
+    return integrate(point, space, options, tick)
 
 
 def _likelihood(design: Design, family: Family, rough: Floats, keep: Bools | None) -> Likelihood:
@@ -92,7 +115,9 @@ def _judged(
     """The weights, found under the judge's model; and the user's model under those weights, near its maximum."""
     family: Family = design.observation  # type: ignore[assignment]
     is_wide = options.judge == "wide"
-    beta, keep = _first_fit(design, rough, far, family.in_honest_pile(design.y) & is_wide, options.seed)
+    beta, keep = _first_fit(
+        design, rough, far, (family.in_honest_pile(design.y) & is_wide) | ~family.is_measured(design.y), options.seed
+    )
     likelihood = _likelihood(design, family, rough, keep)
     point = Laplace(likelihood, _coefficients(likelihood, beta), gamma)
     tick("weighting")
@@ -104,11 +129,11 @@ def _judged(
     verdict = judgement.verdict()
     point = judgement.point
     if is_wide:
-        likelihood = _likelihood(design, family, rough, verdict.weights.cells > 0.5)
+        likelihood = _likelihood(point.likelihood.design, family, rough, verdict.weights.cells > 0.5)
         information = float(np.abs(point.mode.precisions).mean())
         likelihood = verdict.weights.applied_to(likelihood, point.gamma, information)
         point = Laplace(likelihood, _coefficients(likelihood, point.beta[: point.k]), point.gamma, point)
-        point = restricted(point, space, options, tick)
+        point = point if family.is_gaussian else restricted(point, space, options, tick)
         likelihood = point.likelihood
     else:
         likelihood = replace(point.likelihood, tolerance=likelihood.tolerance)
@@ -127,25 +152,36 @@ def _standardised(design: Design, is_robust: bool, seed: int) -> tuple[Design, F
     offset = design.offset + np.zeros(len(y))
     centre = np.zeros(design.x.shape[1])
     unit = 1.0
-    if isinstance(family, Censored):
-        family = family.with_noise(residual.scale, residual.weights)
-    family = family.started(y).with_log_precisions(0.0)
+    family = family.with_noise(residual.scale, residual.weights).started(y).with_log_precisions(0.0)
     rough = family.rough_linear(y, np.random.default_rng(seed)) - offset
-    if isinstance(family, Censored):
-        centre = _regression(design, rough, is_robust, seed)
-        rough = rough - design.x @ centre
-        unit = float(MAD_TO_SD * np.median(np.abs(rough)) if is_robust else rough.std()) or 1.0
+    if family.has_scale:
+        is_measured = family.is_measured(y)
+        centre = _regression(design, rough, is_measured, is_robust, seed)
+        rough = (rough - design.x @ centre) * is_measured
+        sizes = np.abs(rough[is_measured])
+        unit = float(MAD_TO_SD * np.median(sizes) if is_robust else rough[is_measured].std()) or 1.0
+        if family.has_known_variances:
+            unit = max(unit, design.scaling.usual_weight**-0.5)
         offset = (offset + design.x @ centre) / unit
-        family = replace(family, low=family.low / unit, high=family.high / unit)
-    structure = replace(design.structure, residual=Residual.plain(len(y)))
+        family = family.in_units(unit, 1 / design.scaling.usual_weight)
+    penalty = design.penalty and replace(design.penalty, centre=centre / unit)
+    if penalty is not None and penalty.smooths:
+        information = np.median(np.abs(family.derivatives(y / unit, rough / unit + offset).second)) * len(y)
+        penalty = replace(penalty, smoothness=first_smoothness(design, max(information, len(y) / 10)))
+    structure = replace(design.structure, residual=replace(Residual.plain(len(y)), n_latent=residual.n_latent))
     standard = replace(design, y=y / unit, offset=offset, structure=structure, observation=family, cache={})
-    return standard, rough / unit, centre, unit
+    return replace(standard, penalty=penalty), rough / unit, centre, unit
 
 
-def _regression(design: Design, values: Floats, is_robust: bool, seed: int) -> Floats:
+def _regression(design: Design, values: Floats, counts: Bools, is_robust: bool, seed: int) -> Floats:
+    """The rows that do not count have next to no say."""
+    weights = row_weights(design) if is_robust else None
+    if not counts.all():
+        weights = np.where(counts, 1.0 if weights is None else weights, _PILED_WEIGHT)
     if is_robust:
-        return robust_regressions(design.x, values, row_weights(design), seed, False)[0]
-    return least_squares(design.x, values)
+        return robust_regressions(design.x, values, weights, seed, False)[0]
+    roots = np.ones(len(values)) if weights is None else np.sqrt(weights)
+    return least_squares(design.x * roots[:, None], values * roots)
 
 
 def _first_fit(design: Design, rough: Floats, far: Bools, piled: Bools, seed: int) -> tuple[Floats, Bools]:
@@ -157,14 +193,12 @@ def _first_fit(design: Design, rough: Floats, far: Bools, piled: Bools, seed: in
     family: Family = design.observation  # type: ignore[assignment]
     if family.is_bounded:
         return least_squares(design.x[~far], rough[~far]), ~far
-    weights = row_weights(design)
-    if piled.any():
-        weights = np.where(piled, _PILED_WEIGHT, 1.0 if weights is None else weights)
-    beta = np.zeros(design.x.shape[1])
-    if not family.has_scale:
-        beta = robust_regressions(design.x, rough, weights, seed, False)[0]
+    beta = np.zeros(design.x.shape[1]) if family.has_scale else _regression(design, rough, ~piled, True, seed)
     distances = np.abs(rough - design.x @ beta)
-    return beta, ~far & (distances < FAMILY_TUNING.screen * MAD_TO_SD * np.median(distances[~piled]))
+    spread = MAD_TO_SD * np.median(distances[~piled])
+    if family.has_known_variances:
+        spread = np.maximum(spread, np.sqrt(family.noise_variance(rough)))
+    return beta, ~far & ((distances < FAMILY_TUNING.screen * spread) | ~family.is_measured(design.y))
 
 
 def _as_ratios(point: Laplace) -> tuple[Floats, float]:
@@ -173,4 +207,5 @@ def _as_ratios(point: Laplace) -> tuple[Floats, float]:
     if not family.has_scale:
         return point.gamma, 1.0
     variance = float(np.exp(family.shape[0]))
-    return np.append(point.gamma / variance, family.shape[1:]), variance
+    is_ratio = point.likelihood.design.structure.is_over_eta
+    return np.append(point.gamma / np.where(is_ratio, variance, 1), family.shape[1 : family.n_noise_shape]), variance

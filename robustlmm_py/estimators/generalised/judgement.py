@@ -21,8 +21,10 @@ from ..adaptive.strays import belonging, likelihood_ratio, ratio_slope, share_of
 from ..base import FactorNoise, Noise
 from .cavities import Cavities
 from .constants import FAMILY_TUNING
+from .features import feature_shifts
 from .laplace import Laplace
-from .trend import next_trend, trend_columns
+from .smoothness import has_smooths
+from .trend import next_trend, pile_odds, trend_columns
 from .weights import Verdict, Weights
 
 # Newton's steps towards the mode of one level's integrand, and at most of one row's. None is longer than 1.
@@ -60,6 +62,7 @@ class Judgement:
         self._y = point.likelihood.design.y
         self._factors = factors_of(point.likelihood.design)
         self._piled = usable & point.mode.family.in_honest_pile(self._y) & is_wide
+        self._is_measured = point.mode.family.is_measured(self._y)
         # Each gives a part of `lost_information`, which only the last pass is asked for.
         self._losses: list[Callable[[], Floats]] = []
         self._spread_losses: list[Callable[[], Floats]] = []
@@ -128,7 +131,7 @@ class Judgement:
         family = self.point.mode.family
         rough = design.cached("rough", lambda: family.rough_linear(self._y, np.random.default_rng(0)) - design.offset)
         middle = design.cached("middle", lambda: np.median(rough))
-        least = design.cached("spread", lambda: MAD_TO_SD * np.median(np.abs(rough - middle)))
+        least = design.cached("spread", lambda: MAD_TO_SD * np.median(np.abs(rough - middle)[self._is_measured]))
         strays = (1 - self._old.cells) * ~self._piled
         pulls = np.clip(rough - middle, -FAMILY_TUNING.stray_reach, FAMILY_TUNING.stray_reach)
         centre = strays @ pulls / (1 + strays.sum())
@@ -138,19 +141,19 @@ class Judgement:
 
     def _judge_cells(self, family: Family, doubt: Floats | float, usable: Bools, share: float | None) -> Floats:
         """a = (1 - pi) p / ((1 - pi) p + pi q), with p the row's density averaged over its cavity."""
-        judged = usable & family.can_stray
+        judged = usable & family.can_stray & self._is_measured
         self.share = 0.0
         # However odd one rating is, a rater may honestly give it.
         if not judged.any() or (self._is_wide and family.categories):
             return usable.astype(float)
-        cavities = self.cavities
-        linear = self._row_modes(family)
-        prior = (linear - cavities.mean) ** 2 / (2 * cavities.variance) + self._log_strays
+        mean, variance = self._expected(family)
+        linear = self._row_modes(family, mean, variance)
+        prior = (linear - mean) ** 2 / (2 * variance) + self._log_strays
         relative = np.zeros(len(linear))
         for node, weight in _NODES if np.any(doubt) else ((0.0, 1.0),):
             moved = family.with_log_precisions(family.log_precisions + node * np.sqrt(doubt))
             terms = moved.derivatives(self._y, linear)
-            width = np.sqrt(1 + cavities.variance * np.maximum(-terms.second, 0))
+            width = np.sqrt(1 + variance * np.maximum(-terms.second, 0))
             relative += weight * np.exp(np.minimum(terms.value + moved.constant(self._y) - prior, 600)) / width
         ratios = 1 / np.maximum(relative, np.exp(-_LARGEST_LOG_RATIO))
         counted = judged & (self.point.likelihood.weighted(np.ones(len(ratios))) >= self._old.cells / 2)
@@ -160,26 +163,38 @@ class Judgement:
         self.share = share or _stray_share(of_strays[counted], TUNING.least_cells, start)
         cells = np.where(judged, belonging(of_strays, self.share), usable)
         self._doubts = (1 - cells)[counted]
-        slopes = (linear - cavities.mean) / cavities.variance / cavities.noise_share
+        slopes = (linear - mean) / variance / self.cavities.noise_share
         self._cell_losses = (1 - cells) * self.point.mode.terms.first * slopes * judged
         if self._piled.any():
             # The pile is a third class, whose law is one point. Its members tell the family nothing, and are no strays.
             of_pile = self._piled * ratios * np.exp(np.minimum(-self._log_strays, _LARGEST_LOG_RATIO / 10))
             pile_share = _stray_share(of_pile[counted], TUNING.least_cells, start)
+            of_pile = of_pile * pile_odds(trend_columns(self.point.likelihood.design), of_pile, counted, pile_share)
             cells = cells * belonging(of_pile, pile_share)
         return cells
 
-    def _row_modes(self, family: Family) -> Floats:
+    def _expected(self, family: Family) -> tuple[Floats, Floats]:
+        """The mean and variance of each row's cavity. Within a feature of a smooth, it lies with its neighbours."""
+        design = self.point.likelihood.design
+        mean = self.cavities.mean
+        variance = self.cavities.variance
+        if not (self._is_wide and has_smooths(design)):
+            return mean, variance
+        rough = family.rough_linear(self._y, np.random.default_rng(0))
+        shifts = feature_shifts(design, rough - mean, np.sqrt(variance + family.noise_variance(mean)))
+        return mean + shifts, variance + shifts**2 / 4
+
+    def _row_modes(self, family: Family, mean: Floats, variance: Floats) -> Floats:
         """Where each row's density times its cavity is highest. A row drops out of the search once it is there."""
-        linear = self.point.mode.linear.copy()
+        linear = self.point.mode.linear + mean - self.cavities.mean
         rows = np.arange(len(linear))
+        longest = np.inf if family.is_gaussian else 1
         for _ in range(_MOST_ROW_STEPS):
-            variance = self.cavities.variance[rows]
             terms = family.take(rows).derivatives(self._y[rows], linear[rows])
-            slope = terms.first - (linear[rows] - self.cavities.mean[rows]) / variance
-            step = slope / (np.abs(terms.second) + 1 / variance)
-            linear[rows] += np.clip(step, -1, 1)
-            is_near = np.abs(linear[rows] - self.cavities.mean[rows]) < _OUT_OF_REACH * np.sqrt(variance)
+            slope = terms.first - (linear[rows] - mean[rows]) / variance[rows]
+            step = slope / (np.abs(terms.second) + 1 / variance[rows])
+            linear[rows] += np.clip(step, -longest, longest)
+            is_near = np.abs(linear[rows] - mean[rows]) < _OUT_OF_REACH * np.sqrt(variance[rows])
             rows = rows[(step * slope > _SETTLED_GAIN) & is_near]
             if not rows.size:
                 break

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._arrays import Floats, eigen
+from ..._arrays import Floats, dots, eigen
 from ..._caching import cached_property
 from ...gaussian.factor import totals_by
 from ...observation.base import STEP
@@ -38,7 +39,57 @@ class Laplace:
         self.value = self._objective(near)
 
     def _objective(self, near: Laplace | None) -> float:
-        return float(-2 * self.log_likelihood + self._tilt[0] + self._penalty[0].sum()) / self.likelihood.size
+        if not self.mode.converged:
+            return np.inf
+        total = -2 * self.log_likelihood + self._tilt[0] + self._penalty[0].sum() + self.roughness
+        return float(total + self.integration[0]) / self.likelihood.size
+
+    @cached_property
+    def prior_precision(self) -> Floats:
+        """(P, P) of the design's penalty, and of the prior on the coefficients of a family's zeros."""
+        design = self.likelihood.design
+        out = np.zeros((len(self.theta),) * 2)
+        out[: self.k, : self.k] = design.prior_precision
+        if design.penalty is not None and design.penalty.prior is not None:
+            root = self.mode.family.standardised_slopes()[:, self.likelihood.n_pinned :] / design.penalty.prior
+            out[self.k : len(self.beta), self.k : len(self.beta)] = root.T @ root
+        return out
+
+    @property
+    def _from_prior_mean(self) -> Floats:
+        penalty = self.likelihood.design.penalty
+        out = self.theta
+        out[: self.k] += 0 if penalty is None else penalty.centre
+        return out
+
+    @property
+    def roughness(self) -> float:
+        return float(self._from_prior_mean @ self.prior_precision @ self._from_prior_mean)
+
+    @cached_property
+    def integration(self) -> tuple[float, Floats]:
+        """log |R' (X' Sigma^-1 X + P) R| for the directions R that are integrated out, and beta's covariance in them."""
+        basis = self.likelihood.integrated
+        if basis is None:
+            return 0.0, np.zeros(0)
+        precision = basis.T @ self.mode.sigma.precision @ basis
+        return float(np.linalg.slogdet(precision)[1]), basis @ np.linalg.solve(precision, basis.T)
+
+    def _integration_gradient(self) -> Floats | float:
+        """That determinant pulls as the effects' own does, with each row's leverage in place of v."""
+        if self.likelihood.integrated is None:
+            return 0.0
+        mode = self.mode
+        covariance = self.integration[1]
+        x = self.likelihood.design.x
+        left = mode.sigma.solve(x) / mode.precisions[:, None]
+        leverage = dots(left @ covariance, left)
+        pull = leverage * mode.terms.third
+        through = mode.sigma.random_part(pull / mode.precisions) if pull.any() else pull
+        pull = pull - mode.precisions * through
+        of_shape = leverage @ self.by_shape[2] + through @ self.by_shape[1]
+        of_gamma = pull @ self._moved_scores + np.tensordot(mode.sigma.gram_slopes[:, :-1, :-1], covariance, 2)
+        return -np.concatenate([pull @ x, of_shape, of_gamma])
 
     @cached_property
     def _tilt(self) -> tuple[float, Floats | float]:
@@ -82,12 +133,7 @@ class Laplace:
     def by_shape(self) -> Floats:
         """(3, N, m) the derivatives in the free shape of a log p, and of its first two derivatives."""
         likelihood = self.likelihood
-        family = self.mode.family
-        out = np.empty((3, len(self.mode.linear), len(self.beta) - self.k))
-        for column, place in enumerate(range(likelihood.n_pinned, len(family.shape))):
-            parts = family.by_shape(likelihood.design.y, self.mode.linear, place)
-            out[:, :, column] = likelihood.weighted(np.array(parts))
-        return out
+        return likelihood.weighted(self.mode.family.by_shapes(likelihood.design.y, self.mode.linear)).transpose(1, 2, 0)
 
     @cached_property
     def _moved_scores(self) -> Floats:
@@ -134,7 +180,8 @@ class Laplace:
         """(P,) of the objective times `size`."""
         of_beta = self.linear_scores @ self.likelihood.design.x
         scores = np.concatenate([of_beta, self._shape_scores.sum(axis=0), self._gamma_scores()])
-        return -2 * scores + self._tilt[1] + self._penalty[1]
+        of_prior = 2 * self.prior_precision @ self._from_prior_mean
+        return -2 * scores + self._tilt[1] + self._penalty[1] + of_prior + self._integration_gradient()
 
     def derivatives(self) -> Derivatives:
         return self._derivatives
@@ -159,25 +206,28 @@ class Laplace:
         information[:count, count:] = information[count:, :count].T
         of_shape = of_value.T @ of_value + _LEAST_METRIC * len(of_value) * np.eye(count - k)
         metric = block_diag(_absolute(information[:k, :k]), of_shape, _absolute(information[count:, count:]))
-        penalty = np.diag(self._penalty[2])
+        penalty = np.diag(self._penalty[2]) + 2 * self.prior_precision
         found = Derivatives(self.gradient, information + information.T + penalty, 2 * metric + penalty)
         return found.divided(self.likelihood.size)
 
     def _shape_curvature(self) -> Floats:
         """(m, m) the second derivatives of sum a log p in the free shape, by differences."""
         likelihood = self.likelihood
-        steps = STEP * np.eye(len(self.beta))[self.k :]
+        family = self.mode.family
+        entries = family.shape_columns()[likelihood.n_pinned :]
+        steps = STEP * np.eye(len(family.shape))
 
-        def total(step: Floats) -> float:
-            family = likelihood.family_at(self.beta + step)
-            return float(likelihood.weighted(family.log_density(likelihood.design.y, self.mode.linear)).sum())
+        @cache
+        def by_row(*places: int) -> Floats:
+            moved = family.with_shape(family.shape + steps[list(places)].sum(axis=0))
+            return likelihood.weighted(moved.log_density(likelihood.design.y, self.mode.linear))
 
-        out = np.zeros((len(steps),) * 2)
-        centre = total(0 * self.beta) if len(steps) else 0.0
-        single = [total(step) for step in steps]
-        for i, j in combinations_with_replacement(range(len(steps)), 2):
-            out[i, j] = out[j, i] = (total(steps[i] + steps[j]) - single[i] - single[j] + centre) / STEP**2
-        return out
+        out = np.zeros((len(entries),) * 2)
+        for i, j in combinations_with_replacement(range(len(entries)), 2):
+            (first, left), (second, right) = entries[i], entries[j]
+            bends = by_row(*sorted((first, second))) - by_row(first) - by_row(second) + by_row()
+            out[i, j] = out[j, i] = np.sum(bends * (1 if left is None else left) * (1 if right is None else right))
+        return out / STEP**2
 
 
 def _absolute(matrix: Floats) -> Floats:

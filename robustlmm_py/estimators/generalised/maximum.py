@@ -13,7 +13,7 @@ from ...solver.secant import SecantCorrected
 from ...solver.space import Space
 from ..base import Options, Tick
 from .laplace import Laplace
-from .quadrature import Quadrature, count_effects, enough_points
+from .quadrature import Quadrature, count_dimensions, count_effects, enough_points
 
 # A descent ends within so many standard errors of the maximum, since the modes' own error may allow no better.
 _NEAR_ENOUGH = 1e-3
@@ -21,6 +21,11 @@ _NEAR_ENOUGH = 1e-3
 _ROUGH = 0.3
 # With so much information in a group, Laplace's approximation errs by less than a quadrature's rounding.
 _SHARP = 1e6
+# Nested intercepts are integrated exactly if a rule of so many points moves a variance by so many standard errors, and
+# by this share of itself. That is half of what `results.response_notes` warns of.
+_FIRST_LOOK = 5
+_POOR_ERRORS = 0.25
+_POOR_SHARE = 0.05
 
 
 def maximise(
@@ -38,9 +43,12 @@ def integrate(point: Laplace, space: Space, options: Options, tick: Tick) -> tup
     """The maximum with the points that the options ask for, or with enough of them."""
     design = point.likelihood.design
     is_sharp = options.points is None and np.abs(point.mode.precisions).sum() > _SHARP * design.n_groups
-    if options.points == 1 or count_effects(design) is None or is_sharp:
+    if options.points == 1 or count_dimensions(design) is None or is_sharp or point.mode.family.is_gaussian:
         return maximise(point, space, options, tick)
-    point, convergence = maximise(point, space, options, tick, _ROUGH)
+    is_optional = options.points is None and count_effects(design) is None
+    point, convergence = maximise(point, space, options, tick, _NEAR_ENOUGH if is_optional else _ROUGH)
+    if is_optional and not (convergence.converged and _is_poor(point)):
+        return point, convergence
     iterations = convergence.iterations
     points = 1
     # The variance may grow on the way, and then needs more points.
@@ -50,3 +58,12 @@ def integrate(point: Laplace, space: Space, options: Options, tick: Tick) -> tup
         point, convergence = maximise(start, space, options, tick)
         iterations += convergence.iterations
     return point, replace(convergence, iterations=iterations)
+
+
+def _is_poor(point: Laplace) -> bool:
+    """Whether one step of Newton's method on the exact integral would move a variance far enough to matter."""
+    exact = Quadrature(_FIRST_LOOK, point.likelihood, point.beta, point.gamma, point)
+    count = len(point.beta)
+    variances = 2 / (np.diag(point.derivatives().metric)[count:] * point.likelihood.size + 1e-300)
+    shifts = np.abs(exact.gradient - point.gradient)[count:] * variances / 2
+    return bool((shifts > np.maximum(_POOR_ERRORS * np.sqrt(variances), _POOR_SHARE * point.gamma)).any())

@@ -36,12 +36,12 @@ class Likelihood:
     levels: Weighting | None = None  # whose odds free the effects of stray levels
     tilt: Floats | float = 0.0  # times (coefficients, gamma), is added to -2 log L
     tilted_at: Floats | None = None  # if given, the tilt flattens with the distance from here
+    integrated: Floats | None = None  # (k, r) directions of beta that are integrated out, as all are under REML
     tolerance: float = 1e-7  # of the modes, on the scale of the linear predictor
 
     @property
     def n_pinned(self) -> int:
-        """The first threshold is held, and the intercept moves in its place."""
-        return int(self.family.absorbs_intercept)
+        return self.family.n_pinned
 
     def family_at(self, coefficients: Floats) -> Family:
         free = coefficients[self.design.x.shape[1] :]
@@ -72,6 +72,17 @@ class Mode:
         self.gamma = gamma
         self._of_beta = design.x @ coefficients[: design.x.shape[1]]
         self.fixed = self._of_beta + design.offset
+        if self.family.is_quadratic:
+            self._move_to(*self._first_guess(None))
+            self._move_to(*self._newton(self.terms.second))
+            self.terms = self.terms._replace(first=self.scores)
+            self.converged = bool(np.isfinite(self.penalised))
+        else:
+            self._search(near)
+
+    def _search(self, near: Mode | None) -> None:
+        """Newton's method, with halved steps where one would lead down."""
+        likelihood = self.likelihood
         self._move_to(*self._first_guess(near))
         if near is not None and not np.abs(self.linear - near.linear).max() < _TRUSTED_MOVE:
             # The old precisions may have sent it far beyond the mode, from where an exponential returns only slowly.

@@ -1,10 +1,11 @@
-"""Adaptive Gauss-Hermite quadrature, for one grouping factor with one or two effects."""
+"""Adaptive Gauss-Hermite quadrature, for one grouping factor with one or two effects, or for nested intercepts."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from itertools import product
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -18,7 +19,9 @@ from ...design.groupings import groupings_of
 from ...gaussian.layer import Layer
 from .laplace import Laplace
 from .mode import Likelihood, Mode
+from .nested import NESTED_LADDERS, NestedBatch, nested_batches, nesting_depth
 
+T = TypeVar("T")
 # The numbers of points along each effect that are tried in turn, by the number of effects.
 _LADDERS = {1: (5, 9, 15, 31, 63), 2: (3, 5, 9, 15)}
 # A rule is exact enough if the next changes log L by less. For many groups, times the root of their hundreds.
@@ -31,7 +34,14 @@ def count_effects(design: Design) -> int | None:
     """Those of one group, if quadrature can be had."""
     width = sum(term.width for term in design.structure.terms)
     is_one_factor = design.has_independent_groups and len(groupings_of(design)) == 1
+    if design.structure.has_links:
+        return None
     return width if is_one_factor and width in _LADDERS else None
+
+
+def count_dimensions(design: Design) -> int | None:
+    """Of the integrals, for one factor or for nested intercepts."""
+    return count_effects(design) or nesting_depth(design)
 
 
 @cache
@@ -79,10 +89,7 @@ class _Batch:
         layer = self._layer
         by_row = self._weights.take(layer.z.codes, axis=1)
         by_row *= self._cells
-        places = range(self._mode.likelihood.n_pinned, len(self._family.shape))
-        of_shape = np.empty((len(self._y), len(places)))
-        for column, place in enumerate(places):
-            of_shape[:, column] = (by_row * self._family.by_shape(self._y, self._linear, place)[0]).sum(axis=0)
+        of_shape = self._family.shape_scores(self._y, self._linear, by_row)
         a = layer.projection.a
         effects = layer.level_effects(self._mode.target[layer.batch.rows])[:, :, None] + self._steps
         pulls = layer.shrinkage @ (layer.z.cross((self._cells * self._terms.first).T) + a @ effects)
@@ -93,14 +100,21 @@ class _Batch:
         return (by_row * self._terms.first).sum(axis=0), of_shape, of_gamma
 
 
+def _by_batch(mode: Mode, points: int, work: Callable[[_Batch | NestedBatch], T]) -> list[T]:
+    design = mode.likelihood.design
+    if count_effects(design):
+        return each(lambda layer: work(_Batch(mode, cast(Layer, layer), points)), mode.sigma.factors)
+    return each(lambda rows: work(NestedBatch(mode, rows, points)), nested_batches(design, points))
+
+
 def _correction(mode: Mode, points: int) -> float:
-    return sum(each(lambda layer: _Batch(mode, cast(Layer, layer), points).correction, mode.sigma.factors))
+    return sum(_by_batch(mode, points, lambda batch: batch.correction))
 
 
 def enough_points(mode: Mode) -> int:
     """The fewest on the ladder that the next rung does not improve on."""
     design = mode.likelihood.design
-    ladder = _LADDERS[cast(int, count_effects(design))]
+    ladder = _LADDERS[width] if (width := count_effects(design)) else NESTED_LADDERS[cast(int, nesting_depth(design))]
     settled = _SETTLED * max(design.n_groups / 100, 1) ** 0.5
     last = _correction(mode, ladder[0])
     for points, more in zip(ladder, ladder[1:], strict=False):
@@ -134,11 +148,8 @@ class Quadrature(Laplace):
 
     @cached_property
     def _sums(self) -> tuple[float, list[Floats]]:
-        def work(layer: Layer) -> tuple[float, tuple[Floats, Floats, Floats]]:
-            batch = _Batch(self.mode, layer, self.points)
-            return batch.correction, batch.scores()
-
-        corrections, scores = zip(*each(work, cast(list[Layer], self.mode.sigma.factors)), strict=True)
+        found = _by_batch(self.mode, self.points, lambda batch: (batch.correction, batch.scores()))
+        corrections, scores = zip(*found, strict=True)
         return sum(corrections), [np.concatenate(parts) for parts in zip(*scores, strict=True)]
 
     @property

@@ -21,6 +21,7 @@ from .constants import FAMILY_TUNING
 from .judgement import Judgement
 from .laplace import Laplace
 from .maximum import maximise
+from .smoothness import resmoothed
 from .weights import Weights
 
 # The fit has settled when a pass moves it by less than so many standard errors.
@@ -104,6 +105,7 @@ def restricted(point: Laplace, space: Space, options: Options, tick: Tick) -> La
 def weighted(point: Laplace, weights: Weights, tilt: Floats | float) -> Laplace:
     information = float(np.abs(point.mode.precisions).mean())
     likelihood = weights.applied_to(point.likelihood, point.gamma, information)
+    likelihood = resmoothed(likelihood, point)[0]
     return Laplace(replace(likelihood, tilt=tilt, tolerance=_ROUGH_MODES), point.beta, point.gamma, point)
 
 

@@ -1,11 +1,11 @@
-"""The wide model's dispersion follows the predictors: log h gains x' delta, as far as the data show a need of it."""
+"""The wide model's dispersion and zeros follow the predictors, as far as the data show a need of it."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.special import chdtri
 
-from ..._arrays import Floats, dots, eigen
+from ..._arrays import Bools, Floats, dots, eigen
 from ...design.core import Design
 from .constants import FAMILY_TUNING
 
@@ -13,6 +13,7 @@ from .constants import FAMILY_TUNING
 _FARTHEST = 4.0
 # A smaller mean square is that of a constant.
 _CONSTANT = 1e-8
+_PILE_STEPS = 4
 
 
 def trend_columns(design: Design) -> Floats:
@@ -45,3 +46,24 @@ def next_trend(columns: Floats, trend: Floats, dof: Floats, squares: Floats) -> 
     critical = chdtri(len(trend), FAMILY_TUNING.wide_alpha)
     step = estimate * max(1 - critical / max(statistic, 1e-300), 0) - trend
     return trend + step / max(float(np.linalg.norm(step)), 1)
+
+
+def pile_odds(columns: Floats, ratios: Floats, counted: Bools, share: float) -> Floats | float:
+    """(N,) the factor on the odds of the pile at each row's predictors, shrunk in the same way.
+
+    Its logarithm is linear, and maximises sum log(1 - p + p L) for the likelihood ratios L, by Berndt and Hall's steps.
+    """
+    if not columns.shape[1] or share * counted.sum() < columns.shape[1] + 1:
+        return 1.0
+    x = np.column_stack([np.ones(len(columns)), columns])
+    odds = share / (1 - share)
+    slopes = np.zeros(x.shape[1])
+    for _ in range(_PILE_STEPS):
+        prior = odds * np.exp(np.clip(x @ slopes, -20, 20))
+        scores = x * (counted * (1 / (1 + prior) - 1 / (1 + prior * ratios)))[:, None]
+        information = scores.T @ scores + np.eye(len(slopes))
+        step = np.linalg.solve(information, scores.sum(axis=0) - slopes)
+        slopes += step / max(float(np.linalg.norm(step)), 1)
+    statistic = float(slopes[1:] @ np.linalg.solve(np.linalg.inv(information)[1:, 1:], slopes[1:]))
+    kept = max(1 - chdtri(columns.shape[1], FAMILY_TUNING.wide_alpha) / max(statistic, 1e-300), 0)
+    return np.exp(kept * x @ slopes)

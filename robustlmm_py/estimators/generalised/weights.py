@@ -71,6 +71,13 @@ class Verdict:
     information: Floats  # (k, k) the slope of beta's equations under the judge's model, were the weights fixed
     lost: Floats  # (k, k) what that loses because the weights follow beta
 
+    def rows_that_belong(self, design: Design) -> Floats:
+        """(N,) the probability that neither a row nor any of its levels is a stray."""
+        by_factor = (
+            placed[factor.codes] for factor, placed in zip(factors_of(design), self.weights.placed, strict=True)
+        )
+        return np.prod([self.weights.cells, *by_factor], axis=0)
+
     def lost_of(self, information: Floats) -> Floats:
         """The same share of another model's information: A lost A', where A takes the judge's information to that."""
         to_other = _matrix_power(information, 0.5) @ _matrix_power(self.information, -0.5)
