@@ -6,7 +6,6 @@ import time
 import numpy as np
 import pandas as pd
 from common import fitted, in_draws, publish, run_parts
-from scipy.special import expit
 
 from robustlmm_py import ctau, datasets
 
@@ -27,7 +26,7 @@ def trial(rng, effect, n_patients=60):
     on_drug = np.arange(n_patients) % 2
     errors = rng.multivariate_normal(np.zeros(3), CORRELATION * np.outer(DEVIATIONS, DEVIATIONS), n_patients)
     change = errors - 0.3 * (baseline[:, None] - 18) - np.outer(on_drug * effect, [0.3, 0.7, 1])
-    leaves = rng.random((n_patients, 2)) < expit(-1.8 + 0.2 * change[:, :2])
+    leaves = rng.random((n_patients, 2)) < 1 / (1 + np.exp(1.8 - 0.2 * change[:, :2]))
     stays = np.column_stack([np.ones(n_patients), np.cumprod(~leaves, axis=1)]).astype(bool)
     patient, visit = np.nonzero(stays)
     columns = {"patient": patient, "visit": visit + 1, "baseline": baseline[patient], "change": change[stays]}

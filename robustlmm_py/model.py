@@ -17,7 +17,7 @@ from ._progress import progress_bar
 from ._threads import threads
 from ._typing import ColumnSpec, FilePath, Foreign, Label, Namespace, TableLike
 from .compatibility import read_start, translate_arguments
-from .estimators import default_cov_type, default_estimator
+from .estimators import default_estimator, with_default_errors
 from .estimators.options import DEFAULT_MAX_PARTNERS, check_options
 from .estimators.rho import Rho
 from .exceptions import DataError, ExactFitError, OptionError, warn
@@ -438,10 +438,11 @@ class RobustMixedLM:
             raise OptionError(
                 "rho, tuning and start_params are for an uncensored Gaussian response with ordinary terms. Leave them out."
             )
-        cov_type = cov_type or default_cov_type(self._problem.design)
         options = check_options(
             estimator, rho, tuning, cov_type, min_ratio, init, max_partners, maxiter, tol, seed, points, judge
         )
+        if cov_type is None:
+            options = with_default_errors(options, self._problem.design)
         if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise OptionError(f"n_jobs must be a number of threads, or -1 for all cores, not {n_jobs!r}.")
         problem = self._problem.with_prior(prior)

@@ -51,7 +51,9 @@ def _noisy(undo):
 def _from_power(z, values):
     """Box and Cox's, scaled to have the slope 1 at the median."""
     power, median = values["power"], values["median"]
-    return median * (np.exp(z / median - 1) if power == 0 else np.maximum(1 + power * (z / median - 1), 0) ** (1 / power))
+    return median * (
+        np.exp(z / median - 1) if power == 0 else np.maximum(1 + power * (z / median - 1), 0) ** (1 / power)
+    )
 
 
 gaussian = _noisy(lambda z, values: z)
@@ -137,7 +139,9 @@ TABLE = {
     "gaussian": _gaussian("y ~ x + f + (t | g)", gaussian, "meta zero icc"),
     "composite": _gaussian("y" + RIGHT, gaussian, "meta zero impute", estimator="composite-tau"),
     "logarithm": _gaussian("np.log(y)" + RIGHT, log_normal, "meta zero"),
-    "root": _gaussian("np.sqrt(y)" + RIGHT, _noisy(lambda z, _: np.maximum(z, 0) ** 2), "meta zero", {"Intercept": 4} | NOISE),
+    "root": _gaussian(
+        "np.sqrt(y)" + RIGHT, _noisy(lambda z, _: np.maximum(z, 0) ** 2), "meta zero", {"Intercept": 4} | NOISE
+    ),
     "power": _gaussian("y" + RIGHT, _noisy(_from_power), "meta zero", {"power": 0, "median": 1} | NOISE, boxcox=0),
     "censored": _gaussian("np.log(y)" + RIGHT, log_normal, OF_FAMILY + " icc", limits=(1.2, None), scale_formula="~t"),
     "poisson": _family("poisson", poisson, exposure="hours"),
@@ -155,7 +159,9 @@ TABLE = {
     "tweedie": _family("tweedie", tweedie, {"Dispersion": 1.5, "Power": 1.4}),
     "beta": _family("beta", beta, {"Intercept": 0, "Dispersion": 15}),
     "ordered beta": _family("ordered-beta", ordered_beta, {"Intercept": 0, "Dispersion": 15, "0|": -2, "|1": 2}),
-    "extra zeros": _family("poisson", with_zeros(poisson), {"Zero share": 0.2}, refuses="impute meta", zero_inflation=True),
+    "extra zeros": _family(
+        "poisson", with_zeros(poisson), {"Zero share": 0.2}, refuses="impute meta", zero_inflation=True
+    ),
     "zeros by x": _family("poisson", with_zeros(poisson), ZEROS, refuses="impute meta", zero_inflation="~x"),
     "random zeros": _family(
         "poisson",
@@ -200,8 +206,12 @@ TABLE = {
 
 def layout(rng, n_groups=24):
     g, t = np.divmod(np.arange(n_groups * 6), 6)
-    data = pd.DataFrame({"g": g + 1, "t": t, "k": t % 2, "item": (5 * g + 3 * t) % 8, "x": rng.uniform(-1.7, 1.7, len(g))})
-    return data.assign(f=np.array(list("abc"))[g % 3], n=rng.integers(8, 20, len(g)), hours=rng.uniform(1, 3, len(g)), v=0.2)
+    data = pd.DataFrame(
+        {"g": g + 1, "t": t, "k": t % 2, "item": (5 * g + 3 * t) % 8, "x": rng.uniform(-1.7, 1.7, len(g))}
+    )
+    return data.assign(
+        f=np.array(list("abc"))[g % 3], n=rng.integers(8, 20, len(g)), hours=rng.uniform(1, 3, len(g)), v=0.2
+    )
 
 
 def exposure(entry, data):
@@ -214,9 +224,14 @@ def data_of(name, seed=0):
     rng = np.random.default_rng(seed)
     data = layout(rng)
     fixed = patsy.dmatrix("x + f", data) @ np.array([entry.values.get("Intercept", 1), 0.4, -0.3, 0.35])
-    effects = [0.4 * rng.standard_normal(25)[data["g"]], 0.3 * np.sin(data["item"]) * ("item" in entry.arguments["formula"])]
+    effects = [
+        0.4 * rng.standard_normal(25)[data["g"]],
+        0.3 * np.sin(data["item"]) * ("item" in entry.arguments["formula"]),
+    ]
     if "/" in entry.arguments["formula"] or "ar1" in entry.arguments["formula"]:
-        effects.append(0.35 * rng.standard_normal((25, 6))[data["g"], data["k" if "/k" in entry.arguments["formula"] else "t"]])
+        effects.append(
+            0.35 * rng.standard_normal((25, 6))[data["g"], data["k" if "/k" in entry.arguments["formula"] else "t"]]
+        )
     if "(t |" in entry.arguments["formula"]:
         effects.append(0.1 * rng.standard_normal(25)[data["g"]] * data["t"])
     linear = np.asarray(fixed + sum(effects) + exposure(entry, data))

@@ -39,6 +39,29 @@ def stored_data(name):
     return datasets.load(name) if name in datasets.names() else pd.read_csv(DATA / "textbook" / f"{name}.csv")
 
 
+STRUCTURES = {case["name"]: case for case in reference_cases("structures.json")}
+
+
+def structure_data(name):
+    name = {"newts": "salamanders", "reactions": "sleepstudy"}.get(name, name)
+    folder = "families" if name == "contraception" else "structures"
+    return datasets.load(name) if name in datasets.names() else pd.read_csv(DATA / folder / f"{name}.csv")
+
+
+def structure_model(name):
+    case = STRUCTURES[name]
+    sources = {
+        "offspring.nwk": DATA / "structures" / "offspring.nwk",
+        "tits_pedigree.csv": datasets.load("tits_pedigree"),
+    }
+    related = {column: sources[source] for column, source in case["model"].get("related", {}).items()}
+    return ctau.mixedlm(data=structure_data(case["data"]), **case["model"] | {"related": related})
+
+
+def structure_cases(package):
+    return [name for name, case in STRUCTURES.items() if case["by"] == package]
+
+
 def two_arms(sizes, treated, rng):
     g = np.repeat(np.arange(len(sizes)), sizes)
     return pd.DataFrame({"g": g, "arm": np.isin(g, treated).astype(int), "x": rng.standard_normal(len(g))})

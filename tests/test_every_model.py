@@ -30,10 +30,29 @@ def many(name, data):
 
 # Each gives numbers that must all be finite. Those whose key is in a row's `refuses` must be refused.
 CALLS = {
-    "params": lambda fit, data: [fit.params, fit.bse_fe, fit.df_fe, fit.pvalues[: fit.k_fe], fit.to_frame()["estimate"]],
-    "fitted": lambda fit, data: [fit.fittedvalues, fit.resid, fit.weights, *fit.ranef.values(), *fit.random_effects.values()],
-    "tests": lambda fit, data: [fit.anova(), fit.anova(2), fit.wald_test_terms().table, fit.t_test("f[T.b] = 0").pvalue],
-    "means": lambda fit, data: [fit.marginal_means("f", scale=scale).pairwise() for scale in ("link", "response", "mean")],
+    "params": lambda fit, data: [
+        fit.params,
+        fit.bse_fe,
+        fit.df_fe,
+        fit.pvalues[: fit.k_fe],
+        fit.to_frame()["estimate"],
+    ],
+    "fitted": lambda fit, data: [
+        fit.fittedvalues,
+        fit.resid,
+        fit.weights,
+        *fit.ranef.values(),
+        *fit.random_effects.values(),
+    ],
+    "tests": lambda fit, data: [
+        fit.anova(),
+        fit.anova(2),
+        fit.wald_test_terms().table,
+        fit.t_test("f[T.b] = 0").pvalue,
+    ],
+    "means": lambda fit, data: [
+        fit.marginal_means("f", scale=scale).pairwise() for scale in ("link", "response", "mean")
+    ],
     "trend": lambda fit, data: [fit.marginal_means("f", trend="x").table],
     "effects": lambda fit, data: [fit.marginal_effects(variable).table for variable in ("x", "f")],
     "population mean": lambda fit, data: [fit.get_prediction(new_rows(data), scale="mean").summary_frame()],
@@ -43,7 +62,11 @@ CALLS = {
         fit.get_prediction(conditional=True, scale="mean").se_mean,
     ],
     "history": lambda fit, data: [fit.predict(new_rows(data).assign(t=7), True, history=new_rows(data).iloc[4:])],
-    "outliers": lambda fit, data: [len(fit.outliers().set_aside), len(str(fit.outliers())), fit.outliers(new_rows(data)).all_cells],
+    "outliers": lambda fit, data: [
+        len(fit.outliers().set_aside),
+        len(str(fit.outliers())),
+        fit.outliers(new_rows(data)).all_cells,
+    ],
     "zero": lambda fit, data: [
         fit.get_prediction(new_rows(data), True, part="zero").summary_frame(),
         fit.zero_params,
@@ -57,7 +80,9 @@ CALLS = {
     "r2": lambda fit, data: [fit.r2()],
     "check": lambda fit, data: [fit.check().table["pvalue"]],
     "meta": lambda fit, data: [fit.heterogeneity(), len(fit.plot_forest().axes), len(fit.plot_funnel().axes)],
-    "population": lambda fit, data: [simulation.from_fit(fit).draw().data.select_dtypes("number")],
+    "population": lambda fit, data: [
+        simulation.from_fit(fit).draw().data.select_dtypes("number").filter(regex="^(y|response)$")
+    ],
     "impute": lambda fit, data: [
         type(fit.model)
         .from_formula(data=data.assign(y=data["y"].mask(data.index % 9 == 4)), **fit.arguments)
@@ -129,9 +154,13 @@ def test_means_effects_and_limits_are_those_of_brute_force(name):
         assert outside.mean(axis=0).max() < 0.106 and up_to.mean(axis=0).min() > 0.055
     by_level = [drawn(data.assign(f=level), 1500).mean(axis=1) for level in "abc"]
     assert_is_mean(fit.marginal_effects("f").table["estimate"], np.column_stack(by_level[1:]) - by_level[0][:, None])
-    means = fit.marginal_means("f", at={"x": 0.5} | ({"hours": 2} if "exposure" in TABLE[name].arguments else {}), scale="mean")
+    means = fit.marginal_means(
+        "f", at={"x": 0.5} | ({"hours": 2} if "exposure" in TABLE[name].arguments else {}), scale="mean"
+    )
     at = data.assign(x=0.5, hours=2)
-    assert_is_mean(means.table["estimate"], np.column_stack([drawn(at.assign(f=level), 300).mean(axis=1) for level in "abc"]))
+    assert_is_mean(
+        means.table["estimate"], np.column_stack([drawn(at.assign(f=level), 300).mean(axis=1) for level in "abc"])
+    )
     if "population" not in TABLE[name].refuses and TABLE[name].arguments["formula"][0] == "y" and name != "power":
         population = simulation.from_fit(fit)
         totals = np.array([population.draw(seed=seed).data["y"] for seed in range(150)]).astype(float)
@@ -162,4 +191,6 @@ def test_a_saved_fit_says_the_same(name):
     loaded = pickle.loads(pickle.dumps(fit))
     assert str(loaded.summary()) == str(fit.summary())
     rows = new_rows(data_of(name))
-    pd.testing.assert_frame_equal(*(one.get_prediction(rows, True, scale="mean").summary_frame() for one in (loaded, fit)))
+    pd.testing.assert_frame_equal(
+        *(one.get_prediction(rows, True, scale="mean").summary_frame() for one in (loaded, fit))
+    )

@@ -45,10 +45,12 @@ CHOICES = {
 DERIVED = {"formula", "data", "groups", "time", "coordinates", "others"}
 BARS = ["(1 | g)", "(t | g)", "(1 | g/k)", "(1 | g) + (1 | item)", "(1 | item)", "(1 | site/g)"]
 OWNERS = {"link": "inomial|ordinal", "trials": "^b", "exposure": "pois|neg", "zero_inflation": "pois|neg"}
+# These are in `every_model.py`, and have literal likelihoods in `families/` and `terms/`.
+IN_THE_TABLE = {"hurdle", "prior", "related", "variances"}
 
 
 def test_every_argument_is_drawn():
-    assert set(inspect.signature(ctau.mixedlm).parameters) == set(CHOICES) | DERIVED
+    assert set(inspect.signature(ctau.mixedlm).parameters) == set(CHOICES) | DERIVED | IN_THE_TABLE
 
 
 def layout(rng):

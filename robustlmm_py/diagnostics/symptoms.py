@@ -97,6 +97,19 @@ def widening(fit: Fit) -> tuple[float, str, Floats]:
     return min(pvalue * len(trials), 1), name, ranks
 
 
+def missed_shape(fit: Fit) -> tuple[float, str]:
+    """The smooth along which neighbouring residuals agree most, with the adjusted p-value of their products' sum."""
+    trials = [(1.0, "")]
+    for smooth in fit.problem.smooths:
+        rows = np.lexsort((uniform_draws(fit)[::-1], smooth.places))
+        rows = rows[(rows_that_belong(fit) & np.isfinite(smooth.places))[rows]]
+        residuals = np.clip(residuals_of(fit)[rows], -_CUTOFF, _CUTOFF)
+        products = residuals[1:] * residuals[:-1]
+        trials.append((float(ndtr(-products.sum() / np.sqrt(len(products) + 1) / np.mean(residuals**2))), smooth.name))
+    pvalue, name = min(trials)
+    return min(pvalue * len(fit.problem.smooths), 1) if name else 1.0, name
+
+
 def lie_high(rows: Bools, ranks: Floats) -> bool:
     """Whether these rows have higher centred ranks than rows drawn at random would."""
     return bool(ndtr(-ranks[rows].sum() / np.sqrt(rows.sum() * np.mean(ranks**2) + 1e-300)) < ALPHA)

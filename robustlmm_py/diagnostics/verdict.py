@@ -42,8 +42,26 @@ def summary_notes(fit: Fit) -> list[str]:
             "See check()."
         )
     return [
-        note for note in (*notes, _stray_studies(fit), what_to_add(fit), *icc_opinion(fit), other_answer(fit)) if note
+        note
+        for note in (
+            *notes,
+            _stray_studies(fit),
+            stiff_curves(fit),
+            what_to_add(fit),
+            *icc_opinion(fit),
+            other_answer(fit),
+        )
+        if note
     ]
+
+
+def stiff_curves(fit: Fit) -> str:
+    pvalue, name = symptoms.missed_shape(fit)
+    if pvalue >= _ADVICE_ALPHA:
+        return ""
+    return (
+        f"Neighbouring values lie on one side of {name}, so the curve misses some of their shape. Give it a larger k=."
+    )
 
 
 def _stray_studies(fit: Fit) -> str:
@@ -52,10 +70,9 @@ def _stray_studies(fit: Fit) -> str:
     plain = second_fit(fit) if fit.observation.has_known_variances and aside.any() else None
     if plain is None:
         return ""
-    names = listing(study_names(fit)[aside])
-    return (
-        f"Set aside: {names}. Find out why they differ. With them, REML gives {_largest_gaps(fit, plain.record.beta)}."
-    )
+    text = f"Set aside: {listing(study_names(fit)[aside])}. Find out why they differ."
+    is_given_below = differing_coefficients(fit).size
+    return text if is_given_below else f"{text} With them, REML gives {_largest_gaps(fit, plain.record.beta)}."
 
 
 def other_answer(fit: Fit) -> str:

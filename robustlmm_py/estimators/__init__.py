@@ -87,12 +87,17 @@ def default_cov_type(design: Design) -> str | None:
     return "knapp-hartung" if design.observation.has_known_variances else None
 
 
+def with_default_errors(options: Options, design: Design) -> Options:
+    return replace(options, cov_type=default_cov_type(design) or options.cov_type)
+
+
 def classical_estimator(design: Design) -> str:
     """That which a robust fit is set beside."""
     return "reml" if design.observation.is_gaussian else "ml"
 
 
 def _require_for_observation(design: Design, options: Options) -> None:
+    """Each of the two engines has estimators and errors of its own."""
     observation = design.observation
     if observation.is_gaussian and options.points is not None:
         raise OptionError("points is for family= and for censored values. A Gaussian likelihood is exact.")

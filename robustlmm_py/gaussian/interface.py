@@ -323,7 +323,7 @@ class Sigma:
     @cached_property
     def effect_variances(self) -> Floats:
         """(N,) the variance of that given the rows, where the residuals do not correlate."""
-        return self._by_row(lambda factor: np.asarray(factor.effect_variances))
+        return self._by_row(lambda factor: np.broadcast_to(factor.effect_variances, len(factor.batch.group)))
 
     @property
     def effects_logdet(self) -> float:

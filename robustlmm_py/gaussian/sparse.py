@@ -163,7 +163,7 @@ class SparseFactor(SigmaFactor):
         batch = self.batch
         out = np.zeros((batch.n_groups, self.n_params))
         for layout, information in self._level_information:
-            by_level = np.tensordot(information, layout.basis, 2)
+            by_level = np.tensordot(information, layout.basis, ([1, 2], [1, 2]))
             out[:, layout.params] = totals_by(layout.z.parents(batch.group), batch.n_groups, by_level)
         for number, (one, precision) in enumerate(zip(self._graph.linked, self.precisions, strict=True)):
             gains = self._gains[:, self._edges[len(batch.crossed) + number]]

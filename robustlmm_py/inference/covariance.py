@@ -14,6 +14,7 @@ from ..design.limits import MAX_ENTRIES
 from ..design.terms import Correlated
 from ..estimators import ESTIMATORS, default_cov_type, reweighted_beside
 from ..estimators.base import Estimate, Options
+from ..estimators.generalised.smoothness import has_smooths
 from ..exceptions import DataError, ExactFitError, IdentifiabilityError, listing
 from .freedom import Constant, Freedom
 from .generalised import family_covariance
@@ -81,7 +82,9 @@ def _of_family(estimate: Estimate, kind: str | None, terms: dict[str, tuple[int,
     """No default trusts the family. With a handful of groups or more, none trusts the random part either."""
     has_groups = estimate.design.has_independent_groups
     kind = kind or default_cov_type(estimate.design)
-    chosen = kind or ("adjusted" if has_groups and count >= HANDFUL_OF_GROUPS else "rowwise")
+    # A curve has too many coefficients for a sandwich to be steady.
+    is_steady = has_groups and count >= HANDFUL_OF_GROUPS and not has_smooths(estimate.design)
+    chosen = kind or ("adjusted" if is_steady else "rowwise")
     parts = family_covariance(estimate, chosen)
     if kind is None and chosen == "rowwise" and (has_groups or has_clusters(estimate.design)):
         wider = "adjusted" if has_groups else "multiway"

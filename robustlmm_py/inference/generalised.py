@@ -80,13 +80,13 @@ def _of_known_variances(
     """Knapp and Hartung's factor r' Sigma^-1 r / (n - k), never below 1. One row to a level has n - k degrees of freedom."""
     point = evidence.point
     design = point.likelihood.design
-    count = len(design.y) if evidence.verdict is None else evidence.verdict.rows_that_belong(design).sum()
-    df = max(count - point.k, 1)
+    belongs = np.ones(len(design.y)) if evidence.verdict is None else evidence.verdict.rows_that_belong(design)
+    df = max(belongs.sum() - point.k, 1)
     if all(grouping.count == len(design.y) for grouping in groupings_of(design) if design.structure.terms):
         freedom = Constant(round(df), False)
     if kind != "knapp-hartung":
         return matrix, freedom
-    factor = max(float(point.mode.target @ point.mode.terms.first) / df, 1)
+    factor = max(float(belongs * point.mode.target @ point.mode.terms.first) / df, 1)
     scales = np.where(np.arange(len(matrix)) < point.k, np.sqrt(factor), 1)
     return matrix * scales * scales[:, None], freedom
 

@@ -15,7 +15,7 @@ from .._parallel import in_parallel
 from .._progress import progress_bar
 from .._typing import FilePath, TableLike, Unchecked
 from ..design.linked import Latent, Related
-from ..estimators import default_cov_type, require_applicable
+from ..estimators import require_applicable, with_default_errors
 from ..estimators.base import Options
 from ..estimators.options import check_options
 from ..exceptions import DataError
@@ -94,8 +94,8 @@ def fit_many(
     )
     weights = model_arguments.pop("weights") if has_many_weights else None
     template = Template(formula, table, model_arguments, namespace)
-    if cov_type is None and default_cov_type(template.problem.design):
-        options = replace(options, cov_type=default_cov_type(template.problem.design))
+    if cov_type is None:
+        options = with_default_errors(options, template.problem.design)
     if template.kind.family == "gaussian" and not template.kind.is_censored:
         require_applicable(template.problem.design, options)
     columns = Responses(responses, table, weights, template.kind.family in ("binomial", "ordinal"))

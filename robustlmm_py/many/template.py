@@ -81,7 +81,10 @@ class Template:
         table = Table.of(self._data)
         given = [self.kind.trials, self.kind.exposure, self.kind.censored, *(self.kind.limits or ())]
         of_zeros = [name for name in re.findall(r"\w+", self.kind.zero_formula or "") if name in table]
-        given += [factorise(table.column(name).astype(str))[0] if table.column(name).dtype.kind not in "if" else name for name in of_zeros]
+        given += [
+            factorise(table.column(name).astype(str))[0] if table.column(name).dtype.kind not in "if" else name
+            for name in of_zeros
+        ]
         found = [
             value
             if value is None or np.ndim(value) == 0 and not isinstance(value, str)

@@ -303,7 +303,7 @@ class Family(Observation, ABC):
     @property
     def n_noise_shape(self) -> int:
         """The first entries of the shape that a fit reports as its scale and `scale_formula`."""
-        return len(self.shape) if self.has_scale else 0
+        return 0
 
     def with_noise(self, scale: Floats, weights: Floats | None) -> Family:
         """With the residual model of a family that has a scale."""

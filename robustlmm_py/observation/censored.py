@@ -41,7 +41,11 @@ class Normal(Family):
         return replace(self, scale=scale, log_weights=0.0 if weights is None else np.log(weights))
 
     def started(self, y: Floats) -> Family:
-        return self.with_shape(np.append(np.log(0.5), np.zeros(np.shape(self.scale)[-1:] or 0)))
+        return self.with_shape(np.append(np.log(0.5), np.zeros(self.n_noise_shape - 1)))
+
+    @property
+    def n_noise_shape(self) -> int:
+        return 1 + sum(np.shape(self.scale)[1:])
 
     @property
     def _log_variance(self) -> Floats:

@@ -301,5 +301,8 @@ class ExtraZeros(Binomial):
         of_zero = (np.log(self.chances + 1e-300) - shifted.value, -shifted.first, -shifted.second, -shifted.third)
         return Derivatives(*(part + y * more for part, more in zip(link.above(linear), of_zero, strict=True)))
 
+    def constant(self, y: Floats) -> Floats:
+        return (1 - y) * np.log(np.maximum(1 - self.chances, 1e-300))
+
     def cdf(self, y: Floats, linear: Floats) -> Floats:
         return np.where(y > 0, 1.0, expit(-linear) * (1 - self.chances))

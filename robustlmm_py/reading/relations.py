@@ -28,7 +28,7 @@ _LEAST_EIGENVALUE = 1e-6
 
 
 def read_relations(source: Unchecked) -> Relations:
-    if isinstance(source, str) and source.lstrip().startswith("("):
+    if isinstance(source, str) and source.lstrip().startswith(("(", "[&")):
         return from_tree(source)
     if isinstance(source, str | os.PathLike):
         text = _text_of(Path(source))

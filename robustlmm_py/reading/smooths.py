@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ast
-
 import numpy as np
 
 from .._typing import Unchecked
@@ -36,9 +34,6 @@ def smooth_codes(recipe: Recipe) -> list[str]:
                         f"In {':'.join(term)!r}, s() must be a term by itself in the fixed part. For a curve in each "
                         "level of f, write f + s(x, by=f)."
                     )
-                assert isinstance(call, ast.Call)
-                if len(call.args) > 1 and not isinstance(call.args[1], ast.Constant):
-                    raise FormulaError(f"{code!r} may take one variable. Write k= and by= by name.")
                 found.append(code)
     return found
 

@@ -22,7 +22,9 @@ class Spline:
         values = _numbers(x)
         self._is_cyclic = bool(np.ndim(cyclic) or cyclic)
         if isinstance(k, bool) or not isinstance(k, Integral) or not 3 + self._is_cyclic <= int(k) <= MAX_KNOTS:
-            raise ValueError(f"k must be a whole number from {3 + self._is_cyclic} to {MAX_KNOTS}")
+            raise ValueError(
+                f"k must be a whole number from {3 + self._is_cyclic} to {MAX_KNOTS}; a smooth takes one variable"
+            )
         self._low, self._high = map(float, cyclic) if np.ndim(cyclic) else (values.min(), values.max())
         if not self._low < self._high:
             raise ValueError("x must vary, and the ends of a cycle must be given as (low, high)")

@@ -134,7 +134,7 @@ def _facts(fits: Mapping[Label, Fit]) -> tuple[dict[Label, pd.Series], list[str]
     columns = {}
     for name, fit in fits.items():
         known = facts_of(fit, None)
-        columns[name] = pd.Series({fact: known[fact] for fact in _FACTS} | _set_aside(fit))
+        columns[name] = pd.Series({fact: known.get(fact, "") for fact in _FACTS} | _set_aside(fit))
     if all(fit.method.gaussian for fit in fits.values()):
         return columns, []
     return columns, [

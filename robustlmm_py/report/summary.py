@@ -71,7 +71,7 @@ def facts_of(fit: Fit, response: str | None) -> dict[str, str]:
         facts["Couples"] = f"{count_couples(fit.design, fit.options.max_partners):,}"
     facts |= {"Estimator": _title(fit), "Std. errors": record.cov_type}
     if isinstance(record.freedom, Constant):
-        facts["Df for t"] = f"{record.df:,}"
+        facts["Df for t"] = f"{record.freedom.df:,}"
     if fit.method.gaussian:
         facts["Log-likelihood"] = shown(-record.objective / 2)
     elif fit.options.estimator != "smdm" and not fit.method.reweights:

@@ -279,7 +279,9 @@ def _on_the_shape(fit: Fit) -> Iterator[Note]:
             )
     for end, name in ((0, "0|"), (1, "|1")):
         if family.name == "ordered-beta" and not (fit.problem.y == end).any():
-            yield Note(f"No share is exactly {end}, so the cut {name!r} lies at infinity. The rest of the fit is valid.")
+            yield Note(
+                f"No share is exactly {end}, so the cut {name!r} lies at infinity. The rest of the fit is valid."
+            )
     if lost := [name for name in fit.coefficients if name.startswith("zero") and np.isnan(errors[name])]:
         yield Note(
             f"Some rows have no such zeros, or nothing else (separation), so {listing(lost)} has no finite estimate. "

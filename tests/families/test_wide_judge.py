@@ -32,7 +32,9 @@ def test_the_owls_keep_their_zeros_whatever_the_predictors(terms):
     model = ctau.mixedlm(f"SiblingNegotiation ~ {terms} + (1 | Nest)", datasets.load("owls"), **OWLS)
     fit = model.fit()
     assert fit.outliers().set_aside.empty and gap(fit, model.fit("ml")) < 0.2
-    assert fit.sensitivity().cause == "zeros" and "zero_inflation='~ FoodTreatment'" in " ".join(fit.summary().extra_txt)
+    assert fit.sensitivity().cause == "zeros" and "zero_inflation='~ FoodTreatment'" in " ".join(
+        fit.summary().extra_txt
+    )
 
 
 def test_the_models_own_judge_takes_those_zeros_for_strays_and_says_so():

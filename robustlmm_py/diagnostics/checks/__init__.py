@@ -36,6 +36,7 @@ CHECKS: dict[str, Callable[..., Finding | None]] = {
 FAMILY_CHECKS: dict[str, Callable[..., Finding | None]] = {
     "dispersion": families.dispersion,
     "zeros": families.zeros,
+    "curves": families.curves,
     "proportional odds": families.proportional_odds,
     "skewness": skewness,
     "spread": spread_of_family,

@@ -18,7 +18,7 @@ from ...results.fit import Fit
 from ...results.noise import rows_that_belong
 from ...results.quantile_residuals import normal_nodes
 from ...results.response_notes import overdispersion
-from ..symptoms import ALPHA, excess_zeros
+from ..symptoms import ALPHA, excess_zeros, missed_shape
 from ..wider_models import lacks_of, zero_advice, zeros_follow
 from .baseline import MOST_CANDIDATES, MOST_ROWS, Baseline, Finding, sampled
 
@@ -71,6 +71,14 @@ def zeros(baseline: FamilyBaseline) -> Finding | None:
         f"{count:,} values are zero, where the model expects {expected:,.0f}. Use {zero_advice(fit) if pvalue < ALPHA else ''}. "
         "The coefficients then describe the values without the extra zeros, and scale='mean' the whole.",
     )
+
+
+def curves(baseline: FamilyBaseline) -> Finding | None:
+    """Do the residuals of neighbours along a smooth agree?"""
+    if not baseline.problem.smooths:
+        return None
+    pvalue, name = missed_shape(baseline.fit)
+    return Finding(pvalue, f"Neighbouring values lie on one side of {name}. Give it a larger k=.")
 
 
 def proportional_odds(baseline: FamilyBaseline) -> Finding | None:

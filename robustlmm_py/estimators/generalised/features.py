@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.ndimage import binary_dilation, binary_opening, median_filter
+from scipy.ndimage import binary_dilation, binary_opening
 
-from ..._arrays import Floats
+from ..._arrays import Bools, Floats, Ints
 from ...design.core import Design
 
 # A value is off the curve beyond so many standard deviations.
@@ -15,23 +15,20 @@ _CHANCE = 0.01
 _SHORTEST_RUN = 3
 
 
-def feature_shifts(design: Design, errors: Floats, deviations: Floats) -> Floats:
-    """(N,) in and beside a run, the median error of each row and its two neighbours; elsewhere zero.
-
-    A single wild value within a run is thus still far from its shift.
-    """
-    shifts = np.zeros(len(errors))
+def features_of(design: Design, scores: Floats) -> list[tuple[Ints, Bools]]:
+    """For each smooth, its rows in order, and which of them are in or beside a run of such standardised errors."""
+    found = []
     # Rows at one place come sorted by their responses, which would pass for a run.
-    lots = np.random.default_rng(0).random(len(errors))
+    lots = np.random.default_rng(0).random(len(scores))
     for smooth in () if design.penalty is None else design.penalty.smooths:
         rows = np.lexsort((lots, smooth.places))[: np.isfinite(smooth.places).sum()]
-        local = median_filter(errors[rows], 3, mode="mirror")
+        is_near = np.zeros(len(rows), dtype=bool)
         for side in (1, -1):
-            is_off = side * errors[rows] > _OFF * deviations[rows]
-            is_first = is_off & ~np.append(False, is_off[:-1])
-            # The share of runs, and not of values, so that a feature does not count against itself.
-            share = (is_first.sum() + 1) / (len(rows) - is_off.sum() + is_first.sum() + 2)
+            is_off = side * scores[rows] > _OFF
+            n_runs = np.sum(is_off & ~np.append(False, is_off[:-1]))
+            # A run counts once, so that a feature does not make itself look likely.
+            share = (n_runs + 1) / (len(rows) - is_off.sum() + n_runs + 2)
             length = max(int(np.ceil(np.log(_CHANCE / len(rows)) / np.log(share))), _SHORTEST_RUN)
-            near = binary_dilation(binary_opening(is_off, np.ones(length)), np.ones(2 * length + 1))
-            shifts[rows[near]] = local[near]
-    return shifts
+            is_near |= binary_dilation(binary_opening(is_off, np.ones(length)), np.ones(2 * length + 1))
+        found.append((rows, is_near))
+    return found

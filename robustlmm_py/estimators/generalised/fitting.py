@@ -90,8 +90,8 @@ def _maximum(point: Laplace, space: Space, options: Options, tick: Tick) -> tupl
     if likelihood is not point.likelihood:
         point = Laplace(likelihood, point.beta, point.gamma, point)
     for _ in range(options.newton_steps if has_smooths(likelihood.design) else 0):
-        likelihood, change = resmoothed(likelihood, point)
-        point, convergence = maximise(Laplace(likelihood, point.beta, point.gamma, point), space, options, tick, _NEAR)
+        point, change = resmoothed(point.likelihood, point)
+        point, convergence = maximise(point, space, options, tick, _NEAR)
         if change < SETTLED and convergence.iterations <= 1:
             break
     return integrate(point, space, options, tick)

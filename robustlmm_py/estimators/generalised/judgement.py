@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ..._arrays import MAD_TO_SD, Bools, Floats, dots, invert, times
 from ..._caching import cached_property
@@ -21,7 +22,7 @@ from ..adaptive.strays import belonging, likelihood_ratio, ratio_slope, share_of
 from ..base import FactorNoise, Noise
 from .cavities import Cavities
 from .constants import FAMILY_TUNING
-from .features import feature_shifts
+from .features import features_of
 from .laplace import Laplace
 from .smoothness import has_smooths
 from .trend import next_trend, pile_odds, trend_columns
@@ -147,15 +148,12 @@ class Judgement:
         if not judged.any() or (self._is_wide and family.categories):
             return usable.astype(float)
         mean, variance = self._expected(family)
-        linear = self._row_modes(family, mean, variance)
-        prior = (linear - mean) ** 2 / (2 * variance) + self._log_strays
-        relative = np.zeros(len(linear))
-        for node, weight in _NODES if np.any(doubt) else ((0.0, 1.0),):
-            moved = family.with_log_precisions(family.log_precisions + node * np.sqrt(doubt))
-            terms = moved.derivatives(self._y, linear)
-            width = np.sqrt(1 + variance * np.maximum(-terms.second, 0))
-            relative += weight * np.exp(np.minimum(terms.value + moved.constant(self._y) - prior, 600)) / width
-        ratios = 1 / np.maximum(relative, np.exp(-_LARGEST_LOG_RATIO))
+        if family.has_known_variances:
+            ratios, slopes = self._ratios_of_studies(family, mean, variance)
+        else:
+            linear = self._row_modes(family, mean, variance)
+            slopes = (linear - mean) / variance
+            ratios = self._ratios(family, doubt, linear, (linear - mean) ** 2 / (2 * variance), variance)
         counted = judged & (self.point.likelihood.weighted(np.ones(len(ratios))) >= self._old.cells / 2)
         counted = counted if counted.any() else judged
         of_strays = np.where(self._piled, 0, ratios)
@@ -163,8 +161,7 @@ class Judgement:
         self.share = share or _stray_share(of_strays[counted], TUNING.least_cells, start)
         cells = np.where(judged, belonging(of_strays, self.share), usable)
         self._doubts = (1 - cells)[counted]
-        slopes = (linear - mean) / variance / self.cavities.noise_share
-        self._cell_losses = (1 - cells) * self.point.mode.terms.first * slopes * judged
+        self._cell_losses = (1 - cells) * self.point.mode.terms.first * slopes / self.cavities.noise_share * judged
         if self._piled.any():
             # The pile is a third class, whose law is one point. Its members tell the family nothing, and are no strays.
             of_pile = self._piled * ratios * np.exp(np.minimum(-self._log_strays, _LARGEST_LOG_RATIO / 10))
@@ -173,15 +170,51 @@ class Judgement:
             cells = cells * belonging(of_pile, pile_share)
         return cells
 
+    def _ratios(self, family: Family, doubt: Floats | float, linear: Floats, cost: Floats, variance: Floats) -> Floats:
+        """q / p, by Laplace's method at each row's own best `linear`, which has this `cost` under its cavity."""
+        relative = np.zeros(len(linear))
+        for node, weight in _NODES if np.any(doubt) else ((0.0, 1.0),):
+            moved = family.with_log_precisions(family.log_precisions + node * np.sqrt(doubt))
+            terms = moved.derivatives(self._y, linear)
+            width = np.sqrt(1 + variance * np.maximum(-terms.second, 0))
+            excess = terms.value + moved.constant(self._y) - cost - self._log_strays
+            relative += weight * np.exp(np.minimum(excess, _LARGEST_LOG_RATIO)) / width
+        return 1 / np.maximum(relative, np.exp(-_LARGEST_LOG_RATIO))
+
+    def _ratios_of_studies(self, family: Family, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """A study's variance V is largely one that few others estimate, so its law is t, as that of a level is.
+
+        That estimate has the variance 2 / sum V^-2, which gives V^2 sum V^-2 degrees of freedom, less those of the fit.
+        It gives q / p, and the slope of its logarithm in the response.
+        """
+        whole = variance + family.with_log_precisions(0.0).noise_variance(mean)
+        df = np.minimum(whole**2 * (self._old.cells @ whole**-2), self._old.cells.sum()) - self.point.k - 1
+        df = np.maximum(df, TUNING.least_df)
+        errors = np.clip(self._y - mean, -1e50, 1e50)
+        squares = errors**2 / whole
+        return likelihood_ratio(squares, 1.0, df), 2 * ratio_slope(squares, 1.0, df) * errors / whole
+
     def _expected(self, family: Family) -> tuple[Floats, Floats]:
-        """The mean and variance of each row's cavity. Within a feature of a smooth, it lies with its neighbours."""
+        """The mean and variance of each row's cavity. Within a feature of a smooth, it lies with its neighbours.
+
+        That is at the median error of the row and the two beside it, so a wild value within a run is still far.
+        """
         design = self.point.likelihood.design
         mean = self.cavities.mean
         variance = self.cavities.variance
         if not (self._is_wide and has_smooths(design)):
             return mean, variance
-        rough = family.rough_linear(self._y, np.random.default_rng(0))
-        shifts = feature_shifts(design, rough - mean, np.sqrt(variance + family.noise_variance(mean)))
+        errors = family.rough_linear(self._y, np.random.default_rng(0)) - mean
+        if family.is_quadratic:
+            terms = family.derivatives(self._y, mean)
+            errors = -terms.first / terms.second
+        # They are found once, at the first fit. A row that came and went with its run would never settle.
+        features = design.cached(
+            "features", lambda: features_of(design, errors / np.sqrt(variance + family.noise_variance(mean)))
+        )
+        shifts = np.zeros(len(errors))
+        for rows, is_near in features:
+            shifts[rows[is_near]] = median_filter(errors[rows], 3, mode="mirror")[is_near]
         return mean + shifts, variance + shifts**2 / 4
 
     def _row_modes(self, family: Family, mean: Floats, variance: Floats) -> Floats:
@@ -209,7 +242,8 @@ class Judgement:
     def _judge_place(self, number: int) -> Floats:
         """As for a Gaussian model, on the working response: Student's t for a level's scores against Cauchy's law."""
         factor = self._factors[number]
-        if not factor.terms:
+        # A study that is a level by itself has been judged as a cell.
+        if not factor.terms or (factor.count == len(self._y) and self.point.mode.family.has_known_variances):
             return np.ones(factor.count)
         levels: Weighting = self.point.likelihood.levels  # type: ignore[assignment]
         extra = [levels.extra[index] for index in factor.grouping.terms]

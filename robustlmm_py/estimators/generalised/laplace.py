@@ -198,9 +198,13 @@ class Laplace:
         shifts = -of_first / mode.precisions[:, None]
         columns = np.hstack([self.likelihood.design.x, shifts, self._moved_scores])
         information = columns.T @ mode.sigma.solve(columns)
+        noise = slice(k, k + (mode.family.n_noise_shape - self.likelihood.n_pinned) * mode.family.is_quadratic)
+        of_noise = information[noise, noise] / 2
         information[shape, shape] = -self._shape_curvature()
         for column in range(count - k):
             information[shape, k + column] += mode.sigma.random_part(shifts[:, column]) @ of_first
+        # A Gaussian noise is a variance like the others, with which it trades off closely where a level has one row.
+        information[noise, noise] = of_noise
         information[count:] /= 2
         information[count:, :k] = 0
         information[:count, count:] = information[count:, :count].T

@@ -105,8 +105,7 @@ def restricted(point: Laplace, space: Space, options: Options, tick: Tick) -> La
 def weighted(point: Laplace, weights: Weights, tilt: Floats | float) -> Laplace:
     information = float(np.abs(point.mode.precisions).mean())
     likelihood = weights.applied_to(point.likelihood, point.gamma, information)
-    likelihood = resmoothed(likelihood, point)[0]
-    return Laplace(replace(likelihood, tilt=tilt, tolerance=_ROUGH_MODES), point.beta, point.gamma, point)
+    return resmoothed(replace(likelihood, tilt=tilt, tolerance=_ROUGH_MODES), point)[0]
 
 
 def _step(point: Laplace, space: Space, tick: Tick) -> tuple[Laplace, float]:

@@ -38,12 +38,15 @@ def first_smoothness(design: Design, information: float) -> Floats:
     return np.array([_FIRST_SHARE * information / np.sum(root**2) for root in design.penalty.roots(design.beta_map)])
 
 
-def resmoothed(likelihood: Likelihood, point: Laplace) -> tuple[Likelihood, float]:
-    """The likelihood with the best lambdas at this point, and the largest change in a curve's degrees of freedom."""
+def resmoothed(likelihood: Likelihood, point: Laplace) -> tuple[Laplace, float]:
+    """The likelihood with the best lambdas at this point, and the largest change in a curve's degrees of freedom.
+
+    beta moves as the Gaussian model's would. Under a much heavier penalty, the minimiser could only crawl there.
+    """
     design = point.likelihood.design
     penalty = design.penalty
     if penalty is None or penalty.smoothness is None:
-        return likelihood, 0.0
+        return Laplace(likelihood, point.beta, point.gamma, point), 0.0
     sigma = point.mode.sigma
     precision = sigma.precision.copy()
     totals = sigma.gram[:-1, -1] + sigma.gram[:-1, :-1] @ (penalty.centre + np.zeros(point.k))
@@ -59,7 +62,9 @@ def resmoothed(likelihood: Likelihood, point: Laplace) -> tuple[Likelihood, floa
         if np.abs(moved - before).max() < SETTLED:
             break
     design = replace(likelihood.design, penalty=replace(penalty, smoothness=smoothness))
-    return replace(likelihood, design=design), float(np.abs(moved).max())
+    shift = np.linalg.solve(precision, totals) - np.linalg.solve(sigma.precision, totals)
+    beta = point.beta + np.pad(shift, (0, len(point.beta) - point.k))
+    return Laplace(replace(likelihood, design=design), beta, point.gamma, point), float(np.abs(moved).max())
 
 
 def _best_lambda(root: Floats, precision: Floats, totals: Floats, current: float) -> tuple[float, float]:

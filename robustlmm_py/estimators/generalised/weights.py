@@ -56,6 +56,8 @@ class Weights:
         for factor, attentive, of_levels in zip(factors, self.attentive, self.log_precisions, strict=True):
             cells = cells * attentive[factor.codes]
             log_precisions += of_levels[factor.codes]
+        if likelihood.family.has_known_variances:
+            log_precisions -= _beyond_own_effect(likelihood, gamma, cells)
         odds = [1 / np.maximum(placed, TUNING.least_level) - 1 for placed in self.placed]
         extra = [factor.freeing_covariances(gamma, information) for factor in factors]
         family = likelihood.family.with_log_precisions(log_precisions if log_precisions.any() else 0.0)
@@ -82,6 +84,18 @@ class Verdict:
         """The same share of another model's information: A lost A', where A takes the judge's information to that."""
         to_other = _matrix_power(information, 0.5) @ _matrix_power(self.information, -0.5)
         return to_other @ self.lost @ to_other.T
+
+
+def _beyond_own_effect(likelihood: Likelihood, gamma: Floats, cells: Floats) -> Floats:
+    """log(1 + (1 - a) tau^2 / v), so that a study's whole variance is divided by a, and not v alone.
+
+    Otherwise a precise stray would keep an effect of its own, and inflate tau^2 until it belonged again.
+    """
+    structure = likelihood.design.structure
+    rows = np.arange(structure.n_rows)
+    of_effects = gamma[: structure.n_ratios] @ structure.entries(rows, rows)
+    known = likelihood.family.with_log_precisions(0.0).noise_variance(of_effects)
+    return np.log1p((1 - cells) * of_effects / known)
 
 
 def _matrix_power(matrix: Floats, power: float) -> Floats:
