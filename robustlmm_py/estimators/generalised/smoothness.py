@@ -41,7 +41,7 @@ def first_smoothness(design: Design, information: float) -> Floats:
 def resmoothed(likelihood: Likelihood, point: Laplace) -> tuple[Laplace, float]:
     """The likelihood with the best lambdas at this point, and the largest change in a curve's degrees of freedom.
 
-    beta moves as the Gaussian model's would. Under a much heavier penalty, the minimiser could only crawl there.
+    beta moves so that its gradient stays the same. Under a much heavier penalty, the minimiser could only crawl there.
     """
     design = point.likelihood.design
     penalty = design.penalty
@@ -62,8 +62,8 @@ def resmoothed(likelihood: Likelihood, point: Laplace) -> tuple[Laplace, float]:
         if np.abs(moved - before).max() < SETTLED:
             break
     design = replace(likelihood.design, penalty=replace(penalty, smoothness=smoothness))
-    shift = np.linalg.solve(precision, totals) - np.linalg.solve(sigma.precision, totals)
-    beta = point.beta + np.pad(shift, (0, len(point.beta) - point.k))
+    beta = point.beta.copy()
+    beta[: point.k] = np.linalg.solve(precision, sigma.precision @ (beta[: point.k] + penalty.centre)) - penalty.centre
     return Laplace(replace(likelihood, design=design), beta, point.gamma, point), float(np.abs(moved).max())
 
 
