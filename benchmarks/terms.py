@@ -131,7 +131,8 @@ def timed_cases():
     large = pd.DataFrame({"g": g, "row": range(3000), "x": rng.random(3000), "vi": rng.uniform(0.02, 0.2, 3000)})
     large["yi"] = np.sin(6 * large["x"]) + 0.5 * rng.normal(size=1000)[g] + 0.5 * rng.normal(size=3000)
     tits = datasets.load("tits").merge(datasets.load("tits_pedigree"))
-    kinship = "A <- (outer(d$dam, d$dam, '==') + outer(d$sire, d$sire, '==')) / 4; diag(A) <- 1; dimnames(A) <- list(d$animal, d$animal)"
+    kinship = "A <- (outer(d$dam, d$dam, '==') + outer(d$sire, d$sire, '==')) / 4; diag(A) <- 1; "
+    kinship += "dimnames(A) <- list(d$animal, d$animal)"
     known = {"variances": "vi"}
     gam = "gam({} + s(g, bs='re'), data=d, method='REML', family={})"
     contraception = pd.read_csv(STORED.parent / "families" / "contraception.csv").assign(

@@ -435,9 +435,7 @@ class RobustMixedLM:
         translate_arguments(others, self.fit)
         estimator = default_estimator(self._problem.design) if estimator is None else estimator
         if not self._problem.observation.is_linear and not (rho is tuning is start_params is None):
-            raise OptionError(
-                "rho, tuning and start_params are for an uncensored Gaussian response with ordinary terms. Leave them out."
-            )
+            raise OptionError("rho, tuning and start_params are for a plain Gaussian model. Leave them out.")
         options = check_options(
             estimator, rho, tuning, cov_type, min_ratio, init, max_partners, maxiter, tol, seed, points, judge
         )

@@ -109,6 +109,6 @@ def check_tied_effects(sizes: Ints) -> None:
 def check_latent_fields(sizes: Ints) -> None:
     if sizes @ sizes > MAX_LATENT_FIELD**2:
         raise SizeLimitError(
-            f"A latent field takes up to {MAX_LATENT_FIELD:,} distinct places, or as many pairs in several fields. Here "
-            f"the largest has {sizes.max():,}. Round the coordinates, or name smaller fields after a bar."
+            f"A latent field takes up to {MAX_LATENT_FIELD:,} distinct places, or as many pairs in several fields. "
+            f"Here the largest has {sizes.max():,}. Round the coordinates, or name smaller fields after a bar."
         )

@@ -29,7 +29,7 @@ FARTHEST = 12.0
 
 
 class Links:
-    """Q by its entries on and below the diagonal. `entries` gives those, and their slopes, at the kernel's parameter."""
+    """Q by its entries on and below the diagonal. `entries` gives those, and their slopes, at a parameter."""
 
     def __init__(
         self, count: int, rows: Ints, columns: Ints, entries: Callable[[float], tuple[Floats, Floats]]

@@ -154,7 +154,7 @@ class Imputations:
         return analysis
 
     def _require_linear(self, analysis: Analysis) -> None:
-        """A conditional mean stands for its values only in what is linear in them, on the scale that it is a mean of."""
+        """A conditional mean stands for its values only in what is linear in them, on the scale of that mean."""
         fitted = self._fit.observation.transformation
         scale = Transformation() if isinstance(fitted, BoxCox) else fitted
         other = analysis.example

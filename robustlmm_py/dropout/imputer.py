@@ -115,7 +115,7 @@ class Imputer:
 
     def _strategy_means(self, own: Floats, reference: Floats) -> Floats:
         """Carpenter, Roger and Kenward's means, before and after the last visit seen."""
-        assert self.last is not None and self.strategies is not None
+        assert self.last is not None and self.strategies is not None and self.is_after is not None
         gained = np.where(self.last < 0, 0, (own - reference)[self.last])
         jump = np.where(self.is_after, reference, own)
         return np.choose(self.strategies, [own, jump, reference, np.where(self.is_after, reference + gained, own)])

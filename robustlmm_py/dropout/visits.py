@@ -63,7 +63,7 @@ def visits_of(problem: Problem) -> Visits:
         raise NotAvailableError(
             "Rows that are missing can be described only by columns. Put all that the model uses in the data."
         )
-    frame = source.frame.assign(**{name: table.column(name).array for name in (*labelling, *recipe.table)})
+    frame = source.frame.assign(**{str(name): table.column(name).array for name in (*labelling, *recipe.table)})
     for name in labelling:
         _refuse_gaps(frame, name, "Without it the row belongs nowhere. Correct it, or drop the row.")
     fitted = np.flatnonzero(source.used)

@@ -83,7 +83,7 @@ class _Solver:
         self.keep = None if keep is None or keep[batch.rows].all() else keep[batch.rows]
         self._fixed_start = None if batch.residual.n_params else self._start(np.zeros(0))
 
-    def _start(self, params: Floats) -> tuple[SigmaFactor, Projection | None, CrossProducts | None]:
+    def _start(self, params: Floats) -> tuple[ResidualFactor, Projection | None, CrossProducts | None]:
         residual = ResidualFactor(self.batch, self.keep, params)
         projection = Projection(residual, self.batch.layers[0]) if self.batch.layers else None
         return residual, projection, CrossProducts(projection) if projection and self.batch.crossed else None

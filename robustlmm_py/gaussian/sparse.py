@@ -80,7 +80,7 @@ class SparseFactor(SigmaFactor):
 
     def effects(self, residuals: Floats) -> dict[int, Floats]:
         nodes = self._nodes(residuals[:, None])[:, 0]
-        found = {}
+        found: dict[int, Floats] = {}
         first = 0
         for layout, root in zip(self.batch.crossed, self._roots, strict=True):
             of_levels = nodes[first : first + root.size // root.shape[-1]].reshape(len(root), -1, 1)

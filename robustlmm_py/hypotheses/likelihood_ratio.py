@@ -242,12 +242,12 @@ def _same_rows(smaller: Fit, larger: Fit) -> Ints:
     positions = np.arange(len(one.y))
     if len(one.y) == len(other.y) and not np.array_equal(one.left_side, other.left_side) and other.index.is_unique:
         positions = other.index.get_indexer(one.index)
-    if one.index.equals(other.index) and one.names.response != other.names.response:
-        if not np.array_equal(one.left_side, other.left_side):
-            raise OptionError(
-                f"The fits are of different responses, {one.names.response} and {other.names.response}, whose "
-                "likelihoods cannot be compared. To choose a scale, use boxcox='auto'."
-            )
+    is_renamed = one.index.equals(other.index) and one.names.response != other.names.response
+    if is_renamed and not np.array_equal(one.left_side, other.left_side):
+        raise OptionError(
+            f"The fits are of different responses, {one.names.response} and {other.names.response}, whose "
+            "likelihoods cannot be compared. To choose a scale, use boxcox='auto'."
+        )
     if (
         len(one.y) != len(other.y)
         or (positions < 0).any()

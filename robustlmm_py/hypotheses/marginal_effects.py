@@ -161,6 +161,7 @@ def what_is_shown(scale: Scale) -> str:
 
 
 def notes_on_part(scale: Scale) -> list[str]:
+    """Where a table is not of the whole response."""
     if not isinstance(scale.fit.observation, TwoParts) or scale.part == "zero":
         return []
     zeros = "the zeros" if isinstance(scale.fit.observation, Hurdle) else "the extra zeros"

@@ -77,7 +77,7 @@ def _with_rows_own_noise(covariance: Floats, evidence: FamilyEvidence) -> Floats
 def _of_known_variances(
     matrix: Floats, freedom: Freedom, evidence: FamilyEvidence, kind: str
 ) -> tuple[Floats, Freedom]:
-    """Knapp and Hartung's factor r' Sigma^-1 r / (n - k), never below 1. One row to a level has n - k degrees of freedom."""
+    """Knapp and Hartung's factor r' Sigma^-1 r / (n - k), never below 1. With one row to a level, n - k is the df."""
     point = evidence.point
     design = point.likelihood.design
     belongs = np.ones(len(design.y)) if evidence.verdict is None else evidence.verdict.rows_that_belong(design)

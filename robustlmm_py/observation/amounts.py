@@ -138,7 +138,7 @@ class Tweedie(Gamma):
     def constant(self, y: Floats) -> Floats:
         """log sum_j z^j / (j! Gamma(j a)) - log y, with a = (2 - p) / (p - 1), over the terms near the largest.
 
-        log z = a log(y / (p - 1)) - (1 + a) log phi - log(2 - p), and the largest is near j = y^(2 - p) / (phi (2 - p)).
+        log z = a log(y / (p - 1)) - (1 + a) log phi - log(2 - p). The largest is near j = y^(2 - p) / (phi (2 - p)).
         """
         rows = np.flatnonzero(y > 0)
         power = self.power

@@ -359,7 +359,7 @@ class Family(Observation, ABC):
 
 
 def shape_neighbours(observation: Observation, step: float) -> dict[int, tuple[Observation, Observation]]:
-    """The model a step either way in each entry of its shape that is not reported as noise, by its place among those."""
+    """The model a step either way in each entry of its shape that is not of a scale, by its place among those."""
     if not isinstance(observation, Family):
         return {}
     moves = step * np.eye(len(observation.shape))[observation.n_noise_shape :]

@@ -91,9 +91,9 @@ class Normal(Family):
 
     def widened(self, y: Floats) -> Family:
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        values.setdefault("sides", np.zeros(len(y), dtype=int))
         exact = y[np.broadcast_to(self.is_exact, y.shape)]
-        values = {"sides": np.zeros(len(y), dtype=int), "middle": float(np.median(exact))} | values
-        return SkewedCensored(**values, width=_spread_of(exact))
+        return SkewedCensored(**values, middle=float(np.median(exact)), width=_spread_of(exact))
 
     @property
     def title(self) -> str:

@@ -30,7 +30,7 @@ class Binomial(Family):
     name = "binomial"
     links: ClassVar[tuple[str, ...]] = (*CUMULATIVE_LINKS, "log")
     reads = "events"
-    by_row = ("log_precisions", "trials")
+    by_row: ClassVar[tuple[str, ...]] = ("log_precisions", "trials")
     is_bounded = True
     wider = "beta-binomial"
 

@@ -90,7 +90,7 @@ class Beta(Family):
 
 @dataclass(frozen=True)
 class OrderedBeta(Beta):
-    """Kubinec's law. A logistic value about `linear` gives 0 below shape[1], 1 above shape[2], and else a beta share."""
+    """Kubinec's law. A logistic value about `linear` gives 0 below shape[1], 1 above shape[2], else a beta share."""
 
     name = "ordered-beta"
     links = ("logit",)

@@ -113,7 +113,7 @@ class TwoParts(Family):
     def regressors(self) -> dict[str, Regressors]:
         return self.counts.regressors | ({} if self.zeros_by is None else {"zeros": self.zeros_by})
 
-    def on_rows(self, columns: Mapping[str, Floats], count: int) -> Family:
+    def on_rows(self, columns: Mapping[str, Floats], count: int) -> TwoParts:
         regressors = self.zeros_by and self.zeros_by.on_rows(columns.get("zeros"), count)
         counts = self.counts.on_rows(columns, count)
         return replace(

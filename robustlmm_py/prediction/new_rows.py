@@ -37,7 +37,7 @@ def fitted_rows(problem: Problem) -> NewRows:
 
 
 def observation_on(fit: Fit, rows: NewRows, conditional: bool, is_averaged: bool) -> Observation:
-    """The zeros' random part is that of the rows' levels, or else it is averaged over, or else that of a typical one."""
+    """The zeros' random part is that of the rows' levels, or is averaged over, or is that of a typical one."""
     model = fit.observation if rows.sides is None else fit.observation.on_rows(rows.sides, len(rows.exog))
     if fit.zeros is None or not isinstance(model, TwoParts):
         return model

@@ -202,6 +202,8 @@ def array_columns(
     problem: Problem, data: Unchecked, need: Need, exog_re: Unchecked
 ) -> tuple[Table, dict[str, pd.Series]]:
     """The fixed and random columns of a model from arrays: by name if they have the model's names, else by position."""
+    if problem.observation.regressors:
+        raise OptionError("transform=False gives no columns for the formula of the zeros or of the dispersion.")
     names = problem.names
     if not is_named_table(data) and not isinstance(data, pd.Series):
         data = np.asanyarray(data)

@@ -49,8 +49,6 @@ class Extras:
 def new_rows(problem: Problem, data: Unchecked, need: Need, transform: bool, extras: Extras) -> NewRows:
     """Rows with a missing value in what is needed are left out, and marked in `complete`."""
     recipe = problem.recipe if transform else None
-    if recipe is None and problem.observation.regressors:
-        raise OptionError("transform=False gives no columns for the formula of the zeros or of the dispersion.")
     if recipe is None:
         table, columns = array_columns(problem, data, need, extras.exog_re)
     elif extras.exog_re is not None:

@@ -97,7 +97,7 @@ def _loop(parents: Ints, is_placed: Ints, labels: pd.Index) -> str:
 
 
 def _mendelian_variances(parents: Ints, generations: list[Ints], inherited: sparse.spmatrix) -> tuple[Floats, Floats]:
-    """D = 1/2 - (F_sire + F_dam) / 4, with F = -1 for an unknown parent; and F, which is half the parents' relationship.
+    """D = 1/2 - (F_sire + F_dam) / 4, with F = -1 for an unknown parent; and F, half the parents' relationship.
 
     A column of A = (I - T)^-1 D (I - T)^-T needs D only for the ancestors, as Colleau (2002) saw.
     """

@@ -18,7 +18,8 @@ def refuse_rows(bad: Bools, index: pd.Index, values: Floats, fault: str, remedy:
     """Raise if there are any, naming them."""
     rows = np.flatnonzero(bad)
     if rows.size:
-        where = f"the {f'{len(rows):,} rows' if len(rows) > 5 else 'rows' if len(rows) > 1 else 'row'} labelled {listing(index[rows], 5)}"
+        count = f"{len(rows):,} " if len(rows) > 5 else ""
+        where = f"the {count}{'rows' if len(rows) > 1 else 'row'} labelled {listing(index[rows], 5)}"
         raise DataError(f"{fault}, but is {listing(values[rows[:5]], 5)} in {where}. {remedy}")
 
 

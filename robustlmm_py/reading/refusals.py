@@ -52,8 +52,8 @@ def _refuse_unrelated(problem: Problem) -> None:
             spread = links.at(0.0).factor.solve(signs[:, None])[term.nodes, 0]
             if np.allclose(spread, spread[0] / signs[term.nodes[0]] * signs[term.nodes]):
                 raise IdentifiabilityError(
-                    f"No two levels of {names.grouping!r} in the data are related, and each has a single row, so nothing "
-                    "separates their variance from the residual. Check the parents."
+                    f"No two levels of {names.grouping!r} in the data are related, and each has a single row, so "
+                    "nothing separates their variance from the residual. Check the parents."
                 )
 
 

@@ -147,8 +147,8 @@ def nodes_of(relations: Relations, levels: pd.Index, name: str) -> Ints:
     places = np.where(places < 0, loose.reindex([_loosely(level) for level in levels], fill_value=-1), places)
     if (places < 0).any():
         raise DataError(
-            f"The {relations.kind} of {name!r} lacks {(places < 0).sum():,} of its levels: {listing(levels[places < 0])}. "
-            f"It has labels such as {listing(relations.labels, 3)}. Add them, or leave those rows out."
+            f"The {relations.kind} of {name!r} lacks {(places < 0).sum():,} of its levels: "
+            f"{listing(levels[places < 0])}. Add them, or leave those rows out. It has {listing(relations.labels, 3)}."
         )
     return places
 

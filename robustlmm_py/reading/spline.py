@@ -25,7 +25,9 @@ class Spline:
             raise ValueError(
                 f"k must be a whole number from {3 + self._is_cyclic} to {MAX_KNOTS}; a smooth takes one variable"
             )
-        self._low, self._high = map(float, cyclic) if np.ndim(cyclic) else (values.min(), values.max())
+        low, high = cyclic if np.ndim(cyclic) else (values.min(), values.max())
+        self._low = float(low)
+        self._high = float(high)
         if not self._low < self._high:
             raise ValueError("x must vary, and the ends of a cycle must be given as (low, high)")
         distinct = np.unique(np.append(self._relative(values), [0, 1]).round(12))

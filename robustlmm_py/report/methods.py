@@ -141,7 +141,6 @@ def _data(fit: Fit) -> str:
 
 def _model(fit: Fit) -> str:
     names = fit.problem.names
-    residual = fit.problem.structure.residual
     smooths = list(dict.fromkeys(smooth.term for smooth in fit.problem.smooths))
     fixed = [name for name in names.terms if name not in ("Intercept", *smooths)]
     if len(fixed) > 12:
@@ -157,6 +156,13 @@ def _model(fit: Fit) -> str:
             parts.append(f"a random intercept for {term.grouping}")
         else:
             parts.append(f"random effects ({', '.join(term.columns[:12])}) for {term.grouping}")
+    parts += _beside_the_terms(fit)
+    return "; ".join(parts[:-1]) + f"; and {parts[-1]}" if len(parts) > 2 else ", and ".join(parts)
+
+
+def _beside_the_terms(fit: Fit) -> list[str]:
+    residual = fit.problem.structure.residual
+    parts = []
     arguments = {} if fit.problem.recipe is None else fit.problem.recipe.arguments
     if residual.correlation is not None:
         kind = _CORRELATIONS.get(residual.correlation.name, residual.correlation.name)
@@ -173,4 +179,4 @@ def _model(fit: Fit) -> str:
         parts.append("known precision weights")
     if fit.problem.offset is not None and np.any(fit.problem.offset):
         parts.append("an offset")
-    return "; ".join(parts[:-1]) + f"; and {parts[-1]}" if len(parts) > 2 else ", and ".join(parts)
+    return parts

@@ -45,8 +45,7 @@ def _correlation_title(fit: Fit) -> str:
     return title
 
 
-def facts_of(fit: Fit, response: str | None) -> dict[str, str]:
-    """The head of the summary."""
+def _facts_of_the_data(fit: Fit, response: str | None) -> dict[str, str]:
     record = fit.record
     problem = fit.problem
     sizes = np.bincount(fit.problem.groups)
@@ -61,6 +60,14 @@ def facts_of(fit: Fit, response: str | None) -> dict[str, str]:
             facts[f"Levels of {name}"] = f"{len(labels):,}"
     if problem.is_one_field and record.family is not None:
         del facts["Groups"], facts["Group size"]
+    return facts
+
+
+def facts_of(fit: Fit, response: str | None) -> dict[str, str]:
+    """The head of the summary."""
+    record = fit.record
+    problem = fit.problem
+    facts = _facts_of_the_data(fit, response)
     if record.family is not None and not fit.observation.is_gaussian:
         points = record.family.points
         facts["Family"] = fit.observation.title

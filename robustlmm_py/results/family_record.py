@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -48,7 +48,8 @@ def family_record(estimate: Estimate) -> tuple[FamilyRecord, Floats]:
         unit**2 * cavities.variance,
     )
     effects = design.to_user_order(unit * point.mode.effects @ design.scaling.effect_map.T)
-    return FamilyRecord(shape, getattr(point, "points", 1), *map(design.to_user_order, by_row), _edf(evidence)), effects
+    record = FamilyRecord(shape, getattr(point, "points", 1), *map(design.to_user_order, by_row))
+    return replace(record, edf=_edf(evidence)), effects
 
 
 def _edf(evidence: FamilyEvidence) -> Floats | None:

@@ -79,8 +79,8 @@ def _on_the_solution(fit: Fit) -> Iterator[Note]:
     for name, parameter in zip(names.correlation, record.gamma[structure.correlation_span], strict=False):
         if structure.residual.n_latent and abs(parameter) > _LATENT_EDGE:
             yield Note(
-                f"{name!r} is at the edge of what it can be: the latent term acts as one intercept, or as noise of each "
-                "row. The fit is valid, and a plain random term would do as well.",
+                f"{name!r} is at the edge of what it can be: the latent term acts as one intercept, or as noise of "
+                "each row. The fit is valid, and a plain random term would do as well.",
                 exceptions.BoundaryWarning,
             )
     if _has_vanishing_scale(fit):

@@ -10,14 +10,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from .. import exceptions
-from .._arrays import Floats, dense_ranks, dots
+from .._arrays import Floats, dense_ranks
 from ..design.groupings import groupings_of
 from ..estimators.generalised.quadrature import count_dimensions
 from ..estimators.power import LARGEST_POWER
 from ..exceptions import listing
-from ..observation import Censored, Family, Hurdle
-from ..observation.links import Log
-from ..observation.regressors import Regressors
+from ..observation import Censored, Family
 from ..observation.transformations import BoxCox, Transformation
 from ..reading.problem import Problem
 from ..reading.values import factorise
@@ -25,7 +23,7 @@ from .fit import Fit, t_quantile
 from .laplace_error import laplace_shifts
 from .note import Note
 from .quantile_residuals import conditional_tails, uniform_draws
-from .tables import shape_table
+from .shape_notes import on_the_shape
 
 # Beyond this share of tied pairs, robust fits lean towards the ties.
 _MANY_TIES = 0.2
@@ -44,8 +42,6 @@ _GROSS = 3.5
 _DISPERSION_ALPHA = 0.001
 _OVERDISPERSED = 1.15
 _DISPERSION_ROWS = 2000
-# A shape parameter whose logarithm or logit has a larger error is on its boundary.
-_UNDETERMINED = 10.0
 # A rating lies far from the others beyond a gap of so many usual steps, as 9 does from 5.
 _CODE_GAP = 3.0
 # An offset lacks its logarithm if it leaves so many times the variance that its logarithm would.
@@ -237,10 +233,10 @@ def _on_the_family(fit: Fit) -> Iterator[Note]:
         yield Note(
             f"The term {listing(terms)} predicts some responses perfectly, as in an arm with no events (separation). "
             f"{listing(compress(problem.names.fixed, blind))} has no finite estimate and no Wald test; the number "
-            "shown is only where the fit stopped. Add prior=2.5 for a finite one, test it with lr_test, or merge levels.",
+            "shown is only where the fit stopped. Add prior=2.5, test it with lr_test, or merge levels.",
             exceptions.SeparationWarning,
         )
-    yield from _on_the_shape(fit)
+    yield from on_the_shape(fit)
     if family.reading:
         is_held = "held" in fit.problem.recipe.arguments["response"] if fit.problem.recipe else False
         yield Note(family.reading, exceptions.StatsmodelsArgumentWarning if is_held else None)
@@ -263,66 +259,6 @@ def _on_the_family(fit: Fit) -> Iterator[Note]:
                 f"{effect}. Use family={family.wider!r}.",
                 exceptions.OverdispersionWarning,
             )
-
-
-def _on_the_shape(fit: Fit) -> Iterator[Note]:
-    """Parameters that have run off, and where a family's formulas and link stop holding."""
-    family = fit.family
-    errors = shape_table(fit)["std_err"]
-    for parameter in family.parameters():
-        size = parameter.value * (1 - parameter.value if parameter.kind == "share" else 1)
-        if parameter.kind in ("share", "positive") and not errors[parameter.name] < _UNDETERMINED * size:
-            yield Note(
-                f"{parameter.name!r} is on its boundary: the data show no need of it. The fit is valid, and equals "
-                "that of the simpler family.",
-                exceptions.BoundaryWarning,
-            )
-    for end, name in ((0, "0|"), (1, "|1")):
-        if family.name == "ordered-beta" and not (fit.problem.y == end).any():
-            yield Note(
-                f"No share is exactly {end}, so the cut {name!r} lies at infinity. The rest of the fit is valid."
-            )
-    if lost := [name for name in fit.coefficients if name.startswith("zero") and np.isnan(errors[name])]:
-        yield Note(
-            f"Some rows have no such zeros, or nothing else (separation), so {listing(lost)} has no finite estimate. "
-            "The other coefficients are valid. Add prior=2.5, or simplify the formula of the zeros.",
-            exceptions.SeparationWarning,
-        )
-    if (regressors := family.regressors.get("scale")) is not None:
-        yield from _on_the_dispersion(fit, regressors)
-    if fit.zeros is not None and np.any(fit.zeros.record.held):
-        yield Note("A variance of the zeros is on its boundary. The fit is valid.", exceptions.BoundaryWarning)
-    if fit.zeros is not None and not isinstance(family, Hurdle):
-        yield Note(
-            "The extra zeros' random terms are fitted in turn with the counts, so the likelihood is approximate."
-        )
-    if fit.problem.prior is not None:
-        yield Note(
-            f"The coefficients have a Gaussian prior of deviation {fit.problem.prior:g}, for standardised predictors."
-        )
-    if family.link == "log" and family.is_bounded:
-        risks = family.typical(
-            fit.problem.mean(fit.record.beta) + dots(fit.problem.structure.loadings(), np.asarray(fit.record.effects))
-        )
-        if count := int((risks > Log.exact_below).sum()):
-            yield Note(
-                f"{count:,} fitted risks are above {Log.exact_below}, where a constant risk ratio cannot hold, and the "
-                "link bends to keep them below 1. Use the logit link, and marginal_means(scale='mean').",
-                exceptions.ResponseWarning,
-            )
-
-
-def _on_the_dispersion(fit: Fit, regressors: Regressors) -> Iterator[Note]:
-    for name, origin in zip(regressors.names, regressors.origin, strict=True):
-        if origin:
-            yield Note(f"The intercept of scale_formula is that where {name} is {origin:.10g}.")
-    logs = getattr(fit.family, "others", fit.family).log_dispersion
-    if np.ptp(logs) > _UNDETERMINED and fit.family.is_discrete:
-        yield Note(
-            "scale_formula leaves some rows no overdispersion at all. The fit is valid, but its coefficients say only "
-            "that, and their tests nothing.",
-            exceptions.BoundaryWarning,
-        )
 
 
 def _on_the_integral(fit: Fit) -> Iterator[Note]:

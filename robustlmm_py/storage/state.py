@@ -201,10 +201,10 @@ def fit_of(state: State) -> Fit:
     options = state["options"]
     record = state["record"]
     random = tuple(TermNames(**_read(term, _TERM_NAMES)) for term in names["random"])
-    zeros = state["zeros"] and fit_of(state["zeros"])
+    zeros = fit_of(state["zeros"]) if state["zeros"] else None
     problem = Problem(
         smooths=tuple(Smooth(**_read(smooth, _SMOOTH)) for smooth in state["smooths"]),
-        zeros=zeros and zeros.problem,
+        zeros=None if zeros is None else zeros.problem,
         **_read(state["problem"], _PROBLEM),
         clock=state["problem"]["clock"] and Clock(**_read(state["problem"]["clock"], _CLOCK)),
         names=Names(**_read(names, _NAMES), random=random),

@@ -66,9 +66,11 @@ def zeros(baseline: FamilyBaseline) -> Finding | None:
         return None
     count, expected, _ = found
     pvalue = lacks_of(fit).zeros
+    if pvalue >= ALPHA:
+        return Finding(pvalue, "")
     return Finding(
         pvalue,
-        f"{count:,} values are zero, where the model expects {expected:,.0f}. Use {zero_advice(fit) if pvalue < ALPHA else ''}. "
+        f"{count:,} values are zero, where the model expects {expected:,.0f}. Use {zero_advice(fit)}. "
         "The coefficients then describe the values without the extra zeros, and scale='mean' the whole.",
     )
 

@@ -119,7 +119,7 @@ def iterate(design: Design, space: Space, state: State, usable: Bools, options: 
 def _parameter_step(change: Floats, equations: VarianceEquations, moved: VarianceStep) -> float:
     """The length of the step in gamma and eta, with this change of beta, in standard deviations of one row."""
     update = equations.update
-    of_beta = change @ update.precision @ change / (equations.eta * len(update.model.keep))
+    of_beta = float(change @ update.precision @ change) / (equations.eta * len(update.model.keep))
     return float(np.sqrt(max(of_beta, 0) + moved.length**2 + np.log(moved.eta / equations.eta) ** 2 / 4))
 
 

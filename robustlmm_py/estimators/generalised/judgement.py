@@ -166,8 +166,8 @@ class Judgement:
             # The pile is a third class, whose law is one point. Its members tell the family nothing, and are no strays.
             of_pile = self._piled * ratios * np.exp(np.minimum(-self._log_strays, _LARGEST_LOG_RATIO / 10))
             pile_share = _stray_share(of_pile[counted], TUNING.least_cells, start)
-            of_pile = of_pile * pile_odds(trend_columns(self.point.likelihood.design), of_pile, counted, pile_share)
-            cells = cells * belonging(of_pile, pile_share)
+            odds = pile_odds(trend_columns(self.point.likelihood.design), of_pile, counted, pile_share)
+            cells = cells * belonging(of_pile * odds, pile_share)
         return cells
 
     def _ratios(self, family: Family, doubt: Floats | float, linear: Floats, cost: Floats, variance: Floats) -> Floats:

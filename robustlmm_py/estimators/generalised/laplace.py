@@ -68,7 +68,7 @@ class Laplace:
 
     @cached_property
     def integration(self) -> tuple[float, Floats]:
-        """log |R' (X' Sigma^-1 X + P) R| for the directions R that are integrated out, and beta's covariance in them."""
+        """log |R' (X' Sigma^-1 X + P) R| for the directions R that are integrated out; beta's covariance in them."""
         basis = self.likelihood.integrated
         if basis is None:
             return 0.0, np.zeros(0)

@@ -70,7 +70,7 @@ class NestedBatch:
         self._terms = self._family.derivatives(self._y, self._linear)
         quadratic = mode.terms.value[rows] + shifts * (self._scores - shifts * mode.precisions[rows] / 2)
         excess = (self._cells * self._terms.value).reshape(shifts.shape) - quadratic
-        self._given_parent = []
+        self._given_parent: list[Floats] = []
         for codes in (self._levels[-1].codes, *self._parents[:0:-1]):
             joint = _totals(codes, excess) + np.log(weights / weights.sum())[:, None]
             excess = logsumexp(joint, axis=-2)

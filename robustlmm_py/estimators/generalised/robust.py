@@ -26,6 +26,8 @@ from .weights import Weights
 
 # The fit has settled when a pass moves it by less than so many standard errors.
 _SETTLED = 2e-3
+# From this near, it is plain whether the strays are a tail.
+_TAIL_SEEN = 0.05
 # Of the modes, while the weights still move.
 _ROUGH_MODES = 1e-5
 # In standard errors. A fit whose weights are about to change needs no more.
@@ -52,7 +54,7 @@ def fit_weights(
         wary = Judgement(point, weights, ~far, is_wide, FAMILY_TUNING.wary_share)
         weights = replace(weights, cells=wary.weights.cells)
         point = _step(weighted(point, weights, 0.0), space, tick)[0]
-    judgement, convergence = _iterate(point, weights, ~far, space, options, tick)
+    judgement, convergence = _iterate(point, weights, ~far, space, options, tick, may_stop=is_wide)
     share = None
     if is_wide and judgement.strays_are_a_tail():
         share = TUNING.least_cells / len(keep)
@@ -125,8 +127,12 @@ def _iterate(
     options: Options,
     tick: Tick,
     stray_share: float | None = None,
+    may_stop: bool = False,
 ) -> tuple[Judgement, Convergence]:
-    """Find the weights that their own fit gives back, with Anderson's acceleration near the end."""
+    """Find the weights that their own fit gives back, with Anderson's acceleration near the end.
+
+    If it `may_stop`, it does so once the strays are seen to be a tail, whose share would settle only slowly.
+    """
     accelerator = Anderson()
     importance = np.concatenate([np.full(len(part), max(len(part), 1) ** -0.5) for part in weights.parts()])
     settled = max(_SETTLED, options.tol * point.likelihood.size**0.5)
@@ -142,6 +148,8 @@ def _iterate(
         # Under complete separation every row is fitted exactly, and the steps would never end.
         if max(step, size) < settled or np.abs(point.mode.precisions).sum() < _NO_INFORMATION:
             return judgement, Convergence(True, iteration, step / point.likelihood.size**0.5, "converged")
+        if may_stop and max(step, size) < _TAIL_SEEN and judgement.strays_are_a_tail():
+            return judgement, Convergence(False, iteration, step, "the strays are a tail")
         # Two cells that disagree would leave and return together for ever, if they moved all the way.
         share = share / 2 if undoes(residual, last) else min(1.25 * share, 1.0)
         last = residual

@@ -68,7 +68,7 @@ def resmoothed(likelihood: Likelihood, point: Laplace) -> tuple[Laplace, float]:
 
 
 def _best_lambda(root: Floats, precision: Floats, totals: Floats, current: float) -> tuple[float, float]:
-    """It minimises sum log(1 + p / lambda) - t^2 / (p + lambda), and changes the degrees of freedom sum p / (p + lambda).
+    """It minimises sum log(1 + p / lambda) - t^2 / (p + lambda), and changes the df, sum p / (p + lambda).
 
     p and t are the information on the independent components of root beta, and their scores, without this penalty.
     """
