@@ -155,6 +155,6 @@ def silenced() -> Iterator[None]:
 
 def listing(items: Iterable[object], most: int = 6) -> str:
     """Quote a few items for a message."""
-    shown = [repr(item.item() if hasattr(item, "item") else item) for item in items]
+    shown = [repr(item.item() if hasattr(item, "item") and getattr(item, "ndim", 0) == 0 else item) for item in items]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more

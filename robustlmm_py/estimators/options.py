@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Sized
 from dataclasses import replace
 from numbers import Integral, Real
 
@@ -25,6 +25,13 @@ def choice(name: str, value: Unchecked, known: Collection[str], context: str = "
     near = difflib.get_close_matches(str(value).lower(), known, 1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     raise OptionError(f"{name}={value!r} is not available{context}. Choose from {listing(known, 12)}.{hint}")
+
+
+def flag(name: str, value: Unchecked) -> bool:
+    """The truth of a single value."""
+    if isinstance(value, Sized) and not isinstance(value, str):
+        raise OptionError(f"{name} must be True or False, not a {type(value).__name__}.")
+    return bool(value)
 
 
 def whole_number(name: str, value: Unchecked, least: int, most: int | None = None) -> int:

@@ -13,6 +13,7 @@ from .._threads import threads
 from .._typing import ColumnSpec, Label, TableLike
 from ..design.structure import Structure
 from ..display.frames import with_notes
+from ..estimators.options import flag
 from ..exceptions import NotAvailableError, OptionError
 from ..prediction import new_rows as prediction
 from ..prediction import random_effects
@@ -94,6 +95,8 @@ class Predictions(BaseResults):
 
     def _forecasts(self, forecast: bool, conditional: bool, exog: TableLike | ArrayLike | None) -> bool:
         """Whether a forecast is asked for, and differs from the conditional prediction."""
+        conditional = flag("conditional", conditional)
+        forecast = flag("forecast", forecast)
         if forecast and not conditional:
             raise OptionError("A forecast continues a row's own series, so give conditional=True too.")
         if forecast and exog is None:
@@ -157,7 +160,7 @@ class Predictions(BaseResults):
         >>> fit.predict({"Days": [0, 9]}).round().tolist()
         [251.0, 346.0]
         """
-        chosen = Scale(self._fit, scale or default_scale(self._fit), part=part)
+        chosen = Scale(self._fit, default_scale(self._fit) if scale is None else scale, part=part)
         extras = Extras(groups, time, exog_re, weights, offset)
         if self._forecasts(forecast, conditional, exog) or history is not None:
             return self._prediction(exog, conditional, extras, transform, forecast, chosen, history).predicted_mean
@@ -235,7 +238,7 @@ class Predictions(BaseResults):
         >>> table["mean"].round().tolist()
         [431.0]
         """
-        chosen = Scale(self._fit, scale or default_scale(self._fit), part=part)
+        chosen = Scale(self._fit, default_scale(self._fit) if scale is None else scale, part=part)
         extras = Extras(groups, time, exog_re, weights, offset)
         return self._prediction(exog, conditional, extras, transform, forecast, chosen, history)
 

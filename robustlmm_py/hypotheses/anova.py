@@ -34,7 +34,7 @@ _PARTS = {
 
 def anova(fit: Fit, kind: object, part: object = "all") -> ResultTable:
     """Type 3 tests each term given all others, with effects that sum to zero; type 2, given those not containing it."""
-    if isinstance(kind, bool) or kind not in (2, 3, "II", "III", "2", "3"):
+    if isinstance(kind, bool) or not np.isscalar(kind) or kind not in (2, 3, "II", "III", "2", "3"):
         raise OptionError(f"type must be 2 or 3, not {kind!r}.")
     third = kind in (3, "III", "3")
     problem = fit.problem

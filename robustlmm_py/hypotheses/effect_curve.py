@@ -30,7 +30,9 @@ def plot_effect(fit: Fit, variable: str, by: NameOrNames | None, scale: str | No
     from ..plots.effect import effect_plot
 
     observation = fit.observation
-    chosen = Scale(fit, scale or ("link" if isinstance(observation.transformation, Unknown) else "response"))
+    if scale is None:
+        scale = "link" if isinstance(observation.transformation, Unknown) else "response"
+    chosen = Scale(fit, scale)
     grid = GridVariables(fit.problem, [], None, None)
     name, *lines = map(grid.column_meant, [variable, *listed(by)])
     used = ~stray_cells(fit) | (not fit.record.n_leverage)

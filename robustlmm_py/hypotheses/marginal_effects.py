@@ -55,9 +55,9 @@ class MarginalEffects(ShownAsTable):
         part: str = "all",
     ) -> None:
         self._fit = fit
-        whole = Scale(
-            fit, scale or ("link" if isinstance(fit.observation.transformation, Unknown) else "mean"), part=part
-        )
+        if scale is None:
+            scale = "link" if isinstance(fit.observation.transformation, Unknown) else "mean"
+        whole = Scale(fit, scale, part=part)
         self._scales = whole.by_category() or {None: whole}
         grid = GridVariables(fit.problem, [], at, None)
         name = grid.column_meant(variable)

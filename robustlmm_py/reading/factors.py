@@ -209,6 +209,14 @@ def same_values(one: Levels | Floats, other: Levels | Floats) -> bool:
     return bool(np.allclose(one, other, 1e-8, 1e-12 * np.abs(other).max(initial=0)))
 
 
+def _dimensions(value: Unchecked) -> int:
+    """0 for a single value, and for parts of unequal lengths."""
+    try:
+        return int(np.ndim(value))
+    except ValueError:
+        return 0
+
+
 def _classified(value: Unchecked, code: str, data: Mapping[str, pd.Series], index: pd.Index) -> Levels | Floats:
     """What the code gave, as levels or as finite numbers, in the order of the rows."""
     declared = hasattr(value, "contrast") and hasattr(value, "levels")
@@ -216,7 +224,7 @@ def _classified(value: Unchecked, code: str, data: Mapping[str, pd.Series], inde
     # A function that builds a fresh Series numbers it from zero, which means by position.
     if isinstance(raw, pd.Series | pd.DataFrame) and not raw.index.equals(pd.RangeIndex(len(index))):
         raw = Table(pd.DataFrame(index=index), True).in_order(raw, f"The term {code!r}")
-    if np.ndim(raw) not in (1, 2) or len(raw) != len(index):
+    if _dimensions(raw) not in (1, 2) or len(raw) != len(index):
         raise FormulaError(f"The term {code!r} must give one value for each of the {len(index)} rows used.")
     if np.ndim(raw) == 2 and not declared:
         try:

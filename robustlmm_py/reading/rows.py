@@ -68,7 +68,7 @@ def as_one_field(given: Arguments, table: Table) -> Arguments:
 
 def select_rows(table: Table, gaps: Mapping[str, Bools], given: Arguments) -> Rows:
     """One mask for the whole model. `gaps` says where each of its columns is missing."""
-    if given.missing not in ("drop", "raise", "none"):
+    if not isinstance(given.missing, str) or given.missing not in ("drop", "raise", "none"):
         raise OptionError(f"missing must be 'drop' or 'raise', not {given.missing!r}.")
     correlation_class(given)
     if given.groups is None and given.coordinates is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,7 @@ def run_study(
             _LOG_VERSION,
             ("layout", "judge"),
         )
-    done = log.read(_key) if log else {}
+    done = log.read(_key_of_logged) if log else {}
     tasks = []
     for case in dict.fromkeys(contaminations):
         todo = [draw for draw in range(n_draws) if (_scenario(case), draw) not in done]
@@ -130,6 +131,17 @@ def _scenario(case: Contamination | None) -> tuple[Any, ...]:
 
 def _key(rows: list[Row]) -> tuple[Any, ...]:
     return tuple(rows[0][name] for name in SCENARIO), rows[0]["draw"]
+
+
+def _key_of_logged(rows: list[Row]) -> tuple[Any, ...]:
+    """Raises `ValueError` unless the rows are of one draw, with numbers for measures."""
+    if any("estimator" not in row or _key([row]) != _key(rows) for row in rows):
+        raise ValueError("not the rows of one draw")
+    for row in rows:
+        measures = [value for name, value in row.items() if name not in (*SCENARIO, "estimator", "error")]
+        if not isinstance(row["converged"], bool) or not all(isinstance(value, Real) for value in measures):
+            raise ValueError("not numbers")
+    return _key(rows)
 
 
 def _draws(

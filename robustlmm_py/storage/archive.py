@@ -29,7 +29,10 @@ def _restored(document: dict[str, Any], arrays: list[Any]) -> Fit:
     state = Reader(arrays)(document["state"])
     for version in range(document["version"], VERSION):
         state = MIGRATIONS[version](state)
-    return fit_of(state)
+    fit = fit_of(state)
+    if np.shape(fit.problem.exog) != (len(fit.problem.left_side), len(fit.problem.names.fixed)):
+        raise ValueError("the design does not match the responses")
+    return fit
 
 
 def write(fit: Fit, stream: IO[bytes]) -> None:
