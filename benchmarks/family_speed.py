@@ -181,6 +181,32 @@ def repeated():
     publish(pd.DataFrame(rows), "repeated_speed")
 
 
+def gaps():
+    """Milliseconds for each of 1,500 responses of 12 x 4 with 2% missing, on two cores, beside 100 of a loop in R."""
+    rows = []
+    formula = "~ x + t + arm + (1|g)"
+    for family, library, call, estimators in (
+        ("gaussian", "lmerTest", f"lmer(y {formula}, d)", ("reml", "adaptive")),
+        ("negative-binomial", "glmmTMB", f"glmmTMB(y {formula}, d, family=nbinom2)", ("adaptive",)),
+    ):
+        data = drawn("gaussian", 12, 4, "(1|g)").drop(columns="y")
+        rng = np.random.default_rng(0)
+        values = (0.3 * data["x"] + 0.5 * data["t"]).to_numpy()[:, None] + 0.7 * rng.normal(size=(12, 1500))[data["g"]]
+        if family == "gaussian":
+            values = values + rng.normal(size=values.shape)
+        else:
+            values = rng.negative_binomial(3, 3 / (3 + np.exp(2 + values))).astype(float)
+        responses = pd.DataFrame(values).mask(rng.random(values.shape) < 0.02).add_prefix("y")
+        loop = f"for (i in 0:99) {{d$y <- d[[paste0('y', i)]]; coef(summary({call}))}}"
+        theirs = 10 * r_time(data.join(responses.iloc[:, :100]), library, loop, 1)
+        for estimator in estimators:
+            work = partial(ctau.fit_many, formula, data, family=family, estimator=estimator, progress=False)
+            work(responses.iloc[:, :200])
+            ours = least_time(partial(work, responses), 3 if estimator == "reml" else 1) / 1.5
+            rows.append({"family": family, "estimator": estimator, "ms": ours, "R": theirs, "gain": theirs / ours})
+    publish(pd.DataFrame(rows), "repeated_speed_gaps")
+
+
 if __name__ == "__main__":
     run_parts(
         {
@@ -190,5 +216,6 @@ if __name__ == "__main__":
             "growth": growth,
             "soup": soup,
             "repeated": repeated,
+            "gaps": gaps,
         }
     )

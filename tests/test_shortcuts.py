@@ -52,19 +52,40 @@ def test_influence_by_row_is_a_refit_without_it(name):
 
 @pytest.mark.parametrize("random", ["(1 | g)", "(t | g)", "(t + x | g)"])
 @pytest.mark.parametrize("layout", [{}, {"missing": 0.2, "irregular": True}])
-def test_a_batch_by_reml_is_the_plain_fits(random, layout, monkeypatch):
+@pytest.mark.parametrize("gaps", [0, 0.1])
+def test_a_batch_by_reml_is_the_plain_fits(random, layout, gaps, monkeypatch):
     data = frame(15, 6, **layout)
     rng = np.random.default_rng(0)
     values = pd.DataFrame(rng.normal(size=(len(data), 30)) + np.outer(data["y"], np.linspace(0, 1.5, 30) ** 3))
     values.iloc[3, ::4] = 1e3
     values[1] += 1e6
+    if gaps:
+        values = values.mask(rng.random(values.shape) < gaps)
+        # These lose a group, a level, all rows but two, and all rows.
+        values.loc[(data["g"] == data["g"].iloc[0]).to_numpy(), 20] = np.nan
+        values.loc[(data["f"] == data["f"].iloc[0]).to_numpy(), 21] = np.nan
+        values.iloc[2:, 22] = np.nan
+        values[23] = np.nan
     batch = ctau.fit_many(f"~ x + t*f + offset(k) + {random}", data, values, estimator="reml", n_jobs=1)
-    assert len(outcomes._fit_as_batch(batch._template, batch._options, values.to_numpy().T)) > 20
+    assert len(outcomes._fit_as_batches(batch._template, batch._options, values.to_numpy().T)) > 20 - 30 * gaps
     monkeypatch.setattr(outcomes, "_fit_as_batch", lambda *_: {})
     plain = ctau.fit_many(f"~ x + t*f + offset(k) + {random}", data, values, estimator="reml", n_jobs=1)
     assert_allclose(batch.table, plain.table, rtol=1e-3, atol=1e-4)
     # On the boundary the eigenvalues tie, and Fai and Cornelius's degrees of freedom depend a little on the axes.
-    assert_allclose(batch.anova(), plain.anova(), rtol=0.02, atol=1e-3)
+    assert_allclose(batch.anova(), plain.anova(), rtol=0.1, atol=1e-2)
+    inside = [name for name, warned in plain.responses["warnings"].items() if "Boundary" not in warned]
+    assert_allclose(batch.anova().loc[inside], plain.anova().loc[inside], rtol=1e-3, atol=1e-4)
     assert_allclose(batch.anova().iloc[:, 0], plain.anova().iloc[:, 0], rtol=1e-3, atol=1e-4)
     assert_allclose(batch.responses.iloc[:, :-2], plain.responses.iloc[:, :-2], rtol=1e-3, atol=1e-2)
+    assert batch.responses["nobs"].equals(plain.responses["nobs"])
+    assert batch.failures == plain.failures
     assert batch.responses["warnings"].tolist() == plain.responses["warnings"].tolist()
+
+
+@pytest.mark.parametrize("term", ["center(x)", "I(x - x.mean())", "bs(x, df=4)", "x.rank()"])
+def test_a_term_that_learns_from_its_rows_is_read_anew_for_a_response_with_gaps(term):
+    data = frame(15, 6)
+    data["y"] = data["y"].mask(data["x"] > 1)
+    many = ctau.fit_many(f"~ {term} + (1 | g)", data, ["y"], estimator="reml", n_jobs=1)
+    assert not many._template.may_drop_rows
+    assert many.responses["nobs"].item() == data["y"].count() < len(data)

@@ -1,19 +1,20 @@
 """REML for many responses on one design with one grouping factor, all in the same array operations.
 
 Groups whose Z'Z are equal form a class, and all that a fit needs of a class are its sums of products of Z'[X y]. So a
-step costs the same however many rows there are. A response that this cannot settle is left to the plain fit.
+step costs the same however many rows there are. A missing value is a row of weight zero, which parts its group from
+the class. A response that this cannot settle is left to the plain fit.
 """
 
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from scipy.special import fdtrc
 
-from .._arrays import Bools, Floats, transposed, triangle
+from .._arrays import Bools, Floats, Ints, transposed, triangle
 from ..design.groupings import groupings_of
 from ..design.terms import Correlated
 from ..estimators.base import Options
-from ..gaussian.factor import totals_by
 from ..reading.problem import Problem
 
 # Beyond these the arrays of one step would be larger than a plain fit's work.
@@ -26,33 +27,47 @@ _SETTLED = 1e-12
 _ZERO = 1e-8
 # Beyond this ratio, sums of squares would cancel.
 _LARGEST_RATIO = 1e5
+# The columns are orthonormal. Rows that keep less than this share of some direction may have lost a coefficient.
+_LEAST_SHARE = 1e-6
 
 
 class RemlBatch:
-    """The fits of R responses. G = L L' for a lower triangle L, in which the boundary is an ordinary point."""
+    """The fits of R responses, NaN where missing. G = L L' for a triangle L, so that the boundary is smooth."""
 
     def __init__(self, problem: Problem, responses: Floats) -> None:
         design = problem.design
         self._design = design
         z = design.structure.terms[0].columns
-        y = (responses - (0 if problem.offset is None else problem.offset))[:, design.order].T
-        self._centre = np.linalg.lstsq(design.x, y, rcond=None)[0]
-        y = y - design.x @ self._centre
-        self._unit = np.sqrt((y**2).mean(axis=0)) + 1e-300
-        y = y / self._unit
-        self._dof = len(y) - design.x.shape[1]
+        y = (responses - (0 if problem.offset is None else problem.offset))[:, design.order]
+        present = ~np.isnan(y)
+        # Complete responses share one row of weights, and all that follows from it.
+        weights = np.ones((1, len(z))) if present.all() else present.astype(float)
+        y = np.where(present, y, 0.0)
+        x = design.x
+        products = (x.T * weights[:, None]) @ x
+        sizes = np.linalg.eigvalsh(products)
+        counts = present.sum(axis=1)
+        has_rank = (sizes[:, 0] > _LEAST_SHARE * sizes[:, -1]) & (counts > x.shape[1] + 1)
+        # One that lacks it gets every row, so that the arrays stay regular until it is passed on.
+        weights = np.where(has_rank[: len(weights), None], weights, 1.0)
+        self._products = np.where(has_rank[:, None, None], products, x.T @ x)
+        self._centre = np.linalg.solve(self._products, (y @ x)[:, :, None])[:, :, 0]
+        y = (y - self._centre @ x.T) * weights
+        self._unit = np.sqrt((y**2).sum(axis=1) / np.maximum(counts, 1)) + 1e-300
+        self.is_settled: Bools = has_rank & (self._unit * counts > 1e-10 * np.nansum(np.abs(responses), axis=1))
+        y = y / self._unit[:, None]
+        self._dof = np.maximum(counts - x.shape[1], 1)
         self._basis = design.structure.terms[0].basis
-        self._classes, self._counts, self._moments = _class_moments(design.group, z, design.x, y)
-        self._gram = np.zeros((y.shape[1], *self._moments.shape[-2:]))
-        self._gram[:, :-1, :-1] = design.x.T @ design.x
-        self._gram[:, :-1, -1] = self._gram[:, -1, :-1] = y.T @ design.x
-        self._gram[:, -1, -1] = len(y)
-        self.is_settled: Bools = self._unit > 1e-10 * np.abs(responses).mean(axis=1)
+        self._classes, self._counts, self._moments = _class_moments(design.group, z, x, y, weights)
+        self._gram = np.zeros((len(y), *self._moments.shape[-2:]))
+        self._gram[:, :-1, :-1] = self._products
+        self._gram[:, :-1, -1] = self._gram[:, -1, :-1] = y @ x
+        self._gram[:, -1, -1] = weights.sum(axis=1)
         with np.errstate(all="ignore"):
             self._solve()
 
     @staticmethod
-    def applies(problem: Problem, options: Options, count: int) -> bool:
+    def applies(problem: Problem, options: Options, count: int, has_gaps: bool = False) -> bool:
         """To so many responses of this model."""
         design = problem.design
         terms = design.structure.terms
@@ -65,12 +80,14 @@ class RemlBatch:
         if len(groupings_of(design)) > 1 or not design.has_independent_groups or design.aliases.size:
             return False
         size = max(design.n_groups * (terms[0].width * (design.x.shape[1] + 1)) ** 2, len(design.y) * terms[0].width)
+        if has_gaps:
+            size = max(size, len(design.y) * terms[0].width * max(design.x.shape[1], terms[0].width))
         return terms[0].width <= _MOST_EFFECTS and 0 < size * count <= _MOST_ENTRIES
 
     @classmethod
     def of(cls, problem: Problem, options: Options, responses: Floats) -> RemlBatch | None:
         """None if the model or the options need the plain fit."""
-        if not cls.applies(problem, options, len(responses)):
+        if not cls.applies(problem, options, len(responses), bool(np.isnan(responses).any())):
             return None
         try:
             return cls(problem, responses)
@@ -80,21 +97,23 @@ class RemlBatch:
     def _state(self, rows: Floats, roots: Floats) -> tuple[Floats, Floats, Floats]:
         """For these responses: -2 log L, each class's S = (I + A G)^-1, and M' Sigma^-1 M."""
         g = (roots @ transposed(roots))[:, None]
-        inner = np.eye(g.shape[-1]) + self._classes @ g
+        inner = np.eye(g.shape[-1]) + self._classes[rows] @ g
         shrinkage = np.linalg.inv(inner)
         gram = self._gram[rows] - _contracted(g @ shrinkage, self._moments[rows])
         pivots = np.linalg.slogdet(gram[:, :-1, :-1])[1]
         distance = np.linalg.slogdet(gram)[1] - pivots
-        return np.linalg.slogdet(inner)[1] @ self._counts + pivots + self._dof * distance, shrinkage, gram
+        return np.linalg.slogdet(inner)[1] @ self._counts + pivots + self._dof[rows] * distance, shrinkage, gram
 
     def _derivatives(self, rows: Floats, shrinkage: Floats, gram: Floats) -> dict[str, Floats]:
         """In G's entries: the gradient and Hessian of the profiled -2 log L, and what the errors need."""
         moments = self._moments[rows]
+        dof = self._dof[rows]
+        seen = (shrinkage @ self._classes[rows])[:, None]
         covariance = np.linalg.inv(gram[:, :-1, :-1])
         beta = (covariance @ gram[:, :-1, -1:])[:, :, 0]
         to_residual = np.column_stack([-beta, np.ones(len(beta))])
-        variance = np.einsum("ra,rab,rb->r", to_residual, gram, to_residual) / self._dof
-        k_g = (shrinkage @ self._classes)[:, None] @ self._basis[:, None]
+        variance = np.einsum("ra,rab,rb->r", to_residual, gram, to_residual) / dof
+        k_g = seen @ self._basis[:, None]
         moved = self._basis[:, None] @ shrinkage[:, None]
         outer = transposed(shrinkage)[:, None] @ moved
         slopes = np.stack([_contracted(outer[:, j], moments) for j in range(len(self._basis))], axis=1)
@@ -104,7 +123,7 @@ class RemlBatch:
         traces = np.einsum("rjcqq,c->rj", k_g, self._counts) - np.einsum("rjaa->rj", changes)
         of_columns = np.einsum("rcpqab,rab->rcpq", moments[..., :-1, :-1], covariance)
         of_errors = np.einsum("rcpqab,rab->rcpq", moments, to_residual[:, :, None] * to_residual[:, None, :])
-        bends = transposed(moved)[:, :, None] @ ((shrinkage @ self._classes)[:, None] @ moved)[:, None]
+        bends = transposed(moved)[:, :, None] @ (seen @ moved)[:, None]
         information = np.einsum("rjcpq,rlcqp,c->rjl", k_g, k_g, self._counts) + np.einsum(
             "rjab,rlba->rjl", changes, changes
         )
@@ -112,9 +131,8 @@ class RemlBatch:
         average = np.einsum("rjlcpq,rcpq->rjl", bends, of_errors) - pulls[:, :, :-1] @ covariance @ transposed(
             pulls[:, :, :-1]
         )
-        hessian = (
-            2 * average / variance[:, None, None] - information - squares[:, :, None] * squares[:, None] / self._dof
-        )
+        profiled = squares[:, :, None] * squares[:, None] / dof[:, None, None]
+        hessian = 2 * average / variance[:, None, None] - information - profiled
         found = {"gradient": traces - squares, "hessian": hessian, "information": information, "traces": traces}
         return found | {"beta": beta, "covariance": covariance, "variance": variance, "changes": changes}
 
@@ -181,10 +199,11 @@ class RemlBatch:
             np.column_stack([np.where(np.abs(g).max(axis=(1, 2))[:, None] < _ZERO, 0, ratios), np.ones(len(g))])
             * variance[:, None]
         )
-        self._beta = self._centre.T + self._unit[:, None] * found["beta"]
+        self._beta = self._centre + self._unit[:, None] * found["beta"]
         self._covariance = found["covariance"] * variance[:, None, None]
         count = len(self._basis)
-        information = np.full((len(g), count + 1, count + 1), float(self._dof))
+        information = np.empty((len(g), count + 1, count + 1))
+        information[:, -1, -1] = self._dof
         information[:, :-1, :-1] = found["information"]
         information[:, -1, :-1] = information[:, :-1, -1] = found["traces"]
         self.is_settled &= np.isfinite(information).all(axis=(1, 2))
@@ -207,7 +226,9 @@ class RemlBatch:
     def tests(self, contrasts: Floats) -> Floats:
         """(R, 4) F, its degrees of freedom and its p-value, as `KenwardRogerDf.joint` gives them."""
         basis = np.linalg.qr((contrasts @ self._design.beta_map).T)[0]
-        sizes, axes = np.linalg.eigh(np.nan_to_num(basis.T @ self._covariance @ basis))
+        # Orthonormal under each response's own X'X.
+        basis = basis @ transposed(np.linalg.inv(np.linalg.cholesky(basis.T @ np.linalg.inv(self._products) @ basis)))
+        sizes, axes = np.linalg.eigh(np.nan_to_num(transposed(basis) @ self._covariance @ basis))
         rows = transposed(basis @ axes)
         with np.errstate(all="ignore"):
             f = (np.einsum("rma,ra->rm", rows, self._beta) ** 2 / sizes).mean(axis=1)
@@ -223,23 +244,29 @@ class RemlBatch:
         ]
 
 
-def _class_moments(group: Floats, z: Floats, x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
-    """(C, q, q) distinct Z'Z; their counts; (R, C, q, q, k + 1, k + 1) sums of T[p, a] T[q, b], T = Z'[X y]."""
-    count = int(group[-1]) + 1
-    width = z.shape[1]
-    products = totals_by(group, count, (z[:, :, None] * z[:, None]).reshape(len(z), -1))
-    _, examples, classes = np.unique(products.round(10), axis=0, return_index=True, return_inverse=True)
+def _class_moments(group: Ints, z: Floats, x: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """(R, C, q, q) distinct Z'WZ; their counts; (R, C, q, q, k + 1, k + 1) sums of T[p, a] T[q, b], T = Z'W[X y].
+
+    `y` is (R, N), and zero where the weight is. `weights` is (R, N), or (1, N) for all.
+    """
     starts = np.flatnonzero(np.diff(group, prepend=-1))
-    totals = np.empty((y.shape[1], count, width, x.shape[1] + 1))
-    totals[..., :-1] = np.add.reduceat(z[:, :, None] * x[:, None], starts)
-    totals[..., -1] = np.add.reduceat(z[:, :, None] * y[:, None], starts).transpose(2, 0, 1)
-    flat = totals.reshape(len(totals), count, -1)
+    width = z.shape[1]
+    weighted = weights[:, :, None, None] * z[:, :, None]
+    products = np.add.reduceat(weighted * z[:, None], starts, axis=1)
+    of_groups = products.swapaxes(0, 1).reshape(len(starts), -1).round(10) + 0.0  # -0.0 has other bytes than 0.0
+    classes = pd.factorize(np.array([row.tobytes() for row in of_groups], dtype=object))[0]
+    examples = np.unique(classes, return_index=True)[1]
+    totals = np.empty((len(y), len(starts), width, x.shape[1] + 1))
+    totals[..., :-1] = np.add.reduceat(weighted * x[:, None], starts, axis=1)
+    totals[..., -1] = np.add.reduceat(y[:, :, None] * z, starts, axis=1)
+    flat = totals.reshape(len(totals), len(starts), -1)
     moments = np.empty((len(totals), len(examples), flat.shape[2], flat.shape[2]))
     for number in range(len(examples)):
-        members = flat[:, classes.ravel() == number]
+        members = flat[:, classes == number]
         moments[:, number] = transposed(members) @ members
     moments = moments.reshape(*moments.shape[:2], width, -1, width, x.shape[1] + 1).swapaxes(3, 4)
-    return products[examples].reshape(-1, width, width), np.bincount(classes.ravel()), np.ascontiguousarray(moments)
+    products = np.broadcast_to(products[:, examples], (len(y), len(examples), width, width))
+    return products, np.bincount(classes), np.ascontiguousarray(moments)
 
 
 def _contracted(matrices: Floats, moments: Floats) -> Floats:

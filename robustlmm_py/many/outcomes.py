@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, Ints
 from .._threads import serial
 from ..estimators import ESTIMATORS
 from ..estimators.base import Options
@@ -29,7 +29,7 @@ def fit_columns(template: Template, options: Options, keys: list[str], columns: 
     outcomes = []
     with silenced(), serial():
         values = np.array([column.values for column in columns])
-        known = _fit_as_batch(template, options, values) if columns[0].weights is None else {}
+        known = _fit_as_batches(template, options, values) if columns[0].weights is None else {}
         for place, (key, column) in enumerate(zip(keys, columns, strict=True)):
             try:
                 outcome = known.get(place) or _fit_one(template, options, column)
@@ -41,12 +41,23 @@ def fit_columns(template: Template, options: Options, keys: list[str], columns: 
     return outcomes
 
 
-def _fit_as_batch(template: Template, options: Options, columns: Floats) -> dict[int, Outcome]:
-    """By place, the outcomes of those responses that have every value and that a batch settles."""
-    problem = template.problem
+def _fit_as_batches(template: Template, options: Options, columns: Floats) -> dict[int, Outcome]:
+    """By place, the outcomes that a batch settles. Complete responses have their own, which is quicker."""
+    if template.kind.given:
+        return {}
     responses = columns[:, template.rows]
-    places = np.flatnonzero((np.abs(responses) < 1e100).all(axis=1))
-    batch = None if template.kind.given else RemlBatch.of(problem, options, responses[places])
+    has_gaps = np.isnan(responses).any(axis=1)
+    is_finite = ~(np.abs(responses) >= 1e100).any(axis=1)
+    outcomes = _fit_as_batch(template, options, responses, np.flatnonzero(is_finite & ~has_gaps))
+    if has_gaps.any() and template.may_drop_rows:
+        outcomes |= _fit_as_batch(template, options, responses, np.flatnonzero(is_finite & has_gaps))
+    return outcomes
+
+
+def _fit_as_batch(template: Template, options: Options, responses: Floats, places: Ints) -> dict[int, Outcome]:
+    """The outcomes of those responses at `places` that settle."""
+    problem = template.problem
+    batch = RemlBatch.of(problem, options, responses[places])
     if batch is None:
         return {}
     estimates, errors, df = (values.tolist() for values in batch.coefficients())
@@ -54,6 +65,7 @@ def _fit_as_batch(template: Template, options: Options, columns: Floats) -> dict
     outcomes = {}
     for number in np.flatnonzero(batch.is_settled):
         y = responses[places[number]]
+        y = y[~np.isnan(y)]
         warned = []
         if batch.on_boundary[number]:
             warned.append("BoundaryWarning")

@@ -78,8 +78,10 @@ class Responses:
 
     def labels(self, position: int) -> pd.CategoricalDtype | None:
         """Of a response of text or categories, whose `values` are then their codes."""
+        if not self._takes_labels:
+            return None
         column = self._frame.iloc[:, self._places[position]]
-        if not self._takes_labels or pd.api.types.is_numeric_dtype(column.dtype):
+        if pd.api.types.is_numeric_dtype(column.dtype):
             return None
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column.dtype

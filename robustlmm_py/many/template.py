@@ -76,6 +76,14 @@ class Template:
     def prior(self) -> float | None:
         return self._arguments.get("prior")
 
+    @property
+    def may_drop_rows(self) -> bool:
+        """Whether a response with missing values has the template's columns on the rows that are left."""
+        recipe = self.problem.recipe
+        assert recipe is not None
+        is_fixed = all(recipe.factor(code).learns_nothing for code in recipe.codes(*recipe.sides))
+        return is_fixed and self._arguments.get("missing") != "raise"
+
     def response_columns(self) -> list[Floats]:
         """The numbers behind the response's arguments, for a log to be recognised by."""
         table = Table.of(self._data)

@@ -25,6 +25,8 @@ from .values import factorise, holds_numbers, lookup, plain, refuse_numeric_text
 _BASES = ("bs", "cr", "cc", "ns", "poly")
 # Rows enough to see whether a factor's values depend on the other rows.
 _TRIAL_ROWS = 2000
+# The start of the name under which a summary such as t.mean() is held.
+_FROZEN = "_fitted_value_"
 
 
 @dataclass(frozen=True)
@@ -158,6 +160,11 @@ class FormulaFactor:
         """Whether a row's value is its own affair, once summaries such as t.mean() are held at their fitted values."""
         return self.code in self.columns or self._agrees_on_subsets() or (self._freeze() and self._agrees_on_subsets())
 
+    @property
+    def learns_nothing(self) -> bool:
+        """Whether a row would have the same value had other rows been left out of the fit."""
+        return not self.learned and self.is_row_wise and not any(name.startswith(_FROZEN) for name in self._variables)
+
     def _agrees_on_subsets(self) -> bool:
         """Evaluate afresh on the lowest and highest third of the fitted rows, and on single ones.
 
@@ -191,7 +198,7 @@ class FormulaFactor:
                 if set(names_in(ast.unparse(node), outer._variables)[0]) & set(data):
                     value = outer._value_of(node, data)
                     if value is not None and types.is_scalar(value):
-                        outer._variables[name := f"_fitted_value_{len(outer._variables)}"] = value
+                        outer._variables[name := f"{_FROZEN}{len(outer._variables)}"] = value
                         return ast.Name(name, ast.Load())
                 return self.generic_visit(node)
 
