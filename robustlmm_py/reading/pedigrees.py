@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -16,12 +18,15 @@ from ..exceptions import DataError, SizeLimitError, listing
 # What people write for an unknown parent.
 UNKNOWN = {"", "0", "na", "n/a", "<na>", "nan", "nat", "none", "null", ".", "*"}
 _PARENTS = ({"sire", "father", "dad"}, {"dam", "mother", "mum", "mom"})
+_EXPONENT = re.compile(r"\d(\.\d+)?[eE]\+[01]\d")
 _SIRES_AT_ONCE = 200
 
 
 def as_text(label: Label) -> str:
-    """The same for 7, 7.0 and ' 7', since a column with gaps is read as floats."""
+    """The same for 7, 7.0 and ' 7', since a column with gaps is read as floats. R writes 100000 as 1e+05."""
     text = str(label).strip()
+    if _EXPONENT.fullmatch(text) and float(text).is_integer():
+        return str(int(float(text)))
     return text.removesuffix(".0") if text.removesuffix(".0").isdigit() else text
 
 

@@ -41,8 +41,7 @@ def read_relations(source: Unchecked) -> Relations:
         frame = Table.of(source).frame
     except DataError:
         raise OptionError(f"related needs a frame or a path, not {type(source).__name__}.") from None
-    if frame.shape[1] == len(frame) + 1 and _is_square(frame.set_index(frame.columns[0])):
-        frame = frame.set_index(frame.columns[0])
+    frame = _with_row_labels(frame)
     # Three rows of a pedigree without a header have the labels 0, 1 and 2 both ways too.
     is_unlabelled = isinstance(frame.columns, pd.RangeIndex) and len(frame) == 3 and not frame.equals(frame.T)
     return _from_matrix(frame) if _is_square(frame) and not is_unlabelled else from_pedigree(frame)
@@ -88,12 +87,21 @@ def _frame_of(text: str, name: str) -> pd.DataFrame:
         raise DataError(f"The file {name!r} is empty.")
     head = frame.iloc[0]
     body = frame.iloc[1:].set_axis(list(head), axis=1).reset_index(drop=True)
-    if _is_square(body.set_axis(body.iloc[:, 0]).iloc[:, 1:]):
-        return body.set_axis(body.iloc[:, 0]).iloc[:, 1:]
+    if _is_square(matrix := _with_row_labels(body)):
+        return matrix
     if head.iloc[0] == "" and len(head) > 3:
         return body.iloc[:, 1:]
     is_individual = head.iloc[1:].str.lower().isin(UNKNOWN).any() or head.str.isdigit().all()
     return frame.reset_index(drop=True) if is_individual or head.isin(body.to_numpy().ravel()).any() else body
+
+
+def _with_row_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    """A matrix whose first or last column holds its labels gets them as its index."""
+    if frame.shape[1] == len(frame) + 1:
+        for labels, values in ((frame.iloc[:, 0], frame.iloc[:, 1:]), (frame.iloc[:, -1], frame.iloc[:, :-1])):
+            if _is_square(values.set_axis(labels)):
+                return values.set_axis(labels)
+    return frame
 
 
 def _is_square(frame: pd.DataFrame) -> bool:

@@ -233,6 +233,7 @@ FILES = {
     "founders left out": PEDIGREE[8:].to_csv(index=False).encode("utf-8-sig"),
     "more columns": PEDIGREE.assign(sex="F")[["id", "sex", "dam", "sire"]].to_csv(index=False).encode(),
     "matrix": MATRIX.iloc[::-1].to_csv().encode(),
+    "matrix with its labels last": MATRIX.assign(id=MATRIX.index).to_csv(index=False).encode(),
     "matrix with decimal commas": MATRIX.to_csv(sep=";", decimal=",").encode(),
 }
 
@@ -251,6 +252,7 @@ def test_frames_of_any_type(animals):
         (data, MATRIX),
         (data, PEDIGREE.set_index("id")),
         (data.assign(id=data["node"] + 1), numbers),
+        (data.assign(id=data["node"] + 1), numbers.assign(sire=numbers["sire"].map("{:.2e}".format))),
     ):
         assert model_of("pedigree", frame, related={"id": source}).fit("reml").llf == pytest.approx(fit.llf)
 
