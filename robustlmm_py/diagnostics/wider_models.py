@@ -50,7 +50,7 @@ def _tested(fit: Fit) -> Lacks:
     has_wider = bool(own.wider) and bool(np.any(own.can_stray))
     if zeros is None or not zeros[0] or zeros[2] > _WORTH_A_REFIT:
         return Lacks(overdispersion(fit, _MOST_ROWS)[1] if has_wider else 1.0)
-    wide = own.widened(fit.design.y)
+    wide = own.widened(fit.design.y) if has_wider else own
     widest = _refitted(fit, ZeroInflated(link=own.link, counts=wide))
     of_dispersion = _pvalue(_refitted(fit, ZeroInflated(link=own.link, counts=own)), widest) if has_wider else 1.0
     return Lacks(of_dispersion, _pvalue(_refitted(fit, wide), widest), None if widest is None else widest.beta)
@@ -72,7 +72,8 @@ def _term_of_the_zeros(fit: Fit) -> tuple[float, str]:
     design = fit.design
     own = design.observation
     assert isinstance(own, Family) and fit.record.family is not None
-    smaller = own if isinstance(own, TwoParts) else ZeroInflated(link=own.link, counts=own.widened(design.y))
+    counts = own.widened(design.y) if own.wider else own
+    smaller = own if isinstance(own, TwoParts) else ZeroInflated(link=own.link, counts=counts)
     known = np.column_stack([np.ones(len(design.y)), *(() if smaller.zeros_by is None else smaller.zeros_by.columns.T)])
     linear = fit.record.family.cavity_mean
     chances = fit.family.share if isinstance(own, Hurdle) else fit.family.cdf(0 * linear, linear)  # type: ignore[attr-defined]

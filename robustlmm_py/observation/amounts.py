@@ -11,6 +11,7 @@ from scipy.special import expit, gammainc, gammaln, log_expit, polygamma
 from .._arrays import Bools, Floats
 from .base import Family, ShapeParameter
 from .links import Derivatives
+from .zeros import Hurdle
 
 # No amount is further than e to this from its mean, which keeps the density's derivatives finite.
 _FARTHEST = 200.0
@@ -198,6 +199,11 @@ class Tweedie(Gamma):
         """A zero is as likely as a small amount."""
         of_zero = log_expit((np.log(self._small(y)) - centre) / spread)
         return np.where(y > 0, super().log_stray_density(np.where(y > 0, y, 1.0), centre, spread), of_zero)
+
+    def widened(self, y: Floats) -> Family:
+        """Zeros and amounts need not go together. Left to explain both, the power would slide towards 1."""
+        amounts = Gamma(link=self.link, dispersion_by=self.dispersion_by)
+        return amounts if y.all() else Hurdle(link=self.link, counts=amounts)
 
     def in_honest_pile(self, y: Floats) -> Bools:
         return y == 0

@@ -308,3 +308,17 @@ def test_advice_is_followed_and_then_falls_silent(fault, given, advised):
     assert f"{argument}={value!r}" in fit.check().table.loc[fault, "advice"] and len(fit.outliers().set_aside) < 4
     better = ctau.mixedlm("y ~ arm + x + (1 | g)", data, family="negative-binomial", **advised).fit()
     assert not better.check().table.loc[fault, "flagged"] and "wider model" not in " ".join(better.summary().extra_txt)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tweedie_fit_keeps_honest_costs_whose_zeros_go_their_own_way(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"g": np.repeat(np.arange(30), 6), "x": rng.normal(size=180)})
+    mean = np.exp(0.4 * data["x"] + 0.5 * rng.normal(size=30)[data["g"]])
+    data["y"] = rng.gamma(5, mean) * (rng.random(180) > 0.3)
+    model = ctau.mixedlm("y ~ x + (1 | g)", data, family="tweedie")
+    robust = model.fit()
+    plain = model.fit("ml")
+    assert robust.converged
+    assert robust.outliers().set_aside.empty
+    assert ((robust.fe_params - plain.fe_params).abs() < 0.2 * plain.bse_fe).all()

@@ -81,3 +81,11 @@ def test_refusals():
             pooled(**arguments)
     with pytest.raises(OptionError, match="'adaptive' or 'reml'"):
         pooled().fit("composite-tau")
+
+
+@pytest.mark.parametrize("estimator", ["reml", "adaptive"])
+def test_studies_that_all_report_no_effect(estimator):
+    fit = pooled(BCG.assign(yi=0.0)).fit(estimator)
+    assert fit.converged
+    assert fit.heterogeneity()["tau2"] == 0
+    assert fit.bse.iloc[0] == pytest.approx((1 / BCG["vi"]).sum() ** -0.5, rel=0.05)

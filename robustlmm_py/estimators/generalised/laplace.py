@@ -21,6 +21,7 @@ _RIDGE = 1e-8
 _BARRIER = 1e-12
 # The information on such a parameter vanishes. So much more, for each row, keeps its steps short.
 _LEAST_METRIC = 0.02
+_ROUNDING = 1e-8
 
 
 class Laplace:
@@ -209,7 +210,9 @@ class Laplace:
         information[count:, :k] = 0
         information[:count, count:] = information[count:, :count].T
         of_shape = of_value.T @ of_value + _LEAST_METRIC * len(of_value) * np.eye(count - k)
-        metric = block_diag(_absolute(information[:k, :k]), of_shape, _absolute(information[count:, count:]))
+        # The average information vanishes with the residuals, as when all studies report the same effect.
+        of_gamma = _absolute(information[count:, count:]) + np.diag((_ROUNDING * self.gradient[count:]) ** 2)
+        metric = block_diag(_absolute(information[:k, :k]), of_shape, of_gamma)
         penalty = np.diag(self._penalty[2]) + 2 * self.prior_precision
         found = Derivatives(self.gradient, information + information.T + penalty, 2 * metric + penalty)
         return found.divided(self.likelihood.size)
