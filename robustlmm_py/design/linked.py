@@ -27,6 +27,9 @@ from .terms import Pooled, Rescaling, Term
 # Beyond this either way, a kernel's parameter leaves no correlation, or nothing else.
 FARTHEST = 12.0
 
+# No correlation comes nearer to 1. The precision would be so large that a mode is lost in the rounding of its solves.
+_APART = 1e-6
+
 
 class Links:
     """Q by its entries on and below the diagonal. `entries` gives those, and their slopes, at a parameter."""
@@ -211,7 +214,9 @@ class Latent(Linked):
     def _of_chains(self, count: int, later: Ints, gaps: Floats, parameter: float) -> tuple[Floats, Floats]:
         """A link of correlation r adds r^2 / (1 - r^2) to both its nodes, and has the entry -r / (1 - r^2)."""
         r, slopes = self._correlations(gaps, parameter)
-        rest = np.maximum(1 - r * r, 1e-12)
+        slopes = slopes * (np.abs(r) < 1 - _APART)
+        r = np.clip(r, _APART - 1, 1 - _APART)
+        rest = 1 - r * r
         ends = np.append(later, later - 1)
         diagonal = 1 + np.bincount(ends, np.tile(r * r / rest, 2), count)
         of_diagonal = np.bincount(ends, np.tile(2 * r * slopes / rest**2, 2), count)
@@ -222,7 +227,7 @@ class Latent(Linked):
         parts = []
         for between in distances:
             kernel, slopes = self._correlations(between, parameter)
-            inverse = np.linalg.inv(kernel + 1e-10 * np.eye(len(kernel)))
+            inverse = np.linalg.inv(kernel + _APART * np.eye(len(kernel)))
             lower = np.tril_indices(len(kernel))
             parts.append((inverse[lower], -(inverse @ slopes @ inverse)[lower]))
         values, of_values = map(np.concatenate, zip(*parts, strict=True))

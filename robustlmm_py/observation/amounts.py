@@ -11,6 +11,7 @@ from scipy.special import expit, gammainc, gammaln, log_expit, polygamma
 from .._arrays import Bools, Floats
 from .base import Family, ShapeParameter
 from .links import Derivatives
+from .ties import in_lowest_pile, spread_out
 from .zeros import Hurdle
 
 # No amount is further than e to this from its mean, which keeps the density's derivatives finite.
@@ -40,7 +41,8 @@ class Gamma(Family):
 
     def started(self, y: Floats) -> Family:
         family = super().started(y)
-        quartiles = np.quantile(np.log(y[y > 0]), [0.25, 0.75])
+        # Of distinct values, or the quartiles might be equal.
+        quartiles = np.quantile(np.log(np.unique(y[y > 0])), [0.25, 0.75])
         return family.with_shape(np.append(np.log(np.clip(np.ptp(quartiles) ** 2 / 4, 1e-8, 1)), family.shape[1:]))
 
     def stand_in(self, places: Floats) -> Floats:
@@ -78,6 +80,13 @@ class Gamma(Family):
         """log y is logistic."""
         z = (np.log(y) - centre) / spread
         return log_expit(z) + log_expit(-z) - np.log(spread * y)
+
+    def in_honest_pile(self, y: Floats) -> Bools:
+        """A least charge, or a limit of detection."""
+        return in_lowest_pile(y, y > 0)
+
+    def unrounded(self, y: Floats, rng: np.random.Generator) -> Floats:
+        return spread_out(y, (y > 0) & ~self.in_honest_pile(y), rng)
 
     def noise_variance(self, linear: Floats) -> Floats:
         """That of log y."""
@@ -206,7 +215,7 @@ class Tweedie(Gamma):
         return amounts if y.all() else Hurdle(link=self.link, counts=amounts)
 
     def in_honest_pile(self, y: Floats) -> Bools:
-        return y == 0
+        return (y == 0) | super().in_honest_pile(y)
 
     def noise_variance(self, linear: Floats) -> Floats:
         return np.log1p(np.exp(self._log_phi + (self.power - 2) * self._relative(linear)))

@@ -205,6 +205,10 @@ class Family(Observation, ABC):
         """Which responses a process of its own may honestly give in any number, as it may a count of zero."""
         return np.zeros(len(y), dtype=bool)
 
+    def unrounded(self, y: Floats, rng: np.random.Generator) -> Floats:
+        """The responses as the judge sees them. A density would shrink to a spike on values that rounding has tied."""
+        return y
+
     def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
         """-d log Var(Y) / d log h: the share of a row's variance that its level's dispersion governs."""
         return np.zeros(len(y))

@@ -12,6 +12,7 @@ from .._arrays import Bools, Floats
 from .base import Family, ShapeParameter
 from .gamma_functions import polygammas
 from .links import CUMULATIVE_LINKS, LINKS, Derivatives
+from .ties import in_lowest_pile, spread_out
 
 # A draw keeps this far from 0 and 1, where rounding would put it.
 _EDGE = 1e-15
@@ -74,6 +75,14 @@ class Beta(Family):
         linear = link.quantile(y)
         z = (linear - centre) / spread
         return log_expit(z) + log_expit(-z) - np.log(spread) - link.density_terms(linear)[0]
+
+    def in_honest_pile(self, y: Floats) -> Bools:
+        """Zeros or ones that were moved inside the range."""
+        is_inside = (y > 0) & (y < 1)
+        return in_lowest_pile(y, is_inside) | in_lowest_pile(-y, is_inside)
+
+    def unrounded(self, y: Floats, rng: np.random.Generator) -> Floats:
+        return spread_out(y, (y > 0) & (y < 1) & ~self.in_honest_pile(y), rng, 1.0)
 
     def noise_variance(self, linear: Floats) -> Floats:
         """That of logit y, in the units of the link."""

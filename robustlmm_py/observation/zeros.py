@@ -282,6 +282,12 @@ class Hurdle(TwoParts):
     def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
         return self.others.dispersion_share(y, linear) * self.is_measured(y)
 
+    def in_honest_pile(self, y: Floats) -> Bools:
+        return self.counts.in_honest_pile(y) & self.is_measured(y)
+
+    def unrounded(self, y: Floats, rng: np.random.Generator) -> Floats:
+        return self.counts.unrounded(y, rng)
+
     def widened(self, y: Floats) -> Family:
         return self if self.has_scale else replace(self, counts=self.counts.widened(y))
 

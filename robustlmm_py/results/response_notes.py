@@ -16,6 +16,7 @@ from ..estimators.generalised.quadrature import count_dimensions
 from ..estimators.power import LARGEST_POWER
 from ..exceptions import listing
 from ..observation import Censored, Family
+from ..observation.ties import is_pile
 from ..observation.transformations import BoxCox, Transformation
 from ..reading.problem import Problem
 from ..reading.values import factorise
@@ -31,9 +32,6 @@ _MANY_TIES = 0.2
 _SMALL_COUNT = 5
 # A response of no more distinct whole numbers is a rating.
 _FEW_RATINGS = 7
-# A pile at an end holds this share of the rows, and so many times as many as any of the next few values.
-_PILE_SHARE = 0.05
-_PILE_HEIGHT = 3
 _PLAIN_POWERS = {-2: "an inverse square", -1: "a reciprocal", -0.5: "a reciprocal root", 0: "a logarithm"}
 _PLAIN_POWERS |= {0.5: "a square root", 1: "no transformation", 2: "a square"}
 # Residuals beyond this are outliers, and say nothing of the dispersion of the rest.
@@ -69,7 +67,7 @@ def other_model(problem: Problem) -> str | None:
         if np.median(y) < _SMALL_COUNT and values[0] <= 1:
             return f"{name!r} holds small counts. Use family='negative-binomial', or for ratings family='ordinal'."
     for side, piles in ((0, counts), (-1, counts[::-1])):
-        if len(piles) > 1 and piles[0] >= max(_PILE_SHARE * counts.sum(), 5, _PILE_HEIGHT * piles[1:4].max()):
+        if is_pile(piles):
             value = values[side]
             transformation = problem.observation.transformation
             is_low = side == 0
@@ -87,6 +85,22 @@ def other_model(problem: Problem) -> str | None:
                 )
             )
     return None
+
+
+def _pile_advice(problem: Problem) -> str | None:
+    """For amounts or shares of which many have one value at an end, which no density explains."""
+    family = problem.observation
+    if not isinstance(family, Family) or family.is_discrete:
+        return None
+    piled = problem.y[family.in_honest_pile(problem.y) & (problem.y > 0)]
+    if not piled.size:
+        return None
+    remedy = "set them to 0, and use a hurdle" if family.link == "log" else "set them to 0 or 1, and use 'ordered-beta'"
+    return (
+        f"{len(piled) / len(problem.y):.0%} of the values of {problem.names.response!r} are "
+        f"{' or '.join(f'{value:.4g}' for value in np.unique(piled))}, at an end of its range. They are kept, and the "
+        f"fit depends on that number. If they stand for a limit, {remedy}; if for a missing value, set them to NaN."
+    )
 
 
 def _offset_advice(problem: Problem) -> str | None:
@@ -246,7 +260,7 @@ def _on_the_family(fit: Fit) -> Iterator[Note]:
             "scale. If it is a code for a missing answer, set it to NaN.",
             exceptions.ResponseWarning,
         )
-    if advice := _offset_advice(problem):
+    if advice := _offset_advice(problem) or _pile_advice(problem):
         yield Note(advice, exceptions.ResponseWarning)
     if family.wider and np.any(family.can_stray):
         ratio, pvalue = overdispersion(fit, _DISPERSION_ROWS)

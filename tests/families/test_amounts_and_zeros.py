@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from scipy.special import expit, logsumexp
 
 from robustlmm_py import ctau, datasets
-from robustlmm_py.exceptions import DataError, FormulaError, OptionError, SeparationWarning
+from robustlmm_py.exceptions import DataError, FormulaError, OptionError, ResponseWarning, SeparationWarning
 from robustlmm_py.observation import Hurdle
 from robustlmm_py.observation.amounts import Gamma, Tweedie
 from robustlmm_py.observation.counts import LinearNegativeBinomial, NegativeBinomial
@@ -322,3 +322,44 @@ def test_a_tweedie_fit_keeps_honest_costs_whose_zeros_go_their_own_way(seed):
     assert robust.converged
     assert robust.outliers().set_aside.empty
     assert ((robust.fe_params - plain.fe_params).abs() < 0.2 * plain.bse_fe).all()
+
+
+TIED = {
+    "whole days": ("gamma", lambda rng, linear: np.ceil(rng.gamma(2, np.exp(linear) / 2))),
+    "mostly one day": ("gamma", lambda rng, linear: np.ceil(rng.gamma(2, np.exp(linear) / 4))),
+    "a least charge": ("gamma", lambda rng, linear: np.maximum(rng.gamma(2, np.exp(linear) / 2), 0.7)),
+    "squeezed zeros": ("beta", lambda rng, linear: (0.3 + 0.2 * linear + rng.normal(0, 0.25, 180)).clip(0.003, 0.997)),
+}
+
+
+def tied(name, seed=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"g": np.repeat(np.arange(30), 6), "x": rng.normal(size=180)})
+    return data.assign(y=TIED[name][1](rng, 0.4 * data["x"] + 0.5 * rng.normal(size=30)[data["g"]]))
+
+
+@pytest.mark.filterwarnings("ignore::robustlmm_py.exceptions.ResponseWarning")
+@pytest.mark.parametrize("name", TIED)
+@pytest.mark.parametrize("seed", range(3))
+def test_tied_values_neither_narrow_the_judge_nor_are_set_aside(name, seed):
+    model = ctau.mixedlm("y ~ x + (1 | g)", tied(name, seed), family=TIED[name][0])
+    robust = model.fit()
+    plain = model.fit("ml")
+    assert robust.converged and plain.converged
+    assert len(robust.outliers().set_aside) <= 3
+    assert ((robust.fe_params - plain.fe_params).abs() < plain.bse_fe).all()
+
+
+def test_a_code_among_whole_days_is_still_set_aside():
+    data = tied("whole days")
+    data.loc[::15, "y"] = 9999
+    fit = ctau.mixedlm("y ~ x + (1 | g)", data, family="gamma").fit()
+    assert list(fit.outliers().set_aside.index) == list(data.index[::15])
+
+
+def test_the_advice_on_squeezed_zeros_can_be_followed():
+    data = tied("squeezed zeros")
+    with pytest.warns(ResponseWarning, match="are 0.003, at an end.*'ordered-beta'"):
+        ctau.mixedlm("y ~ x + (1 | g)", data, family="beta").fit("ml")
+    data["y"] = data["y"].replace({0.003: 0, 0.997: 1})
+    assert "at an end" not in str(ctau.mixedlm("y ~ x + (1 | g)", data, family="ordered-beta").fit("ml").summary())

@@ -335,3 +335,12 @@ def test_dates_count_in_days():
     data = datasets.load("follicles").assign(date=lambda d: pd.Timestamp("2020-01-01") + pd.to_timedelta(d["day"], "D"))
     fit = ctau.mixedlm("follicles ~ Time + ar1(date | Mare)", data, family="poisson").fit("ml")
     assert fit.residual_params["ar1"] == pytest.approx(0.92548, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_latent_series_takes_up_the_noise_that_the_judges_dispersion_explained(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"g": np.repeat(np.arange(30), 6), "t": np.tile(np.arange(6), 30)})
+    data["y"] = rng.poisson(rng.exponential(np.exp(1 + 0.5 * rng.normal(size=30)[data["g"]])))
+    model = ctau.mixedlm("y ~ 1 + ar1(t | g)", data, family="poisson")
+    assert model.fit().residual_params["ar1"] == pytest.approx(model.fit("ml").residual_params["ar1"], abs=0.1)

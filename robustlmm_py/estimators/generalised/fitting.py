@@ -115,9 +115,12 @@ def _judged(
     """The weights, found under the judge's model; and the user's model under those weights, near its maximum."""
     family: Family = design.observation  # type: ignore[assignment]
     is_wide = options.judge == "wide"
-    beta, keep = _first_fit(
-        design, rough, far, (family.in_honest_pile(design.y) & is_wide) | ~family.is_measured(design.y), options.seed
-    )
+    given = design.y
+    if is_wide and (unrounded := family.unrounded(given, np.random.default_rng(options.seed))) is not given:
+        design = replace(design, y=unrounded, cache={})
+        rough = family.rough_linear(unrounded, np.random.default_rng(options.seed)) - design.offset
+    piled = family.in_honest_pile(design.y) & is_wide
+    beta, keep = _first_fit(design, rough, far, piled | ~family.is_measured(design.y), options.seed)
     likelihood = _likelihood(design, family, rough, keep)
     point = Laplace(likelihood, _coefficients(likelihood, beta), gamma)
     tick("weighting")
@@ -129,10 +132,12 @@ def _judged(
     verdict = judgement.verdict()
     point = judgement.point
     if is_wide:
-        likelihood = _likelihood(point.likelihood.design, family, rough, verdict.weights.cells > 0.5)
+        likelihood = _likelihood(replace(point.likelihood.design, y=given), family, rough, verdict.weights.cells > 0.5)
         information = float(np.abs(point.mode.precisions).mean())
         likelihood = verdict.weights.applied_to(likelihood, point.gamma, information)
-        point = Laplace(likelihood, _coefficients(likelihood, point.beta[: point.k]), point.gamma, point)
+        # The judge's dispersion may have stood in for a latent term, and left its correlation where the slope is zero.
+        gamma = np.where(design.structure.is_over_eta, point.gamma, gamma)
+        point = Laplace(likelihood, _coefficients(likelihood, point.beta[: point.k]), gamma, point)
         point = point if family.is_gaussian else restricted(point, space, options, tick)
         likelihood = point.likelihood
     else:

@@ -162,7 +162,10 @@ class Judgement:
         cells = np.where(judged, belonging(of_strays, self.share), usable)
         self._doubts = (1 - cells)[counted]
         self._cell_losses = (1 - cells) * self.point.mode.terms.first * slopes / self.cavities.noise_share * judged
-        if self._piled.any():
+        if not family.is_discrete:
+            # Beside a point's probability, a density counts for nothing.
+            cells = cells * ~self._piled
+        elif self._piled.any():
             # The pile is a third class, whose law is one point. Its members tell the family nothing, and are no strays.
             of_pile = self._piled * ratios * np.exp(np.minimum(-self._log_strays, _LARGEST_LOG_RATIO / 10))
             pile_share = _stray_share(of_pile[counted], TUNING.least_cells, start)
