@@ -148,6 +148,8 @@ def _minority(fit: Fit) -> tuple[str, Bools]:
     codes = fit.problem.groups
     sizes = np.bincount(codes)
     effects = np.bincount(codes, effects_of(fit).fitted - fit.problem.mean(fit.record.beta)) / sizes
+    # Predicted effects come in lumps where each rests on little, as on a few yeses and noes. The true ones do not.
+    doubt = 0.0 if fit.record.family is None else float(fit.record.family.cavity_variance.mean())
     best = (_APART, "", np.zeros(len(sizes), dtype=bool))
     for text, rows in symptoms.arms_of(fit).items():
         inside = np.bincount(codes, rows) == sizes
@@ -155,17 +157,17 @@ def _minority(fit: Fit) -> tuple[str, Bools]:
         if not is_between_groups or inside.sum() <= 2 * _FEWEST_OF_A_MINORITY or inside.all():
             continue
         for values in (effects, -effects):
-            distance, cut = _best_split(values[inside], values[~inside])
+            distance, cut = _best_split(values[inside], values[~inside], doubt)
             if distance > best[0]:
                 best = (distance, text, inside & (values <= cut))
     return best[1], best[2][codes]
 
 
-def _best_split(values: Floats, others: Floats) -> tuple[float, float]:
+def _best_split(values: Floats, others: Floats, doubt: float) -> tuple[float, float]:
     """Part the lowest few values from the rest so that the least squares are left within the parts and the `others`.
 
     It gives the distance between the two means in the deviation that is left, less two of its standard errors; and the
-    highest of the few.
+    highest of the few. Each value is itself uncertain, with the variance `doubt`.
     """
     ordered = np.sort(values - values.mean())
     counts = np.arange(_FEWEST_OF_A_MINORITY, (len(values) + 1) // 2)
@@ -173,6 +175,6 @@ def _best_split(values: Floats, others: Floats) -> tuple[float, float]:
     explained = gaps**2 * counts * (len(values) - counts) / len(values)
     best = explained.argmax()
     left = ordered @ ordered - explained[best] + len(others) * others.var()
-    deviation = np.sqrt(max(left, 1e-300) / (len(values) + len(others) - 3))
+    deviation = np.sqrt(max(left, 1e-300) / (len(values) + len(others) - 3) + doubt)
     error = np.sqrt(1 / counts[best] + 1 / (len(values) - counts[best]))
     return float(gaps[best] / deviation - 2 * error), float(np.sort(values)[counts[best] - 1])

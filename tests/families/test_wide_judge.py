@@ -129,3 +129,12 @@ def test_laplaces_approximation_warns_where_it_is_poor_and_only_there():
 def test_the_sums_of_powers_are_hurwitzs_zeta():
     x = np.geomspace(1e-6, 1e9, 50)
     assert_allclose(_power_sums(x), [zeta(2, x), zeta(3, x)], rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_patients_who_always_or_never_say_yes_are_no_minority(seed):
+    rng = np.random.default_rng(seed)
+    patient = np.repeat(np.arange(120), 4)
+    linear = 3 * (patient % 2) + 3 * rng.normal(size=120)[patient]
+    data = pd.DataFrame({"g": patient, "arm": patient % 2, "y": 1 * (linear > rng.logistic(size=480))})
+    assert ctau.mixedlm("y ~ arm + (1 | g)", data, family="binomial").fit().sensitivity().cause is None
