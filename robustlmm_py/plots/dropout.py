@@ -49,8 +49,9 @@ def missing_plot(table: pd.DataFrame, labels: pd.Index, time: str, response: str
 
 def tipping_curve(table: pd.DataFrame, term: str, crossings: Sequence[float], ax: Axes | None) -> Figure:
     ax = axes_or_new(ax, (5.5, 4))
-    ax.fill_between(table.index, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
-    ax.plot(table.index, table["estimate"], marker="o", color=BLUE)
+    shifts = table.index.to_numpy(dtype=float)
+    ax.fill_between(shifts, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
+    ax.plot(shifts, table["estimate"], marker="o", color=BLUE)
     ax.axhline(0, color=GREY, linewidth=1)
     for shift in crossings:
         ax.axvline(shift, color=RED, linestyle="--", linewidth=1)
