@@ -50,7 +50,7 @@ def missing_plot(table: pd.DataFrame, labels: pd.Index, time: str, response: str
 def tipping_curve(table: pd.DataFrame, term: str, crossings: Sequence[float], ax: Axes | None) -> Figure:
     ax = axes_or_new(ax, (5.5, 4))
     shifts = table.index.to_numpy(dtype=float)
-    ax.fill_between(shifts, table["lower"], table["upper"], color=BLUE, alpha=0.2, linewidth=0)
+    ax.fill_between(shifts, *table[["lower", "upper"]].to_numpy().T, color=BLUE, alpha=0.2, linewidth=0)
     ax.plot(shifts, table["estimate"], marker="o", color=BLUE)
     ax.axhline(0, color=GREY, linewidth=1)
     for shift in crossings:

@@ -44,12 +44,14 @@ def smooths_of(recipe: Recipe, spans: dict[str, tuple[int, int]], width: int) ->
     remarks = []
     for code in smooth_codes(recipe):
         spline = next(found for found in recipe.factor(code).learned if isinstance(found, Spline))
-        count = spline.root.shape[1]
         names = [code] if spline.labels is None else [f"{code}: {spelled(label)}" for label in spline.labels]
-        for number, name in enumerate(names):
-            first = spans[code][0] + number * count
-            root = np.pad(spline.root, ((0, 0), (first, width - first - count)))
-            smooths.append(Smooth(name, code, (first, first + count), root, spline.places[:, number]))
+        first = spans[code][0]
+        for name, curve, places in zip(names, spline.curves, spline.places.T, strict=True):
+            last = first + curve.root.shape[1]
+            smooths.append(
+                Smooth(name, code, (first, last), np.pad(curve.root, ((0, 0), (first, width - last))), places)
+            )
+            first = last
         in_factors = {name for factor in recipe.encoder("fixed").factors for name in recipe.columns_in(factor)}
         if spline.labels is not None and not in_factors & set(recipe.columns_in(code)):
             remarks.append(f"The curves of {code} share one mean. To let the levels differ, add the factor as a term.")

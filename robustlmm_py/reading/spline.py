@@ -15,40 +15,24 @@ from ..exceptions import listing
 from .values import factorise, lookup, plain
 
 
-class Spline:
-    """patsy's protocol for stateful transforms. It is natural, and so linear beyond the data; or else periodic."""
+class Curve:
+    """The basis of one spline with knots among these x. It is natural, and so linear beyond them; or else periodic."""
 
-    def memorize_chunk(self, x: Unchecked, k: Unchecked = 10, by: Unchecked = None, cyclic: Unchecked = False) -> None:
-        values = _numbers(x)
-        self._is_cyclic = bool(np.ndim(cyclic) or cyclic)
-        if isinstance(k, bool) or not isinstance(k, Integral) or not 3 + self._is_cyclic <= int(k) <= MAX_KNOTS:
-            raise ValueError(
-                f"k must be a whole number from {3 + self._is_cyclic} to {MAX_KNOTS}; a smooth takes one variable"
-            )
-        low, high = cyclic if np.ndim(cyclic) else (values.min(), values.max())
-        self._low = float(low)
-        self._high = float(high)
-        if not self._low < self._high:
-            raise ValueError("x must vary, and the ends of a cycle must be given as (low, high)")
-        distinct = np.unique(np.append(self._relative(values), [0, 1]).round(12))
+    def __init__(self, x: Floats, k: int, cycle: tuple[float, float] | None) -> None:
+        self._is_cyclic = cycle is not None
+        self._low = float(x.min(initial=np.inf)) if cycle is None else cycle[0]
+        self._high = float(x.max(initial=-np.inf)) if cycle is None else cycle[1]
+        distinct = np.unique(np.append(self._relative(x), [0, 1]).round(12)) if self._low < self._high else x[:1]
         if len(distinct) < 3 + self._is_cyclic:
             raise ValueError("x has too few distinct values for a curve. Use it as a factor")
-        self._lay_knots(np.quantile(distinct, np.linspace(0, 1, min(int(k), len(distinct)))))
-        self.labels = None
+        self._lay_knots(np.quantile(distinct, np.linspace(0, 1, min(k, len(distinct)))))
         self._means: Floats | float = 0.0
         self._first = 0
-        if by is not None and _is_factor(by):
-            self.labels = factorise(_labels(by))[1]
-            if len(self.labels) * int(k) > MAX_COLUMNS:
-                raise ValueError(f"{len(self.labels):,} curves would have more than {MAX_COLUMNS} columns")
-        if by is None or self.labels is not None:
-            # The intercept, or the factor's own term, holds the mean.
-            self._first = 1
-            self._means = self._basis(values).mean(axis=0)
-        self.places = np.where(self._multipliers(by, len(values)) != 0, values[:, None], np.nan)
 
-    def memorize_finish(self) -> None:
-        """All rows come in one chunk."""
+    def centre_on(self, x: Floats) -> None:
+        """For a curve whose mean the intercept holds, or a factor's own term."""
+        self._first = 1
+        self._means = self.basis(x).mean(axis=0)
 
     def _relative(self, x: Floats) -> Floats:
         relative = (x - self._low) / (self._high - self._low)
@@ -68,14 +52,46 @@ class Spline:
 
     @property
     def root(self) -> Floats:
-        """Of one curve's roughness."""
+        """Of its roughness."""
         return self._root[:, self._first :]
 
-    def _basis(self, x: Floats) -> Floats:
+    def basis(self, x: Floats) -> Floats:
         relative = self._relative(x)
         inside = relative.clip(0, 1)
         columns = self._spline(inside) + (relative - inside)[:, None] * self._spline(inside, 1)
         return columns[:, self._first :] - self._means
+
+
+class Spline:
+    """patsy's protocol for stateful transforms. Each level of `by` has its own knots, since it may have its own x."""
+
+    def memorize_chunk(self, x: Unchecked, k: Unchecked = 10, by: Unchecked = None, cyclic: Unchecked = False) -> None:
+        values = _numbers(x)
+        cycle = _cycle(cyclic, values)
+        least = 3 if cycle is None else 4
+        if isinstance(k, bool) or not isinstance(k, Integral) or not least <= int(k) <= MAX_KNOTS:
+            raise ValueError(f"k must be a whole number from {least} to {MAX_KNOTS}; a smooth takes one variable")
+        self.labels = None
+        if by is not None and _is_factor(by):
+            self.labels = factorise(_labels(by))[1]
+            if len(self.labels) * int(k) > MAX_COLUMNS:
+                raise ValueError(f"{len(self.labels):,} curves would have more than {MAX_COLUMNS} columns")
+        is_used = self._multipliers(by, len(values)) != 0
+        self.places = np.where(is_used, values[:, None], np.nan)
+        self.curves = []
+        for number, rows in enumerate(is_used.T):
+            try:
+                curve = Curve(values[rows], int(k), cycle)
+            except ValueError as error:
+                if self.labels is None:
+                    raise
+                raise ValueError(f"in the level {listing(self.labels[[number]])}, {error}") from None
+            if by is None or self.labels is not None:
+                curve.centre_on(values)
+            self.curves.append(curve)
+
+    def memorize_finish(self) -> None:
+        """All rows come in one chunk."""
 
     def _multipliers(self, by: Unchecked, count: int) -> Floats:
         if self.labels is None:
@@ -87,8 +103,18 @@ class Spline:
         return np.eye(len(self.labels))[places[codes]]
 
     def transform(self, x: Unchecked, k: Unchecked = 10, by: Unchecked = None, cyclic: Unchecked = False) -> Floats:
-        basis = self._basis(_numbers(x))
-        return (self._multipliers(by, len(basis))[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+        values = _numbers(x)
+        multipliers = self._multipliers(by, len(values))
+        return np.hstack([curve.basis(values) * multipliers[:, [number]] for number, curve in enumerate(self.curves)])
+
+
+def _cycle(cyclic: Unchecked, x: Floats) -> tuple[float, float] | None:
+    if not np.ndim(cyclic):
+        return (x.min(), x.max()) if cyclic else None
+    low, high = map(float, cyclic)
+    if not low < high:
+        raise ValueError("the ends of a cycle must be given as (low, high)")
+    return low, high
 
 
 def _numbers(x: Unchecked) -> Floats:

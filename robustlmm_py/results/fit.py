@@ -372,7 +372,8 @@ def _with_random_zeros(problem: Problem, of_zeros: Problem, options: Options, ti
         last = effects
         effects = zero_effects(zeros.problem, zeros.record)
         main = fit_problem(with_zero_effects(problem, effects), options, None, tick)
-        if is_settled := is_hurdle or np.abs(effects - last).max() < _ZEROS_SETTLED:
+        is_settled = is_hurdle or np.abs(effects - last).max() < _ZEROS_SETTLED
+        if is_settled or not (main.record.convergence.converged and zeros.record.convergence.converged):
             break
     assert main is not None
     record = joined_record(main.record, main.observation, zeros.problem, zeros.record, bool(is_settled))

@@ -123,3 +123,16 @@ def test_a_cycle_closes_and_a_line_is_tested_against_a_curve():
 def test_refusals(term, words):
     with pytest.raises(FormulaError, match=words):
         ctau.mixedlm(f"y ~ {term} + (1 | g)", curve(wave))
+
+
+@pytest.mark.parametrize("estimator", ["reml", "adaptive"])
+def test_levels_with_ranges_and_numbers_of_points_of_their_own(estimator):
+    data = curve(wave)
+    data["f"] = np.where(data["x"] < 0.5, "low", "high")
+    few = data[:40].assign(f="few", x=[0.1, 0.3, 0.6, 0.9] * 10, y=lambda d: wave(d) + 0.3 * np.sin(np.arange(40)))
+    data = pd.concat([data, few], ignore_index=True)
+    fit = ctau.mixedlm("y ~ f + s(x, by=f) + (1 | g)", data).fit(estimator)
+    assert fit.converged
+    assert_allclose(fit.predict(data), wave(data), atol=0.45)
+    with pytest.raises(FormulaError, match="level 'few', x has too few"):
+        ctau.mixedlm("y ~ f + s(x, by=f) + (1 | g)", data[:302])
