@@ -363,7 +363,8 @@ def fit_problem(problem: Problem, options: Options, start: Start | None = None, 
 def _with_random_zeros(problem: Problem, of_zeros: Problem, options: Options, tick: Tick) -> Fit:
     """A hurdle's two parts have nothing in common. Extra zeros and the counts are each fitted given the other."""
     is_hurdle = isinstance(problem.observation, Hurdle)
-    for_zeros = zero_options(of_zeros, options)
+    # Which zeros are extra is not seen, so there is too little to judge a level by.
+    for_zeros = zero_options(of_zeros, options if is_hurdle else replace(options, estimator="ml"))
     effects = np.zeros(len(problem.y))
     main = None if is_hurdle else fit_problem(with_zero_effects(problem, effects), options, None, tick)
     for _ in range(_MOST_TURNS):

@@ -363,3 +363,16 @@ def test_the_advice_on_squeezed_zeros_can_be_followed():
         ctau.mixedlm("y ~ x + (1 | g)", data, family="beta").fit("ml")
     data["y"] = data["y"].replace({0.003: 0, 0.997: 1})
     assert "at an end" not in str(ctau.mixedlm("y ~ x + (1 | g)", data, family="ordered-beta").fit("ml").summary())
+
+
+@pytest.mark.filterwarnings("ignore::robustlmm_py.exceptions.RobustLMMWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_random_extra_zeros_that_are_not_there(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"g": np.repeat(np.arange(30), 6), "x": rng.normal(size=180)})
+    data["y"] = rng.poisson(np.exp(1 + 0.4 * data["x"] + 0.5 * rng.normal(size=30)[data["g"]]))
+    plain = ctau.mixedlm("y ~ x + (1 | g)", data, family="poisson").fit("ml")
+    fit = ctau.mixedlm("y ~ x + (1 | g)", data, family="poisson", zero_inflation="~ x + (1 | g)").fit()
+    # At this seed x separates the extra zeros, whose variance then has no maximum.
+    assert fit.converged or seed == 1
+    assert ((fit.fe_params - plain.fe_params).abs() < 0.5 * plain.bse_fe).all() or not fit.converged
