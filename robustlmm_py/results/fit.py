@@ -19,6 +19,7 @@ from ..estimators import ESTIMATORS, MODEL_BASED, Estimator, estimate, guarded, 
 from ..estimators.base import Estimate, FactorNoise, Options, Start
 from ..estimators.options import number
 from ..estimators.power import LARGEST_POWER, estimate_power
+from ..exceptions import DataError
 from ..inference.covariance import covariance_of
 from ..inference.freedom import Constant
 from ..observation import Censored, Family, Hurdle, Observation
@@ -365,6 +366,10 @@ def _with_random_zeros(problem: Problem, of_zeros: Problem, options: Options, ti
     is_hurdle = isinstance(problem.observation, Hurdle)
     # Which zeros are extra is not seen, so there is too little to judge a level by.
     for_zeros = zero_options(of_zeros, options if is_hurdle else replace(options, estimator="ml"))
+    try:
+        refuse_constant_levels(of_zeros)
+    except DataError as error:
+        raise DataError(f"In the formula of the zeros, whose response is whether a value is zero: {error}") from None
     effects = np.zeros(len(problem.y))
     main = None if is_hurdle else fit_problem(with_zero_effects(problem, effects), options, None, tick)
     for _ in range(_MOST_TURNS):

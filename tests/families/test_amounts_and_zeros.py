@@ -376,3 +376,16 @@ def test_random_extra_zeros_that_are_not_there(seed):
     # At this seed x separates the extra zeros, whose variance then has no maximum.
     assert fit.converged or seed == 1
     assert ((fit.fe_params - plain.fe_params).abs() < 0.5 * plain.bse_fe).all() or not fit.converged
+
+
+@pytest.mark.filterwarnings("ignore::robustlmm_py.exceptions.RobustLMMWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_the_few_shares_between_many_zeros_and_ones_are_no_strays(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"g": np.repeat(np.arange(30), 6), "x": rng.normal(size=180)})
+    data["y"] = (0.5 + 0.4 * data["x"] + 0.5 * rng.normal(size=30)[data["g"]] + 2 * rng.normal(size=180)).clip(0, 1)
+    model = ctau.mixedlm("y ~ x + (1 | g)", data, family="ordered-beta")
+    robust = model.fit()
+    plain = model.fit("ml")
+    assert len(robust.outliers().set_aside) <= 1
+    assert ((robust.fe_params - plain.fe_params).abs() < plain.bse_fe).all()
