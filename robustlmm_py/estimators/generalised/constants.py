@@ -26,8 +26,9 @@ class FamilyTuning:
     wide_alpha: float = 0.05
     # Strays that are less sure than this on average shade into the other values, and are an honest long tail.
     least_sureness: float = 0.6
-    # Honest raters follow the predictors more or less keenly, with this coefficient of variation.
-    keenness_spread: float = 0.4
+    # Honest raters follow the predictors more or less keenly, with one of these coefficients of variation.
+    # Under a wider one some would seem to run against the others, which would explain a reversed scale.
+    keenness_spreads: tuple[float, ...] = (0.0, 0.2, 0.4)
 
 
 FAMILY_TUNING = FamilyTuning()

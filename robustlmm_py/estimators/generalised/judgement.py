@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy.ndimage import median_filter
+from scipy.special import softmax
 
 from ..._arrays import MAD_TO_SD, Bools, Floats, dots, invert, times
 from ..._caching import cached_property
@@ -294,7 +295,7 @@ class Judgement:
             evidence = factor.grouping.totals(usable * np.log(of_model + share)) - (dots(scores, effects) + logdets) / 2
             step = times(shrinkage, totals_by(factor.codes, factor.count, z * (cells * terms.first)[:, None]) - scores)
             scores = scores + step / np.maximum(np.abs(step @ covariance).max(axis=1, keepdims=True), 1)
-        return self._attentive(factor, evidence, cells * terms.first)
+        return self._attentive(factor, [evidence], cells * terms.first)
 
     def _judge_arrangement(self, factor: GroupingFactor, usable: Bools) -> Floats:
         """Each rater's answers against the same answers in any order: the mean over k of prod p_k(y_i) / pbar_k(y_i).
@@ -309,23 +310,33 @@ class Judgement:
         answers = self._y.astype(int)
         sizes = np.maximum(factor.grouping.totals(1.0 * usable), 1)
         middles = (factor.grouping.totals(mode.linear * usable) / sizes)[codes]
-        evidence = np.full(factor.count, -np.inf)
-        for node, weight in _NODES:
-            keenness = 1 + node * FAMILY_TUNING.keenness_spread
+
+        @cache
+        def of_keenness(keenness: float) -> Floats:
             chances = np.maximum(mode.family.typical(middles + keenness * (mode.linear - middles)), _LEAST_CHANCE)
             totals = totals_by(codes, factor.count, chances * usable[:, None]) + _LEAST_CHANCE
             in_any_order = totals / totals.sum(axis=1, keepdims=True)
             ratios = chances[np.arange(len(answers)), answers] / in_any_order[codes, answers]
-            evidence = np.logaddexp(evidence, np.log(weight) + factor.grouping.totals(usable * np.log(ratios)))
-        return self._attentive(factor, evidence, usable * mode.family.derivatives(self._y, mode.linear).first)
+            return factor.grouping.totals(usable * np.log(ratios))
 
-    def _attentive(self, factor: GroupingFactor, evidence: Floats, scores: Floats) -> Floats:
-        """Bayes' rule, from each level's log likelihood ratio in favour of the model."""
-        # If so many levels seem to answer at random, the model is at fault.
-        if np.mean(evidence < 0) > TUNING.largest_share:
-            return np.ones(factor.count)
-        ratios = np.exp(np.minimum(-evidence, _LARGEST_LOG_RATIO))
-        attentive = belonging(ratios, _stray_share(ratios, TUNING.least_levels, 0.0))
+        by_spread = []
+        for spread in FAMILY_TUNING.keenness_spreads:
+            terms = [np.log(weight) + of_keenness(1 + node * spread) for node, weight in _NODES]
+            by_spread.append(np.logaddexp.reduce(terms))
+        return self._attentive(factor, by_spread, usable * mode.family.derivatives(self._y, mode.linear).first)
+
+    def _attentive(self, factor: GroupingFactor, evidence: list[Floats], scores: Floats) -> Floats:
+        """Bayes' rule, from each level's log likelihood ratio in favour of each of some equally likely models."""
+        by_model = []
+        log_likelihoods = []
+        for of_levels in evidence:
+            ratios = np.exp(np.minimum(-of_levels, _LARGEST_LOG_RATIO))
+            share = _stray_share(ratios, TUNING.least_levels, 0.0)
+            # If so many levels seem to answer at random, the model is at fault.
+            is_at_fault = np.mean(of_levels < 0) > TUNING.largest_share
+            by_model.append(np.ones(factor.count) if is_at_fault else belonging(ratios, share))
+            log_likelihoods.append(np.logaddexp(np.log1p(-share) + of_levels, np.log(share)).sum())
+        attentive = softmax(log_likelihoods) @ np.array(by_model)
         variances = attentive * (1 - attentive)
         self._losses.append(lambda: _level_loss(factor, self._beside_others(factor), scores, variances))
         return attentive
