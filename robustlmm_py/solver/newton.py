@@ -152,7 +152,7 @@ def descend(point: Point, space: Space, maxiter: int, tol: float, tick: Callable
         if np.abs(point.gamma).max(initial=0) > RATIO_CEILING:
             message = "the variance ratios grow without bound"
             break
-        if model.convex and model.decrement < _NEAR_MINIMUM:
+        if settled or (model.convex and model.decrement < _NEAR_MINIMUM):
             pilots += 1
             # Shorter steps calm a pilot that swings from side to side.
             point = point.repiloted(1.0 if pilots < 12 else 0.5 if pilots < 30 else 0.2)

@@ -7,10 +7,12 @@ import pytest
 from helpers import frame, model_of, numerical_derivative
 from numpy.testing import assert_allclose
 
+from robustlmm_py import ctau, datasets
 from robustlmm_py.estimators import estimate
 from robustlmm_py.estimators.options import check_options
 from robustlmm_py.inference.sandwich import influence_of
-from robustlmm_py.solver.newton import descend
+from robustlmm_py.solver.newton import Derivatives, descend
+from robustlmm_py.solver.space import Space
 
 NESTED = {"formula": "y ~ x + t", "vc_formula": {"k": "0 + C(k)"}}
 FAMILY = [
@@ -137,3 +139,26 @@ def test_errors_of_variances_follow_from_those_of_the_ratios_and_eta():
     spread = fit.bootstrap(200, "cluster").variances.std()
     assert_allclose(fit.to_frame()["std_err"][spread.index], spread, rtol=0.2)
     assert_allclose(fit.bse_re, fit.to_frame()["std_err"][fit.bse_re.index])
+
+
+def test_a_descent_ends_as_soon_as_it_meets_a_loose_tolerance():
+    class Bowl:
+        """cosh(beta - 1) + (gamma - 1)^2, on which Newton's steps shorten gradually."""
+
+        def __init__(self, beta, gamma):
+            self.beta, self.gamma = beta, gamma
+            self.value = np.cosh(beta[0] - 1) + (gamma[0] - 1) ** 2
+
+        def derivatives(self):
+            hessian = np.diag([np.cosh(self.beta[0] - 1), 2])
+            return Derivatives(np.array([np.sinh(self.beta[0] - 1), 2 * (self.gamma[0] - 1)]), hessian, hessian)
+
+        def moved(self, beta, gamma):
+            return Bowl(beta, gamma)
+
+        def repiloted(self, share):
+            return self
+
+    space = Space(ctau.mixedlm("Reaction ~ 1 + (1 | Subject)", datasets.load("sleepstudy"))._problem.design)
+    convergence = descend(Bowl(np.zeros(1), np.ones(1)), space, 200, 0.9, lambda: None).convergence
+    assert convergence.converged and convergence.iterations < 5 and convergence.step > 0.03
