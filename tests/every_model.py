@@ -167,7 +167,7 @@ TABLE = {
         "poisson",
         with_zeros(poisson),
         ZEROS | {"Intercept": 2, "zero: g Var": 1.5},
-        refuses="impute meta population history",
+        refuses="impute meta history",
         zero_inflation="~ x + (1 | g)",
     ),
     "hurdle of counts": _family(
@@ -182,7 +182,7 @@ TABLE = {
         "gamma",
         with_zeros(gamma),
         ZEROS | SPREAD | {"zero: g Var": 1.5},
-        refuses="impute meta population history",
+        refuses="impute meta history",
         hurdle="~ x + (1 | g)",
     ),
     "hurdle under a power": _gaussian(

@@ -134,7 +134,8 @@ class Problem:
         observation = self.observation.for_responses(y)
         if isinstance(observation, Censored):
             y, observation = observation.censor(y)
-        other = replace(self, y=y, observation=observation)
+        zeros = self.zeros and self.zeros.with_response(1.0 * (observation.observed(y) == 0))
+        other = replace(self, y=y, observation=observation, zeros=zeros)
         shifted = y - self.offset if observation.is_linear and self.offset is not None else y
         vars(other)["design"] = replace(design, y=shifted[design.order], observation=observation.take(design.order))
         return other

@@ -215,7 +215,8 @@ def _add_response(call: _Call, fit: Fit, variances: Floats) -> Floats:
         call.model.update(family=family, link=None)
     if np.ndim(trials := getattr(observation, "trials", 1)):
         call.add("trials", written.get("trials", "the trials"), trials)
-    return np.append(variances[:-1], [parameter.value for parameter in observation.parameters()])
+    shape = [parameter.value for parameter in observation.parameters()]
+    return np.concatenate([variances[:-1], shape, fit.zeros.variances[:-1] if fit.zeros else []])
 
 
 def _add_time_and_correlation(call: _Call, fit: Fit, written: dict[str, Any]) -> Floats:

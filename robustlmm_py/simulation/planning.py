@@ -65,7 +65,7 @@ class _Plan:
         rng = np.random.default_rng([self.seed, draw])
         if self.noise is None:
             return self.problem.with_response(self.truth.responses(rng))
-        family = self.truth.family
+        family = self.truth.with_zero_effects(rng)
         if isinstance(self.problem.observation, Censored):
             family = self.truth.as_censored(self.problem.observation)
         return self.problem.with_response(self.noise.drawn(self.truth.problem, self.truth.fixed_part, family, rng))

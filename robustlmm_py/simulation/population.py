@@ -53,7 +53,8 @@ class Population:
         The arguments of `mixedlm`. The formula has a plain name on the left, and `groups` is a column.
     fe_params, variances : sequence of float, dict or Series
         In the order of `to_frame()`, or under its labels. The variances are in data units, with the residual variance
-        last. Under a family, its dispersion, share of zeros or thresholds come last instead.
+        last. Under a family, its dispersion, share of zeros or thresholds come last instead, and after them the
+        variances of the zeros' random terms.
     predictors : sequence of str
         The columns that leverage moves.
     dropout : float
@@ -163,7 +164,6 @@ class Population:
 
     def _truth_on(self, frame: pd.DataFrame) -> Truth:
         problem = self._stand_in(frame)
-        design = problem.design
         variances = np.asarray(self.variances, dtype=float)
         wanted = (
             ("fe_params", self.fe_params, problem.names.fixed),
@@ -172,21 +172,18 @@ class Population:
         for what, given, names in wanted:
             if len(given) != len(names):
                 raise OptionError(f"{what} needs {len(names)} values: {listing(names, 20)}.")
+        zero_gamma = None
+        if problem.zeros is not None:
+            variances, of_zeros = np.split(variances, [-problem.zeros.structure.n_params])
+            zero_gamma = _scaled_variances(problem.zeros, of_zeros)[0]
         family = None
         if isinstance(problem.observation, Family):
             with np.errstate(all="ignore"):
                 family = problem.observation.with_parameters(variances[problem.structure.n_params :])
             if not np.isfinite(family.shape).all():
                 raise OptionError("A dispersion must be positive, a share between 0 and 1, and thresholds rising.")
-        variances = _with_residual(problem, variances)
-        number("The residual variance", variances[-1])
-        gamma, eta = design.scaling.to_scaled(_gamma(problem, variances), variances[-1])
-        space = Space(design)
-        needs_effects = not design.has_independent_groups or family is not None
-        space.semidefinite = needs_effects and np.allclose(space.project(gamma), gamma)
-        if not space.contains(gamma) or (needs_effects and not space.semidefinite):
-            raise OptionError("These variances do not give a positive definite covariance.")
-        return Truth(problem, np.asarray(self.fe_params, dtype=float), gamma, eta, family, self.kappa)
+        gamma, eta = _scaled_variances(problem, variances)
+        return Truth(problem, np.asarray(self.fe_params, dtype=float), gamma, eta, family, self.kappa, zero_gamma)
 
     def draw(self, contamination: Contamination | None = None, seed: int | Sequence[int] = 0) -> Sample:
         """Draw one data set.
@@ -306,11 +303,26 @@ def _gamma(problem: Problem, variances: Floats) -> Floats:
     return problem.from_reported(variances[:-1] / np.where(problem.structure.is_over_eta, variances[-1], 1))
 
 
+def _scaled_variances(problem: Problem, variances: Floats) -> tuple[Floats, float]:
+    """gamma for the scaled columns, and eta. Those from which nothing can be drawn are refused."""
+    design = problem.design
+    variances = _with_residual(problem, variances)
+    number("The residual variance", variances[-1])
+    gamma, eta = design.scaling.to_scaled(_gamma(problem, variances), variances[-1])
+    space = Space(design)
+    needs_effects = not design.has_independent_groups or isinstance(problem.observation, Family)
+    space.semidefinite = needs_effects and np.allclose(space.project(gamma), gamma)
+    if not space.contains(gamma) or (needs_effects and not space.semidefinite):
+        raise OptionError("These variances do not give a positive definite covariance.")
+    return gamma, eta
+
+
 def _variance_names(problem: Problem) -> list[str]:
     """The rows of `to_frame` after the fixed effects."""
     if problem.observation.has_scale:
         return list(problem.names.variances)
-    return [*problem.names.gamma, *(parameter.name for parameter in problem.observation.parameters())]
+    of_zeros = [f"zero: {name}" for name in problem.zeros.names.gamma] if problem.zeros else []
+    return [*problem.names.gamma, *(parameter.name for parameter in problem.observation.parameters()), *of_zeros]
 
 
 def _with_residual(problem: Problem, variances: Floats) -> Floats:

@@ -20,7 +20,8 @@ def grouping_columns(problem: Problem) -> list[str]:
     for part in recipe.parts:
         if part.by_level:
             names += [name for code in recipe.encoder(part.side).factors for name in recipe.columns_in(code)]
-    return list(dict.fromkeys(map(str, [*names, *problem.series_columns])))
+    of_zeros = grouping_columns(problem.zeros) if problem.zeros else []
+    return list(dict.fromkeys(map(str, [*names, *problem.series_columns, *of_zeros])))
 
 
 def resized(layout: pd.DataFrame, problem: Problem, factor: str, count: int) -> pd.DataFrame:

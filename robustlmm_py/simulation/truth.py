@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..estimators.options import choice, number
 from ..exceptions import NotAvailableError
 from ..gaussian.layout import effects_per_group
 from ..gaussian.sampling import correlate, draw_effects
-from ..observation import Censored, Family
+from ..observation import Censored, Family, TwoParts
 from ..reading.problem import Problem
 
 
@@ -27,6 +27,7 @@ class Truth:
     eta: float
     family: Family | None  # in the user's order
     kappa: Mapping[str, float] | None
+    zero_gamma: Floats | None = None  # of the zeros' random terms, for their scaled columns
 
     @property
     def fixed_part(self) -> Floats:
@@ -55,11 +56,20 @@ class Truth:
 
     def random_part(self, rng: np.random.Generator) -> tuple[Floats, Family]:
         """Of a family: the effects that each row gets, and its law given those."""
-        assert self.family is not None
+        family = self.with_zero_effects(rng)
+        assert family is not None
         design = self.problem.design
-        precisions = self.precisions(rng)
-        family = self.family if precisions is None else self.family.with_log_precisions(np.log(precisions))
+        if (precisions := self.precisions(rng)) is not None:
+            family = family.with_log_precisions(np.log(precisions))
         return design.to_user_order(draw_effects(design, self.gamma, rng)), family
+
+    def with_zero_effects(self, rng: np.random.Generator) -> Family | None:
+        """The family, with a draw of any random terms of its zeros."""
+        if self.problem.zeros is None:
+            return self.family
+        assert isinstance(self.family, TwoParts) and self.zero_gamma is not None
+        design = self.problem.zeros.design
+        return replace(self.family, zero_effects=design.to_user_order(draw_effects(design, self.zero_gamma, rng)))
 
     def responses(self, rng: np.random.Generator) -> Floats:
         """One clean draw, before any censoring."""
@@ -81,7 +91,6 @@ def drawable(problem: Problem) -> Problem:
     observation = problem.observation
     causes = {
         "relatives or latent terms": problem.structure.has_links,
-        "random terms for the zeros": problem.zeros is not None,
         "a Gaussian response with smooths, known variances or a hurdle": (
             observation.has_scale and not observation.is_linear and not isinstance(observation, Censored)
         ),

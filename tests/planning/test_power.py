@@ -100,3 +100,21 @@ def test_errors_and_the_warning_on_a_pilots_estimate():
         power(TRIAL, "arm", noise="pilot")
     with pytest.warns(PilotEffectWarning):
         power(TRIAL.draw().model.fit("reml"), "arm", n_draws=2)
+
+
+@pytest.mark.filterwarnings("ignore::robustlmm_py.exceptions.RobustLMMWarning")
+def test_a_population_whose_zeros_have_random_terms():
+    layout = pd.DataFrame({"g": np.repeat(np.arange(150), 12), "x": np.tile([-1.0, 1.0], 900)})
+    model = {"formula": "y ~ x + (1 | g)", "family": "gamma", "hurdle": "~ x + (1 | g)"}
+    truth = {"g Var": 0.2, "Dispersion": 4, "zero: Intercept": -0.5, "zero: x": 0.4, "zero: g Var": 2.0}
+    population = simulation.Population(layout, model, [1, 0.3], truth)
+    fit = population.draw(seed=0).model.fit("ml")
+    table = fit.to_frame().loc[list(truth)]
+    assert ((table["estimate"] - pd.Series(truth)).abs() < 3 * table["std_err"]).all()
+    assert simulation.from_fit(fit).variances == pytest.approx(tuple(table["estimate"]))
+    # A draw that is made for power is the model that a user would have read from it.
+    sample = population.draw(seed=1)
+    drawn = population._truth.problem.with_response(sample.data["y"].to_numpy())
+    assert (drawn.zeros.y == (sample.data["y"] == 0)).all()
+    found = simulation.power(population, "x", effect=0.3, n_groups=[12], estimators=["ml"], n_draws=4, n_jobs=1)
+    assert found.table[["power", "failed"]].to_numpy().tolist() == [[1, 0]]
