@@ -84,6 +84,18 @@ def test_raters_who_reverse_the_scale_are_named():
     assert gap(fit, honest) < 1 and gap(model.fit("ml"), honest) > 3
 
 
+def test_raters_who_guess_are_named_where_the_others_are_alike():
+    data = responses(40, 40)
+    rng = np.random.default_rng(0)
+    honest = np.searchsorted([-2, -0.7, 0.7, 2], 1.5 * data["x"] + rng.logistic(size=len(data)))
+    data["y"] = np.where(data["g"] < 3, rng.integers(0, 5, len(data)), honest)
+    assert ctau.mixedlm("y ~ x + (1 | g)", data, family="ordinal").fit().outliers().levels["level"].tolist() == [
+        0,
+        1,
+        2,
+    ]
+
+
 def test_a_value_below_the_limit_among_high_ones_is_a_stray():
     data = DATA.assign(size=DATA["size"] * np.exp(1.5 * DATA["x"]))
     row = data["size"].idxmax()
