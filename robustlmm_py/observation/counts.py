@@ -10,7 +10,7 @@ from scipy.special import betainc, gammaln, log_expit, pdtr
 
 from .._arrays import Bools, Floats
 from .base import Family
-from .gamma_functions import log_rising, polygammas
+from .gamma_functions import log_rising, log_rising_slope, polygammas
 from .links import Derivatives
 from .zeros import TwoParts
 
@@ -97,6 +97,19 @@ class NegativeBinomial(Poisson):
 
     def constant(self, y: Floats) -> Floats:
         return log_rising(self._size, y) - gammaln(y + 1)
+
+    def by_shape(self, y: Floats, linear: Floats, place: int) -> tuple[Floats, Floats, Floats]:
+        return self.by_precision(y, linear)
+
+    def by_precision(self, y: Floats, linear: Floats) -> tuple[Floats, Floats, Floats]:
+        """In log theta, in which the share s = mu / (mu + theta) has the slope -s (1 - s)."""
+        size = self._size
+        mean = mean_of(linear)
+        share = mean / (mean + size)
+        slope = share * size / (mean + size)
+        total = y + size
+        of_value = log_rising_slope(size, y) - size * np.log1p(mean / size) + total * share
+        return of_value, slope * (y - mean), slope * (y - 2 * total * share)
 
     def cdf(self, y: Floats, linear: Floats) -> Floats:
         return betainc(self._size, y + 1, self._size / (self._size + mean_of(linear)))

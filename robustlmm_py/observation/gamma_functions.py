@@ -24,6 +24,17 @@ def log_rising(size: Floats | float, count: Floats | float) -> Floats:
     return np.where(size < _STIRLING, direct, series)
 
 
+def log_rising_slope(size: Floats, count: Floats) -> Floats:
+    """The derivative of that in log(size)."""
+    direct = size * (digamma(size + count) - digamma(size)) - count
+    if np.max(size) < _STIRLING:
+        return direct
+    total = size + count
+    series = size * np.log1p(count / size) - count + count / (2 * total)
+    series += size * ((1 / size**2 - 1 / total**2) / 12 - (1 / size**4 - 1 / total**4) / 120)
+    return np.where(size < _STIRLING, direct, series)
+
+
 def polygammas(*points: Floats) -> Floats:
     """(3, len(points), ...) the first three derivatives of log Gamma at each."""
     x = np.array(np.broadcast_arrays(*points))

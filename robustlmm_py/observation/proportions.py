@@ -17,6 +17,8 @@ from .links import CUMULATIVE_LINKS, LINKS, Derivatives
 # The beta-binomial's distribution function is a sum up to so many terms. Beyond, so many nodes give it within 0.002.
 _MOST_TERMS = 1000
 _NODES = 7
+# Beyond this the odds would overflow.
+_LARGEST_LOGIT = 700.0
 _RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio", "log": "Risk ratio"}
 
 
@@ -43,12 +45,14 @@ class Binomial(Family):
 
     def _canonical(self, y: Floats, linear: Floats) -> Derivatives:
         """The same under the logit, from a single exponential."""
-        small = np.exp(-np.minimum(np.abs(linear), 700))
-        larger = 1 / (1 + small)
-        probability = np.where(linear > 0, larger, 1 - larger)
-        second = -self.trials * small * larger * larger
-        value = y * linear - self.trials * (np.maximum(linear, 0) - np.log(larger))
-        return Derivatives(value, y - self.trials * probability, second, second * (1 - 2 * probability))
+        odds = np.exp(np.clip(linear, -_LARGEST_LOGIT, _LARGEST_LOGIT))
+        whole = 1 + odds
+        of_other = 1 / whole
+        of_event = odds * of_other
+        expected = self.trials * of_event
+        second = -expected * of_other
+        value = y * linear - self.trials * np.maximum(np.log(whole), linear)
+        return Derivatives(value, y - expected, second, second * (of_other - of_event))
 
     def constant(self, y: Floats) -> Floats:
         if not np.ndim(self.trials):

@@ -48,7 +48,7 @@ def family_record(estimate: Estimate) -> tuple[FamilyRecord, Floats]:
         unit**2 * cavities.variance,
     )
     effects = design.to_user_order(unit * point.mode.effects @ design.scaling.effect_map.T)
-    record = FamilyRecord(shape, getattr(point, "points", 1), *map(design.to_user_order, by_row))
+    record = FamilyRecord(shape, point.points, *map(design.to_user_order, by_row))
     return replace(record, edf=_edf(evidence)), effects
 
 

@@ -176,3 +176,10 @@ def test_batches_and_threads_change_nothing(monkeypatch):
     monkeypatch.setattr(layout, "_BATCH_ENTRIES", 50)
     in_batches = family_model("negative binomial").fit(n_jobs=2)
     assert_allclose(in_batches.to_frame().iloc[:, :2], whole.to_frame().iloc[:, :2], rtol=1e-4)
+
+
+@pytest.mark.parametrize("log_size", [-3.0, 1.0, 3.9, 4.0, 12.0])
+def test_the_negative_binomials_slopes_in_its_dispersion_are_those_of_differences(log_size):
+    family = NegativeBinomial(link="log", shape=np.array([log_size]))
+    by_differences = Poisson.by_shape(family, 7 * Y, LINEAR, 0)
+    assert_allclose(family.by_shape(7 * Y, LINEAR, 0), by_differences, rtol=1e-5, atol=1e-9)

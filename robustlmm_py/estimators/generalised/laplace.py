@@ -31,6 +31,8 @@ class Laplace:
     with c = v d3 / 2. The effects take up part of that pull, and t = c - W Z H Z' c is left.
     """
 
+    points = 1  # of the quadrature, along each effect
+
     def __init__(self, likelihood: Likelihood, beta: Floats, gamma: Floats, near: Laplace | None = None) -> None:
         self.likelihood = likelihood
         self.beta = beta

@@ -50,11 +50,9 @@ def integrate(point: Laplace, space: Space, options: Options, tick: Tick) -> tup
     if is_optional and not (convergence.converged and _is_poor(point)):
         return point, convergence
     iterations = convergence.iterations
-    points = 1
     # The variance may grow on the way, and then needs more points.
-    while (wanted := options.points or enough_points(point.mode)) > points:
-        points = wanted
-        start = Quadrature(points, point.likelihood, point.beta, point.gamma, point)
+    while (wanted := options.points or enough_points(point)) > point.points:
+        start = Quadrature(wanted, point.likelihood, point.beta, point.gamma, point)
         point, convergence = maximise(start, space, options, tick)
         iterations += convergence.iterations
     return point, replace(convergence, iterations=iterations)

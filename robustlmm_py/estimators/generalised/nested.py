@@ -18,8 +18,6 @@ from .mode import Mode
 
 # The numbers of points at each level that are tried in turn, by the depth.
 NESTED_LADDERS = {2: (5, 9, 15, 25), 3: (5, 9, 13)}
-# Numbers in one batch's array of nodes by rows.
-_BATCH_ENTRIES = 1 << 19
 # The score of a variance divides by it. So one of zero is taken as this share of a level's own noise.
 _LEAST_VARIANCE = 1e-6
 
@@ -32,13 +30,6 @@ def nesting_depth(design: Design) -> int | None:
     are_intercepts = all(term.width == 1 and np.allclose(term.columns, 1) for term in terms)
     are_nested = all(inner.is_inside(outer) for outer, inner in zip(groupings, groupings[1:], strict=False))
     return len(terms) if are_intercepts and are_nested and all(len(one.terms) == 1 for one in groupings) else None
-
-
-def nested_batches(design: Design, points: int) -> list[slice]:
-    """Whole groups."""
-    most = max(_BATCH_ENTRIES // points ** len(design.structure.terms), 1)
-    edges = np.unique(design.offsets[np.searchsorted(design.offsets, np.r_[: len(design.y) : most, len(design.y)])])
-    return list(map(slice, edges[:-1], edges[1:]))
 
 
 def _totals(codes: Ints, values: Floats) -> Floats:
