@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from .._arrays import Bools, Floats, Ints
 from ..design.core import Design
 from ..design.groupings import Grouping, outer_groupings
-from ..estimators.start.levels import score_distances
+from ..estimators.screening.levels import score_distances
 from ..gaussian import Gaussian
 from ..prediction.effects import Effects, level_by_level
 from ..prediction.random_effects import terms_of

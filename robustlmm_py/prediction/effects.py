@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Bools, Floats, Ints, dots, is_semidefinite, stable_order
 from ..design.core import Design
 from ..design.groupings import Grouping, groupings_of
-from ..estimators.start.screening import agreeing_cells, residual_variance_inflation, screen, with_ratios_over
+from ..estimators.screening.cells import agreeing_cells, residual_variance_inflation, screen, with_ratios_over
 from ..gaussian import Gaussian
 from ..results.fit import Fit
 from ..results.quantile_residuals import conditional_tails

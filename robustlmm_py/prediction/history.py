@@ -11,7 +11,7 @@ from .._arrays import Bools, Floats
 from .._typing import Unchecked
 from ..design.core import Design
 from ..design.groupings import series_of
-from ..estimators.start.screening import screen
+from ..estimators.screening.cells import screen
 from ..exceptions import DataError, OptionError
 from ..gaussian import Gaussian, Sigma, Weighting
 from ..observation import Family, TwoParts

@@ -11,7 +11,7 @@ from ..design.groupings import groupings_of
 from ..display.frames import ResultTable
 from ..estimators.likelihood.deviance import parameter_covariance
 from ..estimators.options import number
-from ..estimators.start.screening import screen
+from ..estimators.screening.cells import screen
 from ..exceptions import NotAvailableError
 from ..gaussian import Gaussian
 from .fit import Fit, t_quantile

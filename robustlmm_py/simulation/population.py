@@ -304,7 +304,7 @@ def _gamma(problem: Problem, variances: Floats) -> Floats:
 
 
 def _scaled_variances(problem: Problem, variances: Floats) -> tuple[Floats, float]:
-    """gamma for the scaled columns, and eta. Those from which nothing can be drawn are refused."""
+    """Gamma for the scaled columns, and eta. Those from which nothing can be drawn are refused."""
     design = problem.design
     variances = _with_residual(problem, variances)
     number("The residual variance", variances[-1])

@@ -15,9 +15,9 @@ from ...gaussian import Regression
 from ...solver.newton import Convergence
 from ...solver.space import Space
 from ..base import Estimate, Options, Solution, Start, Tick
-from ..start.first_screen import first_screen
-from ..start.leverage import bend_the_fit, far_rows, lost_far_rows
-from ..start.screening import screen, worst_cells
+from ..screening.cells import screen, worst_cells
+from ..screening.first_screen import first_screen
+from ..screening.leverage import bend_the_fit, far_rows, lost_far_rows
 from .acceleration import Stepper
 from .constants import TUNING
 from .evidence import AdaptiveEvidence

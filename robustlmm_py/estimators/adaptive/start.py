@@ -11,8 +11,8 @@ from scipy.linalg import eigh
 from ..._arrays import Bools, Floats, Ints, weighted_median
 from ...design.core import Design
 from ..base import Solution
-from ..start.first_screen import CUTOFF, kept_rows
-from ..start.screening import eliminate
+from ..screening.cells import eliminate
+from ..screening.first_screen import CUTOFF, kept_rows
 from .constants import TUNING
 from .state import State, factors_of
 

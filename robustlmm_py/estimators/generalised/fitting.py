@@ -17,7 +17,7 @@ from ...solver.newton import Convergence
 from ...solver.space import Space
 from ..base import Estimate, Options, Solution, Tick
 from ..regression import least_squares, robust_regressions
-from ..start.leverage import far_rows, lost_far_rows
+from ..screening.leverage import far_rows, lost_far_rows
 from .constants import FAMILY_TUNING
 from .evidence import FamilyEvidence
 from .laplace import Laplace

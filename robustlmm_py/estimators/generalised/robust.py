@@ -15,7 +15,7 @@ from ...solver.space import Space
 from ..adaptive.acceleration import undoes
 from ..adaptive.constants import TUNING
 from ..base import Options, Tick
-from ..start.leverage import FAR_ALPHA
+from ..screening.leverage import FAR_ALPHA
 from .cavities import Cavities
 from .constants import FAMILY_TUNING
 from .judgement import Judgement

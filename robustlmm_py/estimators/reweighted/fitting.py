@@ -14,8 +14,8 @@ from ...gaussian import Gaussian
 from ...solver.space import Space
 from ..base import Options, Solution, Start, Tick
 from ..likelihood import Likelihood, LikelihoodEvidence, maximise
-from ..start.first_screen import CUTOFF, first_screen, kept_rows
-from ..start.leverage import far_rows, lost_far_rows
+from ..screening.first_screen import CUTOFF, first_screen, kept_rows
+from ..screening.leverage import far_rows, lost_far_rows
 from ..starts import has_full_rank
 from .taking_back import may_take_back, rows_that_return
 from .trimming import tail_weights

@@ -18,8 +18,8 @@ from ...design.groupings import Grouping, groupings_of
 from ...design.terms import Correlated
 from ..likelihood import Deviance
 from ..likelihood.deviance import parameter_covariance
-from ..start.levels import LEVEL_ALPHA
-from ..start.screening import eliminate, settle
+from ..screening.cells import eliminate, settle
+from ..screening.levels import LEVEL_ALPHA
 
 # With this many levels of a factor, t is z for its levels.
 _MANY_LEVELS = 50

@@ -13,9 +13,9 @@ from ...solver.space import Space
 from ..base import Options, Solution, Start, Tick
 from ..composite.fitting import fit_composite
 from ..starts import leading_groups, robust_start, spans_all_columns
+from .cells import residual_variance_inflation, screen, with_ratios_over
 from .levels import fitting_levels
 from .leverage import bend_the_fit
-from .screening import residual_variance_inflation, screen, with_ratios_over
 
 # In standard deviations of a cell given the rest.
 CUTOFF = 3.0
