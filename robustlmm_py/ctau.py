@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ._threads import threads
 from ._typing import FilePath, Foreign
-from .dropout.pooling import Pooled, pooled_fits, pooled_others
+from .dropout.pooling import PooledResults, pooled_fits, pooled_others
 from .estimators.options import choice
 from .estimators.rho import Bisquare, Optimal, Rho, Rocke
 from .exceptions import OptionError
@@ -41,7 +41,7 @@ MixedLM = RobustMixedLM
 
 
 def compare(
-    fits: Mapping[str, RobustMixedLMResults | Pooled] | Sequence[RobustMixedLMResults | Pooled],
+    fits: Mapping[str, RobustMixedLMResults | PooledResults] | Sequence[RobustMixedLMResults | PooledResults],
     show: str | None = "std_err",
     *,
     stars: bool = False,
@@ -90,13 +90,15 @@ def compare(
     if (
         not isinstance(fits, Mapping)
         or not fits
-        or not all(isinstance(fit, RobustMixedLMResults | Pooled) for fit in fits.values())
+        or not all(isinstance(fit, RobustMixedLMResults | PooledResults) for fit in fits.values())
     ):
         raise OptionError("compare takes a dict of this package's results. For statsmodels' fit, use estimator='reml'.")
     style = Style(
         show and choice("show", show, ("std_err", "interval", "pvalue")), stars, rename, keep, statistics, exponentiate
     )
-    return side_by_side({name: fit if isinstance(fit, Pooled) else fit._fit for name, fit in fits.items()}, style)
+    return side_by_side(
+        {name: fit if isinstance(fit, PooledResults) else fit._fit for name, fit in fits.items()}, style
+    )
 
 
 def lr_test(smaller: RobustMixedLMResults | None, larger: RobustMixedLMResults) -> likelihood_ratio.LikelihoodRatio:
@@ -133,7 +135,7 @@ def lr_test(smaller: RobustMixedLMResults | None, larger: RobustMixedLMResults) 
         return likelihood_ratio.lr_test(smaller._fit, larger._fit)
 
 
-def pool(fits: Iterable[Foreign], *, alpha: float = 0.05) -> Pooled:
+def pool(fits: Iterable[Foreign], *, alpha: float = 0.05) -> PooledResults:
     """Pool the fits of one model to several imputed data sets, by Rubin's rules.
 
     The degrees of freedom are Barnard and Rubin's. Only the fixed effects are pooled.
@@ -147,7 +149,7 @@ def pool(fits: Iterable[Foreign], *, alpha: float = 0.05) -> Pooled:
 
     Returns
     -------
-    Pooled
+    PooledResults
 
     Examples
     --------

@@ -59,7 +59,7 @@ RETURNED = [
     "display.document.Report",
     "display.frames.ResultTable",
     "dropout.imputations.Imputations",
-    "dropout.pooling.Pooled",
+    "dropout.pooling.PooledResults",
     "dropout.tipping.TippingPoint",
     "hypotheses.likelihood_ratio.LikelihoodRatio",
     "hypotheses.marginal_effects.MarginalEffects",

@@ -29,7 +29,7 @@ def partner_counts(sizes: Ints, max_partners: int | None) -> Ints:
 
 
 @dataclass(frozen=True)
-class Source:
+class PairSource:
     """The couples that one grouping makes."""
 
     grouping: Grouping
@@ -67,7 +67,7 @@ class Source:
         return order[a], order[b]
 
 
-def sources_of(design: Design, max_partners: int | None) -> list[Source]:
+def sources_of(design: Design, max_partners: int | None) -> list[PairSource]:
     """The groups alone while all their couples are used; otherwise every grouping, with the partners shared out.
 
     Few of a school's sampled couples would share a pupil, and few of a long series' would be close in time.
@@ -75,12 +75,12 @@ def sources_of(design: Design, max_partners: int | None) -> list[Source]:
     groupings = [grouping for grouping in groupings_of(design) if grouping.sizes.max() > 1]
     sampled = max_partners is not None and design.sizes.max() - 1 > max_partners
     if len(outer_groupings(design)) == 1 and (design.whole_groups or not sampled):
-        return [Source(groupings_of(design)[0], max_partners, thinned=not design.whole_groups)]
+        return [PairSource(groupings_of(design)[0], max_partners, thinned=not design.whole_groups)]
     share = None if max_partners is None else max(max_partners // len(groupings), 2)
-    sources = [Source(grouping, share) for grouping in groupings]
+    sources = [PairSource(grouping, share) for grouping in groupings]
     correlation = design.structure.residual.correlation
     if correlation is not None and correlation.is_local:
-        near = Source(Grouping(cast(Ints, series_of(design))), _PARTNERS_OF_NEIGHBOURS, neighbours_of(design))
+        near = PairSource(Grouping(cast(Ints, series_of(design))), _PARTNERS_OF_NEIGHBOURS, neighbours_of(design))
         # One field has no other groups, whose far pairs would tell the sill from a level's effect.
         return [near] if design.n_groups == 1 and not design.structure.terms else [*sources, near]
     return sources
@@ -102,12 +102,12 @@ def coupled_rows(design: Design) -> Ints:
     return np.any([grouping.sizes[grouping.codes] > 1 for grouping in outer_groupings(design)], axis=0)
 
 
-def weighted_pairs(design: Design, max_partners: int | None, seed: int) -> list[tuple[Source, Ints, Ints, Floats]]:
+def weighted_pairs(design: Design, max_partners: int | None, seed: int) -> list[tuple[PairSource, Ints, Ints, Floats]]:
     """Each source with its couples and their weights: the rows' weight over their number of partners.
 
     Every source gets the same total weight.
     """
-    found: list[tuple[Source, Ints, Ints, Floats]] = []
+    found: list[tuple[PairSource, Ints, Ints, Floats]] = []
     by_row = row_weights(design)
     for source in sources_of(design, max_partners):
         first, second = source.pairs(seed)

@@ -47,7 +47,7 @@ def in_one_step(fit: Fit, levels: Ints, tick: Tick) -> Floats:
     is_by_group = design.has_independent_groups and levels.max() + 1 == design.n_groups
     with guarded():
         found = estimate(design, options, fit.as_start)
-        is_likelihood = fit.method.gaussian or fit.method.reweights
+        is_likelihood = fit.method.is_classical or fit.method.reweights
         if is_by_group and fit.method.n_rhos and not is_likelihood:
             steps = np.empty((design.n_groups, design.x.shape[1]))
             steps[levels[design.offsets[:-1]]] = _steps_of_equations(found)

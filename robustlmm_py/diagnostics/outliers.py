@@ -176,7 +176,7 @@ class Outliers(ShownAsTable):
             counts.append((len(groups_hit), total, 100 * len(groups_hit) / max(total, 1), len(np.unique(groups_hit))))
         table = pd.DataFrame(counts, list(found), ["flagged", "total", "percent", "groups"])
         table = table.round(1).rename_axis(columns=f"level {self.level:g}")
-        notes = [] if fit.method.gaussian else [f"These are tests. In the fit itself, {set_aside_in_words(fit)}"]
+        notes = [] if fit.method.is_classical else [f"These are tests. In the fit itself, {set_aside_in_words(fit)}"]
         return ResultTable.of(table, f"Outliers at level {self.level:g}", notes)
 
     def _shown_table(self) -> ResultTable:

@@ -55,7 +55,7 @@ class Sensitivity(Exports):
     def __init__(self, fit: Fit, progress: bool | None) -> None:
         with progress_bar(progress, "sensitivity") as tick, threads(None if len(fit.problem.y) > 5000 else 1):
             robust = fit
-            if fit.method.gaussian:
+            if fit.method.is_classical:
                 robust = fit_beside(fit, "adaptive")
                 robust.derived["plain fit"] = fit
             classical = plain_fit(robust)
@@ -67,7 +67,7 @@ class Sensitivity(Exports):
                 left = [search.largest_gap(search.without(culprits[: n + 1])) for n in range(len(culprits))]
                 self._estimates = _estimates_of(robust, classical)
                 self.table = _comparison(self._estimates, classical.options.estimator, search)
-                name = "the adaptive fit" if fit.method.gaussian else "this fit"
+                name = "the adaptive fit" if fit.method.is_classical else "this fit"
                 self.text = Explanation(robust, classical, name, self.table, suspects, search, culprits).paragraph()
         self.cause = diagnosis_of(robust).cause
         self.explained = bool((left[-1] if left else largest(search.first_gaps)) <= AGREEMENT)

@@ -26,7 +26,7 @@ from ..results.fit import Fit
 from . import repeats
 from .analysis import Analysis
 from .imputer import Imputer, rows_of_level
-from .pooling import Pool, Pooled, notes_on_convergence
+from .pooling import Pool, PooledResults, notes_on_convergence
 from .tipping import TippingPoint
 from .visits import visits_of
 
@@ -111,7 +111,7 @@ class Imputations:
         """The completed data: your rows, and after them any absent visits. Conditional means give one frame."""
         return [self._frame(imputed) for imputed in self._values]
 
-    def analyse(self, formula: str, subset: str | None = None, **arguments: Unchecked) -> Pooled:
+    def analyse(self, formula: str, subset: str | None = None, **arguments: Unchecked) -> PooledResults:
         """Fit a model to each completed set, and pool the coefficients.
 
         Draws are pooled by Rubin's rules. Conditional means get the jackknife's errors, and need an analysis that is
@@ -128,7 +128,7 @@ class Imputations:
 
         Returns
         -------
-        Pooled
+        PooledResults
 
         Examples
         --------
@@ -158,14 +158,14 @@ class Imputations:
         fitted = self._fit.observation.transformation
         scale = Transformation() if isinstance(fitted, BoxCox) else fitted
         other = analysis.example
-        is_plain = other.method.gaussian and other.observation.is_linear and other.problem.measured is None
+        is_plain = other.method.is_classical and other.observation.is_linear and other.problem.measured is None
         if not (is_plain and analysis.is_linear_in(scale)):
             raise OptionError(
                 "Conditional means suit only least squares, ML or REML, with a left side that is linear in "
                 f"{self._fit.problem.names.response}. Use method='draws'."
             )
 
-    def _pooled(self, analysis: Analysis, shift: Floats, alpha: float) -> Pooled:
+    def _pooled(self, analysis: Analysis, shift: Floats, alpha: float) -> PooledResults:
         example = analysis.example
         with threads(1), guarded():
             betas, covariances, converged = zip(
@@ -183,7 +183,7 @@ class Imputations:
                     converged += (has_converged,)
                 pool = Pool.by_jackknife(betas[0], np.array(without), example.record.freedom.each)
         notes = [self._note, *notes_on_convergence(converged)]
-        return Pooled(pool, example.problem.names.fixed, len(example.problem.y), example, notes, alpha)
+        return PooledResults(pool, example.problem.names.fixed, len(example.problem.y), example, notes, alpha)
 
     def tipping_point(
         self,
@@ -274,7 +274,7 @@ def _require_imputable(fit: Fit) -> None:
             "impute needs a Gaussian response with ordinary random terms and no censoring, since only there is the law "
             "of the missing values exact. The fit itself holds when values are missing at random."
         )
-    if not (fit.method.gaussian or fit.method.reweights):
+    if not (fit.method.is_classical or fit.method.reweights):
         raise NotAvailableError(
             f"estimator={fit.options.estimator!r} is biased by dropout that follows the values seen. Impute from "
             "'adaptive' or 'reml'."

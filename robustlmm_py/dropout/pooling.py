@@ -62,7 +62,7 @@ class Pool(Freedom):
         return float(self.each(contrasts).min()), 1.0
 
 
-class Pooled(ShownAsTable):
+class PooledResults(ShownAsTable):
     """The pooled coefficients of several fits. `pool` and `Imputations.analyse` make them.
 
     Attributes
@@ -181,17 +181,17 @@ def _require_same_terms(names: Sequence[Sequence[str]]) -> None:
             raise OptionError(f"The fits must be of one model, with the same terms, but {detail}.")
 
 
-def pooled_fits(fits: Sequence[Fit], alpha: float) -> Pooled:
+def pooled_fits(fits: Sequence[Fit], alpha: float) -> PooledResults:
     _require_same_terms([fit.problem.names.fixed for fit in fits])
     if len({(fit.problem.names.response, fit.observation.name, fit.is_blank.tobytes()) for fit in fits}) > 1:
         raise OptionError("The fits must be of one model, but differ in the response, its family or their rank.")
     notes = notes_on_convergence([fit.record.convergence.converged for fit in fits])
     # One that lacks an error must stand for all, or its zero would pass for certainty.
     example = max(fits, key=lambda fit: fit.lacks_error(np.eye(len(fit.record.beta))).sum())
-    return Pooled(pool_of_fits(fits), example.problem.names.fixed, len(example.problem.y), example, notes, alpha)
+    return PooledResults(pool_of_fits(fits), example.problem.names.fixed, len(example.problem.y), example, notes, alpha)
 
 
-def pooled_others(fits: Sequence[Foreign], alpha: float) -> Pooled:
+def pooled_others(fits: Sequence[Foreign], alpha: float) -> PooledResults:
     """Of statsmodels. A mixed model's variances are left out."""
     params = [pd.Series(getattr(fit, "fe_params", fit.params)) for fit in fits]
     k = len(params[0])
@@ -204,4 +204,4 @@ def pooled_others(fits: Sequence[Foreign], alpha: float) -> Pooled:
     df = float(fits[0].df_resid) if getattr(fits[0], "use_t", False) else _ENDLESS
     notes = notes_on_convergence([bool(getattr(fit, "converged", True)) for fit in fits])
     pool = Pool.by_rubin(np.array(params), within, _ConstantDf(df))
-    return Pooled(pool, list(names[0])[:k], int(fits[0].nobs), None, notes, alpha)
+    return PooledResults(pool, list(names[0])[:k], int(fits[0].nobs), None, notes, alpha)

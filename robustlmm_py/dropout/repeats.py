@@ -47,7 +47,7 @@ def _in_tasks(
     source = replace(shared[0], design=replace(shared[0].design, cache={}))
     numbers = range(count)
     tasks = [(source, *shared[1:], numbers[first : first + _REFITS_PER_TASK]) for first in numbers[::_REFITS_PER_TASK]]
-    is_quick = n_jobs == -1 and fit.method.gaussian and count * len(fit.problem.y) < _QUICK_ROWS
+    is_quick = n_jobs == -1 and fit.method.is_classical and count * len(fit.problem.y) < _QUICK_ROWS
     outcomes = []
     with progress_bar(progress, "imputing", count) as tick:
         for part in in_parallel(_imputed, tasks, 1 if is_quick else n_jobs):

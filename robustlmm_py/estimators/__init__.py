@@ -33,7 +33,7 @@ class Estimator:
     n_rhos: int = 0  # one for S, two for tau and MM, none without a high-breakdown start
     default_rho: str = "optimal"
     on_couples: bool = False
-    gaussian: bool = False
+    is_classical: bool = False  # maximises a likelihood, and is not robust
     reweights: bool = False  # a weighted REML, for which composite tau is only the start
     tries_other_starts: bool = True  # on small data, where its objective has several minima
     any_model: bool = True  # takes crossed factors and residual structures
@@ -60,8 +60,8 @@ ESTIMATORS = {
         "adaptive", fit_adaptive, (*_REML_COVS, *_FAMILY_COVS), n_rhos=2, reweights=True, tries_other_starts=False
     ),
     "smdm": Estimator("SMDM", fit_smdm, ("model",), "model", any_model=False),
-    "ml": Estimator("ML", partial(fit_gaussian, False), (*_PLAIN_COVS, *_FAMILY_COVS), "model", gaussian=True),
-    "reml": Estimator("REML", partial(fit_gaussian, True), (*_REML_COVS, *_FAMILY_COVS), "model", gaussian=True),
+    "ml": Estimator("ML", partial(fit_gaussian, False), (*_PLAIN_COVS, *_FAMILY_COVS), "model", is_classical=True),
+    "reml": Estimator("REML", partial(fit_gaussian, True), (*_REML_COVS, *_FAMILY_COVS), "model", is_classical=True),
 }
 
 

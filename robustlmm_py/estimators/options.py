@@ -69,9 +69,9 @@ def check_options(
     context = f" for estimator={estimator!r}"
     unused = {
         "rho": rho is not None and not method.n_rhos,
-        "tuning": tuning is not None and method.gaussian,
+        "tuning": tuning is not None and method.is_classical,
         "min_ratio": min_ratio is not None and estimator == "smdm",
-        "judge": choice("judge", judge, ("wide", "model")) == "model" and method.gaussian,
+        "judge": choice("judge", judge, ("wide", "model")) == "model" and method.is_classical,
     }
     for name, is_unused in unused.items():
         if is_unused:

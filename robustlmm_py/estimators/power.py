@@ -57,7 +57,7 @@ def estimate_power(
     design_at: Callable[[float], Design], measured: Floats, median: float, options: Options, tick: Tick
 ) -> Power:
     """`design_at` gives the design under any power, always with the rows in the order of `measured`."""
-    is_likelihood = ESTIMATORS[options.estimator].gaussian
+    is_likelihood = ESTIMATORS[options.estimator].is_classical
     if not is_likelihood:
         # A judge with a power of its own would leave this one nothing to go by.
         options = check_options("adaptive", seed=options.seed, tol=_ROUGH_TOL, points=options.points, judge="model")

@@ -181,7 +181,7 @@ class BaseResults:
     @property
     def llf(self) -> float:
         """The log-likelihood of "ml", or the restricted one of "reml"."""
-        if not self._fit.method.gaussian:
+        if not self._fit.method.is_classical:
             raise NotAvailableError(
                 f"estimator={self.estimator!r} has no likelihood. Test with wald_test, or fit with estimator='ml'."
             )

@@ -95,7 +95,7 @@ class RobustMixedLMResults(Diagnostics, Tests, Dropout, MetaAnalysis):
 
     @cached_property
     def _findings(self) -> list[str]:
-        return [] if self._fit.method.gaussian else summary_notes(self._fit)
+        return [] if self._fit.method.is_classical else summary_notes(self._fit)
 
     def report(self, path: FilePath | None = None, *, progress: bool | None = None) -> HtmlReport:
         """Make one HTML page about the fit, which needs no network.

@@ -44,7 +44,7 @@ class LevelScores:
 
 
 @dataclass(frozen=True)
-class LevelEffects:
+class ChosenScores:
     """The same for chosen levels and terms."""
 
     scores: Floats  # (m, w)
@@ -342,7 +342,7 @@ class Sigma:
 
         return [list(batches) for batches in zip(*each(work, self.factors), strict=True)]
 
-    def effects_at(self, residuals: Floats, terms: list[int], rows: Ints) -> LevelEffects:
+    def effects_at(self, residuals: Floats, terms: list[int], rows: Ints) -> ChosenScores:
         """For the levels that hold these increasing rows, and the effects of these terms, which share their levels."""
         parts = []
         for factor in self.factors:
@@ -353,7 +353,7 @@ class Sigma:
             levels = layout.z.codes[inside, None]
             scores = layout.z.cross(factor.masked(factor.solve(residuals[span, None]))[:, 0])
             parts.append((scores[levels, slots], k[levels[..., None], slots[:, :, None], slots[:, None, :]]))
-        return LevelEffects(*map(np.concatenate, zip(*parts, strict=True)))
+        return ChosenScores(*map(np.concatenate, zip(*parts, strict=True)))
 
     def posteriors(self, term: int) -> Iterator[tuple[Ints, Ints, Floats]]:
         """For each level of the layer that holds this term: its rows, the (rows, S) places of the effects that they

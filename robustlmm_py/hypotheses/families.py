@@ -24,12 +24,12 @@ _DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
 
 
 @dataclass(frozen=True)
-class Family:
+class ContrastSet:
     names: list[str]
     coefficients: Floats  # (contrasts, levels)
 
 
-def differences(levels: Sequence[Level], pairs: Sequence[tuple[int, int]], sign: str) -> Family:
+def differences(levels: Sequence[Level], pairs: Sequence[tuple[int, int]], sign: str) -> ContrastSet:
     """The first of each pair less the second. `sign` stands between their names."""
     if not pairs:
         raise OptionError("There is only one level to compare. For a covariate, give its values with at=.")
@@ -37,19 +37,19 @@ def differences(levels: Sequence[Level], pairs: Sequence[tuple[int, int]], sign:
     first, second = np.array(pairs).T
     coefficients[np.arange(len(pairs)), first] = 1
     coefficients[np.arange(len(pairs)), second] = -1
-    return Family([f"{spelled(levels[a])} {sign} {spelled(levels[b])}" for a, b in pairs], coefficients)
+    return ContrastSet([f"{spelled(levels[a])} {sign} {spelled(levels[b])}" for a, b in pairs], coefficients)
 
 
-def all_pairs(levels: Sequence[Level], sign: str) -> Family:
+def all_pairs(levels: Sequence[Level], sign: str) -> ContrastSet:
     check_entries(len(levels) ** 3 // 2, f"All pairs of {len(levels):,} levels")
     return differences(levels, list(combinations(range(len(levels)), 2)), sign)
 
 
-def consecutive(levels: Sequence[Level], sign: str) -> Family:
+def consecutive(levels: Sequence[Level], sign: str) -> ContrastSet:
     return differences(levels, [(place + 1, place) for place in range(len(levels) - 1)], sign)
 
 
-def polynomials(scores: Floats) -> Family:
+def polynomials(scores: Floats) -> ContrastSet:
     """Orthogonal polynomials in the levels' scores, by Gram and Schmidt's method.
 
     On equally spaced levels they are in the least whole numbers. Otherwise each is scaled to estimate the leading
@@ -69,7 +69,7 @@ def polynomials(scores: Floats) -> Family:
         found.append(following)
         whole = following * math.lcm(*(value.denominator for value in following))
         rows.append(whole / math.gcd(*map(int, whole)) if is_even else following / (following @ following))
-    return Family(list(_DEGREES[: count - 1]), np.array(rows, dtype=float))
+    return ContrastSet(list(_DEGREES[: count - 1]), np.array(rows, dtype=float))
 
 
 def is_evenly_spaced(scores: Floats) -> bool:
@@ -96,7 +96,7 @@ def scores_of(labels: Sequence[Label], given: ArrayLike | None, is_ordered: bool
     )
 
 
-def given(levels: Sequence[Level], contrasts: Mapping[str, ArrayLike]) -> Family:
+def given(levels: Sequence[Level], contrasts: Mapping[str, ArrayLike]) -> ContrastSet:
     """The user's own."""
     shown = listing((level[0] if len(level) == 1 else level for level in levels), 12)
     rows = []
@@ -110,7 +110,7 @@ def given(levels: Sequence[Level], contrasts: Mapping[str, ArrayLike]) -> Family
         rows.append(row)
     if not rows:
         raise OptionError("The dict of contrasts is empty.")
-    return Family([str(name) for name in contrasts], np.array(rows))
+    return ContrastSet([str(name) for name in contrasts], np.array(rows))
 
 
 def _in_order(levels: Sequence[Level], coefficients: ArrayLike) -> ArrayLike:
@@ -125,10 +125,10 @@ def _in_order(levels: Sequence[Level], coefficients: ArrayLike) -> ArrayLike:
     raise ValueError("unknown level")
 
 
-def differences_of_differences(first: Sequence[Level], second: Sequence[Level], sign: str) -> Family:
+def differences_of_differences(first: Sequence[Level], second: Sequence[Level], sign: str) -> ContrastSet:
     """For the combinations of two factors' levels, the second running fastest."""
     check_entries(len(first) ** 3 * len(second) ** 3 // 4, "The differences of differences")
     outer = all_pairs(first, sign)
     inner = all_pairs(second, sign)
     names = [f"{one} : {other}" for one in outer.names for other in inner.names]
-    return Family(names, np.kron(outer.coefficients, inner.coefficients))
+    return ContrastSet(names, np.kron(outer.coefficients, inner.coefficients))

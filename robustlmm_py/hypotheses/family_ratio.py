@@ -112,7 +112,7 @@ def deviances_by_name(smaller: Fit, larger: Fit, positions: Ints, keep: Bools) -
     if larger.options.estimator == "reml" and not np.array_equal(smaller.problem.exog, larger.problem.exog[positions]):
         raise OptionError("REML likelihoods compare only with the same fixed effects. Use 'ml', or a Wald test.")
     if smaller.zeros or larger.zeros:
-        if not larger.method.gaussian:
+        if not larger.method.is_classical:
             raise OptionError("With random terms for the zeros, lr_test needs fits by 'ml'. Or use a Wald test.")
         return [smaller.record.objective, larger.record.objective], boundary
     points = None if larger.observation.is_gaussian else shared_points(smaller, larger)

@@ -130,7 +130,7 @@ def _refitted(smaller: Fit, larger: Fit, positions: Ints, df: int, boundary: boo
     has_power = smaller.problem.measured is not None or larger.problem.measured is not None
     if has_power:
         _require_nested_powers(smaller, larger)
-    if has_power and larger.method.gaussian and larger.observation.is_linear:
+    if has_power and larger.method.is_classical and larger.observation.is_linear:
         statistic = max(smaller.record.objective - larger.record.objective, 0.0)
         return LikelihoodRatio(statistic, df, chi_square_tail(statistic, df, boundary), boundary, len(positions))
     if has_power:
@@ -152,7 +152,7 @@ def _require_nested_powers(smaller: Fit, larger: Fit) -> None:
     powers = [getattr(fit.observation.transformation, "power", 1.0) for fit in (smaller, larger)]
     are_free = [fit.record.power is not None for fit in (smaller, larger)]
     is_same = are_free[0] == are_free[1] and (are_free[1] or powers[0] == powers[1])
-    if not is_same and not (are_free[1] and larger.method.gaussian and larger.observation.is_linear):
+    if not is_same and not (are_free[1] and larger.method.is_classical and larger.observation.is_linear):
         raise OptionError("Give both models the same boxcox. The interval in fit.boxcox says which powers fit.")
 
 

@@ -27,7 +27,7 @@ from ..results.other_answer import opinion_on_table, second_fit
 from . import families
 from .comparisons import ADJUSTMENTS, Alternative, tested
 from .counterfactuals import rows_with
-from .families import Family, Level
+from .families import ContrastSet, Level
 from .grid_variables import GridVariables, listed
 from .marginal_effects import notes_on_part, what_is_shown
 from .reference_grid import ReferenceGrid
@@ -407,7 +407,7 @@ class MarginalMeans(ShownAsTable):
         return ResultTable.of(table.set_axis(index), title, notes)
 
     def _compare(
-        self, family: Family, adjust: str, kind: str, sides: tuple[Unchecked, Unchecked], notes: Sequence[str] = ()
+        self, family: ContrastSet, adjust: str, kind: str, sides: tuple[Unchecked, Unchecked], notes: Sequence[str] = ()
     ) -> ResultTable:
         """The family's contrasts within each level of `by`. `sides` holds the alternative and the margin."""
         fit = self._fit
@@ -441,7 +441,7 @@ class MarginalMeans(ShownAsTable):
         theirs = None if self._plain is None else self._plain._compare(family, "none", kind, ("two-sided", None))
         return self._with_opinions(self._titled(table, labels, ["contrast", *self._by], title, notes), theirs)
 
-    def _contrasted(self, family: Family, panel: slice, are_ratios: bool) -> tuple[pd.DataFrame, Floats]:
+    def _contrasted(self, family: ContrastSet, panel: slice, are_ratios: bool) -> tuple[pd.DataFrame, Floats]:
         """The estimates, errors and df of one panel's contrasts, and their gradient in all the fit's parameters."""
         fit = self._fit
         contrasts = family.coefficients @ self._contrasts[panel]

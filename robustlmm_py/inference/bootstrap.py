@@ -40,7 +40,7 @@ class Resampler:
             with guarded():
                 # A likelihood's own start is cheap, and does not carry over variances that an outlier spoilt.
                 found = estimate(
-                    design, self.options, None if ESTIMATORS[self.options.estimator].gaussian else self.start
+                    design, self.options, None if ESTIMATORS[self.options.estimator].is_classical else self.start
                 )
         except RobustLMMError as error:
             return type(error).__name__

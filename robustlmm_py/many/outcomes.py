@@ -89,7 +89,7 @@ def _fit_as_batch(template: Template, options: Options, responses: Floats, place
 
 
 def _fit_one(template: Template, options: Options, column: Column) -> Outcome:
-    problem, same_columns = template.problem_for(column, ESTIMATORS[options.estimator].gaussian)
+    problem, same_columns = template.problem_for(column, ESTIMATORS[options.estimator].is_classical)
     fit = fit_problem(problem, options)
     record = fit.record
     hypotheses = template.hypotheses if same_columns else term_hypotheses(problem, third=True)
@@ -130,6 +130,6 @@ def _coefficients(template: Template, fit: Fit) -> Floats:
 
 def _stray_share(fit: Fit) -> float:
     """Of the rows that have under half their weight. Other estimators' weights do not tell strays apart."""
-    if fit.method.reweights or fit.method.gaussian:
+    if fit.method.reweights or fit.method.is_classical:
         return float((fit.record.weights < 0.5).mean())
     return np.nan

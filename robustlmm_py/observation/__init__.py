@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .amounts import Gamma, Tweedie
-from .base import Derivatives, Family, Observation
+from .base import Expansion, Family, Observation
 from .censored import Censored, KnownNormal, Normal
 from .counts import LinearNegativeBinomial, NegativeBinomial, Poisson, ZeroInflated
 from .proportions import BetaBinomial, Binomial
@@ -15,7 +15,7 @@ __all__ = [
     "FAMILIES",
     "GAUSSIAN",
     "Censored",
-    "Derivatives",
+    "Expansion",
     "Family",
     "Hurdle",
     "KnownNormal",

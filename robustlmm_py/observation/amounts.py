@@ -10,7 +10,7 @@ from scipy.special import expit, gammainc, gammaln, log_expit, polygamma
 
 from .._arrays import Bools, Floats
 from .base import Family, ShapeParameter
-from .links import Derivatives
+from .links import Expansion
 from .ties import in_lowest_pile, spread_out
 from .zeros import Hurdle
 
@@ -48,12 +48,12 @@ class Gamma(Family):
     def stand_in(self, places: Floats) -> Floats:
         return 1 + places % 2
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         """Of (d - e^d + 1) / phi, with d = log y - linear."""
         size = np.exp(-self._log_phi)
         distance = np.minimum(np.log(y) - linear, _FARTHEST)
         first = size * np.expm1(distance)
-        return Derivatives(size * distance - first, first, -first - size, first + size)
+        return Expansion(size * distance - first, first, -first - size, first + size)
 
     def constant(self, y: Floats) -> Floats:
         size = np.exp(-self._log_phi)
@@ -134,14 +134,14 @@ class Tweedie(Gamma):
     def _relative(self, linear: Floats) -> Floats:
         return np.clip(linear - np.log(self.unit), -_FARTHEST, _FARTHEST)
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         """Of -(y mu^(1 - p) / (p - 1) + mu^(2 - p) / (2 - p)) / phi."""
         low = self.power - 1
         high = 2 - self.power
         linear = self._relative(linear)
         pull = y / self.unit * np.exp(-low * linear - self._log_phi)
         push = np.exp(high * linear - self._log_phi)
-        return Derivatives(
+        return Expansion(
             -pull / low - push / high, pull - push, -low * pull - high * push, low**2 * pull - high**2 * push
         )
 

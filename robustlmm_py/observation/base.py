@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import logit
 
 from .._arrays import Bools, Floats, Ints
-from .links import Derivatives
+from .links import Expansion
 from .regressors import Regressors
 from .transformations import Transformation
 
@@ -158,7 +158,7 @@ class Family(Observation, ABC):
     wider: ClassVar[str] = ""  # the family to use if this one is too narrow
 
     @abstractmethod
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         """Of the log density, less `constant`."""
 
     def constant(self, y: Floats) -> Floats:

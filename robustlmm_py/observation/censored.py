@@ -10,7 +10,7 @@ from scipy.special import exprel, ndtr
 
 from .._arrays import MAD_TO_SD, Bools, Floats, Ints
 from .base import Family
-from .links import LINKS, Derivatives
+from .links import LINKS, Expansion
 
 # Of the strays' Cauchy law, in standard deviations of a response about the fixed part.
 _STRAY_SCALE = 3.0
@@ -52,11 +52,11 @@ class Normal(Family):
         by_scale = self.scale @ self.shape[1 : 1 + self.scale.shape[1]] if isinstance(self.scale, np.ndarray) else 0.0
         return np.clip(self.shape[0] + by_scale - self.log_weights - self.log_precisions, -100, 100)
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         """Of -z^2 / 2, with z = (y - linear) / sd."""
         inverse = np.exp(-self._log_variance / 2)
         z = np.clip((y - linear) * inverse, -_FARTHEST, _FARTHEST)
-        return Derivatives(-z * z / 2, z * inverse, 0 * z - inverse**2, 0 * z)
+        return Expansion(-z * z / 2, z * inverse, 0 * z - inverse**2, 0 * z)
 
     def constant(self, y: Floats) -> Floats:
         return np.zeros(len(y)) - self.is_exact * (self._log_variance + np.log(2 * np.pi)) / 2
@@ -148,7 +148,7 @@ class Censored(Normal):
     def in_units(self, unit: float, variance: float) -> Family:
         return replace(self, low=self.low / unit, high=self.high / unit)
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         """For a censored row, of log Phi(-side z)."""
         found = super().derivatives(y, linear)
         rows = np.flatnonzero(self.sides)
@@ -218,7 +218,7 @@ class SkewedCensored(Censored):
         powers = 1 - signs * np.tanh(self.shape[-1])
         return self.middle + self.width * signs * logs * exprel(powers * logs), (powers - 1) * logs
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         return super().derivatives(self._straightened(y)[0], linear)
 
     def constant(self, y: Floats) -> Floats:

@@ -11,7 +11,7 @@ from scipy.special import betainc, gammaln, log_expit, pdtr
 from .._arrays import Bools, Floats
 from .base import Family
 from .gamma_functions import log_rising, log_rising_slope, polygammas
-from .links import Derivatives
+from .links import Expansion
 from .zeros import TwoParts
 
 # No mean of counts is beyond e to this, which NumPy can still draw.
@@ -30,10 +30,10 @@ class Poisson(Family):
     links = ("log",)
     wider = "negative-binomial"
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         mean = mean_of(linear)
         bend = -mean
-        return Derivatives(y * np.minimum(linear, _LARGEST_LOG_MEAN) - mean, y - mean, bend, bend)
+        return Expansion(y * np.minimum(linear, _LARGEST_LOG_MEAN) - mean, y - mean, bend, bend)
 
     def constant(self, y: Floats) -> Floats:
         return -gammaln(y + 1)
@@ -84,7 +84,7 @@ class NegativeBinomial(Poisson):
     def _size(self) -> Floats:
         return np.exp(self.log_dispersion + self.log_precisions)
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         """Of y linear - (y + theta) log(1 + mu / theta)."""
         size = self._size
         odds = mean_of(linear) / size
@@ -93,7 +93,7 @@ class NegativeBinomial(Poisson):
         pull = total * share
         second = -pull / (1 + odds)
         value = y * np.minimum(linear, _LARGEST_LOG_MEAN) - total * np.log1p(odds)
-        return Derivatives(value, y - pull, second, second * (1 - 2 * share))
+        return Expansion(value, y - pull, second, second * (1 - 2 * share))
 
     def constant(self, y: Floats) -> Floats:
         return log_rising(self._size, y) - gammaln(y + 1)
@@ -144,14 +144,14 @@ class LinearNegativeBinomial(Poisson):
     def _value(self, y: Floats, size: Floats) -> Floats:
         return log_rising(size, y) + y * np.log(size * self._excess) - (size + y) * np.log1p(self._excess)
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         """Of log Gamma(y + s) - log Gamma(s) + y log phi - (y + s) log(1 + phi), for the size s."""
         size = self._size(linear)
         found = polygammas(size + y, size)
         once, twice, thrice = found[:, 0] - found[:, 1]
         first = size * (once - np.log1p(self._excess))
         bend = size**2 * twice
-        return Derivatives(self._value(y, size), first, first + bend, first + 3 * bend + size**3 * thrice)
+        return Expansion(self._value(y, size), first, first + bend, first + 3 * bend + size**3 * thrice)
 
     def log_density(self, y: Floats, linear: Floats) -> Floats:
         return self._value(y, self._size(linear)) + self.constant(y)
@@ -199,7 +199,7 @@ class ZeroInflated(TwoParts):
 
     prefix = "zero-inflated"
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         """A zero has the probability share + (1 - share) p(0), of which the counts hold the part w."""
         value, first, second, third = self.others.derivatives(y, linear)
         logits = self.logits
@@ -208,7 +208,7 @@ class ZeroInflated(TwoParts):
         part = np.exp(of_counts - whole)
         spread = part * (1 - part)
         bend = part * third + spread * first * (3 * second + (1 - 2 * part) * first**2)
-        return Derivatives(whole, part * first, part * second + spread * first**2, bend)
+        return Expansion(whole, part * first, part * second + spread * first**2, bend)
 
     def widened(self, y: Floats) -> Family:
         """The judge's pile stands in for the extra zeros."""

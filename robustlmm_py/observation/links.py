@@ -11,7 +11,7 @@ from scipy.special import expit, log_ndtr, logit, ndtri
 from .._arrays import Floats
 
 
-class Derivatives(NamedTuple):
+class Expansion(NamedTuple):
     """A log density, and its first three derivatives in the linear predictor."""
 
     value: Floats
@@ -20,13 +20,13 @@ class Derivatives(NamedTuple):
     third: Floats
 
     @classmethod
-    def from_ratios(cls, value: Floats, first: Floats, second: Floats, third: Floats) -> Derivatives:
+    def from_ratios(cls, value: Floats, first: Floats, second: Floats, third: Floats) -> Expansion:
         """Of log p, from p' / p, p'' / p and p''' / p."""
         return cls(value, first, second - first**2, third - 3 * first * second + 2 * first * first * first)
 
-    def mirrored(self) -> Derivatives:
+    def mirrored(self) -> Expansion:
         """In minus the argument."""
-        return Derivatives(self.value, -self.first, self.second, -self.third)
+        return Expansion(self.value, -self.first, self.second, -self.third)
 
 
 class Link(ABC):
@@ -60,31 +60,31 @@ class Link(ABC):
         inside = np.clip(x, *self.reach)
         return size * np.exp(self.log_cdf(inside)) + 1e-50, size * np.exp(self.log_sf(inside)) + 1e-50
 
-    def chained(self, in_a: Derivatives, size: Floats, x: Floats) -> Derivatives:
+    def chained(self, in_a: Expansion, size: Floats, x: Floats) -> Expansion:
         """From derivatives in that a, those in x."""
         log_density, slope, bend = self.density_terms(np.clip(x, *self.reach))
         speed = size * np.exp(log_density)
         first = in_a.first * speed
         second = in_a.second * speed**2
         third = in_a.third * speed**3 + 3 * second * slope + first * bend
-        return Derivatives(in_a.value, first, second + first * slope, third)
+        return Expansion(in_a.value, first, second + first * slope, third)
 
-    def below(self, x: Floats) -> Derivatives:
+    def below(self, x: Floats) -> Expansion:
         """Of log F(x)."""
         x = np.clip(x, *self.reach)
         return self._tail(x, self.log_cdf(x), 1)
 
-    def above(self, x: Floats) -> Derivatives:
+    def above(self, x: Floats) -> Expansion:
         """Of log(1 - F(x))."""
         x = np.clip(x, *self.reach)
         return self._tail(x, self.log_sf(x), -1)
 
-    def _tail(self, x: Floats, value: Floats, sign: int) -> Derivatives:
+    def _tail(self, x: Floats, value: Floats, sign: int) -> Expansion:
         log_density, slope, bend = self.density_terms(x)
         ratio = sign * np.exp(log_density - value)
-        return Derivatives.from_ratios(value, ratio, ratio * slope, ratio * bend)
+        return Expansion.from_ratios(value, ratio, ratio * slope, ratio * bend)
 
-    def between(self, low: Floats, high: Floats) -> Derivatives:
+    def between(self, low: Floats, high: Floats) -> Expansion:
         """Of log(F(high + t) - F(low + t)) in t. The difference is taken in the tail where it does not cancel."""
         low = np.clip(low, self.reach[0], self.reach[1] - 1)
         high = np.clip(high, self.reach[0] + 1, self.reach[1])
@@ -97,7 +97,7 @@ class Link(ABC):
         at_high = np.exp(log_high - value)
         at_low = np.exp(log_low - value)
         second = at_high * slope_high - at_low * slope_low
-        return Derivatives.from_ratios(value, at_high - at_low, second, at_high * bend_high - at_low * bend_low)
+        return Expansion.from_ratios(value, at_high - at_low, second, at_high * bend_high - at_low * bend_low)
 
 
 class Logit(Link):
@@ -149,7 +149,7 @@ class Cloglog(Link):
         return x - rate, 1 - rate, (1 - rate) ** 2 - rate
 
 
-class Log(Link):
+class LogLink(Link):
     """F(x) = e^x / (1 + e^(k x))^(1 / k). Up to a risk of 0.9 that is e^x to four digits, and it never reaches 1.
 
     Under e^x itself, a large random effect would give a risk above 1, and the likelihood would have no value.
@@ -180,6 +180,6 @@ class Log(Link):
         return -self.log_cdf(x)
 
 
-LINKS: dict[str, Link] = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog(), "log": Log()}
+LINKS: dict[str, Link] = {"logit": Logit(), "probit": Probit(), "cloglog": Cloglog(), "log": LogLink()}
 # Those under which a latent value has the law F.
 CUMULATIVE_LINKS = ("logit", "probit", "cloglog")

@@ -12,7 +12,7 @@ from scipy.special import betainc, digamma, expit, gammaln, polygamma
 from .._arrays import Bools, Floats
 from .base import Family
 from .gamma_functions import log_rising, polygammas
-from .links import CUMULATIVE_LINKS, LINKS, Derivatives
+from .links import CUMULATIVE_LINKS, LINKS, Expansion
 
 # The beta-binomial's distribution function is a sum up to so many terms. Beyond, so many nodes give it within 0.002.
 _MOST_TERMS = 1000
@@ -36,14 +36,14 @@ class Binomial(Family):
     is_bounded = True
     wider = "beta-binomial"
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         if self.link == "logit":
             return self._canonical(y, linear)
         link = LINKS[self.link]
         pairs = zip(link.below(linear), link.above(linear), strict=True)
-        return Derivatives(*(y * of_event + (self.trials - y) * of_other for of_event, of_other in pairs))
+        return Expansion(*(y * of_event + (self.trials - y) * of_other for of_event, of_other in pairs))
 
-    def _canonical(self, y: Floats, linear: Floats) -> Derivatives:
+    def _canonical(self, y: Floats, linear: Floats) -> Expansion:
         """The same under the logit, from a single exponential."""
         odds = np.exp(np.clip(linear, -_LARGEST_LOGIT, _LARGEST_LOGIT))
         whole = 1 + odds
@@ -52,7 +52,7 @@ class Binomial(Family):
         expected = self.trials * of_event
         second = -expected * of_other
         value = y * linear - self.trials * np.maximum(np.log(whole), linear)
-        return Derivatives(value, y - expected, second, second * (of_other - of_event))
+        return Expansion(value, y - expected, second, second * (of_other - of_event))
 
     def constant(self, y: Floats) -> Floats:
         if not np.ndim(self.trials):
@@ -119,12 +119,12 @@ class BetaBinomial(Binomial):
     def _sizes(self, linear: Floats) -> tuple[Floats, Floats]:
         return LINKS[self.link].parts(self._size, linear)
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         """Of log B(a + y, b + n - y) - log B(a, b)."""
         a, b = self._sizes(linear)
         found = polygammas(a + y, a, b + (self.trials - y), b)
         (first_a, first_b), (second_a, second_b), (third_a, third_b) = found[:, ::2] - found[:, 1::2]
-        in_a = Derivatives(self._value(y, a, b), first_a - first_b, second_a + second_b, third_a - third_b)
+        in_a = Expansion(self._value(y, a, b), first_a - first_b, second_a + second_b, third_a - third_b)
         return LINKS[self.link].chained(in_a, self._size, linear)
 
     def _value(self, y: Floats, a: Floats, b: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Bools, Floats
 from .base import Family, ShapeParameter
-from .links import CUMULATIVE_LINKS, LINKS, Derivatives
+from .links import CUMULATIVE_LINKS, LINKS, Expansion
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Ratings(Family):
         counts = np.bincount(y.astype(int), minlength=len(self.labels)) + 0.5
         return self.with_parameters(LINKS[self.link].quantile(np.cumsum(counts)[:-1] / counts.sum()))
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         codes = y.astype(int)
         edges = self._edges
         return LINKS[self.link].between(edges[codes] - linear, edges[codes + 1] - linear).mirrored()

@@ -11,7 +11,7 @@ from scipy.special import betainc, expit, gammaln, log_expit, logit, polygamma
 from .._arrays import Bools, Floats
 from .base import Family, ShapeParameter
 from .gamma_functions import polygammas
-from .links import CUMULATIVE_LINKS, LINKS, Derivatives
+from .links import CUMULATIVE_LINKS, LINKS, Expansion
 from .ties import in_lowest_pile, spread_out
 
 # A draw keeps this far from 0 and 1, where rounding would put it.
@@ -39,12 +39,12 @@ class Beta(Family):
     def stand_in(self, places: Floats) -> Floats:
         return (1 + places % 2) / 3
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         """Of a log y + b log(1 - y) - log Gamma(a) - log Gamma(b)."""
         a, b = self._sizes(linear)
         (first_a, first_b), (second_a, second_b), (third_a, third_b) = polygammas(a, b)
         value = a * np.log(y) + b * np.log1p(-y) - gammaln(a) - gammaln(b)
-        in_a = Derivatives(value, logit(y) - first_a + first_b, -second_a - second_b, third_b - third_a)
+        in_a = Expansion(value, logit(y) - first_a + first_b, -second_a - second_b, third_b - third_a)
         return LINKS[self.link].chained(in_a, self._size, linear)
 
     def constant(self, y: Floats) -> Floats:
@@ -113,12 +113,12 @@ class OrderedBeta(Beta):
     def stand_in(self, places: Floats) -> Floats:
         return places % 4 / 3
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         edges = np.array([-np.inf, *self._cuts, np.inf])
         codes = 1 * (y > 0) + (y >= 1)
         of_kind = LINKS["logit"].between(edges[codes] - linear, edges[codes + 1] - linear).mirrored()
         of_share = super().derivatives(_inside(y), linear)
-        return Derivatives(*(part + more * (codes == 1) for part, more in zip(of_kind, of_share, strict=True)))
+        return Expansion(*(part + more * (codes == 1) for part, more in zip(of_kind, of_share, strict=True)))
 
     def constant(self, y: Floats) -> Floats:
         return super().constant(_inside(y)) * self.is_measured(y)

@@ -12,7 +12,7 @@ from scipy.special import expit, log_expit
 
 from .._arrays import Bools, Floats, Ints
 from .base import Family, ShapeParameter, coefficients, least_count
-from .links import LINKS, Derivatives
+from .links import LINKS, Expansion
 from .proportions import Binomial
 from .regressors import Regressors
 
@@ -206,14 +206,14 @@ class Hurdle(TwoParts):
         is_positive = self.is_measured(y)
         return np.where(is_positive, y, y[is_positive.argmax()] if is_positive.any() else 1.0)
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         is_positive = self.is_measured(y)
         terms = self._truncated(self._filled(y), linear)
         logits = self.logits
         value = np.where(is_positive, terms.value + log_expit(-logits), log_expit(logits))
-        return Derivatives(value, *(part * is_positive for part in terms[1:]))
+        return Expansion(value, *(part * is_positive for part in terms[1:]))
 
-    def _truncated(self, y: Floats, linear: Floats) -> Derivatives:
+    def _truncated(self, y: Floats, linear: Floats) -> Expansion:
         """Of log p(y) - log(1 - e^g), where g = log p(0) has the odds r."""
         others = self.others
         if not self.is_discrete:
@@ -226,7 +226,7 @@ class Hurdle(TwoParts):
         odds = np.exp(g) / positive
         bend = odds * (third + 3 * pull * second + pull**2 * first * (2 - positive))
         added = (-np.log(positive), odds * first, odds * (second + pull * first), bend)
-        return Derivatives(*(part + more for part, more in zip(whole, added, strict=True)))
+        return Expansion(*(part + more for part, more in zip(whole, added, strict=True)))
 
     def constant(self, y: Floats) -> Floats:
         return self.others.constant(self._filled(y)) * self.is_measured(y)
@@ -300,12 +300,12 @@ class ExtraZeros(Binomial):
 
     by_row = (*Binomial.by_row, "chances")
 
-    def derivatives(self, y: Floats, linear: Floats) -> Derivatives:
+    def derivatives(self, y: Floats, linear: Floats) -> Expansion:
         """A zero has the probability (e^linear + p(0)) / (1 + e^linear)."""
         link = LINKS["logit"]
         shifted = link.above(linear - np.log(self.chances + 1e-300))
         of_zero = (np.log(self.chances + 1e-300) - shifted.value, -shifted.first, -shifted.second, -shifted.third)
-        return Derivatives(*(part + y * more for part, more in zip(link.above(linear), of_zero, strict=True)))
+        return Expansion(*(part + y * more for part, more in zip(link.above(linear), of_zero, strict=True)))
 
     def constant(self, y: Floats) -> Floats:
         return (1 - y) * np.log(np.maximum(1 - self.chances, 1e-300))

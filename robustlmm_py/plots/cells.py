@@ -18,7 +18,7 @@ from .style import BLUE, RED
 _MOST_POINTS = 5000
 
 
-class Outliers(Protocol):
+class FlaggedCells(Protocol):
     """What the figures need of `fit.outliers()`."""
 
     level: float
@@ -56,7 +56,7 @@ def abscissa(fit: Fit, name: str | None = None) -> tuple[Floats, str, list[str] 
     return position + 1.0, "position in group", None
 
 
-def worst_first(fit: Fit, outliers: Outliers) -> Ints:
+def worst_first(fit: Fit, outliers: FlaggedCells) -> Ints:
     counts = np.bincount(fit.problem.groups, flagged_cells(outliers.all_cells))
     return np.lexsort((-(outliers.all_rows["distance"] / outliers.all_rows["size"]).to_numpy(), -counts))
 

@@ -13,7 +13,7 @@ from ..display.labels import figure_text, figure_texts
 from ..estimators.options import whole_number
 from ..exceptions import SizeLimitError
 from ..results.fit import Fit
-from .cells import Outliers, abscissa, flagged_cells, worst_first
+from .cells import FlaggedCells, abscissa, flagged_cells, worst_first
 from .style import GREY
 
 _MOST_COLUMNS = 60
@@ -29,7 +29,7 @@ def _numbers(values: Floats) -> list[str]:
     return texts
 
 
-def _map_columns(fit: Fit, outliers: Outliers) -> tuple[Ints, list[str], str]:
+def _map_columns(fit: Fit, outliers: FlaggedCells) -> tuple[Ints, list[str], str]:
     """Each row's column of the map, or -1; the columns' labels; and their title."""
     problem = fit.problem
     for name, (codes, levels) in problem.outer_groupings.items():
@@ -52,7 +52,7 @@ def _map_columns(fit: Fit, outliers: Outliers) -> tuple[Ints, list[str], str]:
     return column, ticks, title
 
 
-def plot_outliers(fit: Fit, outliers: Outliers, max_groups: int) -> Figure:
+def plot_outliers(fit: Fit, outliers: FlaggedCells, max_groups: int) -> Figure:
     """One square for each group and occasion, coloured by its worst residual, under each column's share flagged."""
     problem = fit.problem
     cells = outliers.all_cells

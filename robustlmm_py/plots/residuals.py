@@ -15,14 +15,14 @@ from ..display.labels import figure_text, figure_texts
 from ..estimators.base import FactorNoise
 from ..results.fit import Fit
 from ..results.noise import spreads_by_grouping
-from .cells import Outliers, draw_points, flagged_cells, ring_censored
+from .cells import FlaggedCells, draw_points, flagged_cells, ring_censored
 from .style import BLUE, GREY, RED
 
 _MOST_LEVELS = 400
 _MOST_LABELS = 60
 
 
-def plot_diagnostics(fit: Fit, outliers: Outliers, weights: Floats) -> Figure:
+def plot_diagnostics(fit: Fit, outliers: FlaggedCells, weights: Floats) -> Figure:
     """Residuals against fitted values, QQ plots of cells and of groups, the weights, and any spreads."""
     cells = outliers.all_cells
     groups = outliers.all_rows

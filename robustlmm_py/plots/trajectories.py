@@ -17,14 +17,14 @@ from ..estimators.options import whole_number
 from ..exceptions import OptionError, SizeLimitError, listing
 from ..reading.values import lookup
 from ..results.fit import Fit
-from .cells import Outliers, abscissa, draw_points, flagged_cells, ring_censored, worst_first
+from .cells import FlaggedCells, abscissa, draw_points, flagged_cells, ring_censored, worst_first
 from .style import BLUE, GREY, RED
 
 _MOST_PANELS = 200
 
 
 def plot_groups(
-    fit: Fit, outliers: Outliers, groups: Label | Sequence[Label] | None, x: str | None, max_groups: int
+    fit: Fit, outliers: FlaggedCells, groups: Label | Sequence[Label] | None, x: str | None, max_groups: int
 ) -> Figure:
     """One panel for each group: its values, its own fit and the population's."""
     problem = fit.problem

@@ -42,7 +42,7 @@ def effects_of(fit: Fit) -> Effects:
     gamma = with_ratios_over(design.structure, gamma, factor)
     residuals = fit.standardised / np.sqrt(factor)
     used = np.ones(len(residuals), dtype=bool)
-    if not fit.method.gaussian:
+    if not fit.method.is_classical:
         used = screen(design, residuals, used, gamma, CUTOFF)
     lost = _mostly_lost(groupings_of(design)[0], used)
     if lost.any() and design.has_independent_groups and _has_effects(design, gamma):

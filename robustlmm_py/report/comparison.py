@@ -12,7 +12,7 @@ from .._typing import Label
 from ..diagnostics.explained_variance import r_squared
 from ..display.document import Report, report
 from ..display.numbers import shown, shown_pvalue
-from ..dropout.pooling import Pooled
+from ..dropout.pooling import PooledResults
 from ..estimators.options import choice
 from ..exceptions import OptionError, listing
 from ..results.fit import Fit
@@ -51,8 +51,8 @@ class _Entry:
     model: Fit | None  # whose terms and ratios these are
 
     @classmethod
-    def of(cls, fit: Fit | Pooled) -> _Entry:
-        if isinstance(fit, Pooled):
+    def of(cls, fit: Fit | PooledResults) -> _Entry:
+        if isinstance(fit, PooledResults):
             table = fit.table.to_frame()
             return cls(table, table.iloc[:0], list(fit.table.notes), fit._example)
         table = whole_table(fit)
@@ -60,7 +60,7 @@ class _Entry:
         return cls(table.iloc[: len(fit.record.beta)], table.iloc[len(fit.record.beta) :], notes, fit)
 
 
-def side_by_side(fits: Mapping[Label, Fit | Pooled], style: Style) -> Report:
+def side_by_side(fits: Mapping[Label, Fit | PooledResults], style: Style) -> Report:
     """Estimates, each with its standard error or p-value in brackets; then statistics, or what each fit set aside."""
     fixed = {}
     variances = {}
@@ -91,7 +91,7 @@ def side_by_side(fits: Mapping[Label, Fit | Pooled], style: Style) -> Report:
     notes += [f"The coefficients of {', '.join(names)} are {ratio}s." for ratio, names in by_ratio.items()]
     single = {name: fit for name, fit in fits.items() if isinstance(fit, Fit)}
     facts, remarks = _facts(single) if style.statistics is None else _statistics(single, style.statistics)
-    facts = {name: _pooled_facts(fit) if isinstance(fit, Pooled) else facts[name] for name, fit in fits.items()}
+    facts = {name: _pooled_facts(fit) if isinstance(fit, PooledResults) else facts[name] for name, fit in fits.items()}
     tables = [pd.concat(columns, axis=1, sort=False) for columns in (fixed, variances, facts, numbers)]
     for place in (0, 1, 3):
         order = [label for label in dict.fromkeys(labels.values()) if label in tables[place].index]
@@ -126,7 +126,7 @@ def _labels(entries: list[_Entry], style: Style) -> dict[str, str]:
     return {name: rename.get(name, name) for name in chosen}
 
 
-def _pooled_facts(pooled: Pooled) -> pd.Series:
+def _pooled_facts(pooled: PooledResults) -> pd.Series:
     return pd.Series({"Estimator": pooled.method, "Observations": f"{pooled.nobs:,}"})
 
 
@@ -135,7 +135,7 @@ def _facts(fits: Mapping[Label, Fit]) -> tuple[dict[Label, pd.Series], list[str]
     for name, fit in fits.items():
         known = facts_of(fit, None)
         columns[name] = pd.Series({fact: known.get(fact, "") for fact in _FACTS} | _set_aside(fit))
-    if all(fit.method.gaussian for fit in fits.values()):
+    if all(fit.method.is_classical for fit in fits.values()):
         return columns, []
     return columns, [
         "A row is set aside if it has under half its weight, and a group if most of its rows are or it is a stray "
@@ -147,7 +147,7 @@ def _statistics(fits: Mapping[Label, Fit], wanted: Sequence[str] | str) -> tuple
     spelled = [str(name).lower().replace("²", "2") for name in ([wanted] if isinstance(wanted, str) else wanted)]
     names = [choice("statistics", name, _STATISTICS) for name in spelled]
     notes = []
-    with_likelihood = [fit for fit in fits.values() if fit.method.gaussian]
+    with_likelihood = [fit for fit in fits.values() if fit.method.is_classical]
     obstacle = None
     if {"aic", "bic"} & set(names):
         obstacle = next(filter(None, (_obstacle(with_likelihood[0], fit) for fit in with_likelihood[1:])), None)
@@ -159,7 +159,7 @@ def _statistics(fits: Mapping[Label, Fit], wanted: Sequence[str] | str) -> tuple
     for label, fit in fits.items():
         rows: dict[str, str] = {}
         for name in names:
-            rows |= _statistic(fit, name, fit.method.gaussian and not obstacle)
+            rows |= _statistic(fit, name, fit.method.is_classical and not obstacle)
         columns[label] = pd.Series(rows, dtype=object)
     return columns, notes
 

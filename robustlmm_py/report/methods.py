@@ -94,7 +94,7 @@ def methods_paragraph(fit: Fit) -> tuple[str, list[str]]:
         sentences.append(f"The response had the {source} power {power_limits(fit)[0]:.2f} (Box and Cox, 1964).")
     if problem.n_dropped:
         sentences.insert(1, f"Rows with a missing value ({problem.n_dropped:,}) were left out.")
-    if not fit.method.gaussian:
+    if not fit.method.is_classical:
         rows = rows_set_aside(fit)
         sentences.append(f"Of the observations, {rows.sum():,} ({rows.mean():.1%}) were set aside.")
     if differing_coefficients(fit).size or diagnosis_of(fit).beta is not None:
@@ -117,12 +117,12 @@ def _kind(fit: Fit) -> str:
 
 
 def _estimator(fit: Fit) -> str:
-    if fit.record.family is None or (fit.observation.is_gaussian and fit.method.gaussian):
+    if fit.record.family is None or (fit.observation.is_gaussian and fit.method.is_classical):
         return _ESTIMATORS[fit.options.estimator]
     points = fit.record.family.points
     integral = "Laplace's approximation" if points == 1 else f"adaptive Gauss-Hermite quadrature on {points} points"
     integral = "exact integration" if fit.observation.is_gaussian else integral
-    if fit.method.gaussian:
+    if fit.method.is_classical:
         return f"maximum likelihood, with {integral}"
     judge = " under a wider model than the one reported" if fit.is_judged_widely else ""
     return (

@@ -79,7 +79,7 @@ def facts_of(fit: Fit, response: str | None) -> dict[str, str]:
     facts |= {"Estimator": _title(fit), "Std. errors": record.cov_type}
     if isinstance(record.freedom, Constant):
         facts["Df for t"] = f"{record.freedom.df:,}"
-    if fit.method.gaussian:
+    if fit.method.is_classical:
         facts["Log-likelihood"] = shown(-record.objective / 2)
     elif fit.options.estimator != "smdm" and not fit.method.reweights:
         facts["Objective"] = shown(record.objective)
@@ -162,7 +162,7 @@ def _smooths(fit: Fit) -> list[pd.DataFrame]:
 
 def model_title(fit: Fit) -> str:
     kind = "linear mixed model" if fit.observation.has_scale else "generalised linear mixed model"
-    return kind if fit.method.gaussian else f"robust {kind}"
+    return kind if fit.method.is_classical else f"robust {kind}"
 
 
 def _undetermined_correlations(deviations: pd.DataFrame) -> list[str]:

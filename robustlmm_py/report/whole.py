@@ -135,7 +135,7 @@ class _Sections:
         if not len(cells):
             text = f"Tests at the {outliers.level:g} level flag no value, and {len(levels):,} levels as a whole."
         parts = [page.paragraph(text)]
-        if self._fit.method.gaussian:
+        if self._fit.method.is_classical:
             parts.append(page.paragraph("This fit is not robust, so outliers can hide each other.", "note"))
         else:
             parts.insert(0, page.paragraph(set_aside_in_words(self._fit)))

@@ -94,7 +94,7 @@ def _variances(fit: Fit) -> tuple[Floats, Floats, Floats]:
     design = fit.design_with_spreads.with_response(fit.standardised)
     gamma = fit.scaled.gamma
     keep = np.ones(len(design.y), dtype=bool)
-    if not fit.method.gaussian:
+    if not fit.method.is_classical:
         keep = screen(design, design.y, keep, gamma, _CUTOFF)
     sigma = Gaussian(design, keep).at(gamma)
     variances = np.append(gamma, 1)
@@ -104,7 +104,7 @@ def _variances(fit: Fit) -> tuple[Floats, Floats, Floats]:
     to_residual = np.append(-sigma.beta_covariance @ sigma.gram[:-1, -1], 1)
     squares = np.append(sigma.gram_slopes @ to_residual @ to_residual, to_residual @ sigma.gram @ to_residual)
     scores = (squares - np.append(sigma.restricted_traces, keep.sum() - design.x.shape[1])) / 2
-    is_moved = fit.method.gaussian or fit.record.held.any()
+    is_moved = fit.method.is_classical or fit.record.held.any()
     return variances, slopes @ covariance @ slopes.T, variances + is_moved * slopes @ covariance @ scores
 
 
@@ -121,7 +121,7 @@ def _f_limits(fit: Fit, alpha: float) -> Floats:
         return np.full((count, 2), np.nan)
     df = 2 * np.linalg.solve(root, variances[order]) ** 2
     squares = np.maximum(np.linalg.solve(root, unbounded[order]), 1e-12)
-    if not fit.method.gaussian:
+    if not fit.method.is_classical:
         # A robust estimate of a variance is less precise than REML's would be.
         modelled = np.diag(covariance) * fit.record.eta**2
         df *= np.fmin(modelled / np.diag(fit.record.cov_variances), 1)[order]

@@ -245,7 +245,7 @@ def _on_the_data(fit: Fit) -> Iterator[Note]:
             "small. Leave cov_type out, and the design decides.",
             exceptions.FewGroupsWarning,
         )
-    if fit.method.gaussian:
+    if fit.method.is_classical:
         return
     if problem.rare_levels:
         yield Note(
@@ -268,7 +268,7 @@ def _on_the_method(fit: Fit) -> Iterator[Note]:
     yield from map(Note, fit.record.remarks)
     if options.estimator == "adaptive":
         yield Note(noise_in_words(fit))
-    elif not fit.method.gaussian:
+    elif not fit.method.is_classical:
         yield Note(set_aside_in_words(fit))
     if options.estimator == "smdm":
         if method_used(fit.problem.structure, options.method) != options.method:

@@ -53,7 +53,7 @@ def plain_fit(fit: Fit) -> Fit:
 
 def second_fit(fit: Fit) -> Fit | None:
     """The plain fit, if this one is robust and both converged."""
-    if fit.method.gaussian or not fit.record.convergence.converged or "no plain fit" in fit.derived:
+    if fit.method.is_classical or not fit.record.convergence.converged or "no plain fit" in fit.derived:
         return None
     try:
         with guarded():

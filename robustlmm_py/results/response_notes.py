@@ -171,7 +171,7 @@ def power_limits(fit: Fit) -> Floats:
 
 def on_the_response(fit: Fit) -> Iterator[Note]:
     advice = other_model(fit.problem) if fit.observation.is_gaussian else None
-    if fit.observation.is_linear and not fit.method.gaussian and (share := _tied_share(fit)) > _MANY_TIES:
+    if fit.observation.is_linear and not fit.method.is_classical and (share := _tied_share(fit)) > _MANY_TIES:
         yield Note(
             f"{share:.0%} of the pairs of responses within groups are tied, as on a short scale or at a floor. Robust "
             "fits lean towards tied values and understate the residual variance; compare with estimator='reml'. "
@@ -265,7 +265,7 @@ def _on_the_family(fit: Fit) -> Iterator[Note]:
     if family.wider and np.any(family.can_stray):
         ratio, pvalue = overdispersion(fit, _DISPERSION_ROWS)
         if ratio > _OVERDISPERSED and pvalue < _DISPERSION_ALPHA:
-            effect = "the errors may be too small" if fit.method.gaussian else "ordinary values pass for strays"
+            effect = "the errors may be too small" if fit.method.is_classical else "ordinary values pass for strays"
             if fit.is_judged_widely:
                 effect = "this fit is less precise than it could be, and its prediction intervals are too short"
             yield Note(

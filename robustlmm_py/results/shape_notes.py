@@ -10,7 +10,7 @@ from .. import exceptions
 from .._arrays import dots
 from ..exceptions import listing
 from ..observation import Hurdle
-from ..observation.links import Log
+from ..observation.links import LogLink
 from .fit import Fit
 from .note import Note
 from .tables import shape_table
@@ -75,9 +75,9 @@ def _on_the_link(fit: Fit) -> Iterator[Note]:
     if fit.family.link != "log" or not fit.family.is_bounded:
         return
     linear = fit.problem.mean(fit.record.beta) + dots(fit.problem.structure.loadings(), np.asarray(fit.record.effects))
-    if count := int((fit.family.typical(linear) > Log.exact_below).sum()):
+    if count := int((fit.family.typical(linear) > LogLink.exact_below).sum()):
         yield Note(
-            f"{count:,} fitted risks are above {Log.exact_below}, where a constant risk ratio cannot hold, and the "
+            f"{count:,} fitted risks are above {LogLink.exact_below}, where a constant risk ratio cannot hold, and the "
             "link bends to keep them below 1. Use the logit link, and marginal_means(scale='mean').",
             exceptions.ResponseWarning,
         )

@@ -35,7 +35,7 @@ class PilotNoise:
         if len(problem.group_labels) < 2:
             raise OptionError("noise='pilot' resamples groups, and a single field has none.")
         is_linear = fit.observation.is_linear
-        if not is_linear and fit.method.gaussian:
+        if not is_linear and fit.method.is_classical:
             fit = fit_beside(fit, "adaptive")
         effects = effects_of(fit).per_row
         structure = problem.structure

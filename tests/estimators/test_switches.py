@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from helpers import frame, model_of, textbook_model
 from numpy.testing import assert_allclose
-from robustlmm_py.estimators.start import first_screen, screening
 
 from robustlmm_py import _threads
 from robustlmm_py.estimators import likelihood
@@ -12,6 +11,8 @@ from robustlmm_py.estimators.adaptive import fitting as adaptive_fitting
 from robustlmm_py.estimators.adaptive import steps
 from robustlmm_py.estimators.likelihood import deviance
 from robustlmm_py.estimators.reweighted import taking_back, trimming
+from robustlmm_py.estimators.screening import cells as screening
+from robustlmm_py.estimators.screening import first_screen
 from robustlmm_py.estimators.starts import leading_groups
 from robustlmm_py.gaussian import forms, interface, layout
 from robustlmm_py.inference import sandwich

@@ -34,7 +34,7 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Variable:
+class Candidate:
     """Something that a formula can name, in the design's row order."""
 
     code: str
@@ -105,7 +105,7 @@ class Baseline:
         return deviance_on(design, self.keep, start, True, self.options)[0]
 
     @cached_property
-    def time(self) -> Variable | None:
+    def time(self) -> Candidate | None:
         """The model's `time`, as numbers if it has any."""
         occasions = self.design.structure.occasions
         labels = self.problem.time_labels
@@ -113,28 +113,28 @@ class Baseline:
         if occasions is None or labels is None:
             return None
         if labels.dtype.kind in "if":
-            return Variable(quoted(title), labels.to_numpy(dtype=float)[occasions], False)
-        return Variable(f"C({quoted(title)})", occasions, True)
+            return Candidate(quoted(title), labels.to_numpy(dtype=float)[occasions], False)
+        return Candidate(f"C({quoted(title)})", occasions, True)
 
     @cached_property
-    def variables(self) -> list[Variable]:
+    def variables(self) -> list[Candidate]:
         """The factors of the fixed and random formulas; for a basis such as a spline, the number behind it."""
         problem = self.problem
         recipe = self.problem.recipe
         order = self.design.order
         if recipe is None:
             columns = zip(problem.names.fixed, problem.exog.T, strict=True)
-            return [Variable(name, values[order], False) for name, values in columns if np.ptp(values)]
+            return [Candidate(name, values[order], False) for name, values in columns if np.ptp(values)]
         found = {}
         for code in recipe.codes("fixed", *(part.side for part in recipe.parts if not part.by_level)):
             fitted = recipe.fitted_values(code)
             if isinstance(fitted, Levels):
-                found[code] = Variable(code, fitted.codes[order], True)
+                found[code] = Candidate(code, fitted.codes[order], True)
             elif fitted is not None and fitted.shape[1] == 1:
-                found[code] = Variable(code, fitted[order, 0], False)
+                found[code] = Candidate(code, fitted[order, 0], False)
             else:
                 for name in recipe.columns_in(code):
                     column = recipe.table[name]
                     if column.dtype.kind in "if":
-                        found[quoted(name)] = Variable(quoted(name), column.to_numpy(dtype=float)[order], False)
+                        found[quoted(name)] = Candidate(quoted(name), column.to_numpy(dtype=float)[order], False)
         return list(found.values())

@@ -30,7 +30,7 @@ def skewness(baseline: Baseline) -> Finding | None:
     fit = baseline.fit
     if not fit.observation.has_scale:
         return None
-    if fit.method.gaussian and fit.observation.is_linear:
+    if fit.method.is_classical and fit.observation.is_linear:
         pvalue = skewness_pvalue(baseline.conditional.residual, baseline.keep, groupings_of(baseline.design)[0].codes)
     else:
         pvalue = own_skewness_pvalue(fit)

@@ -12,7 +12,7 @@ from ...design.groupings import Grouping, groupings_of
 from ...design.limits import MAX_BLOCK
 from ...design.terms import Correlated, Given
 from ...hypotheses.likelihood_ratio import chi_square_tail
-from .baseline import MOST_CANDIDATES, Baseline, Finding, Variable, new_directions
+from .baseline import MOST_CANDIDATES, Baseline, Candidate, Finding, new_directions
 
 
 def slopes(baseline: Baseline) -> Finding | None:
@@ -57,7 +57,7 @@ def _with_slope(baseline: Baseline, index: int, code: str) -> str:
     return f"Use re_formula={'~' + effects!r}" if part.side == "block" else f"Write ({effects} | {names.grouping})"
 
 
-def _slope_candidates(baseline: Baseline) -> Iterator[tuple[int, Variable, Floats]]:
+def _slope_candidates(baseline: Baseline) -> Iterator[tuple[int, Candidate, Floats]]:
     """A term to widen, a variable that varies within its levels, and the columns to add."""
     terms = baseline.design.structure.terms
     correlation = baseline.design.structure.residual.correlation
@@ -79,7 +79,7 @@ def _slope_candidates(baseline: Baseline) -> Iterator[tuple[int, Variable, Float
                 yield widenable[0], variable, added
 
 
-def _is_replicated(grouping: Grouping, variable: Variable, width: int) -> bool:
+def _is_replicated(grouping: Grouping, variable: Candidate, width: int) -> bool:
     """Whether enough levels have several values of the variable, and rows to spare after their effects."""
     cells: Ints = pair_codes(grouping.codes, np.unique(variable.values, return_inverse=True)[1])
     distinct = np.bincount(Grouping(cells).parents(grouping.codes))

@@ -10,7 +10,7 @@ from ..._arrays import Floats
 from ...hypotheses.likelihood_ratio import chi_square_tail
 from ..symptoms import ALPHA, FITTED, widening
 from ..verdict import scale_formula_with
-from .baseline import MOST_CANDIDATES, Baseline, Finding, Variable, new_directions
+from .baseline import MOST_CANDIDATES, Baseline, Candidate, Finding, new_directions
 
 # A number with so few values may also act as a factor.
 _FEW_VALUES = 12
@@ -76,7 +76,7 @@ def _with_constant(columns: Floats) -> Floats:
     return np.column_stack([np.ones(len(columns)), columns])
 
 
-def _spread_candidates(baseline: Baseline) -> list[Variable]:
+def _spread_candidates(baseline: Baseline) -> list[Candidate]:
     """Time, the variables (those of few values also as factors), and the fitted value."""
     design = baseline.design
     time = baseline.time
@@ -84,10 +84,10 @@ def _spread_candidates(baseline: Baseline) -> list[Variable]:
     found = {variable.code: variable for variable in (*([time] if time else []), *baseline.variables)}
     for variable in list(found.values()):
         if not variable.is_factor and 2 < len(np.unique(variable.values)) <= _FEW_VALUES:
-            found.setdefault(f"C({variable.code})", Variable(f"C({variable.code})", variable.values, True))
+            found.setdefault(f"C({variable.code})", Candidate(f"C({variable.code})", variable.values, True))
     by_time = time is not None and correlation is not None and correlation.is_variance.any()
 
-    def is_useful(variable: Variable) -> bool:
+    def is_useful(variable: Candidate) -> bool:
         if (
             by_time
             and time is not None
@@ -100,5 +100,5 @@ def _spread_candidates(baseline: Baseline) -> list[Variable]:
     useful = [variable for variable in found.values() if is_useful(variable)][:MOST_CANDIDATES]
     fitted = baseline.problem.mean(design.beta_map @ baseline.reweighted.beta)[design.order]
     if design.x.shape[1] > 2:
-        useful.append(Variable(FITTED, fitted, False))
+        useful.append(Candidate(FITTED, fitted, False))
     return useful

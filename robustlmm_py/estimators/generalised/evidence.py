@@ -17,7 +17,7 @@ from ..base import Estimate, Evidence, Solution, WorkingModel
 from ..equations import Equations
 from .cavities import Cavities
 from .laplace import Laplace
-from .weights import Verdict
+from .weights import FinalWeights
 
 # Of the differences that give the Hessian, on the scale of the linear predictor.
 _STEP = 1e-4
@@ -32,7 +32,7 @@ _LEAST_PRECISION = 1e-8
 class FamilyEvidence(Evidence):
     """An adaptive fit has a `verdict`."""
 
-    def __init__(self, point: Laplace, space: Space, verdict: Verdict | None) -> None:
+    def __init__(self, point: Laplace, space: Space, verdict: FinalWeights | None) -> None:
         self.point = point
         self.space = space
         self.verdict = verdict

@@ -22,11 +22,11 @@ from .constants import FAMILY_TUNING
 from .evidence import FamilyEvidence
 from .laplace import Laplace
 from .maximum import integrate, maximise
-from .mode import Likelihood
+from .mode import FamilyLikelihood
 from .quadrature import count_dimensions
 from .robust import fit_weights, is_overdispersed, restricted
 from .smoothness import SETTLED, first_smoothness, has_smooths, penalised_directions, resmoothed
-from .weights import Verdict
+from .weights import FinalWeights
 
 # Of each effect at the start, on the scale of the linear predictor.
 _FIRST_VARIANCE = 0.4
@@ -97,21 +97,21 @@ def _maximum(point: Laplace, space: Space, options: Options, tick: Tick) -> tupl
     return integrate(point, space, options, tick)
 
 
-def _likelihood(design: Design, family: Family, rough: Floats, keep: Bools | None) -> Likelihood:
+def _likelihood(design: Design, family: Family, rough: Floats, keep: Bools | None) -> FamilyLikelihood:
     cells = None if keep is None else keep.astype(float)
     information = np.abs(family.derivatives(design.y, rough + design.offset).second)
-    return Likelihood(
+    return FamilyLikelihood(
         design, family, max(float(information.sum(where=True if keep is None else keep)), len(rough)), cells
     )
 
 
-def _coefficients(likelihood: Likelihood, beta: Floats) -> Floats:
+def _coefficients(likelihood: FamilyLikelihood, beta: Floats) -> Floats:
     return np.append(beta, likelihood.family.shape[likelihood.n_pinned :])
 
 
 def _judged(
     design: Design, rough: Floats, far: Bools, gamma: Floats, space: Space, options: Options, tick: Tick
-) -> tuple[Laplace, Verdict, Convergence]:
+) -> tuple[Laplace, FinalWeights, Convergence]:
     """The weights, found under the judge's model; and the user's model under those weights, near its maximum."""
     family: Family = design.observation  # type: ignore[assignment]
     is_wide = options.judge == "wide"

@@ -27,7 +27,7 @@ from .features import features_of
 from .laplace import Laplace
 from .smoothness import has_smooths
 from .trend import next_trend, pile_odds, trend_columns
-from .weights import Verdict, Weights
+from .weights import FinalWeights, Weights
 
 # Newton's steps towards the mode of one level's integrand, and at most of one row's. None is longer than 1.
 _INNER_STEPS = 4
@@ -348,7 +348,7 @@ class Judgement:
         taken = [dots(self.point.mode.sigma.effects(column), of_factor) for column in design.x.T]
         return self.cavities.columns + np.column_stack(taken)
 
-    def verdict(self) -> Verdict:
+    def verdict(self) -> FinalWeights:
         """The wide model's dispersions and its pile explain values. They are no reason to weigh them less."""
         weights = self.weights
         factors = []
@@ -365,7 +365,7 @@ class Judgement:
             losses = self._losses
         columns = self.cavities.columns
         lost = sum((loss() for loss in losses), (columns.T * self._cell_losses) @ columns)
-        return Verdict(weights, Noise(self.share, tuple(factors)), self.cavities.regression.precision, lost)
+        return FinalWeights(weights, Noise(self.share, tuple(factors)), self.cavities.regression.precision, lost)
 
 
 def _level_loss(factor: GroupingFactor, columns: Floats, scores: Floats, variances: Floats) -> Floats:

@@ -13,7 +13,7 @@ from ..._caching import cached_property
 from ...gaussian.factor import totals_by
 from ...observation.base import STEP
 from ...solver.newton import Derivatives
-from .mode import Likelihood, Mode
+from .mode import FamilyLikelihood, Mode
 
 # Under separation the likelihood has no maximum. This times |beta|^2 stops beta once it has run far enough to be seen.
 _RIDGE = 1e-8
@@ -33,7 +33,7 @@ class Laplace:
 
     points = 1  # of the quadrature, along each effect
 
-    def __init__(self, likelihood: Likelihood, beta: Floats, gamma: Floats, near: Laplace | None = None) -> None:
+    def __init__(self, likelihood: FamilyLikelihood, beta: Floats, gamma: Floats, near: Laplace | None = None) -> None:
         self.likelihood = likelihood
         self.beta = beta
         self.gamma = gamma

@@ -10,7 +10,7 @@ from ..._arrays import Floats, dots
 from ..._caching import cached_property
 from ...design.core import Design
 from ...gaussian import Gaussian, Sigma, Weighting
-from ...observation import Derivatives, Family
+from ...observation import Expansion, Family
 
 # A row's precision is kept this far from zero, since the working response divides by it.
 _LEAST_PRECISION = 1e-10
@@ -23,7 +23,7 @@ _ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class FamilyLikelihood:
     """sum_i a_i log p(y_i | linear_i), integrated over the effects. Its `coefficients` are beta, then the free shape.
 
     The design has no residual model, so gamma is the effects' own covariance.
@@ -62,10 +62,10 @@ class Mode:
     G Z' s for some `scores` s, so that b' G^-1 b = s' Z b.
     """
 
-    terms: Derivatives
+    terms: Expansion
     penalised: float
 
-    def __init__(self, likelihood: Likelihood, coefficients: Floats, gamma: Floats, near: Mode | None) -> None:
+    def __init__(self, likelihood: FamilyLikelihood, coefficients: Floats, gamma: Floats, near: Mode | None) -> None:
         design = likelihood.design
         self.likelihood = likelihood
         self.family = likelihood.family_at(coefficients)
@@ -122,7 +122,7 @@ class Mode:
         self.linear = self.fixed + random
         self.terms = self.family.derivatives(self.likelihood.design.y, self.linear)
         if self.likelihood.cells is not None:
-            self.terms = Derivatives(*map(self.likelihood.weighted, self.terms))
+            self.terms = Expansion(*map(self.likelihood.weighted, self.terms))
         self.penalised = float(self.terms.value.sum() - scores @ random / 2)
 
     def _newton(self, bends: Floats) -> tuple[Floats, Floats]:

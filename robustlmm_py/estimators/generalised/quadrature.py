@@ -17,7 +17,7 @@ from ...design.core import Design
 from ...design.groupings import groupings_of
 from ...gaussian.layer import Layer
 from .laplace import Laplace
-from .mode import Likelihood, Mode
+from .mode import FamilyLikelihood, Mode
 from .nested import NESTED_LADDERS, NestedBatch, nesting_depth
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ def _rule(points: int, width: int) -> tuple[Floats, Floats]:
 
 
 class _Batch:
-    """The K nodes b + H^(1/2) x of each of B adjacent groups, and their weights under the effects' law given the rows."""
+    """The K nodes b + H^(1/2) x of each of B groups, and their weights under the effects' law given the rows."""
 
     def __init__(self, mode: Mode, layer: Layer, rows: slice, points: int) -> None:
         likelihood = mode.likelihood
@@ -163,7 +163,7 @@ class Quadrature(Laplace):
     the steps taken, by the trapezoid rule.
     """
 
-    def __init__(self, points: int, likelihood: Likelihood, beta: Floats, gamma: Floats, near: Laplace) -> None:
+    def __init__(self, points: int, likelihood: FamilyLikelihood, beta: Floats, gamma: Floats, near: Laplace) -> None:
         self.points = points
         super().__init__(likelihood, beta, gamma, near)
 

@@ -10,7 +10,7 @@ from scipy.linalg import orth
 from ..._arrays import Floats, eigen
 from ...design.core import Design
 from .laplace import Laplace
-from .mode import Likelihood
+from .mode import FamilyLikelihood
 
 # Lambda is sought between these multiples of the least and of the largest information on a curve's components.
 _RANGE = (1e-4, 1e4)
@@ -38,7 +38,7 @@ def first_smoothness(design: Design, information: float) -> Floats:
     return np.array([_FIRST_SHARE * information / np.sum(root**2) for root in design.penalty.roots(design.beta_map)])
 
 
-def resmoothed(likelihood: Likelihood, point: Laplace) -> tuple[Laplace, float]:
+def resmoothed(likelihood: FamilyLikelihood, point: Laplace) -> tuple[Laplace, float]:
     """The likelihood with the best lambdas at this point, and the largest change in a curve's degrees of freedom.
 
     beta moves so that its gradient stays the same. Under a much heavier penalty, the minimiser could only crawl there.

@@ -11,7 +11,7 @@ from ...design.core import Design
 from ..adaptive.constants import TUNING
 from ..adaptive.state import factors_of, weighting_of
 from ..base import Noise
-from .mode import Likelihood
+from .mode import FamilyLikelihood
 from .trend import trend_columns
 
 # Of the largest. A direction with less information is separated, and has no error anyway.
@@ -48,7 +48,7 @@ class Weights:
         """(N,) the part of log h that follows the predictors."""
         return trend_columns(design) @ self.trend if self.trend.any() else np.zeros(len(self.cells))
 
-    def applied_to(self, likelihood: Likelihood, gamma: Floats, information: float) -> Likelihood:
+    def applied_to(self, likelihood: FamilyLikelihood, gamma: Floats, information: float) -> FamilyLikelihood:
         """`information` is the mean precision of a row, which says how far a stray level's effects must be freed."""
         factors = factors_of(likelihood.design)
         cells = self.cells
@@ -65,7 +65,7 @@ class Weights:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class FinalWeights:
     """The last pass's weights, and what they cost."""
 
     weights: Weights
@@ -86,7 +86,7 @@ class Verdict:
         return to_other @ self.lost @ to_other.T
 
 
-def _beyond_own_effect(likelihood: Likelihood, gamma: Floats, cells: Floats) -> Floats:
+def _beyond_own_effect(likelihood: FamilyLikelihood, gamma: Floats, cells: Floats) -> Floats:
     """log(1 + (1 - a) tau^2 / v), so that a study's whole variance is divided by a, and not v alone.
 
     Otherwise a precise stray would keep an effect of its own, and inflate tau^2 until it belonged again.

@@ -42,7 +42,7 @@ def rows_that_return(point: Deviance, usable: Bools, cutoff: float) -> Bools:
     """The rows set aside that are inside the t quantile that matches the cut-off."""
     design = point.likelihood.gaussian.design
     keep = point.sigma.keep
-    predictions = Predictions(point)
+    predictions = PredictionErrors(point)
     candidates = usable & ~keep
     in_lost_level = np.zeros(len(keep), dtype=bool)
     limits = np.full(len(keep), np.inf)
@@ -78,7 +78,7 @@ def rows_that_return(point: Deviance, usable: Bools, cutoff: float) -> Bools:
     )
 
 
-class Predictions:
+class PredictionErrors:
     """Errors of prediction from one REML fit, in residual standard deviations."""
 
     def __init__(self, point: Deviance) -> None:

@@ -20,9 +20,9 @@ from ..base import Evidence, Options, Solution, Start, Tick, WorkingModel
 from ..likelihood import fit_gaussian
 from ..starts import exact_fit
 from .batches import block_size
-from .factors import Quadrature, by_variance
+from .factors import IntegratedFactors, by_variance
 from .huber import Huber, huber
-from .system import BlockType, Effects, System
+from .system import BlockType, SolvedEffects, System
 
 # A standard deviation ratio below this is zero.
 _ZERO = 1e-4
@@ -71,7 +71,7 @@ def fit_smdm(
     tunings = [system.residual, *(kind.tuning for kind in system.types)]
     exact = method_used(design.structure, options.method) == "DAStau"
     rules: list[Callable[[Floats, Floats], Floats]] = [
-        Quadrature(t) if exact else partial(by_variance, tuning=t) for t in tunings
+        IntegratedFactors(t) if exact else partial(by_variance, tuning=t) for t in tunings
     ]
     limit = options.maxiter or 40 * (1 + design.structure.n_params) ** 2 + 500
     change = 1.0
@@ -134,7 +134,7 @@ def _ratios(roots: list[Floats]) -> Floats:
     return np.concatenate([(root @ root.T)[triangle(len(root))] for root in roots])
 
 
-def _plain_effects(system: System, roots: list[Floats], beta: Floats) -> tuple[Effects, float]:
+def _plain_effects(system: System, roots: list[Floats], beta: Floats) -> tuple[SolvedEffects, float]:
     """The Gaussian predictions u = (I + C'C)^-1 C'(y - X beta), and the scale that goes with them."""
     u = []
     residuals = []
@@ -143,12 +143,14 @@ def _plain_effects(system: System, roots: list[Floats], beta: Floats) -> tuple[E
         u.append(times(invert(transposed(c) @ c + np.eye(c.shape[2]))[0], times(transposed(c), r)))
         residuals.append((r - times(c, u[-1]))[batch.mask])
     r = np.concatenate(residuals)
-    return Effects(beta, u, r), float(np.sqrt((r @ r + sum(np.sum(batch_effects**2) for batch_effects in u)) / len(r)))
+    return SolvedEffects(beta, u, r), float(
+        np.sqrt((r @ r + sum(np.sum(batch_effects**2) for batch_effects in u)) / len(r))
+    )
 
 
 def _settle(
-    system: System, loadings: list[Floats], effects: Effects, sigma: float, tol: float
-) -> tuple[Effects, float]:
+    system: System, loadings: list[Floats], effects: SolvedEffects, sigma: float, tol: float
+) -> tuple[SolvedEffects, float]:
     """Refit the effects until the residuals change little; also return that change."""
     for step in range(50):
         last = effects
@@ -193,7 +195,9 @@ def _step(kind: BlockType, root: Floats, u: Floats, factors: Floats) -> Floats:
     return step
 
 
-def _per_row(system: System, length: int, roots: list[Floats], effects: Effects, sigma: float) -> tuple[Floats, ...]:
+def _per_row(
+    system: System, length: int, roots: list[Floats], effects: SolvedEffects, sigma: float
+) -> tuple[Floats, ...]:
     """Each row's random effects, their weights, and the row's own weight."""
     row_effects, effect_weights = np.empty((2, length, system.batches[0].slots.shape[2]))
     weights = np.empty(length)

@@ -21,7 +21,7 @@ def block_size(term: Term) -> int:
 
 
 @dataclass(frozen=True)
-class Batch:
+class PaddedGroups:
     """B groups, padded with zeros to n rows and q effects. The effects come term by term, and level by level."""
 
     rows: Ints  # (B, n)
@@ -41,7 +41,7 @@ class Batch:
         return effects[np.arange(len(effects))[:, None, None], self.slots]
 
 
-def batches_of(design: Design) -> list[Batch]:
+def batches_of(design: Design) -> list[PaddedGroups]:
     """Groups within a factor of two of each other share a shape, which bounds the padding."""
     sizes = design.sizes
     terms = design.structure.terms
@@ -65,7 +65,7 @@ def _levels_within(design: Design, levels: Ints) -> Ints:
     return codes - np.minimum.reduceat(codes, design.offsets[:-1])[design.group]
 
 
-def _batch(design: Design, groups: Ints, local: list[Ints]) -> Batch:
+def _batch(design: Design, groups: Ints, local: list[Ints]) -> PaddedGroups:
     """Pad these groups; `local` holds each term's levels, numbered within groups."""
     steps = np.arange(design.sizes[groups].max())
     mask = steps < design.sizes[groups, None]
@@ -81,4 +81,4 @@ def _batch(design: Design, groups: Ints, local: list[Ints]) -> Batch:
     touched = np.concatenate(slots, axis=2)
     values = np.concatenate([term.columns[rows] for term in design.structure.terms], axis=2)
     np.put_along_axis(z, touched, values * mask[..., None], axis=2)
-    return Batch(rows, mask, design.x[rows] * mask[..., None], design.y[rows] * mask, z, touched, tuple(spans))
+    return PaddedGroups(rows, mask, design.x[rows] * mask[..., None], design.y[rows] * mask, z, touched, tuple(spans))

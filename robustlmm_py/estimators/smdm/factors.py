@@ -46,7 +46,7 @@ def _clusters(inputs: Floats, most: int) -> Ints:
     return labels
 
 
-class Quadrature:
+class IntegratedFactors:
     """DAStau's factors. They are held as corrections to DASvar's, so each call starts near its answer."""
 
     def __init__(self, tuning: Huber) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._arrays import Bools, Floats, dots, invert, stack_inner, stack_times, times, transposed
 from ...design.core import Design
-from .batches import Batch, batches_of, block_size
+from .batches import PaddedGroups, batches_of, block_size
 from .huber import Huber
 
 
@@ -41,7 +41,7 @@ class BlockType:
 
 
 @dataclass(frozen=True)
-class Effects:
+class SolvedEffects:
     beta: Floats
     u: list[Floats]  # (B, q) for each batch
     r: Floats  # residuals of all rows, batch by batch
@@ -102,7 +102,7 @@ class System:
             stacks[-1][batch.mask] = per_row[first : (first := first + int(batch.mask.sum()))]
         return stacks
 
-    def refit(self, loadings: list[Floats], last: Effects, sigma: float) -> Effects:
+    def refit(self, loadings: list[Floats], last: SolvedEffects, sigma: float) -> SolvedEffects:
         """One weighted least-squares step, with the weights of the last effects."""
         weights = self.by_batch(self.residual.effect_weight((last.r / sigma) ** 2))
         k = len(last.beta)
@@ -119,9 +119,13 @@ class System:
         beta = np.linalg.solve(normal[:, :k] + 1e-14 * np.diag(np.diag(normal)), normal[:, k])
         u = [part[..., k] - part[..., :k] @ beta for part in solved]
         parts = zip(self.batches, loadings, u, strict=True)
-        return Effects(beta, u, np.concatenate([_residuals(batch, c, effects, beta) for batch, c, effects in parts]))
+        return SolvedEffects(
+            beta, u, np.concatenate([_residuals(batch, c, effects, beta) for batch, c, effects in parts])
+        )
 
-    def catch_up(self, loadings: list[Floats], before: Effects, last: Effects, sigma: float) -> Effects:
+    def catch_up(
+        self, loadings: list[Floats], before: SolvedEffects, last: SolvedEffects, sigma: float
+    ) -> SolvedEffects:
         """Further steps, at fixed beta, for the one group in a hundred that moved most.
 
         A group that is half outliers creeps. Large data always hold one, and it would keep all the others iterating.
@@ -142,7 +146,9 @@ class System:
                 effects = np.linalg.solve(normal, weighted @ target[..., None])[..., 0]
                 r[slow] = target - times(c, effects)
             u[index][slow] = effects
-        return Effects(last.beta, u, np.concatenate([r[s.mask] for s, r in zip(self.batches, residuals, strict=True)]))
+        return SolvedEffects(
+            last.beta, u, np.concatenate([r[s.mask] for s, r in zip(self.batches, residuals, strict=True)])
+        )
 
     def _ridge(self, index: int, u: Floats) -> Floats:
         return self.block_weights(index, u) * self.residual.slope / self.per_entry(index, lambda t: t.slope)
@@ -180,7 +186,7 @@ class System:
 class _Eliminated:
     """One batch with its effects solved for; the letters are those of `System.linearise`."""
 
-    batch: Batch
+    batch: PaddedGroups
     c: Floats
     p: Floats
     cp: Floats  # C P
@@ -205,5 +211,5 @@ class _Eliminated:
         return self.p + through_beta, added
 
 
-def _residuals(batch: Batch, c: Floats, u: Floats, beta: Floats) -> Floats:
+def _residuals(batch: PaddedGroups, c: Floats, u: Floats, beta: Floats) -> Floats:
     return (batch.y - np.tensordot(batch.x, beta, 1) - times(c, u))[batch.mask]
