@@ -80,8 +80,7 @@ def _lost_to_spreads(update: Update, regression: Regression, batch: SolvedBatch)
     for factor, spreads in zip(update.model.factors, update.spreads, strict=True):
         codes = factor.codes[batch.factor.batch.rows]
         # A batch holds whole levels, which are numbered by their first rows.
-        dof = spreads.dof[codes[0] : codes.max() + 1]
-        pulls = totals_by(codes - codes[0], len(dof), by_row)
-        response = 2 * spreads.inverse_kappa / (1 + spreads.inverse_kappa * dof)
+        response = spreads.log_variances[codes[0] : codes.max() + 1]
+        pulls = totals_by(codes - codes[0], len(response), by_row)
         lost += (pulls.T * response) @ pulls / update.model.state.eta
     return lost

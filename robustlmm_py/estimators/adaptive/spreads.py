@@ -14,9 +14,9 @@ from scipy.special import digamma
 
 from ..._arrays import Floats, Ints
 from ..._threads import chunks, each
+from ..base import FactorNoise
 from .constants import TUNING
-from .predictions import CellPredictions
-from .state import WeightedModel
+from .state import GroupingFactor
 
 # Beyond this kappa is infinite. The spreads then differ by under 1%, and the score is lost in rounding.
 _LARGEST_KAPPA = 1e4
@@ -29,6 +29,15 @@ class Spreads:
     inverse_kappa: float
     dof: Floats  # m
     log_precisions: Floats  # log h
+
+    @property
+    def log_variances(self) -> Floats:
+        """The variance of each log h given its level's rows, 2 / (kappa + m)."""
+        return 2 * self.inverse_kappa / (1 + self.inverse_kappa * self.dof)
+
+    def as_noise(self, stray_share: float, probabilities: Floats) -> FactorNoise:
+        kappa = 1 / self.inverse_kappa if self.inverse_kappa else np.inf
+        return FactorNoise(kappa, stray_share, np.exp(self.log_precisions), self.dof, probabilities)
 
 
 def kappa_score(kappa: float, dof: Floats, squares: Floats) -> float:
@@ -55,15 +64,10 @@ def posterior_precision(inverse: float, dof: Floats, squares: Floats) -> Floats:
     return (1 + inverse * dof) / (1 + inverse * squares)
 
 
-def update_spreads(model: WeightedModel, predictions: CellPredictions) -> tuple[list[Spreads], Floats, Floats]:
-    """Each factor's kappa and h in turn. Also each cell's variance were it left out of m and S, and 1 / df of that.
-
-    The squares are first scaled to the degrees of freedom, and h to a mean of 1. Both hold at the solution, and they
-    keep h and eta from chasing each other.
-    """
-    cells = _CellTerms(model, predictions)
+def update_spreads(factors: list[GroupingFactor], last: tuple[Floats, ...], cells: CellTerms) -> list[Spreads]:
+    """Each factor's kappa and h in turn, from its `last` log h. The h have a mean of 1, and `cells` follows them."""
     found = []
-    for factor, log_precisions in zip(model.factors, model.state.log_precisions, strict=True):
+    for factor, log_precisions in zip(factors, last, strict=True):
         dof = np.maximum(factor.grouping.totals(cells.dof), 0)
         if not factor.has_spreads:
             found.append(Spreads(0.0, dof, log_precisions))
@@ -75,28 +79,20 @@ def update_spreads(model: WeightedModel, predictions: CellPredictions) -> tuple[
         found.append(Spreads(inverse, dof, np.log(new / new.mean())))
         if inverse or log_precisions.any():
             cells.allow_for(factor.codes, inverse, dof, squares, old)
-    return found, cells.noise, cells.doubt
+    return found
 
 
-class _CellTerms:
-    """Each cell's terms in m and S, and its own variance, as the factors' spreads are updated one after the other."""
+@dataclass(frozen=True)
+class CellTerms:
+    """(N,) arrays, which change in place as the factors' spreads are updated one after the other."""
 
-    def __init__(self, model: WeightedModel, predictions: CellPredictions) -> None:
-        cells = model.state.cells * model.keep
-        self.dof = cells * predictions.dof
-        total = max(float(self.dof.sum()), 1.0)
-        self.squares = predictions.squares()
-        self.squares *= cells
-        self.squares *= total / max(float(self.squares.sum()), 1e-300)
-        # What the sums lose without the cell. In a correlated series, that is not its term in them.
-        self._lost_dof = self.dof
-        self._lost_squares = self.squares
-        if model.design.structure.residual.correlation is not None:
-            self._lost_dof = cells * predictions.noise_share
-            self._lost_squares = self._lost_dof * predictions.errors**2 / predictions.variance / model.state.consistency
-        del cells
-        self.noise = predictions.noise
-        self.doubt = np.full(len(self.dof), 1 / total)
+    dof: Floats  # each cell's term in m
+    squares: Floats  # and in S
+    # What the sums lose without the cell. In a correlated series, that is not its term in them.
+    lost_dof: Floats
+    lost_squares: Floats
+    noise: Floats  # its variance, were it left out of m and S
+    doubt: Floats  # 1 / df of that
 
     def allow_for(self, codes: Ints, inverse: float, dof: Floats, squares: Floats, old: Floats) -> None:
         """Replace one factor's `old` h by the new: without the cell in its own variance, and with it in its squares."""
@@ -107,12 +103,12 @@ class _CellTerms:
         def work(rows: slice) -> None:
             levels = codes[rows]
             old_by_row = old.take(levels)
-            other_dof = np.maximum(dof.take(levels) - self._lost_dof[rows], 0)
-            other_squares = np.maximum(squares.take(levels) - self._lost_squares[rows] / old_by_row, 0)
+            other_dof = np.maximum(dof.take(levels) - self.lost_dof[rows], 0)
+            other_squares = np.maximum(squares.take(levels) - self.lost_squares[rows] / old_by_row, 0)
             self.noise[rows] *= old_by_row * mean / posterior_precision(inverse, other_dof, other_squares)
             self.doubt[rows] += inverse / (1 + inverse * other_dof)
             self.squares[rows] *= change.take(levels)
-            if self._lost_squares is not self.squares:
-                self._lost_squares[rows] *= change.take(levels)
+            if self.lost_squares is not self.squares:
+                self.lost_squares[rows] *= change.take(levels)
 
         each(work, chunks(len(codes)))

@@ -9,11 +9,11 @@ import numpy as np
 from ..._arrays import Bools, Floats, products
 from ..._threads import chunks, each
 from ...gaussian import Regression
-from ..base import FactorNoise, Noise
+from ..base import Noise
 from .cluster import Cluster
 from .constants import TUNING
 from .predictions import CellPredictions, LevelAlgebra, LevelPredictions, predict_cells
-from .spreads import update_spreads
+from .spreads import CellTerms, update_spreads
 from .state import GroupingFactor, WeightedModel
 from .strays import Trimming, belonging, likelihood_ratio, share_of_strays
 
@@ -51,7 +51,11 @@ class Update:
         self.cell_predictions = predict_cells(model, regression)
         # It is as large as the data.
         del regression
-        self.spreads, noise, noise_doubt = update_spreads(model, self.cell_predictions)
+        terms = _cell_terms(model, self.cell_predictions)
+        self.spreads = update_spreads(model.factors, model.state.log_precisions, terms)
+        noise = terms.noise
+        noise_doubt = terms.doubt
+        del terms
         doubts = [1 / float(verdict.df) for number, verdict in self.levels.items() if model.factors[number].params.size]
         strays = (1 - model.state.cells) * usable
         self.cells = _judge_cells(self.cell_predictions, noise, noise_doubt, max(doubts, default=0.0), usable, strays)
@@ -61,10 +65,10 @@ class Update:
         factors = []
         for number, spreads in enumerate(self.spreads):
             verdict = self.levels.get(number)
-            kappa = 1 / spreads.inverse_kappa if spreads.inverse_kappa else np.inf
-            share = verdict.share if verdict else np.nan
-            probabilities = verdict.probabilities if verdict else np.ones(len(spreads.dof))
-            factors.append(FactorNoise(kappa, share, np.exp(spreads.log_precisions), spreads.dof, probabilities))
+            if verdict is None:
+                factors.append(spreads.as_noise(np.nan, np.ones(len(spreads.dof))))
+            else:
+                factors.append(spreads.as_noise(verdict.share, verdict.probabilities))
         return Noise(self.cells.share, tuple(factors))
 
     def cell_scores(self, cells: Floats) -> Floats:
@@ -83,6 +87,23 @@ class Update:
         squares = products(predictions.scores[:, :, None], predictions.scores[:, None, :])
         misfit = predictions.covariance - squares / verdict.trimming.consistency
         return verdict.probabilities[:, None] * np.tensordot(misfit, basis, ((1, 2), (1, 2)))
+
+
+def _cell_terms(model: WeightedModel, predictions: CellPredictions) -> CellTerms:
+    """With the squares scaled to the degrees of freedom, as at the solution. So h and eta do not chase each other."""
+    cells = model.state.cells * model.keep
+    dof = cells * predictions.dof
+    total = max(float(dof.sum()), 1.0)
+    squares = predictions.squares()
+    squares *= cells
+    squares *= total / max(float(squares.sum()), 1e-300)
+    lost_dof = dof
+    lost_squares = squares
+    if model.design.structure.residual.correlation is not None:
+        lost_dof = cells * predictions.noise_share
+        lost_squares = lost_dof * predictions.errors**2 / predictions.variance / model.state.consistency
+    del cells
+    return CellTerms(dof, squares, lost_dof, lost_squares, predictions.noise, np.full(len(dof), 1 / total))
 
 
 def _judge_cells(

@@ -17,10 +17,10 @@ from ...gaussian.factor import totals_by
 from ...observation import Family
 from ..adaptive.constants import TUNING
 from ..adaptive.predictions import LevelAlgebra
-from ..adaptive.spreads import inverse_kappa, posterior_precision
+from ..adaptive.spreads import CellTerms, Spreads, update_spreads
 from ..adaptive.state import GroupingFactor, factors_of
 from ..adaptive.strays import belonging, likelihood_ratio, ratio_slope, share_of_strays
-from ..base import FactorNoise, Noise
+from ..base import Noise
 from .cavities import Cavities
 from .constants import FAMILY_TUNING
 from .features import features_of
@@ -70,18 +70,17 @@ class Judgement:
         self._spread_losses: list[Callable[[], Floats]] = []
         self._cell_losses: Floats | float = 0.0
         self._doubts = np.zeros(0)  # that each counted value is a stray
-        self._inverse_kappas: list[float] = []
-        self._dof: list[Floats] = []
         self._trend = old.trend
         self._is_wide = is_wide
-        log_precisions, own_family, doubt = self._judge_spreads()
+        self._spreads, own_family, doubt = self._judge_spreads()
         cells = self._judge_cells(own_family, doubt, usable, share)
         placed = [self._judge_place(number) for number in range(len(self._factors))]
         judge_attention = self._judge_arrangement if is_wide else self._judge_attention
         attentive = [judge_attention(factor, usable) for factor in self._factors]
+        log_precisions = tuple(spreads.log_precisions for spreads in self._spreads)
         self.weights = Weights(cells, tuple(placed), tuple(attentive), log_precisions, self._trend)
 
-    def _judge_spreads(self) -> tuple[tuple[Floats, ...], Family, Floats | float]:
+    def _judge_spreads(self) -> tuple[list[Spreads], Family, Floats | float]:
         """Each factor's log h; the family with each row's h as it is without that row; and the variance of that log h.
 
         A row with the score u for log h counts as m = w^2 (1 - W v) degrees of freedom with the squares m - 2 u, where
@@ -89,41 +88,25 @@ class Judgement:
         """
         mode = self.point.mode
         family = mode.family
-        self._inverse_kappas = [0.0] * len(self._factors)
-        self._dof = [np.zeros(factor.count) for factor in self._factors]
         if not family.has_spreads:
-            return self._old.log_precisions, family, 0.0
+            return [Spreads(0.0, 0 * levels, levels) for levels in self._old.log_precisions], family, 0.0
         weighted = self.point.likelihood.weighted
         of_value, of_first, of_second = map(weighted, family.by_precision(self._y, mode.linear))
         dof = weighted(family.dispersion_share(self._y, mode.linear) ** 2 * np.minimum(self.cavities.noise_share, 1))
         squares = dof - 2 * of_value - self.cavities.given_all * of_second
-        found = list(self._old.log_precisions)
         design = self.point.likelihood.design
-        without_row = self._old.along_predictors(design)
+        log_precisions = self._old.log_precisions_by_row(design)
         if self._trend.size:
             self._trend = next_trend(trend_columns(design), self._trend, dof, squares)
-            change = trend_columns(design) @ self._trend - without_row
-            squares = squares + change * dof
-            without_row += change
-        doubt = np.zeros(len(dof))
-        for number, factor in enumerate(self._factors):
-            if not factor.has_spreads:
-                continue
-            old = np.exp(found[number])
-            level_dof = self._dof[number] = factor.grouping.totals(dof)
-            level_squares = np.maximum(factor.grouping.totals(squares), 0) / old
-            inverse = self._inverse_kappas[number] = inverse_kappa(level_dof, level_squares)
-            new = posterior_precision(inverse, level_dof, level_squares)
-            found[number] = np.log(new / new.mean())
-            other_dof = np.maximum(level_dof[factor.codes] - dof, 0)
-            other_squares = np.maximum(level_squares[factor.codes] - squares / old[factor.codes], 0)
-            without_row += np.log(posterior_precision(inverse, other_dof, other_squares) / new.mean())
-            doubt += 2 * inverse / (1 + inverse * other_dof)
-            squares = squares * (np.exp(found[number]) / old)[factor.codes]
-            if inverse:
-                variances = 2 * inverse / (1 + inverse * level_dof)
-                self._spread_losses.append(partial(_level_loss, factor, self.cavities.columns, of_first, variances))
-        return tuple(found), family.with_log_precisions(without_row), doubt
+            change = trend_columns(design) @ (self._trend - self._old.trend)
+            squares += change * dof
+            log_precisions += change
+        terms = CellTerms(dof, squares, dof, squares, np.exp(-log_precisions), np.zeros(len(dof)))
+        found = update_spreads(self._factors, self._old.log_precisions, terms)
+        for factor, spreads in zip(self._factors, found, strict=True):
+            loss = partial(_level_loss, factor, self.cavities.columns, of_first, spreads.log_variances)
+            self._spread_losses.append(loss)
+        return found, family.with_log_precisions(-np.log(terms.noise)), 2 * terms.doubt
 
     @cached_property
     def _log_strays(self) -> Floats:
@@ -352,11 +335,9 @@ class Judgement:
         """The wide model's dispersions and its pile explain values. They are no reason to weigh them less."""
         weights = self.weights
         factors = []
-        for number, inverse in enumerate(self._inverse_kappas):
-            belongs = weights.placed[number] * weights.attentive[number]
-            precisions = np.exp(weights.log_precisions[number])
-            kappa = 1 / inverse if inverse else np.inf
-            factors.append(FactorNoise(kappa, 1 - float(belongs.mean()), precisions, self._dof[number], belongs))
+        for spreads, placed, attentive in zip(self._spreads, weights.placed, weights.attentive, strict=True):
+            belongs = placed * attentive
+            factors.append(spreads.as_noise(1 - float(belongs.mean()), belongs))
         losses = self._losses + self._spread_losses
         if self._is_wide:
             equal = tuple(0 * levels for levels in weights.log_precisions)

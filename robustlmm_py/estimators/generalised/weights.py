@@ -44,18 +44,20 @@ class Weights:
         cells, *levels = (piece.clip(0, 1) for piece in pieces[:-count])
         return Weights(cells, tuple(levels[:count]), tuple(levels[count:]), tuple(pieces[-count:]), trend)
 
-    def along_predictors(self, design: Design) -> Floats:
-        """(N,) the part of log h that follows the predictors."""
-        return trend_columns(design) @ self.trend if self.trend.any() else np.zeros(len(self.cells))
+    def log_precisions_by_row(self, design: Design) -> Floats:
+        """(N,) log h, of the row's levels and along the predictors."""
+        total = trend_columns(design) @ self.trend if self.trend.any() else np.zeros(len(self.cells))
+        for factor, of_levels in zip(factors_of(design), self.log_precisions, strict=True):
+            total += of_levels[factor.codes]
+        return total
 
     def applied_to(self, likelihood: FamilyLikelihood, gamma: Floats, information: float) -> FamilyLikelihood:
         """`information` is the mean precision of a row, which says how far a stray level's effects must be freed."""
         factors = factors_of(likelihood.design)
         cells = self.cells
-        log_precisions = self.along_predictors(likelihood.design)
-        for factor, attentive, of_levels in zip(factors, self.attentive, self.log_precisions, strict=True):
+        for factor, attentive in zip(factors, self.attentive, strict=True):
             cells = cells * attentive[factor.codes]
-            log_precisions += of_levels[factor.codes]
+        log_precisions = self.log_precisions_by_row(likelihood.design)
         if likelihood.family.has_known_variances:
             log_precisions -= _beyond_own_effect(likelihood, gamma, cells)
         odds = [1 / np.maximum(placed, TUNING.least_level) - 1 for placed in self.placed]
