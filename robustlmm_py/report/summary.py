@@ -146,7 +146,7 @@ def summarise(
     if not structure.terms and not is_shown.all() and is_shown.sum() == 1:
         del tables[1]
     tables = [table for table in tables if len(table)]
-    numbers = pd.concat([part for part in (fixed, variances, shape) if len(part)])[variances.columns]
+    numbers = pd.concat([part for part in (fixed, variances, shape) if len(part)]).reindex(columns=variances.columns)
     return report(title or model_title(fit).title(), facts_of(fit, yname), tables, notes + findings, numbers)
 
 

@@ -136,7 +136,7 @@ def whole_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     """The fixed effects, the variances, and any shape."""
     variances = variance_table(fit, alpha)
     parts = [parameter_table(fit, alpha).iloc[: len(fit.record.beta)], variances, shape_table(fit, alpha)]
-    return pd.concat([part for part in parts if len(part)])[variances.columns]
+    return pd.concat([part for part in parts if len(part)]).reindex(columns=variances.columns)
 
 
 def exponentiated(fit: Fit, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
