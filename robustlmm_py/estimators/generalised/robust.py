@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.special import chdtri, ndtr
 
 from ..._arrays import Bools, Floats
@@ -21,7 +22,7 @@ from .constants import FAMILY_TUNING
 from .judgement import Judgement
 from .laplace import Laplace
 from .maximum import maximise
-from .smoothness import resmoothed
+from .smoothness import has_smooths, penalised_directions, resmoothed
 from .weights import Weights
 
 # The fit has settled when a pass moves it by less than so many standard errors.
@@ -80,8 +81,12 @@ def is_overdispersed(point: Laplace, space: Space, options: Options, tick: Tick)
 
 
 def _is_bent(without: Judgement, with_far: Laplace, far: Bools) -> bool:
-    """Whether the far rows would dictate a coefficient, or take beta out of the region that the other rows give it."""
-    x = with_far.likelihood.design.x
+    """Whether the far rows would dictate a coefficient, or take beta out of the region that the other rows give it.
+
+    They may dictate how a smooth bends where they lie, as any rows do.
+    """
+    design = with_far.likelihood.design
+    x = design.x @ null_space(penalised_directions(design).T) if has_smooths(design) else design.x
     shares = np.linalg.eigvals(np.linalg.solve(x.T @ x, x[~far].T @ x[~far])).real
     if _UNSEEN < shares.min() < FAMILY_TUNING.least_information:
         return True
@@ -107,7 +112,7 @@ def restricted(point: Laplace, space: Space, options: Options, tick: Tick) -> La
 def weighted(point: Laplace, weights: Weights, tilt: Floats | float) -> Laplace:
     information = float(np.abs(point.mode.precisions).mean())
     likelihood = weights.applied_to(point.likelihood, point.gamma, information)
-    return resmoothed(replace(likelihood, tilt=tilt, tolerance=_ROUGH_MODES), point)[0]
+    return resmoothed(replace(likelihood, tilt=tilt, tilted_at=point.theta, tolerance=_ROUGH_MODES), point)[0]
 
 
 def _step(point: Laplace, space: Space, tick: Tick) -> tuple[Laplace, float]:
@@ -138,6 +143,7 @@ def _iterate(
     settled = max(_SETTLED, options.tol * point.likelihood.size**0.5)
     step = np.inf
     share = 1.0
+    tilt = np.zeros(len(point.theta))
     last = np.zeros(len(importance))
     for iteration in range(1, options.newton_steps + 1):
         judgement = Judgement(point, weights, usable, options.judge == "wide", stray_share)
@@ -159,6 +165,8 @@ def _iterate(
         else:
             accelerator.forget()
         weights = weights.from_vector(following)
-        point, step = _step(weighted(point, weights, judgement.cavities.restricting_tilt()), space, tick)
+        # The tilt lacks the curvature of what it stands for, so with few groups a variance may swing as well.
+        tilt = tilt + share * (judgement.cavities.restricting_tilt() - tilt)
+        point, step = _step(weighted(point, weights, tilt), space, tick)
     message = f"the limit of {options.newton_steps} iterations was reached"
     return judgement, Convergence(False, options.newton_steps, step / point.likelihood.size**0.5, message)
