@@ -1,13 +1,14 @@
 """Known variances, against metafor and closed forms."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import STRUCTURES, structure_model
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from robustlmm_py import ctau, datasets
-from robustlmm_py.exceptions import DataError, OptionError
+from robustlmm_py.exceptions import DataError, LeverageWarning, OptionError
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustlmm_py.exceptions.RobustLMMWarning")
 BCG = datasets.load("bcg")
@@ -89,3 +90,22 @@ def test_studies_that_all_report_no_effect(estimator):
     assert fit.converged
     assert fit.heterogeneity()["tau2"] == 0
     assert fit.bse.iloc[0] == pytest.approx((1 / BCG["vi"]).sum() ** -0.5, rel=0.05)
+
+
+def test_four_unequal_studies_converge():
+    data = pd.DataFrame({"yi": [-0.0042, 0.4114, 0.1289, 0.3011], "vi": [0.1179, 0.0027, 0.0313, 0.0214]})
+    assert pooled(data.assign(trial=range(4))).fit().converged
+
+
+def test_few_nested_studies_with_a_far_moderator_converge_near_reml_without_it():
+    rng = np.random.default_rng(34)
+    data = pd.DataFrame({"study": np.arange(12) // 2, "e": np.arange(12), "x": rng.normal(size=12)})
+    data["vi"] = rng.uniform(0.005, 0.12, 12)
+    data.loc[0, "x"] = 6
+    true = 0.3 + 0.1 * data["x"] + 0.3 * rng.normal(size=8)[data["study"]]
+    data["yi"] = true + rng.normal(size=12) * np.sqrt(data["vi"] + 0.01)
+    with pytest.warns(LeverageWarning):
+        fit = pooled(data, "yi ~ x + (1 | study/e)").fit()
+    plain = pooled(data[1:], "yi ~ x + (1 | study/e)").fit("reml")
+    assert fit.converged
+    assert (np.abs(fit.fe_params - plain.fe_params) < plain.bse_fe).all()

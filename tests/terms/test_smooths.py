@@ -136,3 +136,17 @@ def test_levels_with_ranges_and_numbers_of_points_of_their_own(estimator):
     assert_allclose(fit.predict(data), wave(data), atol=0.45)
     with pytest.raises(FormulaError, match="level 'few', x has too few"):
         ctau.mixedlm("y ~ f + s(x, by=f) + (1 | g)", data[:302])
+
+
+def test_a_smooth_of_counts_with_no_random_term_is_summarised():
+    data = curve(wave).assign(y=lambda data: np.random.default_rng(0).poisson(np.exp(1 + wave(data))))
+    fit = ctau.mixedlm("y ~ s(x)", data, family="poisson").fit("ml")
+    assert "Effective df" in str(fit.summary())
+    assert fit.to_frame().iloc[0, 0] == fit.fe_params.iloc[0]
+
+
+def test_honest_rows_far_along_a_smooth_are_kept():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(120) % 12, "x": np.r_[rng.random(114), rng.uniform(1.8, 2.2, 6)]})
+    data["y"] = rng.poisson(np.exp(2 + np.sin(2.5 * data["x"]) + 0.2 * rng.normal(size=12)[data["g"]]))
+    assert ctau.mixedlm("y ~ s(x) + (1 | g)", data, family="poisson").fit().outliers().set_aside.empty
