@@ -24,7 +24,7 @@ from .laplace import Laplace
 from .maximum import integrate, maximise
 from .mode import FamilyLikelihood
 from .quadrature import count_dimensions
-from .robust import fit_weights, is_overdispersed, restricted
+from .robust import fit_weights, is_overdispersed, restricted, with_allowance
 from .smoothness import SETTLED, first_smoothness, has_smooths, penalised_directions, resmoothed
 from .weights import FinalWeights
 
@@ -84,7 +84,7 @@ def _maximum(point: Laplace, space: Space, options: Options, tick: Tick) -> tupl
     """With what REML or a smooth integrates out. The smoothness and the other parameters are found in turn."""
     likelihood = point.likelihood
     if likelihood.family.is_gaussian and options.estimator != "ml":
-        likelihood = replace(likelihood, integrated=np.eye(point.k), tilt=0.0, tilted_at=None)
+        likelihood = replace(likelihood, integrated=np.eye(point.k), tilt=0.0, restricted_by=None)
     elif has_smooths(likelihood.design) and options.estimator == "ml":
         likelihood = replace(likelihood, integrated=penalised_directions(likelihood.design))
     if likelihood is not point.likelihood:
@@ -141,7 +141,7 @@ def _judged(
         point = point if family.is_gaussian else restricted(point, space, options, tick)
         likelihood = point.likelihood
     else:
-        likelihood = replace(point.likelihood, tolerance=likelihood.tolerance)
+        likelihood = replace(with_allowance(point, point).likelihood, tolerance=likelihood.tolerance)
     return Laplace(likelihood, point.beta, point.gamma, point), verdict, passes
 
 

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from ..._arrays import Floats, dots, eigen
 from ..._caching import cached_property
+from ...gaussian import Sigma
 from ...gaussian.factor import totals_by
 from ...observation.base import STEP
 from ...solver.newton import Derivatives
@@ -39,12 +40,13 @@ class Laplace:
         self.gamma = gamma
         self.k = likelihood.design.x.shape[1]
         self.mode: Mode = Mode(likelihood, beta, gamma, near.mode if near else None)
+        self._held: Sigma | None = self._held_model(near)
         self.value = self._objective(near)
 
     def _objective(self, near: Laplace | None) -> float:
         if not self.mode.converged:
             return np.inf
-        total = -2 * self.log_likelihood + self._tilt[0] + self._penalty[0].sum() + self.roughness
+        total = -2 * self.log_likelihood + self._restriction() + self._penalty[0].sum() + self.roughness
         return float(total + self.integration[0]) / self.likelihood.size
 
     @cached_property
@@ -94,19 +96,22 @@ class Laplace:
         of_gamma = pull @ self._moved_scores + np.tensordot(mode.sigma.gram_slopes[:, :-1, :-1], covariance, 2)
         return -np.concatenate([pull @ x, of_shape, of_gamma])
 
-    @cached_property
-    def _tilt(self) -> tuple[float, Floats | float]:
-        """Its value and gradient. It stands for log |X' Sigma^-1 X|, which falls no faster than k log(variance).
+    def _restriction(self) -> float:
+        """REML's allowance for estimating beta: a tilt, and a determinant with the rows' precisions held fixed."""
+        total = float(np.sum(self.likelihood.tilt * self.theta))
+        return total if self._held is None else total + float(np.linalg.slogdet(self._held.precision)[1])
 
-        So a linear fall of u counts as k log(1 + u / k). Otherwise the variance of a few groups could run away.
-        """
-        tilt = self.likelihood.tilt
-        if self.likelihood.tilted_at is None:
-            return float(np.sum(tilt * self.theta)), tilt
-        fall = float(np.sum(tilt * (self.likelihood.tilted_at - self.theta)))
-        if fall <= 0:
-            return -fall, tilt
-        return -self.k * np.log1p(fall / self.k), tilt / (1 + fall / self.k)
+    def _restriction_gradient(self) -> Floats | float:
+        if self._held is None:
+            return self.likelihood.tilt
+        of_gamma = -self._held.precision_changes.trace(axis1=1, axis2=2)
+        return self.likelihood.tilt + np.append(np.zeros(len(self.beta)), of_gamma)
+
+    def _held_model(self, near: Laplace | None) -> Sigma | None:
+        gaussian = self.likelihood.restricted_by
+        if near is not None and near.likelihood.restricted_by is gaussian and np.array_equal(near.gamma, self.gamma):
+            return near._held
+        return None if gaussian is None else gaussian.at(self.gamma)
 
     @property
     def theta(self) -> Floats:
@@ -184,7 +189,7 @@ class Laplace:
         of_beta = self.linear_scores @ self.likelihood.design.x
         scores = np.concatenate([of_beta, self._shape_scores.sum(axis=0), self._gamma_scores()])
         of_prior = 2 * self.prior_precision @ self._from_prior_mean
-        return -2 * scores + self._tilt[1] + self._penalty[1] + of_prior + self._integration_gradient()
+        return -2 * scores + self._restriction_gradient() + self._penalty[1] + of_prior + self._integration_gradient()
 
     def derivatives(self) -> Derivatives:
         return self._derivatives

@@ -35,7 +35,7 @@ class FamilyLikelihood:
     cells: Floats | None = None  # (N,) a
     levels: Weighting | None = None  # whose odds free the effects of stray levels
     tilt: Floats | float = 0.0  # times (coefficients, gamma), is added to -2 log L
-    tilted_at: Floats | None = None  # if given, the tilt flattens with the distance from here
+    restricted_by: Gaussian | None = None  # whose log |X' Sigma^-1 X| is added too, as a function of gamma alone
     integrated: Floats | None = None  # (k, r) directions of beta that are integrated out, as all are under REML
     tolerance: float = 1e-7  # of the modes, on the scale of the linear predictor
 

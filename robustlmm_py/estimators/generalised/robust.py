@@ -62,9 +62,9 @@ def fit_weights(
         judgement, convergence = _iterate(judgement.point, judgement.weights, ~far, space, options, tick, share)
     if far.any():
         weights = replace(judgement.weights, cells=np.where(far, 1.0, judgement.weights.cells))
-        with_far = weighted(judgement.point, weights, judgement.cavities.restricting_tilt())
+        with_far = weighted(judgement.point, weights, 0.0)
         if with_far.mode.converged:
-            with_far = maximise(with_far, space, options, tick, _ROUGH / 10)[0]
+            with_far = maximise(with_allowance(with_far, judgement.point), space, options, tick, _ROUGH / 10)[0]
             if not _is_bent(judgement, with_far, far):
                 return _iterate(with_far, weights, far | ~far, space, options, tick, share)
     return judgement, convergence
@@ -98,21 +98,35 @@ def _is_bent(without: Judgement, with_far: Laplace, far: Bools) -> bool:
 def restricted(point: Laplace, space: Space, options: Options, tick: Tick) -> Laplace:
     """Near the maximum under fixed weights, with the allowance for estimating beta.
 
-    That is a tilt, which holds only near where it was taken. So it is taken anew at each step.
+    That holds only near where it was taken, so it is taken anew at each step.
     """
     point = maximise(point, space, options, tick, _ROUGH)[0]
     for _ in range(options.newton_steps):
-        likelihood = replace(point.likelihood, tilt=Cavities(point).restricting_tilt(), tilted_at=point.theta)
-        point, step = _step(Laplace(likelihood, point.beta, point.gamma, point), space, tick)
+        point, step = _step(with_allowance(point, point), space, tick)
         if step < _TILT_SETTLED:
             break
     return point
 
 
+def with_allowance(point: Laplace, source: Laplace) -> Laplace:
+    """With log |X' Sigma^-1 X| under the source's precisions: exact in gamma, and linear in the shape.
+
+    A tilt in gamma would do for one step. But it lacks the determinant's curvature, so the variance of a few groups
+    could run away, and its error would be too large.
+    """
+    tilt = Cavities(source).restricting_tilt()
+    tilt[len(source.beta) :] = 0
+    gaussian = source.mode.sigma.gaussian
+    if (source.mode.precisions < 0).any():
+        # Where a density is not concave, the determinant could pass through zero.
+        gaussian = source.likelihood.gaussian(gaussian.design.y, np.abs(source.mode.precisions))
+    return Laplace(replace(point.likelihood, tilt=tilt, restricted_by=gaussian), point.beta, point.gamma, point)
+
+
 def weighted(point: Laplace, weights: Weights, tilt: Floats | float) -> Laplace:
     information = float(np.abs(point.mode.precisions).mean())
     likelihood = weights.applied_to(point.likelihood, point.gamma, information)
-    return resmoothed(replace(likelihood, tilt=tilt, tilted_at=point.theta, tolerance=_ROUGH_MODES), point)[0]
+    return resmoothed(replace(likelihood, tilt=tilt, restricted_by=None, tolerance=_ROUGH_MODES), point)[0]
 
 
 def _step(point: Laplace, space: Space, tick: Tick) -> tuple[Laplace, float]:
