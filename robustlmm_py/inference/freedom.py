@@ -155,6 +155,23 @@ class CostedKenwardRoger(KenwardRogerF):
         return np.maximum(super()._of_scaled(rows) * (1 - share), 1)
 
 
+@dataclass(frozen=True)
+class RowwiseDf(KenwardRogerDf):
+    """No more than v^2 / sum a_i^2, Satterthwaite's df of a variance v to which each row adds a_i times its own square.
+
+    That binds where a contrast rests on a few rows, so only those of some leverage are kept.
+    """
+
+    gains: Floats  # (n, k) a_i is the square of this times the contrast
+
+    def _of_scaled(self, rows: Floats) -> Floats:
+        spread = np.empty(len(rows))
+        for batch in slices(len(rows), 1 + _AT_ONCE // (len(self.gains) + 1)):
+            spread[batch] = (np.square(rows[batch] @ self.gains.T) ** 2).sum(axis=1)
+        of_rows = (dots(rows @ self.covariance, rows) ** 2 + 1e-290) / (spread + 1e-300)
+        return np.minimum(super()._of_scaled(rows), np.maximum(of_rows, 1))
+
+
 def between_anova_and_hotelling(q: int, a1: float, a2: float) -> tuple[float, float]:
     """m = nu - t (q - 1) and lambda = m / nu, where nu = 2 q (q + 2) / (A1 + 2 A2), t = (nu A2 - 2 q) / (q (q - 1)).
 

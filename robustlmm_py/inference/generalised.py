@@ -12,11 +12,13 @@ from ..estimators.base import Estimate
 from ..estimators.generalised.evidence import FamilyEvidence
 from ..estimators.likelihood.deviance import expected_information, inverse_information
 from ..gaussian.factor import totals_by
-from .freedom import Constant, Freedom, KenwardRogerDf
+from .freedom import Constant, Freedom, KenwardRogerDf, RowwiseDf
 from .sandwich import adjusted_sandwich, plain_sandwich
 
 # A row of which the fit leaves less says nothing of its own variance.
 _LEAST_SHARE = 0.05
+# A contrast that rests on rows of less leverage has over 100 degrees of freedom from them.
+_LEAST_LEVERAGE = 0.01
 # Of the largest eigenvalue.
 _ROUNDING = 1e-14
 
@@ -32,9 +34,10 @@ def family_covariance(estimate: Estimate, kind: str) -> tuple[Floats, Floats, Fr
     if kind in ("model", "rowwise", "multiway", "knapp-hartung"):
         inverse, blind = evidence.equations("model").inverse(inner.space.coordinates(inner.solution.gamma), False)
         matrix = 2 * inverse
+        freedom = KenwardRogerDf.of(evidence.sigma, inverse_information(expected_information(evidence.sigma)))
         if kind in ("rowwise", "multiway"):
             matrix = _with_rows_own_noise(matrix, evidence)
-        freedom = KenwardRogerDf.of(evidence.sigma, inverse_information(expected_information(evidence.sigma)))
+            freedom = _with_rows_own_freedom(freedom, evidence)
         if kind == "multiway":
             matrix, freedom = _with_levels_own_noise(matrix, 2 * inverse, evidence)
         if evidence.point.mode.family.has_known_variances:
@@ -72,6 +75,13 @@ def _with_rows_own_noise(covariance: Floats, evidence: FamilyEvidence) -> Floats
     k = evidence.point.k
     gains = cavities.columns @ covariance[:k]
     return covariance + (gains.T * excess) @ gains
+
+
+def _with_rows_own_freedom(freedom: KenwardRogerDf, evidence: FamilyEvidence) -> RowwiseDf:
+    cavities = evidence.cavities
+    matters = evidence.precisions * cavities.leverage > _LEAST_LEVERAGE
+    gains = (cavities.columns[matters].T * np.sqrt(evidence.precisions[matters])).T @ freedom.covariance
+    return RowwiseDf(freedom.to_scaled, freedom.covariance, freedom.changes, gains)
 
 
 def _of_known_variances(

@@ -24,7 +24,7 @@ from ..estimators.base import FactorNoise, Options
 from ..estimators.power import Power
 from ..estimators.rho import FAMILIES, Rho
 from ..exceptions import StorageError
-from ..inference.freedom import BellMcCaffrey, Constant, CostedKenwardRoger, KenwardRogerDf, KenwardRogerF
+from ..inference.freedom import BellMcCaffrey, Constant, CostedKenwardRoger, KenwardRogerDf, KenwardRogerF, RowwiseDf
 from ..observation import FAMILIES as FAMILIES_OF_RESPONSES
 from ..observation import Censored, Hurdle, KnownNormal, Normal, Observation, TwoParts, ZeroInflated
 from ..observation.counts import HeldNegativeBinomial
@@ -91,6 +91,7 @@ _KINDS: dict[str, tuple[type, str]] = {
     "satterthwaite": (KenwardRogerDf, "to_working covariance changes"),
     "kenward-roger": (KenwardRogerF, "to_working covariance changes"),
     "costed kenward-roger": (CostedKenwardRoger, "to_working covariance changes cost"),
+    "rowwise": (RowwiseDf, "to_working covariance changes gains"),
     "bell-mccaffrey": (BellMcCaffrey, "to_working counts own factors total"),
 }
 

@@ -138,3 +138,24 @@ def test_patients_who_always_or_never_say_yes_are_no_minority(seed):
     linear = 3 * (patient % 2) + 3 * rng.normal(size=120)[patient]
     data = pd.DataFrame({"g": patient, "arm": patient % 2, "y": 1 * (linear > rng.logistic(size=480))})
     assert ctau.mixedlm("y ~ arm + (1 | g)", data, family="binomial").fit().sensitivity().cause is None
+
+
+def test_rowwise_errors_of_a_level_with_four_rows_have_about_four_degrees_of_freedom(tmp_path):
+    """Equal terms give Satterthwaite's df as their number."""
+    data = pd.DataFrame({"g": np.arange(200) % 4, "f": ["rare"] * 4 + ["usual"] * 196})
+    data["y"] = np.repeat(np.random.default_rng(0).poisson(9, 50), 4)
+    fit = ctau.mixedlm("y ~ 0 + f + (1 | g)", data, family="poisson").fit("ml", cov_type="rowwise")
+    assert fit.df_fe["f[rare]"] == pytest.approx(4, rel=1e-3)
+    fit.save(tmp_path / "fit")
+    assert_allclose(ctau.load(tmp_path / "fit").df_fe, fit.df_fe)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_large_counts_in_six_groups_have_the_variance_of_reml_and_its_error(seed):
+    """Their logarithms are as good as Gaussian. With three df, the variance v has the error v sqrt(2 / 3)."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"g": np.arange(48) // 8, "f": np.repeat(list("abc"), 16)})
+    data["y"] = rng.poisson(np.exp(8 + 0.4 * rng.normal(size=6)[data["g"]]))
+    found = ctau.mixedlm("y ~ f + (1 | g)", data, family="poisson").fit(cov_type="model").to_frame().loc["g Var"]
+    variance = np.log(data.groupby(["f", "g"])["y"].mean()).groupby("f").var().mean()
+    assert_allclose(found[["estimate", "std_err"]].astype(float), [variance, variance * (2 / 3) ** 0.5], rtol=0.03)

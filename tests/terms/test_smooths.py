@@ -150,3 +150,14 @@ def test_honest_rows_far_along_a_smooth_are_kept():
     data = pd.DataFrame({"g": np.arange(120) % 12, "x": np.r_[rng.random(114), rng.uniform(1.8, 2.2, 6)]})
     data["y"] = rng.poisson(np.exp(2 + np.sin(2.5 * data["x"]) + 0.2 * rng.normal(size=12)[data["g"]]))
     assert ctau.mixedlm("y ~ s(x) + (1 | g)", data, family="poisson").fit().outliers().set_aside.empty
+
+
+@pytest.mark.parametrize("size, formula", [(16, "y ~ s(x)"), (24, "y ~ s(x)"), (48, "y ~ f + s(x, by=f)")])
+def test_few_rows_for_the_knots_are_kept_and_a_wild_one_is_not(size, formula):
+    data = curve(wave).iloc[:size]
+    model = ctau.mixedlm(formula, data)
+    fit = model.fit()
+    assert fit.converged and fit.outliers().set_aside.empty
+    assert_allclose(fit.fittedvalues, model.fit("reml").fittedvalues, atol=0.1)
+    spoilt = ctau.mixedlm(formula, data.assign(y=data["y"].mask(data.index == 0, 99))).fit()
+    assert list(np.flatnonzero(spoilt.weights < 0.5)) == [0]

@@ -25,13 +25,15 @@ from .maximum import integrate, maximise
 from .mode import FamilyLikelihood
 from .quadrature import count_dimensions
 from .robust import fit_weights, is_overdispersed, restricted, with_allowance
-from .smoothness import SETTLED, first_smoothness, has_smooths, penalised_directions, resmoothed
+from .smoothness import SETTLED, first_smoothness, has_smooths, penalised_directions, resmoothed, smoothest_directions
 from .weights import FinalWeights
 
 # Of each effect at the start, on the scale of the linear predictor.
 _FIRST_VARIANCE = 0.4
 # Enough for a level of a factor that has no other rows.
 _PILED_WEIGHT = 1e-4
+# With fewer, a robust regression on a smooth's columns passes through half of the rows, and rejects the others.
+_ROWS_PER_COLUMN = 5
 # In standard errors, of a fit whose smoothness is about to change.
 _NEAR = 0.03
 
@@ -164,7 +166,7 @@ def _standardised(design: Design, is_robust: bool, seed: int) -> tuple[Design, F
         centre = _regression(design, rough, is_measured, is_robust, seed)
         rough = (rough - design.x @ centre) * is_measured
         sizes = np.abs(rough[is_measured])
-        unit = float(MAD_TO_SD * np.median(sizes) if is_robust else rough[is_measured].std()) or 1.0
+        unit = float(_spread(design, sizes) if is_robust else rough[is_measured].std()) or 1.0
         if family.has_known_variances:
             unit = max(unit, design.scaling.usual_weight**-0.5)
         offset = (offset + design.x @ centre) / unit
@@ -184,9 +186,16 @@ def _regression(design: Design, values: Floats, counts: Bools, is_robust: bool, 
     if not counts.all():
         weights = np.where(counts, 1.0 if weights is None else weights, _PILED_WEIGHT)
     if is_robust:
-        return robust_regressions(design.x, values, weights, seed, False)[0]
+        basis = smoothest_directions(design, int(counts.sum()) // _ROWS_PER_COLUMN)
+        return basis @ robust_regressions(design.x @ basis, values, weights, seed, False)[0]
     roots = np.ones(len(values)) if weights is None else np.sqrt(weights)
     return least_squares(design.x * roots[:, None], values * roots)
+
+
+def _spread(design: Design, distances: Floats) -> float:
+    """The MAD of a robust regression's residuals, without the smallest k, which it can make zero at will."""
+    n_columns = smoothest_directions(design, len(distances) // _ROWS_PER_COLUMN).shape[1]
+    return float(MAD_TO_SD * np.median(np.sort(distances)[min(n_columns, len(distances) - 1) :]))
 
 
 def _first_fit(design: Design, rough: Floats, far: Bools, piled: Bools, seed: int) -> tuple[Floats, Bools]:
@@ -200,7 +209,7 @@ def _first_fit(design: Design, rough: Floats, far: Bools, piled: Bools, seed: in
         return least_squares(design.x[~far], rough[~far]), ~far
     beta = np.zeros(design.x.shape[1]) if family.has_scale else _regression(design, rough, ~piled, True, seed)
     distances = np.abs(rough - design.x @ beta)
-    spread = MAD_TO_SD * np.median(distances[~piled])
+    spread: Floats | float = _spread(design, distances[~piled])
     if family.has_known_variances:
         spread = np.maximum(spread, np.sqrt(family.noise_variance(rough)))
     return beta, ~far & ((distances < FAMILY_TUNING.screen * spread) | ~family.is_measured(design.y))

@@ -32,6 +32,17 @@ def penalised_directions(design: Design) -> Floats:
     return np.hstack([orth(root.T) for root in design.penalty.roots(design.beta_map)])
 
 
+def smoothest_directions(design: Design, count: int) -> Floats:
+    """(k, r) the `count` directions of beta that are penalised least, and at any rate all that are not penalised."""
+    k = design.x.shape[1]
+    if count >= k or not has_smooths(design):
+        return np.eye(k)
+    assert design.penalty is not None
+    roots = design.penalty.roots(design.beta_map)
+    axes = eigen(sum(root.T @ root / np.sum(root**2) for root in roots))[1]
+    return axes[:, : max(count, k - sum(map(len, roots)))]
+
+
 def first_smoothness(design: Design, information: float) -> Floats:
     """Given that of all rows together."""
     assert design.penalty is not None
