@@ -68,13 +68,16 @@ def _with_rows_own_noise(covariance: Floats, evidence: FamilyEvidence) -> Floats
 
     c_i is the part of x_i that the effects do not take up, s_i the row's score, W_i the variance that the family gives
     that, and m_i the share of it that the fit leaves. So the random part is trusted, and the family is not.
+
+    The squared scores show what the weights cost. C has that loss already, so it is given back, to count once.
     """
     mode = evidence.point.mode
     cavities = evidence.cavities
     excess = mode.terms.first**2 / np.maximum(cavities.noise_share, _LEAST_SHARE) - mode.precisions
     k = evidence.point.k
     gains = cavities.columns @ covariance[:k]
-    return covariance + (gains.T * excess) @ gains
+    given_back = covariance[:, :k] @ evidence.lost_to_weights[:k, :k] @ covariance[:k] / 2
+    return covariance + (gains.T * excess) @ gains + given_back
 
 
 def _with_rows_own_freedom(freedom: KenwardRogerDf, evidence: FamilyEvidence) -> RowwiseDf:

@@ -161,3 +161,11 @@ def test_few_rows_for_the_knots_are_kept_and_a_wild_one_is_not(size, formula):
     assert_allclose(fit.fittedvalues, model.fit("reml").fittedvalues, atol=0.1)
     spoilt = ctau.mixedlm(formula, data.assign(y=data["y"].mask(data.index == 0, 99))).fit()
     assert list(np.flatnonzero(spoilt.weights < 0.5)) == [0]
+
+
+def test_doubtful_rows_that_hold_much_of_a_curve_leave_it_its_errors():
+    rng = np.random.default_rng(16)
+    data = pd.DataFrame({"x": rng.random(24)})
+    data["y"] = np.sin(6.28 * data["x"]) + 0.4 * rng.normal(size=24)
+    fit = ctau.mixedlm("y ~ s(x)", data).fit()
+    assert np.isfinite(fit.bse_fe).all() and "separation" not in str(fit.summary())

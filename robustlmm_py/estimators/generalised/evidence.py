@@ -97,8 +97,26 @@ class FamilyEvidence(Evidence):
         likelihood = self.point.likelihood
         return self.point.linear_scores, likelihood.weighted(np.ones(len(self.working)) * likelihood.family.is_exact)
 
-    @cached_property
+    @property
     def hessian(self) -> Floats:
+        """(P, P) the slope of the equations, in which the weights move too."""
+        return self._weighted_hessian - self.lost_to_weights
+
+    @cached_property
+    def lost_to_weights(self) -> Floats:
+        """(P, P) what that takes from the Hessian, in beta."""
+        full = self._weighted_hessian
+        out = np.zeros(full.shape)
+        if self.verdict is not None:
+            k = self.point.k
+            shape = slice(k, len(self.point.beta))
+            profile = full[:k, :k] - full[:k, shape] @ np.linalg.pinv(full[shape, shape]) @ full[shape, :k]
+            if eigen(profile)[0][0] > 0:
+                out[:k, :k] = capped_loss(profile, self.verdict.lost_of(profile / 2) * 2)
+        return out
+
+    @cached_property
+    def _weighted_hessian(self) -> Floats:
         """(P, P) of -2 log L, by differences of its gradient. Each step in gamma adds a semi-definite matrix to G."""
         point = self.point
         count = len(point.beta)
@@ -132,13 +150,7 @@ class FamilyEvidence(Evidence):
         # A separated direction has no curvature but rounding. It stands apart, and gets no error.
         separated = np.pad(self.separated_directions, ((0, len(out) - count), (0, 0)))
         seen = np.eye(len(out)) - separated @ separated.T
-        out = seen @ out @ seen + np.abs(sizes).mean() * separated @ separated.T
-        if self.verdict is not None:
-            k = point.k
-            profile = out[:k, :k] - out[:k, k:count] @ np.linalg.pinv(out[k:count, k:count]) @ out[k:count, :k]
-            if eigen(profile)[0][0] > 0:
-                out[:k, :k] -= capped_loss(profile, self.verdict.lost_of(profile / 2) * 2)
-        return out
+        return seen @ out @ seen + np.abs(sizes).mean() * separated @ separated.T
 
     def equations(self, cov_type: str) -> Equations:
         """A last equation that involves nothing stands where a Gaussian model has that of its scale."""

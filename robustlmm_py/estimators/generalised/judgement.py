@@ -106,7 +106,9 @@ class Judgement:
         for factor, spreads in zip(self._factors, found, strict=True):
             loss = partial(_level_loss, factor, self.cavities.columns, of_first, spreads.log_variances)
             self._spread_losses.append(loss)
-        return found, family.with_log_precisions(-np.log(terms.noise)), 2 * terms.doubt
+        # The common dispersion is an estimate too, and among few rows a poor one.
+        doubt = 2 * terms.doubt + 2 / max(dof.sum(), 1)
+        return found, family.with_log_precisions(-np.log(terms.noise)), doubt
 
     @cached_property
     def _log_strays(self) -> Floats:
