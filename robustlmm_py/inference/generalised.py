@@ -64,20 +64,23 @@ def family_covariance(estimate: Estimate, kind: str) -> tuple[Floats, Floats, Fr
 
 
 def _with_rows_own_noise(covariance: Floats, evidence: FamilyEvidence) -> Floats:
-    """C + C sum_i c_i c_i' (s_i^2 / m_i - W_i) C: the model's covariance, with each row's own variance.
+    """C + B (L + sum_i c_i c_i' (s_i^2 / m_i - W_i)) B: the model's covariance, with each row's own variance.
 
     c_i is the part of x_i that the effects do not take up, s_i the row's score, W_i the variance that the family gives
     that, and m_i the share of it that the fit leaves. So the random part is trusted, and the family is not.
 
-    The squared scores show what the weights cost. C has that loss already, so it is given back, to count once.
+    B is beta's covariance given the other parameters. With C in its place, the sum could be negative in those. L is
+    the information lost to the weights, which C and the squared scores would otherwise both take off.
     """
     mode = evidence.point.mode
     cavities = evidence.cavities
     excess = mode.terms.first**2 / np.maximum(cavities.noise_share, _LEAST_SHARE) - mode.precisions
     k = evidence.point.k
-    gains = cavities.columns @ covariance[:k]
-    given_back = covariance[:, :k] @ evidence.lost_to_weights[:k, :k] @ covariance[:k] / 2
-    return covariance + (gains.T * excess) @ gains + given_back
+    given_others = 2 * np.linalg.inv(evidence.hessian[:k, :k])
+    middle = evidence.lost_to_weights[:k, :k] / 2 + (cavities.columns.T * excess) @ cavities.columns
+    out = covariance.copy()
+    out[:k, :k] += given_others @ middle @ given_others
+    return out
 
 
 def _with_rows_own_freedom(freedom: KenwardRogerDf, evidence: FamilyEvidence) -> RowwiseDf:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
-from scipy.linalg import null_space
 from scipy.special import chdtri, ndtr
 
 from ..._arrays import Bools, Floats
@@ -22,7 +21,7 @@ from .constants import FAMILY_TUNING
 from .judgement import Judgement
 from .laplace import Laplace
 from .maximum import maximise
-from .smoothness import has_smooths, penalised_directions, resmoothed
+from .smoothness import resmoothed, smoothest_directions
 from .weights import Weights
 
 # The fit has settled when a pass moves it by less than so many standard errors.
@@ -86,7 +85,7 @@ def _is_bent(without: Judgement, with_far: Laplace, far: Bools) -> bool:
     They may dictate how a smooth bends where they lie, as any rows do.
     """
     design = with_far.likelihood.design
-    x = design.x @ null_space(penalised_directions(design).T) if has_smooths(design) else design.x
+    x = design.x @ smoothest_directions(design, 0)
     shares = np.linalg.eigvals(np.linalg.solve(x.T @ x, x[~far].T @ x[~far])).real
     if _UNSEEN < shares.min() < FAMILY_TUNING.least_information:
         return True
