@@ -25,7 +25,17 @@ class Cavities:
         self._point = point
 
     def restricting_tilt(self) -> Floats:
-        """The gradient of log |X' Sigma^-1 X| in the shape and gamma. As in REML, it allows for estimating beta."""
-        sigma = self._point.mode.sigma
-        of_shape = -self.leverage @ self._point.by_shape[2]
+        """The gradient of log |X' Sigma^-1 X| in the shape and gamma. As in REML, it allows for estimating beta.
+
+        The linear predictors follow the shape, as Cox and Reid's orthogonal parameters do. Held fixed, they would drive
+        a truncated count's dispersion along the ridge where it trades off with the intercept.
+        """
+        mode = self._point.mode
+        sigma = mode.sigma
+        _, of_first, of_second = self._point.by_shape
+        of_shape = -self.leverage @ of_second
+        pull = self.leverage * mode.terms.third
+        if of_shape.size and pull.any():
+            through_beta = self.columns @ (self.regression.covariance @ (pull @ self.columns))
+            of_shape -= (through_beta + sigma.random_part(pull / mode.precisions)) @ of_first
         return np.concatenate([np.zeros(self._point.k), of_shape, sigma.restricted_traces - sigma.traces])
