@@ -333,6 +333,10 @@ class Family(Observation, ABC):
         """Which responses have a size. The others, such as a hurdle's zeros, are a yes or no, and never strays."""
         return np.ones(len(y), dtype=bool)
 
+    def log_chance_measured(self, linear: Floats) -> Floats | float:
+        """That of a response with a size. A stray has the same, so that only its size is judged."""
+        return 0.0
+
     def by_shapes(self, y: Floats, linear: Floats) -> Floats:
         """(m, 3, ...) `by_shape` for each entry that is estimated."""
         entries = self.shape_columns()[self.n_pinned :]

@@ -156,9 +156,11 @@ class OrderedBeta(Beta):
         return super().rough_linear(np.where(y <= 0, low, np.where(y >= 1, high, y)), rng)
 
     def log_stray_density(self, y: Floats, centre: Floats, spread: float) -> Floats:
-        """A stray, too, first has to fall between the cuts. It has the best chance of that which any row has."""
+        return super().log_stray_density(_inside(y), centre, spread)
+
+    def log_chance_measured(self, linear: Floats) -> Floats:
         low, high = self._cuts
-        return super().log_stray_density(_inside(y), centre, spread) + np.log(np.tanh((high - low) / 4))
+        return LINKS["logit"].between(low - linear, high - linear).value
 
     def is_measured(self, y: Floats) -> Bools:
         return (y > 0) & (y < 1)

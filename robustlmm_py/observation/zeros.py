@@ -276,8 +276,10 @@ class Hurdle(TwoParts):
         return np.where(is_positive, rough, np.median(rough[is_positive]))
 
     def log_stray_density(self, y: Floats, centre: Floats, spread: float) -> Floats:
-        """A stray, too, first has to pass the hurdle."""
-        return self.counts.log_stray_density(self._filled(y), centre, spread) + log_expit(-self.logits)
+        return self.counts.log_stray_density(self._filled(y), centre, spread)
+
+    def log_chance_measured(self, linear: Floats) -> Floats:
+        return log_expit(-self.logits)
 
     def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
         return self.others.dispersion_share(y, linear) * self.is_measured(y)

@@ -154,8 +154,9 @@ def test_rowwise_errors_of_a_level_with_four_rows_have_about_four_degrees_of_fre
 def test_large_counts_in_six_groups_have_the_variance_of_reml_and_its_error(seed):
     """Their logarithms are as good as Gaussian. With three df, the variance v has the error v sqrt(2 / 3)."""
     rng = np.random.default_rng(seed)
-    data = pd.DataFrame({"g": np.arange(48) // 8, "f": np.repeat(list("abc"), 16)})
+    data = pd.DataFrame({"g": np.arange(48) // 8, "t": np.arange(48) % 8, "f": np.repeat(list("abc"), 16)})
     data["y"] = rng.poisson(np.exp(8 + 0.4 * rng.normal(size=6)[data["g"]]))
-    found = ctau.mixedlm("y ~ f + (1 | g)", data, family="poisson").fit(cov_type="model").to_frame().loc["g Var"]
+    fit = ctau.mixedlm("y ~ f + C(t) + (1 | g)", data, family="poisson").fit(cov_type="model")
+    found = fit.to_frame().loc["g Var"]
     variance = np.log(data.groupby(["f", "g"])["y"].mean()).groupby("f").var().mean()
     assert_allclose(found[["estimate", "std_err"]].astype(float), [variance, variance * (2 / 3) ** 0.5], rtol=0.03)

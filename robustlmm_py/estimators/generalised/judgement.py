@@ -124,7 +124,8 @@ class Judgement:
         centre = strays @ pulls / (1 + strays.sum())
         variance = (strays @ (pulls - centre) ** 2 + FAMILY_TUNING.stray_spread**2 + centre**2) / (1 + strays.sum())
         spread = min(max(np.sqrt(variance), least), FAMILY_TUNING.stray_spread) / FAMILY_TUNING.stray_spread
-        return family.log_stray_density(self._y, design.offset + middle + centre, spread)
+        of_size = family.log_stray_density(self._y, design.offset + middle + centre, spread)
+        return of_size + family.log_chance_measured(self.cavities.mean)
 
     def _judge_cells(self, family: Family, doubt: Floats | float, usable: Bools, share: float | None) -> Floats:
         """a = (1 - pi) p / ((1 - pi) p + pi q), with p the row's density averaged over its cavity."""
