@@ -1,11 +1,10 @@
 """Amounts, shares, formulas of the zeros and of the dispersion, nested quadrature and the prior."""
 
-import every_model
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from every_model import data_of, fit_of, layout, model_of
+from every_model import data_of, fit_of, layout, model_of, negative_binomial, ordered_beta, with_zeros
 from helpers import STRUCTURES, structure_cases, structure_data, structure_model
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.testing import assert_allclose
@@ -394,7 +393,7 @@ def test_the_few_shares_between_many_zeros_and_ones_are_no_strays(seed):
 
 def drawn_by(law, intercept, values, n_groups, spread, seed):
     rng = np.random.default_rng(seed)
-    data = every_model.layout(rng, n_groups)
+    data = layout(rng, n_groups)
     linear = intercept + 0.35 * data["x"].to_numpy() + spread * rng.normal(size=n_groups + 1)[data["g"]]
     return data.assign(y=law(linear[None], values, data, rng)[0])
 
@@ -402,14 +401,14 @@ def drawn_by(law, intercept, values, n_groups, spread, seed):
 @pytest.mark.filterwarnings("ignore::robustlmm_py.exceptions.RobustLMMWarning")
 @pytest.mark.parametrize("seed", [0, 8])
 def test_cover_that_crowds_towards_zero_holds_no_strays(seed):
-    data = drawn_by(every_model.ordered_beta, -1.5, {"Dispersion": 2, "0|": -2, "|1": 2}, 20, 0.3, seed)
+    data = drawn_by(ordered_beta, -1.5, {"Dispersion": 2, "0|": -2, "|1": 2}, 20, 0.3, seed)
     assert ctau.mixedlm("y ~ x + f + (1 | g)", data, family="ordered-beta").fit().outliers().set_aside.empty
 
 
 @pytest.mark.filterwarnings("ignore::robustlmm_py.exceptions.RobustLMMWarning")
 @pytest.mark.parametrize("seed", [1, 2])
 def test_small_truncated_counts_do_not_slide_to_the_logarithmic_series(seed):
-    law = every_model.with_zeros(every_model.negative_binomial, is_hurdle=True)
+    law = with_zeros(negative_binomial, is_hurdle=True)
     data = drawn_by(law, np.log(1.5), {"Dispersion": 0.8, "Zero share": 0.3}, 24, 0.4, seed)
     model = ctau.mixedlm("y ~ x + f + (1 | g)", data, family="negative-binomial", hurdle="~1")
     fit = model.fit()

@@ -193,9 +193,11 @@ def _regression(design: Design, values: Floats, counts: Bools, is_robust: bool, 
 
 
 def _spread(design: Design, distances: Floats) -> float:
-    """The MAD of a robust regression's residuals, without the smallest k, which it can make zero at will."""
-    n_columns = smoothest_directions(design, len(distances) // _ROWS_PER_COLUMN).shape[1]
-    return float(MAD_TO_SD * np.median(np.sort(distances)[min(n_columns, len(distances) - 1) :]))
+    """The MAD of a robust regression's residuals. It can fit k rows exactly, which must not draw a scale to zero."""
+    if design.observation.has_scale:
+        n_columns = smoothest_directions(design, len(distances) // _ROWS_PER_COLUMN).shape[1]
+        distances = np.sort(distances)[min(n_columns, len(distances) - 1) :]
+    return float(MAD_TO_SD * np.median(distances))
 
 
 def _first_fit(design: Design, rough: Floats, far: Bools, piled: Bools, seed: int) -> tuple[Floats, Bools]:
