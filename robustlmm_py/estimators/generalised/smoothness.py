@@ -39,7 +39,7 @@ def smoothest_directions(design: Design, count: int) -> Floats:
         return np.eye(k)
     assert design.penalty is not None
     roots = design.penalty.roots(design.beta_map)
-    axes = eigen(sum(root.T @ root / np.sum(root**2) for root in roots))[1]
+    axes = eigen(np.sum([root.T @ root / np.sum(root**2) for root in roots], axis=0))[1]
     return axes[:, : max(count, k - sum(map(len, roots)))]
 
 
