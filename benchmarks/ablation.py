@@ -12,7 +12,8 @@ from placebo import stored_cases
 from real_designs import textbook_model, two_arms
 
 from robustlmm_py import ctau, simulation
-from robustlmm_py.estimators.adaptive import cluster, constants, fitting, state, variances
+from robustlmm_py.estimators.adaptive import constants
+from robustlmm_py.estimators.adaptive.gaussian import cluster, fitting, state, variances
 from robustlmm_py.estimators.likelihood import Likelihood
 from robustlmm_py.simulation import Contamination, Population
 

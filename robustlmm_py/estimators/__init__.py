@@ -14,7 +14,7 @@ from ..design.core import Design
 from ..design.groupings import has_clusters, outer_groupings, require_independent_groups
 from ..exceptions import DataError, OptionError
 from ..solver.space import Space
-from .adaptive.fitting import fit_adaptive
+from .adaptive.gaussian.fitting import fit_adaptive
 from .base import Estimate, Options, Solution, Start, Tick
 from .composite.fitting import fit_composite, fit_rows, with_default_rhos
 from .generalised.fitting import fit_family

@@ -14,7 +14,7 @@ from .._arrays import Floats
 from ..design.core import Design
 from ..observation.transformations import BoxCox
 from . import ESTIMATORS, estimate
-from .adaptive.fitting import refit_adaptive
+from .adaptive.gaussian.fitting import refit_adaptive
 from .base import Estimate, Options, Start, Tick
 from .options import check_options
 

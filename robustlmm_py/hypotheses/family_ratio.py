@@ -13,7 +13,7 @@ from .._progress import silent
 from ..design.core import Design
 from ..estimators import guarded
 from ..estimators.generalised.fitting import fit_family
-from ..estimators.generalised.quadrature import count_dimensions, count_effects
+from ..estimators.integration.quadrature import count_dimensions, count_effects
 from ..estimators.options import check_options
 from ..exceptions import ConvergenceWarning, DataError, OptionError, listing, warn
 from ..observation import Hurdle, Observation, ZeroInflated

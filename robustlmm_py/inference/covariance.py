@@ -14,7 +14,7 @@ from ..design.limits import MAX_ENTRIES
 from ..design.terms import Correlated
 from ..estimators import ESTIMATORS, default_cov_type, reweighted_beside
 from ..estimators.base import Estimate, Options
-from ..estimators.generalised.smoothness import has_smooths
+from ..estimators.integration.smoothness import has_smooths
 from ..exceptions import DataError, ExactFitError, IdentifiabilityError, listing
 from .freedom import Constant, Freedom
 from .generalised import family_covariance

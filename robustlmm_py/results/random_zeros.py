@@ -10,7 +10,7 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from .._arrays import Floats, dots
 from ..estimators.base import Options
-from ..estimators.generalised.quadrature import count_dimensions
+from ..estimators.integration.quadrature import count_dimensions
 from ..observation import Family, Observation, TwoParts
 from ..observation.zeros import ExtraZeros
 from ..reading.problem import Problem

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from .. import exceptions
 from .._arrays import Floats, dense_ranks
 from ..design.groupings import groupings_of
-from ..estimators.generalised.quadrature import count_dimensions
+from ..estimators.integration.quadrature import count_dimensions
 from ..estimators.power import LARGEST_POWER
 from ..exceptions import listing
 from ..observation import Censored, Family

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 from robustlmm_py import _threads
 from robustlmm_py.estimators import likelihood
-from robustlmm_py.estimators.adaptive import fitting as adaptive_fitting
-from robustlmm_py.estimators.adaptive import steps
+from robustlmm_py.estimators.adaptive.gaussian import fitting as adaptive_fitting
+from robustlmm_py.estimators.adaptive.gaussian import steps
 from robustlmm_py.estimators.likelihood import deviance
 from robustlmm_py.estimators.reweighted import taking_back, trimming
 from robustlmm_py.estimators.screening import cells as screening

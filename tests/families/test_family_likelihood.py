@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from robustlmm_py import ctau, datasets
 from robustlmm_py.estimators import estimate
-from robustlmm_py.estimators.generalised.laplace import Laplace
+from robustlmm_py.estimators.integration.laplace import Laplace
 from robustlmm_py.estimators.options import check_options
 from robustlmm_py.observation import Censored, Ratings, ZeroInflated
 from robustlmm_py.observation.counts import NegativeBinomial, Poisson

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from robustlmm_py import ctau
-from robustlmm_py.estimators.generalised.judgement import Judgement
-from robustlmm_py.estimators.generalised.laplace import Laplace
-from robustlmm_py.estimators.generalised.robust import weighted
+from robustlmm_py.estimators.adaptive.families.judgement import Judgement
+from robustlmm_py.estimators.adaptive.families.passes import weighted
+from robustlmm_py.estimators.integration.laplace import Laplace
 
 STEP = 1e-3
 

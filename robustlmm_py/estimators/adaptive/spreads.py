@@ -16,7 +16,7 @@ from ..._arrays import Floats, Ints
 from ..._threads import chunks, each
 from ..base import FactorNoise
 from .constants import TUNING
-from .state import GroupingFactor
+from .gaussian.state import GroupingFactor
 
 # Beyond this kappa is infinite. The spreads then differ by under 1%, and the score is lost in rounding.
 _LARGEST_KAPPA = 1e4

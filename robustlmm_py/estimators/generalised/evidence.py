@@ -12,12 +12,12 @@ from ..._caching import cached_property
 from ...gaussian import Sigma, Weighting
 from ...observation import TwoParts
 from ...solver.space import Space
-from ..adaptive.sensitivity import capped_loss
+from ..adaptive.families.weights import FinalWeights
+from ..adaptive.gaussian.sensitivity import capped_loss
 from ..base import Estimate, Evidence, Solution, WorkingModel
 from ..equations import Equations
-from .cavities import Cavities
-from .laplace import Laplace
-from .weights import FinalWeights
+from ..integration.cavities import Cavities
+from ..integration.laplace import Laplace
 
 # Of the differences that give the Hessian, on the scale of the linear predictor.
 _STEP = 1e-4

@@ -15,18 +15,25 @@ from ...exceptions import OptionError
 from ...observation import Family
 from ...solver.newton import Convergence
 from ...solver.space import Space
+from ..adaptive.families.constants import FAMILY_TUNING
+from ..adaptive.families.passes import fit_weights, is_overdispersed, restricted, with_allowance
+from ..adaptive.families.weights import FinalWeights
 from ..base import Estimate, Options, Solution, Tick
+from ..integration.laplace import Laplace
+from ..integration.maximum import integrate, maximise
+from ..integration.mode import FamilyLikelihood
+from ..integration.quadrature import count_dimensions
+from ..integration.smoothness import (
+    SETTLED,
+    first_smoothness,
+    has_smooths,
+    penalised_directions,
+    resmoothed,
+    smoothest_directions,
+)
 from ..regression import least_squares, robust_regressions
 from ..screening.leverage import far_rows, lost_far_rows
-from .constants import FAMILY_TUNING
 from .evidence import FamilyEvidence
-from .laplace import Laplace
-from .maximum import integrate, maximise
-from .mode import FamilyLikelihood
-from .quadrature import count_dimensions
-from .robust import fit_weights, is_overdispersed, restricted, with_allowance
-from .smoothness import SETTLED, first_smoothness, has_smooths, penalised_directions, resmoothed, smoothest_directions
-from .weights import FinalWeights
 
 # Of each effect at the start, on the scale of the linear predictor.
 _FIRST_VARIANCE = 0.4

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._arrays import Bools, Floats, eigen
-from ...design.core import Design
-from ..adaptive.constants import TUNING
-from ..adaptive.state import factors_of, weighting_of
-from ..base import Noise
-from .mode import FamilyLikelihood
+from ...._arrays import Bools, Floats, eigen
+from ....design.core import Design
+from ...base import Noise
+from ...integration.mode import FamilyLikelihood
+from ..constants import TUNING
+from ..gaussian.state import factors_of, weighting_of
 from .trend import trend_columns
 
 # Of the largest. A direction with less information is separated, and has no error anyway.

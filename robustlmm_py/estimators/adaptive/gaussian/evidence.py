@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._arrays import Floats
-from ...design.structure import Structure
-from ...gaussian import Gaussian
-from ...gaussian.factor import totals_by
-from ..base import WorkingModel
-from ..equations import Equations
-from ..likelihood import LikelihoodEvidence
+from ...._arrays import Floats
+from ....design.structure import Structure
+from ....gaussian import Gaussian
+from ....gaussian.factor import totals_by
+from ...base import WorkingModel
+from ...equations import Equations
+from ...likelihood import LikelihoodEvidence
 from .sensitivity import responsive_slope
 from .update import Update
 from .variances import VarianceEquations

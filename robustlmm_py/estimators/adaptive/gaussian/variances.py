@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._arrays import Floats
-from ..likelihood import Deviance, Likelihood
+from ...._arrays import Floats
+from ...likelihood import Deviance, Likelihood
 from .update import Update
 
 # Of the residuals, however many strays a step admits. It keeps eta positive.

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
 
-from ..._arrays import Bools, Floats, Ints, weighted_median
-from ...design.core import Design
-from ..base import Solution
-from ..screening.cells import eliminate
-from ..screening.first_screen import CUTOFF, kept_rows
-from .constants import TUNING
+from ...._arrays import Bools, Floats, Ints, weighted_median
+from ....design.core import Design
+from ...base import Solution
+from ...screening.cells import eliminate
+from ...screening.first_screen import CUTOFF, kept_rows
+from ..constants import TUNING
 from .state import State, factors_of
 
 # A variance ratio that leaves a level's effects free.

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import Bools, Floats, products
-from ..._threads import chunks, each
-from ...gaussian import Regression
-from ..base import Noise
+from ...._arrays import Bools, Floats, products
+from ...._threads import chunks, each
+from ....gaussian import Regression
+from ...base import Noise
+from ..constants import TUNING
+from ..spreads import CellTerms, update_spreads
+from ..strays import Trimming, belonging, likelihood_ratio, share_of_strays
 from .cluster import Cluster
-from .constants import TUNING
 from .predictions import CellPredictions, LevelAlgebra, LevelPredictions, predict_cells
-from .spreads import CellTerms, update_spreads
 from .state import GroupingFactor, WeightedModel
-from .strays import Trimming, belonging, likelihood_ratio, share_of_strays
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from ...design.structure import Structure
 from ...solver.anderson import Anderson
 from ...solver.space import Space
 from .constants import TUNING
-from .state import State
-from .steps import gamma_importance
+from .gaussian.state import State
+from .gaussian.steps import gamma_importance
 
 # Steps are combined once the last one was shorter than this, where the iteration is nearly linear.
 _NEARLY_LINEAR = 0.03

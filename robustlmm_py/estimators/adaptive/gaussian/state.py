@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._arrays import Bools, Floats, Ints, semidefinite_root
-from ..._caching import cached_property
-from ...design.core import Design
-from ...design.groupings import Grouping, groupings_of, series_of
-from ...design.terms import Correlated, Shift
-from ...gaussian import Gaussian, Sigma, Weighting
-from ..starts import has_full_rank
-from .constants import TUNING
+from ...._arrays import Bools, Floats, Ints, semidefinite_root
+from ...._caching import cached_property
+from ....design.core import Design
+from ....design.groupings import Grouping, groupings_of, series_of
+from ....design.terms import Correlated, Shift
+from ....gaussian import Gaussian, Sigma, Weighting
+from ...starts import has_full_rank
+from ..constants import TUNING
 
 
 class GroupingFactor:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import eigh
 
-from ..._arrays import Floats
-from ..._threads import each
-from ...gaussian import Regression, SolvedBatch
-from ...gaussian.factor import totals_by
-from .constants import TUNING
+from ...._arrays import Floats
+from ...._threads import each
+from ....gaussian import Regression, SolvedBatch
+from ....gaussian.factor import totals_by
+from ..constants import TUNING
+from ..strays import ratio_slope
 from .predictions import LevelAlgebra
-from .strays import ratio_slope
 from .update import Update
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri
 
-from ..._arrays import Bools, Floats, dots, eigen
-from ...design.core import Design
+from ...._arrays import Bools, Floats, dots, eigen
+from ....design.core import Design
 from .constants import FAMILY_TUNING
 
 # In root mean squares of a row of the scaled columns. A row that is further out has its dispersion there.

@@ -8,20 +8,20 @@ from typing import cast
 import numpy as np
 from scipy.special import chdtri, ndtr
 
-from ..._arrays import Bools, Floats
-from ...solver.anderson import Anderson
-from ...solver.newton import Convergence, descend
-from ...solver.space import Space
-from ..adaptive.acceleration import undoes
-from ..adaptive.constants import TUNING
-from ..base import Options, Tick
-from ..screening.leverage import FAR_ALPHA
-from .cavities import Cavities
+from ...._arrays import Bools, Floats
+from ....solver.anderson import Anderson
+from ....solver.newton import Convergence, descend
+from ....solver.space import Space
+from ...base import Options, Tick
+from ...integration.cavities import Cavities
+from ...integration.laplace import Laplace
+from ...integration.maximum import maximise
+from ...integration.smoothness import resmoothed, smoothest_directions
+from ...screening.leverage import FAR_ALPHA
+from ..constants import TUNING
+from ..loop import undoes
 from .constants import FAMILY_TUNING
 from .judgement import Judgement
-from .laplace import Laplace
-from .maximum import maximise
-from .smoothness import resmoothed, smoothest_directions
 from .weights import Weights
 
 # The fit has settled when a pass moves it by less than so many standard errors.

@@ -7,14 +7,14 @@ from typing import cast
 
 import numpy as np
 
-from ..._arrays import Floats
-from ...design.structure import Structure
-from ...solver.newton import RATIO_CEILING, Derivatives, descend, short_step
-from ...solver.space import Space
-from ..base import Tick
-from ..likelihood import Deviance
-from ..likelihood.deviance import barrier
-from ..starts import exact_fit
+from ...._arrays import Floats
+from ....design.structure import Structure
+from ....solver.newton import RATIO_CEILING, Derivatives, descend, short_step
+from ....solver.space import Space
+from ...base import Tick
+from ...likelihood import Deviance
+from ...likelihood.deviance import barrier
+from ...starts import exact_fit
 from .variances import VarianceEquations
 
 # A Hessian serves until some parameter has moved this far, in the units of `gamma_importance`.

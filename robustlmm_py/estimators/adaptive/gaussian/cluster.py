@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import Floats
-from .constants import TUNING
+from ...._arrays import Floats
+from ..constants import TUNING
 
 _ROUNDS = 6
 

@@ -7,19 +7,19 @@ from typing import cast
 
 import numpy as np
 
-from ..._arrays import Bools, Floats
-from ..._progress import silent
-from ...design.core import Design
-from ...exceptions import DataError
-from ...gaussian import Regression
-from ...solver.newton import Convergence
-from ...solver.space import Space
-from ..base import Estimate, Options, Solution, Start, Tick
-from ..screening.cells import screen, worst_cells
-from ..screening.first_screen import first_screen
-from ..screening.leverage import bend_the_fit, far_rows, lost_far_rows
-from .acceleration import Stepper
-from .constants import TUNING
+from ...._arrays import Bools, Floats
+from ...._progress import silent
+from ....design.core import Design
+from ....exceptions import DataError
+from ....gaussian import Regression
+from ....solver.newton import Convergence
+from ....solver.space import Space
+from ...base import Estimate, Options, Solution, Start, Tick
+from ...screening.cells import screen, worst_cells
+from ...screening.first_screen import first_screen
+from ...screening.leverage import bend_the_fit, far_rows, lost_far_rows
+from ..constants import TUNING
+from ..loop import Stepper
 from .evidence import AdaptiveEvidence
 from .start import by_majority, first_state
 from .state import State, WeightedModel, with_group_shifts

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.ndimage import binary_dilation, binary_opening
 
-from ..._arrays import Bools, Floats, Ints
-from ...design.core import Design
+from ...._arrays import Bools, Floats, Ints
+from ....design.core import Design
 
 # A value is off the curve beyond so many standard deviations.
 _OFF = 2.0

@@ -10,22 +10,22 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.special import softmax
 
-from ..._arrays import MAD_TO_SD, Bools, Floats, dots, invert, times
-from ..._caching import cached_property
-from ...gaussian import Weighting
-from ...gaussian.factor import totals_by
-from ...observation import Family
-from ..adaptive.constants import TUNING
-from ..adaptive.predictions import LevelAlgebra
-from ..adaptive.spreads import CellTerms, Spreads, update_spreads
-from ..adaptive.state import GroupingFactor, factors_of
-from ..adaptive.strays import belonging, likelihood_ratio, ratio_slope, share_of_strays
-from ..base import Noise
-from .cavities import Cavities
+from ...._arrays import MAD_TO_SD, Bools, Floats, dots, invert, times
+from ...._caching import cached_property
+from ....gaussian import Weighting
+from ....gaussian.factor import totals_by
+from ....observation import Family
+from ...base import Noise
+from ...integration.cavities import Cavities
+from ...integration.laplace import Laplace
+from ...integration.smoothness import has_smooths
+from ..constants import TUNING
+from ..gaussian.predictions import LevelAlgebra
+from ..gaussian.state import GroupingFactor, factors_of
+from ..spreads import CellTerms, Spreads, update_spreads
+from ..strays import belonging, likelihood_ratio, ratio_slope, share_of_strays
 from .constants import FAMILY_TUNING
 from .features import features_of
-from .laplace import Laplace
-from .smoothness import has_smooths
 from .trend import next_trend, pile_odds, trend_columns
 from .weights import FinalWeights, Weights
 

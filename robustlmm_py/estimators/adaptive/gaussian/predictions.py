@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._arrays import Floats, dots, invert, products, stack_times, times, transposed
-from ..._threads import stacked
-from ...gaussian import Regression, SolvedBatch
+from ...._arrays import Floats, dots, invert, products, stack_times, times, transposed
+from ...._threads import stacked
+from ....gaussian import Regression, SolvedBatch
 from .state import GroupingFactor, WeightedModel
 
 # A direction in which a level has less than this share of a mean level's information is not counted.
