@@ -15,7 +15,7 @@ from ..design.groupings import Grouping
 from ..design.linked import Latent, Related
 from ..display.frames import ResultTable, ShownAsTable
 from ..estimators import guarded
-from ..estimators.adaptive.gaussian.state import factors_of, weighting_of
+from ..estimators.adaptive.factors import factors_of, weighting_of
 from ..estimators.likelihood.deviance import expected_information, inverse_information
 from ..exceptions import NotAvailableError
 from ..gaussian import Gaussian, Regression

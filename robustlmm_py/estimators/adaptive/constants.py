@@ -43,7 +43,7 @@ class Tuning:
     largest_loss: float = 0.8
     # Two cells that disagree would leave and return together for ever, if their probabilities moved all the way.
     damping: float = 0.8
-    # A long step that undoes this share of the last one is halved, since the two would swing for ever.
+    # A pass that undoes this share of the last one is halved, since the two would swing for ever.
     swing: float = 0.7
 
 

@@ -13,7 +13,7 @@ from ...gaussian import Sigma, Weighting
 from ...observation import TwoParts
 from ...solver.space import Space
 from ..adaptive.families.weights import FinalWeights
-from ..adaptive.gaussian.sensitivity import capped_loss
+from ..adaptive.losses import capped_loss
 from ..base import Estimate, Evidence, Solution, WorkingModel
 from ..equations import Equations
 from ..integration.cavities import Cavities

@@ -16,9 +16,10 @@ from ...observation import Family
 from ...solver.newton import Convergence
 from ...solver.space import Space
 from ..adaptive.families.constants import FAMILY_TUNING
-from ..adaptive.families.passes import fit_weights, is_overdispersed, restricted, with_allowance
+from ..adaptive.families.fitting import fit_weights, is_overdispersed
 from ..adaptive.families.weights import FinalWeights
 from ..base import Estimate, Options, Solution, Tick
+from ..integration.allowance import restricted, with_allowance
 from ..integration.laplace import Laplace
 from ..integration.maximum import integrate, maximise
 from ..integration.mode import FamilyLikelihood
@@ -150,7 +151,7 @@ def _judged(
         point = point if family.is_gaussian else restricted(point, space, options, tick)
         likelihood = point.likelihood
     else:
-        likelihood = replace(with_allowance(point, point).likelihood, tolerance=likelihood.tolerance)
+        likelihood = replace(with_allowance(point.likelihood, judgement.cavities), tolerance=likelihood.tolerance)
     return Laplace(likelihood, point.beta, point.gamma, point), verdict, passes
 
 

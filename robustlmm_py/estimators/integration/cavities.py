@@ -22,20 +22,25 @@ class Cavities:
         self.noise_share = np.maximum(1 - mode.precisions * self.given_all, 1e-6)
         self.variance = self.given_all / self.noise_share
         self.mean = mode.linear - self.variance * mode.terms.first
-        self._point = point
+        self.point = point
 
     def restricting_tilt(self) -> Floats:
-        """The gradient of log |X' Sigma^-1 X| in the shape and gamma. As in REML, it allows for estimating beta.
+        """(P,) the gradient of log |X' Sigma^-1 X| in the shape and gamma."""
+        sigma = self.point.mode.sigma
+        return np.concatenate([np.zeros(self.point.k), self.shape_tilt(), sigma.restricted_traces - sigma.traces])
+
+    def shape_tilt(self) -> Floats:
+        """Its part in the shape.
 
         The linear predictors follow the shape, as Cox and Reid's orthogonal parameters do. Held fixed, they would drive
         a truncated count's dispersion along the ridge where it trades off with the intercept.
         """
-        mode = self._point.mode
+        mode = self.point.mode
         sigma = mode.sigma
-        _, of_first, of_second = self._point.by_shape
+        _, of_first, of_second = self.point.by_shape
         of_shape = -self.leverage @ of_second
         pull = self.leverage * mode.terms.third
         if of_shape.size and pull.any():
             through_beta = self.columns @ (self.regression.covariance @ (pull @ self.columns))
             of_shape -= (through_beta + sigma.random_part(pull / mode.precisions)) @ of_first
-        return np.concatenate([np.zeros(self._point.k), of_shape, sigma.restricted_traces - sigma.traces])
+        return of_shape

@@ -17,8 +17,12 @@ from .quadrature import Quadrature, count_dimensions, count_effects, enough_poin
 
 # A descent ends within so many standard errors of the maximum, since the modes' own error may allow no better.
 _NEAR_ENOUGH = 1e-3
+# A fit whose weights or allowance are about to change needs no more than this.
+ROUGH = 1.0
+# A single step is not taken if it is shorter than this.
+_LEAST_STEP = 2e-4
 # Laplace's maximum is only the start of the quadrature's, so it needs no more than this.
-_ROUGH = 0.3
+_BEFORE_QUADRATURE = 0.3
 # With so much information in a group, Laplace's approximation errs by less than a quadrature's rounding.
 _SHARP = 1e6
 # Nested intercepts are integrated exactly if a rule of so many points moves a variance by so many standard errors, and
@@ -39,6 +43,15 @@ def maximise(
     return cast(Laplace, cast(SecantCorrected, descent.point).inner), descent.convergence
 
 
+def one_step(point: Laplace, space: Space, tick: Tick) -> tuple[Laplace, float]:
+    """One step of the minimiser, and its length in standard errors."""
+    if not point.mode.converged:
+        raise np.linalg.LinAlgError("the random effects have no most likely values")
+    root = point.likelihood.size**0.5
+    descent = descend(point, space, 1, _LEAST_STEP / root, tick)
+    return cast(Laplace, descent.point), descent.convergence.step * root
+
+
 def integrate(point: Laplace, space: Space, options: Options, tick: Tick) -> tuple[Laplace, Convergence]:
     """The maximum with the points that the options ask for, or with enough of them."""
     design = point.likelihood.design
@@ -46,7 +59,7 @@ def integrate(point: Laplace, space: Space, options: Options, tick: Tick) -> tup
     if options.points == 1 or count_dimensions(design) is None or is_sharp or point.mode.family.is_gaussian:
         return maximise(point, space, options, tick)
     is_optional = options.points is None and count_effects(design) is None
-    point, convergence = maximise(point, space, options, tick, _NEAR_ENOUGH if is_optional else _ROUGH)
+    point, convergence = maximise(point, space, options, tick, _NEAR_ENOUGH if is_optional else _BEFORE_QUADRATURE)
     if is_optional and not (convergence.converged and _is_poor(point)):
         return point, convergence
     iterations = convergence.iterations

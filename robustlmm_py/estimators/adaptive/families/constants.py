@@ -32,3 +32,6 @@ class FamilyTuning:
 
 
 FAMILY_TUNING = FamilyTuning()
+
+# The three-point Gauss-Hermite rule, for the uncertainty of a dispersion or a rater's keenness.
+NODES = ((0.0, 2 / 3), (-(3**0.5), 1 / 6), (3**0.5, 1 / 6))

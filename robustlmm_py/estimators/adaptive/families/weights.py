@@ -1,4 +1,4 @@
-"""What the adaptive estimator iterates on, and what it hands on at the end."""
+"""What a family's passes hand on to each other, and to the fit of the user's model at the end."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from ...._arrays import Bools, Floats, eigen
 from ....design.core import Design
 from ...base import Noise
 from ...integration.mode import FamilyLikelihood
-from ..constants import TUNING
-from ..gaussian.state import factors_of, weighting_of
+from ..factors import factors_of, weighting_of
+from ..weights import Levels, Weights
 from .trend import trend_columns
 
 # Of the largest. A direction with less information is separated, and has no error anyway.
@@ -19,37 +19,31 @@ _LEAST_EIGENVALUE = 1e-10
 
 
 @dataclass(frozen=True)
-class Weights:
-    """Probabilities of belonging, and dispersions. Each tuple has an entry for each grouping factor."""
-
-    cells: Floats  # (N,) a
-    placed: tuple[Floats, ...]  # that a level's effects are from the law of the others
-    attentive: tuple[Floats, ...]  # that its responses follow the model at all
-    log_precisions: tuple[Floats, ...]  # log h
+class FamilyState(Weights):
+    attentive: tuple[Floats, ...]  # for each factor, the probability that a level's responses follow the model at all
     trend: Floats  # the slopes of log h in the `trend_columns`; empty but for the wide model
+    tilt: Floats  # (P,) the slope of REML's allowance; see `FamilyLikelihood`
 
     @classmethod
-    def first(cls, cells: Bools, design: Design, is_wide: bool) -> Weights:
+    def first(cls, cells: Bools, design: Design, is_wide: bool) -> FamilyState:
         ones = tuple(np.ones(factor.count) for factor in factors_of(design))
         n_slopes = trend_columns(design).shape[1] if is_wide else 0
-        return cls(cells.astype(float), ones, ones, tuple(0 * level for level in ones), np.zeros(n_slopes))
+        return cls(cells.astype(float), ones, tuple(0 * one for one in ones), ones, np.zeros(n_slopes), np.zeros(0))
 
-    def parts(self) -> list[Floats]:
-        return [self.cells, *self.placed, *self.attentive, *self.log_precisions, self.trend]
+    def others(self) -> list[Floats]:
+        return [*self.attentive, self.trend]
 
-    def from_vector(self, vector: Floats) -> Weights:
-        """Weights of this one's shape, with the probabilities put back in their range."""
-        *pieces, trend = np.split(vector, np.cumsum([len(part) for part in self.parts()])[:-1])
-        count = len(self.placed)
-        cells, *levels = (piece.clip(0, 1) for piece in pieces[:-count])
-        return Weights(cells, tuple(levels[:count]), tuple(levels[count:]), tuple(pieces[-count:]), trend)
+    def parameters(self) -> Floats:
+        return self.tilt
+
+    def _with_parts(self, shared: tuple[Floats, Levels, Levels], others: list[Floats], last: Floats) -> FamilyState:
+        *attentive, trend = others
+        return FamilyState(*shared, tuple(levels.clip(0, 1) for levels in attentive), trend, last)
 
     def log_precisions_by_row(self, design: Design) -> Floats:
         """(N,) log h, of the row's levels and along the predictors."""
-        total = trend_columns(design) @ self.trend if self.trend.any() else np.zeros(len(self.cells))
-        for factor, of_levels in zip(factors_of(design), self.log_precisions, strict=True):
-            total += of_levels[factor.codes]
-        return total
+        total = self.log_precisions_of_rows(factors_of(design))
+        return total + trend_columns(design) @ self.trend if self.trend.any() else total
 
     def applied_to(self, likelihood: FamilyLikelihood, gamma: Floats, information: float) -> FamilyLikelihood:
         """`information` is the mean precision of a row, which says how far a stray level's effects must be freed."""
@@ -60,17 +54,16 @@ class Weights:
         log_precisions = self.log_precisions_by_row(likelihood.design)
         if likelihood.family.has_known_variances:
             log_precisions -= _beyond_own_effect(likelihood, gamma, cells)
-        odds = [1 / np.maximum(placed, TUNING.least_level) - 1 for placed in self.placed]
         extra = [factor.freeing_covariances(gamma, information) for factor in factors]
         family = likelihood.family.with_log_precisions(log_precisions if log_precisions.any() else 0.0)
-        return replace(likelihood, family=family, cells=cells, levels=weighting_of(cells, factors, odds, extra))
+        return replace(likelihood, family=family, cells=cells, levels=weighting_of(cells, factors, self.odds(), extra))
 
 
 @dataclass(frozen=True)
 class FinalWeights:
     """The last pass's weights, and what they cost."""
 
-    weights: Weights
+    weights: FamilyState
     noise: Noise
     information: Floats  # (k, k) the slope of beta's equations under the judge's model, were the weights fixed
     lost: Floats  # (k, k) what that loses because the weights follow beta
@@ -78,7 +71,7 @@ class FinalWeights:
     def rows_that_belong(self, design: Design) -> Floats:
         """(N,) the probability that neither a row nor any of its levels is a stray."""
         by_factor = (
-            placed[factor.codes] for factor, placed in zip(factors_of(design), self.weights.placed, strict=True)
+            placed[factor.codes] for factor, placed in zip(factors_of(design), self.weights.levels, strict=True)
         )
         return np.prod([self.weights.cells, *by_factor], axis=0)
 

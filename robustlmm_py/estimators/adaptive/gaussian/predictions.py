@@ -1,23 +1,20 @@
-"""Each cell and each level, predicted from all other rows of a weighted model with beta's uncertainty included.
+"""What a pass asks of the weighted model: each cell and level, predicted from all other rows.
 
-P = Sigma^-1 - Sigma^-1 X (X' Sigma^-1 X)^-1 X' Sigma^-1, and e = y - X beta. Variances are in units of eta.
+beta's uncertainty is included. P = Sigma^-1 - Sigma^-1 X (X' Sigma^-1 X)^-1 X' Sigma^-1, and e = y - X beta. Variances
+are in units of eta.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
 
-import numpy as np
-from scipy.linalg import block_diag
-
-from ...._arrays import Floats, dots, invert, products, stack_times, times, transposed
-from ...._threads import stacked
-from ....gaussian import Regression, SolvedBatch
-from .state import GroupingFactor, WeightedModel
-
-# A direction in which a level has less than this share of a mean level's information is not counted.
-_UNSEEN = 1e-6
+from ...._arrays import Bools, Floats
+from ....design.core import Design
+from ..constants import TUNING
+from ..factors import factors_of
+from ..levels import LevelPredictions
+from .state import GaussianState
 
 
 @dataclass(frozen=True)
@@ -47,94 +44,41 @@ class CellPredictions:
         return self.errors**2 / self.variance * self.noise_share
 
 
-def predict_cells(model: WeightedModel, regression: Regression) -> CellPredictions:
-    predict = partial(_predict_batch, model, regression)
-    return CellPredictions(*stacked(predict, regression.batches, model.sigma.batch_rows))
-
-
-def _predict_batch(model: WeightedModel, regression: Regression, batch: SolvedBatch) -> tuple[Floats, ...]:
-    """r = (P y)_i / P_ii, of variance 1 / P_ii, for a row kept.
-
-    With s = sigma^2 / (sigma^2 + v), a cell has s degrees of freedom and the square s r^2 / (sigma^2 + v). Where
-    residuals correlate, these become (R P)_ii and (R P y)_i (P y)_i.
-    """
-    eta = model.state.eta
-    factor = batch.factor
-    keep = model.keep[factor.batch.rows]
-    of_columns = np.ascontiguousarray(batch.innovations[:, :-1].T)
-    of_errors = np.dot(batch.innovations, regression.to_residual)
-    through_beta = np.dot(regression.covariance, of_columns)
-    leverage = np.einsum("kn,kn->n", through_beta, of_columns)
-    precision = np.maximum(factor.diagonal - leverage, 1e-10 * factor.diagonal)
-    errors = of_errors / precision
-    total = 1 / precision
-    weighted_noise = 1 / factor.residuals.diagonal
-    noise = weighted_noise * model.state.cells[factor.batch.rows]
-    if factor.keep is not None:
-        left_out = factor.residuals.left_out
-        errors[left_out] = of_errors[left_out]
-        total[left_out] = factor.diagonal[left_out] + leverage[left_out]
-        weighted_noise[left_out] = factor.residuals.diagonal[left_out]
-        noise[left_out] = weighted_noise[left_out]
-    variance = noise + np.maximum(total - weighted_noise, 0)
-    found = (variance, noise / variance, errors / np.sqrt(eta))
-    if factor.residuals.correlation is None:
-        return found
-    residuals = factor.residuals.multiply(factor.masked(batch.innovations))
-    dof = (factor.residual_shares - dots(residuals[:, :-1], through_beta.T)) * keep
-    return *found, dof, residuals @ regression.to_residual * of_errors * keep / eta
-
-
 @dataclass(frozen=True)
-class LevelPredictions:
-    """For the B levels of one factor, each as if it belonged."""
-
-    scores: Floats  # (B, w) s = Z' P y / sqrt(eta)
-    covariance: Floats  # (B, w, w) K = Z' P Z
-    distance: Floats  # (B,) s' K^- s
-    dimensions: Floats  # (B,) the rank of K
-    freed: Floats  # (B,) trace(K M): the part of those dimensions' variance that a stray's weight divides
+class Predictions:
+    beta: Floats
+    precision: Floats  # X' Sigma^-1 X
+    distance: Floats | float  # e' Sigma^-1 e / eta
+    cells: CellPredictions
+    levels: dict[int, LevelPredictions]  # of each factor that has effects, by its number
 
 
-class LevelAlgebra:
-    """The weighted model gives a level the extra covariance E. Without it, s and K are (I - K E)^-1 times as large."""
+class WeightedModel(ABC):
+    """The Gaussian model of a state. Cell i has the precision a_i h_i, where h_i multiplies those of its levels.
 
-    def __init__(
-        self, factor: GroupingFactor, regression: Regression, extra: list[Floats], odds: Floats, variance: float
-    ) -> None:
-        """`extra` holds the M of the factor's terms, and `variance` is the residual one."""
-        identity = np.eye(factor.width)
-        weighted, totals = regression.at_levels(factor.grouping.terms, factor.first_rows)
-        ridge = _UNSEEN * np.einsum("bqq->", weighted) / (factor.count * factor.width) + 1e-30
-        self._of_columns = np.ascontiguousarray(totals[:, :, :-1])
-        self._of_errors = totals[:, :, -1] / np.sqrt(variance)
-        weighted -= products(stack_times(self._of_columns, regression.covariance), transposed(self._of_columns))
-        self._freeing = extra[0] if len(extra) == 1 else block_diag(*extra)
-        self._odds = odds
-        self._restore = invert(identity - stack_times(weighted, self._freeing) * self._odds[:, None, None])[0]
-        self._covariance = products(self._restore, weighted)
-        self._scores = times(self._restore, self._of_errors)
-        self._inverse = invert(self._covariance + ridge * identity)[0]
-        self._direction = times(self._inverse, self._scores)
+    Correlated residuals cannot be weighted one by one, so there a is 0 or 1.
+    """
 
-    @classmethod
-    def of(cls, model: WeightedModel, regression: Regression, number: int) -> LevelAlgebra:
-        return cls(model.factors[number], regression, model.extra[number], model.odds[number], model.state.eta)
+    def __init__(self, design: Design, state: GaussianState) -> None:
+        self.design = design
+        self.state = state
+        self.factors = factors_of(design)
+        self.keep: Bools = state.cells > TUNING.least_cell
+        self.odds = state.odds()
+        self.is_serial = design.structure.residual.correlation is not None
 
-    def predictions(self) -> LevelPredictions:
-        entries = self._covariance.reshape(len(self._covariance), -1)
-        return LevelPredictions(
-            self._scores,
-            self._covariance,
-            distance=np.maximum(dots(self._scores, self._direction), 0),
-            dimensions=dots(self._inverse.reshape(entries.shape), entries).clip(0, len(self._freeing)),
-            freed=entries @ self._freeing.ravel(),
-        )
+    @abstractmethod
+    def predictions(self) -> Predictions:
+        """Under generalised least squares."""
 
-    def pull(self) -> Floats:
-        """(B, k) the derivative of X' Sigma^-1 e in the log odds of a stray."""
-        return -np.einsum("bqk,bq->bk", self._of_columns, self._of_errors @ self._freeing * self._odds[:, None])
+    @abstractmethod
+    def through_predictions(self) -> Floats:
+        """(J + 1,) -d sum_i log(v_i + sigma_i^2 / a_i) / d(gamma, log eta), as far as the parameters act through v."""
 
-    def distance_slope(self) -> Floats:
-        """(B, k) the derivative of the distance in beta."""
-        return -2 * np.einsum("bqk,bq->bk", products(self._restore, self._of_columns), self._direction)
+    def through_levels(self, number: int, predictions: LevelPredictions) -> Floats | float:
+        """(J,) -d sum_l log |K_l^-1| / d gamma over one factor's levels, for the parameters that are not its own."""
+        return 0.0
+
+    def reml_gradient(self, beta: Floats) -> Floats:
+        """(J,) of its own -2 log L, with eta held. A pass needs it only where residuals correlate."""
+        raise NotImplementedError

@@ -3,35 +3,26 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import eigh
 
 from ...._arrays import Floats
 from ...._threads import each
-from ....gaussian import Regression, SolvedBatch
+from ....gaussian import Regression, Sigma, SolvedBatch
 from ....gaussian.factor import totals_by
 from ..constants import TUNING
+from ..losses import capped_loss
 from ..strays import ratio_slope
-from .predictions import LevelAlgebra
 from .update import Update
 
 
-def responsive_slope(update: Update) -> Floats:
+def responsive_slope(update: Update, sigma: Sigma) -> Floats:
     """H = -d(X' Sigma^-1 e) / d beta, where a, b and h follow beta and the variances are held."""
-    regression = Regression(update.model.sigma)
+    regression = Regression(sigma)
     precision = regression.precision
-    lost = _lost_to_levels(update, regression)
+    lost = np.zeros_like(precision)
+    lost += sum(verdict.lost_information() for verdict in update.levels.values())
     lost += sum(each(lambda batch: _lost_to_cells(update, batch), regression.batches))
     lost += sum(each(lambda batch: _lost_to_spreads(update, regression, batch), regression.batches))
     return precision - capped_loss(precision, lost)
-
-
-def capped_loss(precision: Floats, lost: Floats) -> Floats:
-    """The loss, held between none and the largest share of the precision in each direction."""
-    scale = 1 / np.sqrt(np.diag(precision))
-    ridge = 1e-12 * np.eye(len(scale))
-    losses, axes = eigh((lost + lost.T) / 2 * scale * scale[:, None], precision * scale * scale[:, None] + ridge)
-    directions = precision @ (axes * scale[:, None])
-    return directions * losses.clip(0, TUNING.largest_loss) @ directions.T
 
 
 def _lost_to_cells(update: Update, batch: SolvedBatch) -> Floats:
@@ -43,31 +34,21 @@ def _lost_to_cells(update: Update, batch: SolvedBatch) -> Floats:
     rows = factor.batch.rows
     a = update.cells.probabilities[rows]
     distance = update.cells.distance[rows]
-    odds_slope = ratio_slope(distance, 1, np.asarray(update.cells.df)[rows])
+    odds_slope = ratio_slope(distance, 1, update.cells.df[rows])
     response = 2 * distance * odds_slope
     cluster = update.cells.cluster
     if update.cells.variance is not None:
-        r = update.cell_predictions.errors[rows]
+        r = update.predictions.cells.errors[rows]
         variance = update.cells.variance[rows]
         inside = cluster.share * cluster.relative_density(r, variance)
         over_wide = 2 * distance / (TUNING.stray_scale**2 + distance) - r * (r - cluster.shift) / variance
         response += inside / (inside + 1 - cluster.share) * over_wide
-    response *= a * (1 - a) / update.cell_predictions.variance[rows]
+    response *= a * (1 - a) / update.predictions.cells.variance[rows]
     if factor.residuals.correlation is None:
-        noise_share = update.cell_predictions.noise_share[rows]
+        noise_share = update.predictions.cells.noise_share[rows]
         response *= noise_share / (noise_share + a * (1 - noise_share)) ** 2
     errors = batch.innovations[:, :-1] / np.where(update.model.keep[rows], factor.diagonal, 1)[:, None]
     return (errors.T * response) @ errors
-
-
-def _lost_to_levels(update: Update, regression: Regression) -> Floats:
-    """-sum (d equations / d log odds) (d log odds / d distance) (d distance / d beta)'."""
-    lost = np.zeros_like(regression.precision)
-    for number, verdict in update.levels.items():
-        algebra = LevelAlgebra.of(update.model, regression, number)
-        odds_slope = ratio_slope(verdict.distance, update.level_predictions[number].dimensions, verdict.df)
-        lost += (algebra.pull().T * odds_slope) @ algebra.distance_slope()
-    return lost
 
 
 def _lost_to_spreads(update: Update, regression: Regression, batch: SolvedBatch) -> Floats:

@@ -14,7 +14,8 @@ from ...base import Solution
 from ...screening.cells import eliminate
 from ...screening.first_screen import CUTOFF, kept_rows
 from ..constants import TUNING
-from .state import State, factors_of
+from ..factors import factors_of
+from .state import GaussianState
 
 # A variance ratio that leaves a level's effects free.
 _FREE_RATIO = 1e4
@@ -52,14 +53,14 @@ def _middle_of_majority(values: Floats, weights: Floats) -> float:
     return float(weighted_median(values[near], weights[near]))
 
 
-def first_state(design: Design, composite: Solution, usable: Bools, keep: Bools) -> State:
+def first_state(design: Design, composite: Solution, usable: Bools, keep: Bools) -> GaussianState:
     """Cells that were dropped start as strays. A level that was dropped whole starts as a stray with its cells in.
 
     Without its cells it would look ordinary, and its cells would return one by one and drag G along.
     """
     factors = factors_of(design)
     structure = design.structure
-    state = State.of_rows(design, keep, composite.gamma, composite.eta)
+    state = GaussianState.of_rows(design, keep, composite.gamma, composite.eta)
     lost = [factor.grouping.totals(keep) == 0 for factor in factors]
     in_lost_level = np.zeros(len(keep), dtype=bool)
     for factor, is_lost in zip(factors, lost, strict=True):
