@@ -31,7 +31,7 @@ def tuned(**changes):
 
 
 def plain_state(design, composite, usable, keep):
-    return state.State.of_rows(design, keep, composite.gamma, composite.eta)
+    return state.GaussianState.of_rows(design, keep, composite.gamma, composite.eta)
 
 
 def rules():

@@ -18,7 +18,7 @@ from ...integration.maximum import ROUGH, maximise, one_step
 from ...integration.smoothness import smoothest_directions
 from ...screening.leverage import FAR_ALPHA
 from ..constants import TUNING
-from ..loop import convergence_of, iterate
+from ..loop import iterate
 from .constants import FAMILY_TUNING
 from .judgement import Judgement
 from .passes import FamilyPasses, weighted
@@ -38,8 +38,8 @@ def fit_weights(
         point: Laplace, weights: FamilyState, usable: Bools, share: float | None, stops_at_tail: bool = False
     ) -> tuple[Judgement, Convergence]:
         passes = FamilyPasses(point, usable, space, options, tick, share, stops_at_tail)
-        _, is_settled, count = iterate(passes, replace(weights, tilt=0 * point.theta), options.newton_steps)
-        return passes.judgement, convergence_of(is_settled, count, passes.step / point.likelihood.size**0.5)
+        convergence = iterate(passes, replace(weights, tilt=0 * point.theta), options.newton_steps)
+        return passes.judgement, convergence
 
     weights = FamilyState.first(keep & ~far, point.likelihood.design, is_wide and point.mode.family.has_spreads)
     point = maximise(weighted(point, weights, 0.0), space, options, tick, ROUGH)[0]

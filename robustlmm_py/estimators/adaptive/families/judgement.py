@@ -225,7 +225,7 @@ class Judgement:
         levels: Weighting = self.point.likelihood.levels  # type: ignore[assignment]
         extra = [levels.extra[index] for index in factor.grouping.terms]
         odds = levels.odds[factor.grouping.terms[0]]
-        predictions = LevelPredictions.of(factor, self.cavities.regression, extra, odds, 1.0)
+        predictions = LevelPredictions(factor, self.cavities.regression, extra, odds, 1.0)
         largest = self._largest_distances(factor)
         verdict = LevelVerdict(factor, predictions, self._old.levels[number], sure_count(factor.count), largest)
         self._losses.append(verdict.lost_information)
@@ -262,5 +262,7 @@ class Judgement:
             weights = replace(weights, cells=cells, log_precisions=equal, trend=np.zeros(0))
             losses = self._losses
         columns = self.cavities.columns
-        lost = sum((loss() for loss in losses), (columns.T * self._cell_losses) @ columns)
+        lost = (columns.T * self._cell_losses) @ columns
+        for loss in losses:
+            lost += loss()
         return FinalWeights(weights, Noise(self.share, tuple(factors)), self.cavities.regression.precision, lost)

@@ -27,7 +27,7 @@ _NO_INFORMATION = 0.01
 
 
 class FamilyPasses:
-    """See `loop.Passes`. The last pass leaves its `judgement`, and its `step` in standard errors.
+    """See `loop.Passes`. The last pass leaves its `judgement`.
 
     A `share` replaces the cells' estimated share of strays. If it `stops_at_tail`, it does so once the strays are seen
     to be a tail, whose share would settle only slowly.
@@ -53,23 +53,25 @@ class FamilyPasses:
         self._tick = tick
         self._share = share
         self._stops_at_tail = stops_at_tail
-        self.step = np.inf
+        self._step = np.inf  # in standard errors
+        self.distance = np.inf
 
-    def make(self, state: FamilyState, pace: Pace) -> Pass[FamilyState]:
+    def make(self, state: FamilyState, pace: Pace[FamilyState]) -> Pass[FamilyState]:
         """The first pass is given a point that already suits its weights.
 
         The tilt lacks the curvature of what it stands for, so with few groups a variance may swing. It is part of the
         state, and is held back with the weights.
         """
         if pace.count:
-            self._point, self.step = one_step(weighted(self._point, state, state.tilt), self._space, self._tick)
+            self._point, self._step = one_step(weighted(self._point, state, state.tilt), self._space, self._tick)
+            self.distance = self._step / self._point.likelihood.size**0.5
         self.judgement = Judgement(self._point, state, self._usable, self._is_wide, self._share)
         image = replace(self.judgement.weights, tilt=self.judgement.cavities.restricting_tilt())
         # The parameters have followed the last change of the weights, which therefore measures the pass alone.
-        return Pass(image, 0.0, 0.0)
+        return Pass(image)
 
-    def is_settled(self, pace: Pace) -> bool:
-        change = max(self.step, float(pace.length))
+    def is_settled(self, pace: Pace[FamilyState]) -> bool:
+        change = max(self._step, pace.length)
         # Under complete separation every row is fitted exactly, and the steps would never end.
         if change < self._settled or np.abs(self._point.mode.precisions).sum() < _NO_INFORMATION:
             return True

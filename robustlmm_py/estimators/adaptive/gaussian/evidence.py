@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -14,9 +13,7 @@ from ....gaussian.factor import totals_by
 from ...base import WorkingModel
 from ...equations import Equations
 from ...likelihood import LikelihoodEvidence
-from .factorised import FactorisedModel
 from .sensitivity import responsive_slope
-from .steps import tilted_deviance
 from .update import Update
 from .variances import VarianceEquations
 
@@ -26,10 +23,10 @@ class AdaptiveEvidence(LikelihoodEvidence):
 
     def __init__(self, equations: VarianceEquations) -> None:
         update = equations.update
-        model = cast(FactorisedModel, update.model)
+        model = update.model
         # First, so that its large arrays are gone before the deviance makes its own.
-        self._slope = responsive_slope(update, model.sigma)
-        super().__init__(tilted_deviance(equations))
+        self._slope = responsive_slope(update)
+        super().__init__(equations.tilted_deviance())
         self.allows_for_leverage = True
         self.weighting = model.weighting
         self.state = model.state
@@ -39,7 +36,7 @@ class AdaptiveEvidence(LikelihoodEvidence):
         self._cell_scores = update.cell_scores(model.state.cells)
         self._level_scores = {number: update.level_scores(number) for number in update.levels}
         self._consistency = update.cells.trimming.consistency
-        self._information_kept = min(float(trimming.slope) for trimming in update.trimmings)
+        self._information_kept = min(trimming.slope for trimming in update.trimmings)
 
     def response_scores(self) -> tuple[Floats, Floats]:
         """A level that is a stray has free effects, which would hide part of its rows' density. So it is left out."""
@@ -106,7 +103,7 @@ def _absorbed_by_spreads(update: Update) -> Floats:
     """
     model = update.model
     structure = model.design.structure
-    columns = _log_variance_columns(structure) * (model.state.cells * update.predictions.cells.dof)[:, None]
+    columns = _log_variance_columns(structure) * (model.state.cells * update.cell_predictions.dof)[:, None]
     largest = np.zeros((columns.shape[1],) * 2)
     for factor, spreads in zip(model.factors, update.spreads, strict=True):
         if not spreads.inverse_kappa:

@@ -15,13 +15,11 @@ from ...base import Estimate, Options, Solution, Start, Tick
 from ...screening.cells import screen
 from ...screening.first_screen import first_screen
 from ...screening.leverage import bend_the_fit, far_rows, lost_far_rows
-from ..loop import convergence_of, iterate
+from ..loop import iterate
 from .evidence import AdaptiveEvidence
-from .factorised import FactorisedModel, with_group_shifts
 from .passes import GaussianPasses
 from .start import by_majority, first_state
-from .state import GaussianState
-from .steps import FactorisedAlgebra
+from .state import GaussianState, WeightedModel, with_group_shifts
 
 # Composite tau has only to tell the far rows from the others, since every row is judged again.
 _START_TOL = 0.02
@@ -58,7 +56,7 @@ def refit_adaptive(found: Estimate, y: Floats, options: Options) -> Estimate:
     design = found.design.with_response(((y - found.design.x @ found.centre) / found.unit).clip(-1e50, 1e50))
     shifted = with_group_shifts(design)
     state = evidence.state
-    distance = Regression(FactorisedModel(shifted, state).sigma).distance
+    distance = Regression(WeightedModel(shifted, state).sigma).distance
     state = replace(state, eta=state.eta * distance / evidence.point.distance)
     solution = settle(shifted, found.space, state, evidence.usable, options, silent)
     return replace(found, design=design, solution=solution)
@@ -77,9 +75,8 @@ def solutions_from_other_starts(design: Design, gamma: Floats, keep: Bools, opti
 
 def settle(design: Design, space: Space, state: GaussianState, usable: Bools, options: Options, tick: Tick) -> Solution:
     """The solution that the loop reaches from this state."""
-    passes = GaussianPasses(FactorisedAlgebra(design, space, options.tol, tick), usable, options.tol)
-    _, is_settled, count = iterate(passes, state, options.newton_steps)
-    convergence = convergence_of(is_settled, count, passes.distance)
+    passes = GaussianPasses(design, space, usable, options.tol, tick)
+    convergence = iterate(passes, state, options.newton_steps)
     evidence = AdaptiveEvidence(passes.equations)
     point = evidence.point
     update = passes.equations.update

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...._arrays import Floats
 from ...._threads import each
-from ....gaussian import Regression, Sigma, SolvedBatch
+from ....gaussian import Regression, SolvedBatch
 from ....gaussian.factor import totals_by
 from ..constants import TUNING
 from ..losses import capped_loss
@@ -14,9 +14,9 @@ from ..strays import ratio_slope
 from .update import Update
 
 
-def responsive_slope(update: Update, sigma: Sigma) -> Floats:
+def responsive_slope(update: Update) -> Floats:
     """H = -d(X' Sigma^-1 e) / d beta, where a, b and h follow beta and the variances are held."""
-    regression = Regression(sigma)
+    regression = Regression(update.model.sigma)
     precision = regression.precision
     lost = np.zeros_like(precision)
     lost += sum(verdict.lost_information() for verdict in update.levels.values())
@@ -38,14 +38,14 @@ def _lost_to_cells(update: Update, batch: SolvedBatch) -> Floats:
     response = 2 * distance * odds_slope
     cluster = update.cells.cluster
     if update.cells.variance is not None:
-        r = update.predictions.cells.errors[rows]
+        r = update.cell_predictions.errors[rows]
         variance = update.cells.variance[rows]
         inside = cluster.share * cluster.relative_density(r, variance)
         over_wide = 2 * distance / (TUNING.stray_scale**2 + distance) - r * (r - cluster.shift) / variance
         response += inside / (inside + 1 - cluster.share) * over_wide
-    response *= a * (1 - a) / update.predictions.cells.variance[rows]
+    response *= a * (1 - a) / update.cell_predictions.variance[rows]
     if factor.residuals.correlation is None:
-        noise_share = update.predictions.cells.noise_share[rows]
+        noise_share = update.cell_predictions.noise_share[rows]
         response *= noise_share / (noise_share + a * (1 - noise_share)) ** 2
     errors = batch.innovations[:, :-1] / np.where(update.model.keep[rows], factor.diagonal, 1)[:, None]
     return (errors.T * response) @ errors
