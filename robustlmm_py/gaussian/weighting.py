@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,17 +21,25 @@ class Weighting:
     levels: tuple[Ints, ...]  # for each term, (N,) each row's level
     odds: tuple[Floats, ...]  # for each term, those of each level
     extra: tuple[Floats, ...]  # for each term, (q, q) M_t
+    # Each layout that has been widened, and the result. They hold for any precisions.
+    layouts: dict[int, tuple[LayerLayout, LayerLayout]] = field(default_factory=dict, repr=False, compare=False)
+
+    def with_precisions(self, precisions: Floats) -> Weighting:
+        """The levels stay as they are laid out, so that only the rows' part is refilled."""
+        return Weighting(precisions, self.levels, self.odds, self.extra, self.layouts)
 
     def take(self, rows: Ints | slice) -> Weighting:
         return Weighting(self.precisions[rows], tuple(levels[rows] for levels in self.levels), self.odds, self.extra)
 
     def applied_to(self, batch: Batch) -> Batch:
-        part = self.take(batch.rows)
-        residual = batch.residual.with_precisions(part.precisions)
+        residual = batch.residual.with_precisions(self.precisions[batch.rows])
         if not self.odds:
             return replace(batch, residual=residual)
-        layers = tuple(part._widened(layout) for layout in batch.layers)
-        crossed = tuple(part._widened(layout) for layout in batch.crossed)
+        for layout in (*batch.layers, *batch.crossed):
+            if id(layout) not in self.layouts:
+                self.layouts[id(layout)] = (layout, self.take(batch.rows)._widened(layout))
+        layers = tuple(self.layouts[id(layout)][1] for layout in batch.layers)
+        crossed = tuple(self.layouts[id(layout)][1] for layout in batch.crossed)
         return replace(batch, residual=residual, layers=layers, crossed=crossed)
 
     def _widened(self, layout: LayerLayout) -> LayerLayout:

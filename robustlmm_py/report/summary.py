@@ -19,7 +19,7 @@ from ..results.fit import Fit
 from ..results.icc import has_icc, icc_shares
 from ..results.notes import notes_on
 from ..results.saved_rho import rho_name
-from ..results.tables import exponentiated, parameter_table, shape_table, variance_table
+from ..results.tables import exponentiated, joined_tables, parameter_table, shape_table, variance_table
 
 
 def _title(fit: Fit) -> str:
@@ -99,7 +99,9 @@ def _renamed(table: pd.DataFrame, names: Sequence[str] | None, what: str) -> pd.
 
 def _as_text(table: pd.DataFrame, heads: dict[str, str]) -> pd.DataFrame:
     styles = {"t": shown_statistic, "pvalue": shown_pvalue, "df": shown_df}
-    return pd.DataFrame({head: table[name].map(styles.get(name, shown)) for head, name in heads.items()})
+    columns = dict(zip(table.columns, table.to_numpy().T, strict=True))
+    cells = [list(map(styles.get(name, shown), columns[name].tolist())) for name in heads.values()]
+    return pd.DataFrame(list(zip(*cells, strict=True)), table.index, list(heads))
 
 
 def summarise(
@@ -131,14 +133,15 @@ def summarise(
     for smooth in fit.problem.smooths:
         is_parametric[slice(*smooth.span)] = False
     shape = shape_table(fit, alpha)
-    has_test = shape.index.isin(list(fit.coefficients))
     tables = [
         _as_text(fixed[is_parametric], {coefficient: "estimate", **of_coefficients}),
         _as_text(variances[is_shown], {heading: "estimate", "Std.Err.": "std_err", **limits, **ratio}),
-        _as_text(shape[has_test], {"Coef.": "estimate", **of_coefficients}),
-        _as_text(shape[~has_test], {"Estimate": "estimate", "Std.Err.": "std_err", **limits}),
-        *_smooths(fit),
     ]
+    if len(shape):
+        has_test = shape.index.isin(list(fit.coefficients))
+        tables.append(_as_text(shape[has_test], {"Coef.": "estimate", **of_coefficients}))
+        tables.append(_as_text(shape[~has_test], {"Estimate": "estimate", "Std.Err.": "std_err", **limits}))
+    tables += _smooths(fit)
     notes = [note.text for note in notes_on(fit)]
     if (deviations := deviation_table(fit, alpha)) is not None:
         tables.append(_as_text(deviations, {"Estimate": "estimate", **limits}))
@@ -146,7 +149,7 @@ def summarise(
     if not structure.terms and not is_shown.all() and is_shown.sum() == 1:
         del tables[1]
     tables = [table for table in tables if len(table)]
-    numbers = pd.concat([part for part in (fixed, variances, shape) if len(part)]).reindex(columns=variances.columns)
+    numbers = joined_tables(fixed, variances, shape)
     return report(title or model_title(fit).title(), facts_of(fit, yname), tables, notes + findings, numbers)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, stdtr
 
-from .._arrays import Floats
+from .._arrays import Bools, Floats
 from .._typing import Unchecked
 from ..exceptions import OptionError
 from .fit import Fit, t_quantile
@@ -42,10 +42,16 @@ def _limits(estimate: Floats, reach: Floats, kinds: Sequence[str]) -> Floats:
 
 
 def _table(
-    names: Sequence[str], estimate: Floats, error: Floats, df: Floats, kinds: Sequence[str], alpha: float
+    names: Sequence[str],
+    estimate: Floats,
+    error: Floats,
+    df: Floats,
+    kinds: Sequence[str],
+    alpha: float,
+    is_tested: Bools | bool = True,
 ) -> pd.DataFrame:
     limits = _limits(estimate, t_quantile(alpha, df) * error, kinds)
-    t = np.where(np.isin(kinds, ("positive", "share")), np.nan, estimate / error)
+    t = np.where(is_tested & ~np.isin(kinds, ("positive", "share")), estimate / error, np.nan)
     columns = {"estimate": estimate, "std_err": error, "t": t, "pvalue": 2 * stdtr(df, -np.abs(t))}
     return pd.DataFrame(columns | {"lower": limits[:, 0], "upper": limits[:, 1], "df": df}, index=list(names))
 
@@ -108,8 +114,8 @@ def variance_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     estimate = fit.variances
     error = np.sqrt(np.diag(fit.record.cov_variances))
     kinds = [*_kinds(fit), "variance"]
-    table = _table(fit.problem.names.variances, estimate, error, fit.variance_df(estimate, error), kinds, alpha)
-    table.loc[np.isin(kinds, "variance"), ["t", "pvalue"]] = np.nan
+    df = fit.variance_df(estimate, error)
+    table = _table(fit.problem.names.variances, estimate, error, df, kinds, alpha, ~np.isin(kinds, "variance"))
     table.insert(6, "ratio", np.append(np.where(fit.problem.structure.is_over_eta, fit.record.gamma, np.nan), 1))
     if not fit.observation.has_free_scale:
         return table.iloc[:-1].assign(ratio=np.nan)
@@ -125,8 +131,8 @@ def shape_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     error = np.sqrt(np.where((variances > 0) & ~fit.uncertainty.is_unknown(slopes), variances, np.nan))
     names = [parameter.name for parameter in parameters]
     kinds = [parameter.kind for parameter in parameters]
-    table = _table(names, values, error, np.full(len(values), float(fit.record.df)), kinds, alpha)
-    table.loc[~table.index.isin(list(fit.coefficients)), ["t", "pvalue"]] = np.nan
+    is_tested = np.array([name in fit.coefficients for name in names], dtype=bool)
+    table = _table(names, values, error, np.full(len(values), float(fit.record.df)), kinds, alpha, is_tested)
     if fit.zeros is None:
         return table
     return pd.concat([table, variance_table(fit.zeros, alpha)[table.columns].rename("zero: {}".format)])
@@ -134,9 +140,12 @@ def shape_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
 
 def whole_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     """The fixed effects, the variances, and any shape."""
-    variances = variance_table(fit, alpha)
-    parts = [parameter_table(fit, alpha).iloc[: len(fit.record.beta)], variances, shape_table(fit, alpha)]
-    return pd.concat([part for part in parts if len(part)]).reindex(columns=variances.columns)
+    fixed = parameter_table(fit, alpha).iloc[: len(fit.record.beta)]
+    return joined_tables(fixed, variance_table(fit, alpha), shape_table(fit, alpha))
+
+
+def joined_tables(fixed: pd.DataFrame, variances: pd.DataFrame, shape: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([part for part in (fixed, variances, shape) if len(part)]).reindex(columns=variances.columns)
 
 
 def exponentiated(fit: Fit, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class FamilyLikelihood:
 
     def gaussian(self, working: Floats, precisions: Floats) -> Gaussian:
         levels = self.levels or Weighting(precisions, (), (), ())
-        return Gaussian(self.design.with_response(working), None, replace(levels, precisions=precisions))
+        return Gaussian(self.design.with_response(working), None, levels.with_precisions(precisions))
 
 
 class Mode:
