@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from .amounts import Gamma, Tweedie
-from .base import Expansion, Family, Observation
+from .base import Observation
 from .censored import Censored, KnownNormal, Normal
 from .counts import LinearNegativeBinomial, NegativeBinomial, Poisson, ZeroInflated
+from .family import Expansion, Family
 from .proportions import BetaBinomial, Binomial
 from .ratings import Ratings
 from .shares import Beta, OrderedBeta

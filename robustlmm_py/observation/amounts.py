@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import expit, gammainc, gammaln, log_expit, polygamma
 
 from .._arrays import Bools, Floats
-from .base import Family, ShapeParameter
+from .base import ShapeParameter
+from .family import Family
 from .links import Expansion
 from .ties import in_lowest_pile, spread_out
 from .zeros import Hurdle

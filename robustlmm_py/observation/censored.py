@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import exprel, ndtr
 
 from .._arrays import MAD_TO_SD, Bools, Floats, Ints
-from .base import Family
+from .family import Family
 from .links import LINKS, Expansion
 
 # Of the strays' Cauchy law, in standard deviations of a response about the fixed part.

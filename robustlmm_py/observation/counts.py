@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import betainc, gammaln, log_expit, pdtr
 
 from .._arrays import Bools, Floats
-from .base import Family
+from .family import Family
 from .gamma_functions import log_rising, log_rising_slope, polygammas
 from .links import Expansion
 from .zeros import TwoParts

@@ -10,7 +10,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import betainc, digamma, expit, gammaln, polygamma
 
 from .._arrays import Bools, Floats
-from .base import Family
+from .family import Family
 from .gamma_functions import log_rising, polygammas
 from .links import CUMULATIVE_LINKS, LINKS, Expansion
 

@@ -8,7 +8,8 @@ from numbers import Real
 import numpy as np
 
 from .._arrays import Bools, Floats
-from .base import Family, ShapeParameter
+from .base import ShapeParameter
+from .family import Family
 from .links import CUMULATIVE_LINKS, LINKS, Expansion
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import betainc, expit, gammaln, log_expit, logit, polygamma
 
 from .._arrays import Bools, Floats
-from .base import Family, ShapeParameter
+from .base import ShapeParameter
+from .family import Family
 from .gamma_functions import polygammas
 from .links import CUMULATIVE_LINKS, LINKS, Expansion
 from .ties import in_lowest_pile, spread_out

@@ -11,7 +11,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, log_expit
 
 from .._arrays import Bools, Floats, Ints
-from .base import Family, ShapeParameter, coefficients, least_count
+from .base import ShapeParameter
+from .family import Family, coefficients, least_count
 from .links import LINKS, Expansion
 from .proportions import Binomial
 from .regressors import Regressors

@@ -12,7 +12,7 @@ from .._arrays import Bools, Floats, dots
 from ..design.structure import Structure
 from ..exceptions import ResponseWarning, warn
 from ..observation import Family, TwoParts
-from ..observation.base import least_count
+from ..observation.family import least_count
 from ..reading.new_rows import NewRows
 from ..results.fit import t_quantile
 from ..results.quantile_residuals import normal_nodes

@@ -17,7 +17,7 @@ from ..design.structure import Structure
 from ..estimators.options import choice
 from ..exceptions import OptionError
 from ..observation import Hurdle, Observation, TwoParts
-from ..observation.base import shape_neighbours
+from ..observation.family import shape_neighbours
 from ..observation.transformations import BoxCox, Transformation
 from ..reading.new_rows import NewRows
 from ..results.fit import Fit

@@ -12,9 +12,10 @@ from .._typing import Unchecked
 from ..design.limits import check_block, check_columns
 from ..design.terms import Correlated, Pooled, Term
 from ..exceptions import DataError, OptionError
+from .assembly import assemble
 from .containers import Table
 from .names import BLOCK, COMPONENT, Names, TermNames, block_params
-from .problem import Problem, assemble
+from .problem import Problem
 from .refusals import checked
 from .rows import Arguments, Rows, select_rows
 from .values import as_numbers, is_missing, require_finite

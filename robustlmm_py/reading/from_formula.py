@@ -15,6 +15,7 @@ from .._typing import Unchecked
 from ..design.limits import check_columns, check_variance_parameters
 from ..exceptions import DataError, FormulaError, NumericComponentWarning, listing, warn
 from ..observation import Censored, Normal, Observation
+from .assembly import assemble
 from .bar_groupings import Grouped, grouping_of_bars
 from .containers import Table
 from .encoder import Encoder
@@ -30,7 +31,7 @@ from .formulas import (
 from .linked_terms import check_related, latent_names, latent_terms, with_relations
 from .lme4 import Bar
 from .names import Names
-from .problem import Problem, assemble
+from .problem import Problem
 from .random_terms import Built, from_bars, from_statsmodels
 from .recipe import Recipe
 from .refusals import checked

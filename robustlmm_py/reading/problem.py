@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,29 +10,25 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._arrays import Bools, Floats, Ints, pair_codes
+from .._arrays import Bools, Floats, Ints
 from .._typing import Label, Unchecked
 from ..design.core import ColumnNames, Design, build_design, with_family
-from ..design.limits import MAX_OCCASIONS
 from ..design.linked import Latent
 from ..design.penalty import Penalty, Smooth
-from ..design.residual import Residual
 from ..design.structure import Structure
-from ..design.terms import Given, Term
+from ..design.terms import Term
 from ..estimators.options import number
-from ..exceptions import DataError, OptionError, listing
+from ..exceptions import OptionError
 from ..observation import GAUSSIAN, Censored, Hurdle, Observation
 from ..observation.transformations import BoxCox
 from .left_side import saved_transformation
 from .limits import limits_under
-from .names import COMPONENT, Names, TermNames
+from .names import Names, TermNames
 from .recipe import Recipe
-from .residuals import read_correlation, scale_origin
-from .rows import ONE_FIELD, Arguments, Rows
+from .rows import ONE_FIELD
 from .source import Source
 from .times import Clock
 from .values import combine
-from .varcov import read_varcov, refuse_links_between_groups
 
 
 @dataclass(frozen=True)
@@ -320,83 +315,3 @@ def _predictors(exog: Floats, recipe: Recipe | None) -> list[Floats]:
             # A term that uses no numeric column, such as a matrix of the caller's, stands for itself.
             alone += list(values.T)
     return [recipe.table[name].to_numpy(dtype=float) for name in names] + alone
-
-
-def assemble(
-    y: Floats,
-    exog: Floats,
-    terms: Sequence[Term],
-    names: Names,
-    rows: Rows,
-    given: Arguments,
-    scale: Floats,
-    series: Ints | None = None,
-    crossed: bool = False,
-    table: pd.DataFrame | None = None,
-) -> Problem:
-    """Add varcov's term and the residual model to the columns. `series` are numbered within the blocks."""
-    groups = rows.groups
-    time = rows.time
-    random = names.random
-    if crossed and given.varcov is not None:
-        raise OptionError("varcov describes independent groups, so it is not offered with crossed factors.")
-    if given.varcov is not None:
-        matrices, params = read_varcov(given.varcov, None if time is None else time.labels)
-        assert time is not None
-        refuse_links_between_groups(matrices, time.codes, groups.codes)
-        effects = tuple(f"{time.title}[{label}]" for label in time.labels)
-        terms = [*terms, Given.at(time.codes, matrices)]
-        key = next((term.grouping for term in random if term.levels is None), groups.title)
-        random = (*random, TermNames(COMPONENT, params, key, effects, effects))
-    inner = np.zeros_like(groups.codes) if series is None else series
-    if time is not None and not crossed:
-        _check_occasions(
-            rows, groups.codes if series is None or given.varcov is not None else pair_codes(groups.codes, inner)
-        )
-    if time is not None and crossed and given.correlation is not None:
-        _check_occasions(rows, inner)
-    # Crossed factors make all rows one block, within which the series are numbered.
-    blocks = replace(rows, groups=replace(groups, codes=0 * inner)) if crossed else rows
-    correlation, clock = read_correlation(given, blocks, inner, table)
-    occasions = [] if time is None else [f"{time.title}[{label}]" for label in time.labels[:MAX_OCCASIONS]]
-    correlation_names = () if correlation is None else correlation.names(occasions)
-    origin = scale_origin(scale)
-    if origin.any():
-        scale = scale - origin
-    return Problem(
-        y=y,
-        exog=exog,
-        structure=Structure(tuple(terms), Residual(scale, rows.weights, correlation), time.codes if time else None),
-        groups=groups.codes,
-        names=replace(
-            names,
-            random=random,
-            correlation=correlation_names,
-            groups=groups.title,
-            time=time.title if time else "time",
-        ),
-        index=rows.index,
-        group_labels=groups.labels,
-        time_labels=time.labels if time else None,
-        n_dropped=rows.n_dropped,
-        rare_levels=(),
-        recipe=None,
-        offset=rows.offset,
-        crossed=crossed,
-        clock=clock,
-        scale_origin=origin,
-    )
-
-
-def _check_occasions(rows: Rows, series: Ints) -> None:
-    time = rows.time
-    groups = rows.groups
-    assert time is not None
-    repeats = np.flatnonzero(pd.Index(series * len(time.labels) + time.codes).duplicated())
-    if repeats.size:
-        row = repeats[:1]
-        raise DataError(
-            f"The occasion {listing(time.labels[time.codes[row]])} of {time.title!r} is repeated within "
-            f"the group {listing(groups.labels[groups.codes[row]])} (row {listing(rows.index[row])}). "
-            "Remove duplicate rows, or leave time out."
-        )

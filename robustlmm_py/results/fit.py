@@ -23,7 +23,7 @@ from ..exceptions import DataError
 from ..inference.covariance import covariance_of
 from ..inference.freedom import Constant
 from ..observation import Censored, Family, Hurdle, Observation
-from ..observation.base import shape_neighbours
+from ..observation.family import shape_neighbours
 from ..observation.transformations import BoxCox
 from ..reading.problem import Problem
 from ..reading.refusals import refuse_constant_levels

@@ -12,7 +12,7 @@ from ..._arrays import Floats, dots, eigen
 from ..._caching import cached_property
 from ...gaussian import Sigma
 from ...gaussian.factor import totals_by
-from ...observation.base import STEP
+from ...observation.family import STEP
 from ...solver.newton import Derivatives
 from .mode import FamilyLikelihood, Mode
 
