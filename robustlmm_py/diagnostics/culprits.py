@@ -46,7 +46,7 @@ class GapSearch:
         self._options = replace(classical.options, tol=max(classical.options.tol, 1e-4))
         self._suspects = suspects
         self._tick = tick
-        self._errors = np.sqrt(np.diag(robust.record.cov_params)[: len(robust.record.beta)])
+        self._errors = np.sqrt(np.diag(robust.record.errors.cov_params)[: len(robust.record.beta)])
         self._gamma = classical.scaled.gamma
         self._known: dict[frozenset[Suspect], Refit | None] = {}
         self.first_gaps = self.gaps(classical.record.beta)

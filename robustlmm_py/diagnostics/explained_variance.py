@@ -37,7 +37,7 @@ def _shares(fit: Fit) -> pd.Series:
     structure = design.structure
     beta, gamma, eta = fit.scaled
     rows = np.arange(structure.n_rows)
-    if fit.record.n_leverage:
+    if fit.record.robustness.n_leverage:
         rows = rows[~stray_cells(fit)[design.order]]
     fixed = np.var(design.x[rows] @ beta, ddof=1)
     of_effects = eta * np.mean(gamma[: structure.n_ratios] @ structure.entries(rows, rows))

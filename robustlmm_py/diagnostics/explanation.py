@@ -95,7 +95,7 @@ class Explanation:
         return int(others.argmax() if others.max() > AGREEMENT else sizes.argmax())
 
     def _value(self, beta: Floats, place: int) -> str:
-        return shown_beside(beta[place], float(np.sqrt(self.robust.record.cov_params[place, place])))
+        return shown_beside(beta[place], float(np.sqrt(self.robust.record.errors.cov_params[place, place])))
 
     def _gap(self) -> list[str]:
         lead = self._lead
@@ -184,7 +184,9 @@ class Explanation:
             causes.append(f"the {rows.sum():,} values set aside together ({rows.mean():.0%} of the rows)")
             changes.append("without those values")
         if with_spreads:
-            factors = [name for name, noise in self.robust.record.factor_noise.items() if np.isfinite(noise.kappa)]
+            factors = [
+                name for name, noise in self.robust.record.robustness.factor_noise.items() if np.isfinite(noise.kappa)
+            ]
             spreads = np.asarray(self.robust.precisions) ** -0.5
             causes.append(
                 f"noise that differs by {joined(factors)}, from {spreads.min():.2g} to {spreads.max():.2g} times the "
@@ -239,7 +241,9 @@ class Explanation:
     def _inflated_errors(self) -> list[str]:
         """Outliers that cancel in the estimates still cost REML its precision."""
         k = len(self.table)
-        robust, classical = (np.sqrt(np.diag(fit.record.cov_params)[:k]) for fit in (self.robust, self.classical))
+        robust, classical = (
+            np.sqrt(np.diag(fit.record.errors.cov_params)[:k]) for fit in (self.robust, self.classical)
+        )
         ratios = np.nan_to_num(classical / robust)
         far = rows_set_aside(self.robust)
         if largest(self.search.first_gaps) > AGREEMENT or ratios.max() < _INFLATED or not far.any():

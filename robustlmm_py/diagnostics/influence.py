@@ -56,7 +56,7 @@ class Influence(ShownAsTable):
         with progress_bar(progress, "influence", len(labels)) as tick, threads(1 if self.exact else None):
             changes = method(fit, codes[fit.design.order], tick)
         k = len(fit.record.beta)
-        errors = np.sqrt(np.diag(fit.record.cov_params)[:k])
+        errors = np.sqrt(np.diag(fit.record.errors.cov_params)[:k])
         index = labels if labels.nlevels > 1 else labels.rename(self._factor)
         change = pd.DataFrame(changes, index, list(fit.problem.names.fixed))
         self.notes = self._notes_on(fit, change)

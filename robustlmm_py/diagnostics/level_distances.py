@@ -64,8 +64,8 @@ def level_tables(fit: Fit, effects: Effects, alpha: float) -> pd.DataFrame:
         flagged = ((pvalue < alpha) | ((2 * set_aside > size) & (size > 1))) & (
             np.bincount(codes, inside_flagged) < size
         )
-        if fit.record.family is not None and name in fit.record.factor_noise:
-            flagged |= fit.record.factor_noise[name].probabilities < 0.5
+        if fit.record.family is not None and name in fit.record.robustness.factor_noise:
+            flagged |= fit.record.robustness.factor_noise[name].probabilities < 0.5
         inside_flagged |= flagged[codes] & has_groups
         columns = {"size": size, "set_aside": set_aside, "distance": distance, "df": df.astype(int), "pvalue": pvalue}
         table = pd.DataFrame({"factor": name, "level": pd.Series(list(labels), dtype=object), **columns})

@@ -123,8 +123,8 @@ def _stray_levels(fit: Fit, name: str) -> Bools:
     codes = fit.problem.groupings[name][0]
     sizes = np.bincount(codes)
     is_stray = (2 * np.bincount(codes, stray_cells(fit)) > sizes) & (sizes > 1) & fit.method.reweights
-    if name in fit.record.factor_noise:
-        is_stray |= fit.record.factor_noise[name].probabilities < 0.5
+    if name in fit.record.robustness.factor_noise:
+        is_stray |= fit.record.robustness.factor_noise[name].probabilities < 0.5
     return is_stray
 
 

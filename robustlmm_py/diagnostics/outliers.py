@@ -82,7 +82,9 @@ class Outliers(ShownAsTable):
         """The rows that the fit set aside, alone or `with_level`. It is no test, and does not depend on `level`."""
         fit = self._fit
         columns = [name for name in ("group", "time", "value", "fitted") if name in self.all_cells]
-        table = self.all_cells[columns].assign(weight=fit.record.weights, with_level=rows_in_stray_levels(fit))
+        table = self.all_cells[columns].assign(
+            weight=fit.record.robustness.weights, with_level=rows_in_stray_levels(fit)
+        )
         return ResultTable.of(table[rows_set_aside(fit)], "Rows set aside")
 
     @cached_property

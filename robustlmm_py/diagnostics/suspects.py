@@ -50,9 +50,9 @@ class Suspects:
             is_noisy = np.zeros(len(labels), dtype=bool)
             if fit.method.reweights:
                 is_stray |= np.bincount(codes, stray_cells(fit)) == np.bincount(codes)
-            if name in fit.record.factor_noise:
-                is_stray |= fit.record.factor_noise[name].probabilities < 0.5
-                is_noisy = fit.record.factor_noise[name].precisions < _NOISY**-2
+            if name in fit.record.robustness.factor_noise:
+                is_stray |= fit.record.robustness.factor_noise[name].probabilities < 0.5
+                is_noisy = fit.record.robustness.factor_noise[name].precisions < _NOISY**-2
             self.levels[name] = np.flatnonzero(is_stray | is_noisy)
         # What each row would lose, were it put where the robust fit expects it: by itself, or with its level.
         self.cell_errors: Floats = fit.problem.y - effects.fitted

@@ -172,7 +172,7 @@ class Imputations:
                 *(analysis.estimates(self._completed(imputed + shift)) for imputed in self._values), strict=True
             )
             if self._without is None:
-                pool = Pool.by_rubin(np.array(betas), np.mean(covariances, axis=0), example.record.freedom.each)
+                pool = Pool.by_rubin(np.array(betas), np.mean(covariances, axis=0), example.record.errors.freedom.each)
             else:
                 without = []
                 for group in range(self._groups.max() + 1):
@@ -181,7 +181,7 @@ class Imputations:
                     beta, _, has_converged = analysis.estimates(self._completed(imputed + shift), self._groups != group)
                     without.append(beta)
                     converged += (has_converged,)
-                pool = Pool.by_jackknife(betas[0], np.array(without), example.record.freedom.each)
+                pool = Pool.by_jackknife(betas[0], np.array(without), example.record.errors.freedom.each)
         notes = [self._note, *notes_on_convergence(converged)]
         return PooledResults(pool, example.problem.names.fixed, len(example.problem.y), example, notes, alpha)
 

@@ -144,7 +144,8 @@ class PooledResults(ShownAsTable):
         to_user = np.eye(example.n_joint - 1, len(pool.beta))
         blind = (example.uncertainty.to_user @ example.uncertainty.blind)[: len(pool.beta)]
         uncertainty = Uncertainty(to_user, pool.within + pool.between, blind)
-        record = replace(example.record, beta=pool.beta, uncertainty=uncertainty, freedom=pool, power=None)
+        errors = replace(example.record.errors, uncertainty=uncertainty, freedom=pool)
+        record = replace(example.record, beta=pool.beta, errors=errors, power=None)
         fit = Fit(example.problem, example.options, record)
         fit.derived["no plain fit"] = True
         return MarginalMeans(fit, factor, by, at, trend, alpha, weights, scale)
@@ -161,7 +162,7 @@ class _ConstantDf:
 def pool_of_fits(fits: Sequence[Fit]) -> Pool:
     identity = np.eye(len(fits[0].record.beta))
     within = np.mean([fit.between_fixed(identity) for fit in fits], axis=0)
-    return Pool.by_rubin(np.array([fit.record.beta for fit in fits]), within, fits[0].record.freedom.each)
+    return Pool.by_rubin(np.array([fit.record.beta for fit in fits]), within, fits[0].record.errors.freedom.each)
 
 
 def notes_on_convergence(converged: Sequence[bool]) -> list[str]:

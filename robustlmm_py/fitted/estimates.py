@@ -32,12 +32,12 @@ class BaseResults:
         self._fit = fit
         record = fit.record
         self.estimator: str = fit.options.estimator
-        self.cov_type: str = record.cov_type
+        self.cov_type: str = record.errors.cov_type
         self.convergence: Convergence = record.convergence
         self.converged: bool = record.convergence.converged
         self.objective: float = record.objective
         self.scale: float = record.eta
-        self.df_resid: int = record.df
+        self.df_resid: int = record.errors.df
         self.nobs = len(fit.problem.y)
         self.n_groups = len(fit.problem.group_labels)
         self.k_fe = model.k_fe

@@ -54,7 +54,7 @@ class Predictions(BaseResults):
     @property
     def weights(self) -> pd.Series:
         """Each observation's robustness weight, from 0 to 1. Under "adaptive", its probability of not being a stray."""
-        weights = self._fit.record.weights
+        weights = self._fit.record.robustness.weights
         # A row with no couple had no weight in the fit; it gets 1 or 0 as it fits or not.
         return self._per_row(
             np.where(np.isnan(weights), self._effects.used, weights) if np.isnan(weights).any() else weights
@@ -82,9 +82,9 @@ class Predictions(BaseResults):
     @cached_property
     def random_effects_weights(self) -> dict[Label, pd.Series]:
         """SMDM's robustness weight for each random effect."""
-        if self._fit.record.effect_weights is None:
+        if self._fit.record.robustness.effect_weights is None:
             raise NotAvailableError("Only estimator='smdm' gives weights to random effects.")
-        return random_effects.by_group(self._fit.problem, self._fit.record.effect_weights)
+        return random_effects.by_group(self._fit.problem, self._fit.record.robustness.effect_weights)
 
     def _rows(self, exog: TableLike | ArrayLike | None, need: Need, transform: bool, extras: Extras) -> NewRows:
         if exog is not None:

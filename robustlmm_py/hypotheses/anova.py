@@ -78,7 +78,7 @@ def _of_part(fit: Fit, third: bool, part: str) -> list[tuple[str, FixedContrasts
 
 def _on_few_groups(fit: Fit, hypotheses: list[tuple[str, FixedContrasts]]) -> list[str]:
     """Satterthwaite's F is not scaled, and so is too large where few groups estimate the contrasts' covariance."""
-    freedom = fit.record.freedom
+    freedom = fit.record.errors.freedom
     if type(freedom) is not KenwardRogerDf or "kenward-roger" not in fit.method.cov_types or fit.record.family:
         return []
     liberal = [name for name, test in hypotheses if freedom.overstatement(test.rows) > _OVERSTATED]

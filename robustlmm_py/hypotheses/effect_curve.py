@@ -35,7 +35,7 @@ def plot_effect(fit: Fit, variable: str, by: NameOrNames | None, scale: str | No
     chosen = Scale(fit, scale)
     grid = GridVariables(fit.problem, [], None, None)
     name, *lines = map(grid.column_meant, [variable, *listed(by)])
-    used = ~stray_cells(fit) | (not fit.record.n_leverage)
+    used = ~stray_cells(fit) | (not fit.record.robustness.n_leverage)
     at = {}
     for other in lines:
         column = grid.columns[other]

@@ -169,7 +169,9 @@ class GridMeans(ShownAsTable):
     def _estimates(self, contrasts: Floats, offsets: Floats) -> pd.DataFrame:
         error = np.sqrt(self._fit.fixed_variances(contrasts))
         estimate = self._fit.fixed_values(contrasts) + offsets
-        table = pd.DataFrame({"estimate": estimate, "std_err": error, "df": self._fit.record.freedom.each(contrasts)})
+        table = pd.DataFrame(
+            {"estimate": estimate, "std_err": error, "df": self._fit.record.errors.freedom.each(contrasts)}
+        )
         return table.mask(pd.Series(np.isnan(error)), axis=0)
 
     def _titled(

@@ -98,7 +98,7 @@ class MarginalEffects(ShownAsTable):
     def _panels(self, by: list[str]) -> dict[tuple[Label, ...], Ints]:
         """The rows of each level of `by`, without any that were set aside for a wild predictor."""
         problem = self._fit.problem
-        used = ~stray_cells(self._fit) | (not self._fit.record.n_leverage)
+        used = ~stray_cells(self._fit) | (not self._fit.record.robustness.n_leverage)
         if not by:
             return {(): np.flatnonzero(used)}
         frame = problem.frame()

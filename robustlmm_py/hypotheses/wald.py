@@ -113,7 +113,7 @@ def t_test(fit: Fit, hypothesis: Unchecked, use_t: bool | None = None) -> Foreig
     testable = _is_testable(fit, rows)
     effect = np.where(testable, rows @ fit.fitted_params, np.nan)
     error = np.where(testable, np.sqrt([_covariance(fit, row[None])[0, 0] for row in rows]), np.nan)
-    df = np.where(rows[:, k:].any(axis=1), fit.variance_df(effect, error), fit.record.freedom.each(rows[:, :k]))
+    df = np.where(rows[:, k:].any(axis=1), fit.variance_df(effect, error), fit.record.errors.freedom.each(rows[:, :k]))
     statistic = (effect - null) / error
     _test_at_usual_gap(fit, rows, null, statistic, df)
     shared = {"effect": effect, "sd": error, "df_denom": _plain(df[0]) if (df == df[0]).all() else df}
@@ -152,7 +152,7 @@ def test_fixed_contrasts(fit: Fit, contrasts: Floats) -> JointTest:
     _require_errors(fit, rows)
     if contrasts.shape == (1, len(fit.record.beta)) and not fit.design.aliases.size:
         f = float((contrasts[0] @ fit.record.beta) ** 2 / fit.between_fixed(contrasts)[0, 0])
-        return JointTest(f, f, 1, _plain(fit.record.freedom.each(contrasts)[0]))
+        return JointTest(f, f, 1, _plain(fit.record.errors.freedom.each(contrasts)[0]))
     return test_restrictions(fit, rows, np.zeros(len(rows)))
 
 
@@ -174,12 +174,12 @@ def test_restrictions(fit: Fit, rows: Floats, null: Floats) -> JointTest:
     scores = (rows @ fit.fitted_params - null) / error @ vectors
     statistic = float(scores[seen] ** 2 @ (1 / values[seen]))
     count = int(seen.sum())
-    freedom = Constant(record.df, not fit.is_model_based) if rows[:, k:].any() else record.freedom
+    freedom = Constant(record.errors.df, not fit.is_model_based) if rows[:, k:].any() else record.errors.freedom
     df, factor = freedom.joint((vectors[:, seen].T / error) @ rows[:, :k])
     if df < 1 or np.abs(scores[~seen]).max(initial=0) > 1e-5 * (1 + np.abs(scores).max()):
         remedy = "" if fit.is_model_based else ", or fit with cov_type='model'"
         raise OptionError(
-            f"These {len(rows)} restrictions contradict each other, or are more than {record.df + 1} groups "
+            f"These {len(rows)} restrictions contradict each other, or are more than {record.errors.df + 1} groups "
             f"can test at once. Test fewer{remedy}."
         )
     return JointTest(statistic, statistic / count * factor, count, _plain(df))

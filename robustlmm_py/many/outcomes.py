@@ -124,12 +124,14 @@ def _coefficients(template: Template, fit: Fit) -> Floats:
         return np.array([fit.params[:k], fit.errors[:k], fit.df_fe])
     contrasts = template.contrasts_in(fit.problem)
     known = np.nan_to_num(contrasts)
-    found = np.array([fit.fixed_values(known), np.sqrt(fit.fixed_variances(known)), fit.record.freedom.each(known)])
+    found = np.array(
+        [fit.fixed_values(known), np.sqrt(fit.fixed_variances(known)), fit.record.errors.freedom.each(known)]
+    )
     return np.where(np.isnan(contrasts).any(axis=1) | np.isnan(found[0]), np.nan, found)
 
 
 def _stray_share(fit: Fit) -> float:
     """Of the rows that have under half their weight. Other estimators' weights do not tell strays apart."""
     if fit.method.reweights or fit.method.is_classical:
-        return float((fit.record.weights < 0.5).mean())
+        return float((fit.record.robustness.weights < 0.5).mean())
     return np.nan

@@ -6,7 +6,8 @@ from .amounts import Gamma, Tweedie
 from .base import Observation
 from .censored import Censored, KnownNormal, Normal
 from .counts import LinearNegativeBinomial, NegativeBinomial, Poisson, ZeroInflated
-from .family import Expansion, Family
+from .family import Family
+from .links import Expansion
 from .proportions import BetaBinomial, Binomial
 from .ratings import Ratings
 from .shares import Beta, OrderedBeta

@@ -30,13 +30,15 @@ def plot_diagnostics(fit: Fit, outliers: FlaggedCells, weights: Floats) -> Figur
     flagged = flagged_cells(cells)
     limit = np.sqrt(chdtri(1, 1 - outliers.level))
     spreads = (
-        spreads_by_grouping(fit) if fit.record.factor_noise and getattr(fit.observation, "has_spreads", True) else {}
+        spreads_by_grouping(fit)
+        if fit.record.robustness.factor_noise and getattr(fit.observation, "has_spreads", True)
+        else {}
     )
     figure = plt.figure(figsize=(6.2, 5.8 + 2.2 * len(spreads)), layout="constrained")
     grid = figure.add_gridspec(2 + len(spreads), 2, height_ratios=[2.9, 2.9] + [2.2] * len(spreads))
     spread, normal, whole, weight = (figure.add_subplot(grid[row, column]) for row in (0, 1) for column in (0, 1))
     for row, (name, values) in enumerate(spreads.items(), 2):
-        _plot_spreads(figure.add_subplot(grid[row, :]), name, values, fit.record.factor_noise[name])
+        _plot_spreads(figure.add_subplot(grid[row, :]), name, values, fit.record.robustness.factor_noise[name])
     fitted = cells["fitted"].to_numpy()
     low, high = np.quantile(fitted[~flagged] if not flagged.all() else fitted, [0, 1])
     draw_points(spread, fitted.clip(2 * low - high, 2 * high - low), z, flagged, (-12, 12))

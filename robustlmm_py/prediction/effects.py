@@ -69,7 +69,7 @@ def _of_family(fit: Fit) -> Effects:
     per_row = np.asarray(fit.record.effects)
     fitted = fit.problem.mean(fit.record.beta) + dots(fit.problem.structure.loadings(), per_row)
     conditional = conditional_tails(fit).mildest
-    return Effects(fit.record.weights > 0.5, per_row, fitted, conditional, fit.scaled.eta, fit.scaled.gamma)
+    return Effects(fit.record.robustness.weights > 0.5, per_row, fitted, conditional, fit.scaled.eta, fit.scaled.gamma)
 
 
 def _has_effects(design: Design, gamma: Floats) -> bool:

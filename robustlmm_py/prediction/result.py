@@ -50,7 +50,7 @@ class Prediction(ShownAsTable):
         self.strays = strays
         self.notes = tuple(fit.cautions)
         of_beta = np.where(np.isnan(mean), np.nan, fit.fixed_variances(slopes))
-        df_beta = fit.record.freedom.each(slopes)
+        df_beta = fit.record.errors.freedom.each(slopes)
         df_random = _variance_df(fit, rows.structure)
 
         def error_and_df(of_random: Floats) -> tuple[pd.Series, pd.Series]:
@@ -59,7 +59,7 @@ class Prediction(ShownAsTable):
             df = 1 / ((of_beta / total) ** 2 / df_beta + (of_random / total) ** 2 / df_random + 1e-12)
             return spread_over(rows, np.sqrt(total)), spread_over(rows, df_beta if is_constant else df)
 
-        is_constant = isinstance(fit.record.freedom, Constant)
+        is_constant = isinstance(fit.record.errors.freedom, Constant)
         self.predicted_mean = spread_over(rows, mean)
         self.se_mean, self.df_mean = error_and_df(of_effects)
         self.se_obs, self.df_obs = error_and_df(of_effects + of_noise)

@@ -294,7 +294,9 @@ def _neighbours(observation: Observation, has_power: bool) -> dict[int, tuple[Ob
 
 
 def _belonging(fit: Fit) -> Floats:
-    return rows_that_belong(fit) if fit.method.reweights or fit.method.is_classical else fit.record.weights != 0
+    return (
+        rows_that_belong(fit) if fit.method.reweights or fit.method.is_classical else fit.record.robustness.weights != 0
+    )
 
 
 def largest_value(fit: Fit) -> float:

@@ -54,23 +54,25 @@ def spread_widening(df: Floats | float) -> Floats:
 
 def _left_out(fit: Fit, errors: Floats) -> Floats:
     """As a new row's would be: with its levels' spreads estimated without it, and widened for their uncertainty."""
-    own_squares = fit.record.weights * errors**2
-    for name, noise in fit.record.factor_noise.items():
+    own_squares = fit.record.robustness.weights * errors**2
+    for name, noise in fit.record.robustness.factor_noise.items():
         if np.isfinite(noise.kappa):
             codes = fit.problem.all_groupings[name][0]
             df = (noise.kappa + noise.dof)[codes]
             others = np.maximum(df - own_squares, np.minimum(noise.kappa * noise.precisions[codes], df))
             errors = (
-                errors * np.sqrt((df - fit.record.weights) / others) / spread_widening(noise.kappa + noise.dof)[codes]
+                errors
+                * np.sqrt((df - fit.record.robustness.weights) / others)
+                / spread_widening(noise.kappa + noise.dof)[codes]
             )
     return errors
 
 
 def strays_of(fit: Fit, effects: Effects | None) -> Strays | None:
     """Their errors given the rest of their levels, if the `effects` are given, and otherwise in the population."""
-    if not fit.record.strays_in_intervals:
+    if not fit.record.robustness.strays_in_intervals:
         return None
-    belongs = fit.record.weights
+    belongs = fit.record.robustness.weights
     if effects is not None:
         errors = _left_out(fit, effects.conditional) if fit.observation.is_linear else effects.conditional
     else:
@@ -80,10 +82,10 @@ def strays_of(fit: Fit, effects: Effects | None) -> Strays | None:
         for name, noise in fit.modelled_spreads.items():
             belongs = belongs * noise.probabilities[fit.problem.all_groupings[name][0]]
     if fit.observation.is_linear:
-        count = len(errors) if effects is not None or fit.problem.is_one_field else fit.record.df + 1
+        count = len(errors) if effects is not None or fit.problem.is_one_field else fit.record.errors.df + 1
         belongs = belongs * _MODEL_WORTH / (_MODEL_WORTH + count)
     # Rows that were kept out for a wild predictor say nothing of the errors at ordinary ones.
-    chances = (1 - belongs) * ((fit.record.weights > 0) | (not fit.record.n_leverage))
+    chances = (1 - belongs) * ((fit.record.robustness.weights > 0) | (not fit.record.robustness.n_leverage))
     order = np.argsort(errors)
     below = np.cumsum(chances[order]) / len(order)
     if len(order) <= _MOST_STRAYS:

@@ -99,7 +99,7 @@ def methods_paragraph(fit: Fit) -> tuple[str, list[str]]:
         sentences.append(f"Of the observations, {rows.sum():,} ({rows.mean():.1%}) were set aside.")
     if differing_coefficients(fit).size or diagnosis_of(fit).beta is not None:
         sentences.append(_OTHER_ANSWERS[diagnosis_of(fit).beta is None].format(_CAUSES[diagnosis_of(fit).cause]))
-    sentences.append(_ERRORS.get(fit.record.cov_type, _PLAIN_SANDWICH))
+    sentences.append(_ERRORS.get(fit.record.errors.cov_type, _PLAIN_SANDWICH))
     if not fit.record.convergence.converged:
         sentences.append("The fit did not converge.")
     text = " ".join(sentences)

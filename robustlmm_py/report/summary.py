@@ -76,9 +76,9 @@ def facts_of(fit: Fit, response: str | None) -> dict[str, str]:
         facts["Correlation"] = _correlation_title(fit)
     if fit.method.on_couples:
         facts["Couples"] = f"{count_couples(fit.design, fit.options.max_partners):,}"
-    facts |= {"Estimator": _title(fit), "Std. errors": record.cov_type}
-    if isinstance(record.freedom, Constant):
-        facts["Df for t"] = f"{record.freedom.df:,}"
+    facts |= {"Estimator": _title(fit), "Std. errors": record.errors.cov_type}
+    if isinstance(record.errors.freedom, Constant):
+        facts["Df for t"] = f"{record.errors.freedom.df:,}"
     if fit.method.is_classical:
         facts["Log-likelihood"] = shown(-record.objective / 2)
     elif fit.options.estimator != "smdm" and not fit.method.reweights:

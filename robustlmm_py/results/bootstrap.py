@@ -56,7 +56,7 @@ class Bootstrap(ShownAsTable):
             require_independent_groups(fit.design, f"kind={kind!r}", "'parametric'")
         if kind == "wild" and not fit.observation.is_linear:
             raise OptionError("kind='wild' flips residuals, which this model lacks. Use 'parametric' or 'cluster'.")
-        if kind == "wild" and (count := fit.record.df + 1) < ENOUGH_GROUPS:
+        if kind == "wild" and (count := fit.record.errors.df + 1) < ENOUGH_GROUPS:
             warn(f"With {count} groups, wild bootstrap intervals are too short. Leave kind out.", FewGroupsWarning)
         self._source = resampler_of(fit)
         self._fit = fit

@@ -31,7 +31,7 @@ def deviation_table(fit: Fit, alpha: float) -> pd.DataFrame | None:
     rows = {}
     for name, is_correlation, value, slopes in (*_of_terms(fit), *_of_residuals(fit)):
         involved = slopes != 0
-        covariance = fit.record.cov_variances[np.ix_(involved, involved)]
+        covariance = fit.record.errors.cov_variances[np.ix_(involved, involved)]
         error = np.sqrt(np.maximum(slopes[involved] @ covariance @ slopes[involved], 0))
         rows[name] = _correlation(fit, value, error, alpha) if is_correlation else _deviation(fit, value, error, alpha)
     if (tested := tested_correlations(fit, alpha)) is not None:
@@ -44,7 +44,7 @@ def _correlation(fit: Fit, value: float, error: float, alpha: float) -> list[flo
     """r, and the limits tanh(arctanh r +- t error / (1 - r^2))."""
     if not abs(value) < 1 - 1e-9:
         return [value, np.nan, np.nan]
-    reach = t_quantile(alpha, fit.record.df) * error / (1 - value**2)
+    reach = t_quantile(alpha, fit.record.errors.df) * error / (1 - value**2)
     return [value, *np.tanh(np.arctanh(value) + reach * np.array([-1, 1]))]
 
 

@@ -69,7 +69,7 @@ class Fit:
     @property
     def is_model_based(self) -> bool:
         """Whether the errors trust the random part of the model, and are no sandwich."""
-        return self.record.cov_type in MODEL_BASED
+        return self.record.errors.cov_type in MODEL_BASED
 
     @cached_property
     def design(self) -> Design:
@@ -83,7 +83,7 @@ class Fit:
     @property
     def modelled_spreads(self) -> dict[str, FactorNoise]:
         """By grouping, the levels' spreads that are part of the fitted model. Those of a wider judge are not."""
-        return {} if self.is_judged_widely else self.record.factor_noise
+        return {} if self.is_judged_widely else self.record.robustness.factor_noise
 
     @cached_property
     def precisions(self) -> Floats | None:
@@ -192,7 +192,7 @@ class Fit:
     @cached_property
     def cov_params(self) -> Floats:
         """Of `params`; NaN where one has no standard error."""
-        recorded = self.record.cov_params
+        recorded = self.record.errors.cov_params
         if not self.coefficients:
             return recorded
         k = len(self.record.beta)
@@ -234,17 +234,17 @@ class Fit:
 
     @cached_property
     def df_fe(self) -> Floats:
-        return np.where(self.is_blank, np.nan, self.record.freedom.each(np.eye(len(self.record.beta))))
+        return np.where(self.is_blank, np.nan, self.record.errors.freedom.each(np.eye(len(self.record.beta))))
 
     def df_of(self, gradient: Floats) -> Floats:
         """(m,) of quantities with these gradients: that of their part in beta, or without one the groups less one."""
         of_beta = gradient[:, : len(self.record.beta)]
-        return np.where(of_beta.any(axis=1), self.record.freedom.each(of_beta), max(self.record.df, 1))
+        return np.where(of_beta.any(axis=1), self.record.errors.freedom.each(of_beta), max(self.record.errors.df, 1))
 
     def variance_df(self, value: Floats, error: Floats) -> Floats:
         """For variance parameters: the groups less one, or under the model that of a chi-square as precise."""
-        least = np.full(len(value), float(self.record.df))
-        if not self.is_model_based or isinstance(self.record.freedom, Constant):
+        least = np.full(len(value), float(self.record.errors.df))
+        if not self.is_model_based or isinstance(self.record.errors.freedom, Constant):
             return least
         return np.fmax(least, 2 * (value / error) ** 2)
 
@@ -261,7 +261,7 @@ class Fit:
     def fixed_covariance(self) -> Floats:
         """(k, k) of beta, with zeros for a coefficient that has no standard error."""
         k = len(self.record.beta)
-        return np.nan_to_num(self.record.cov_params[:k, :k])
+        return np.nan_to_num(self.record.errors.cov_params[:k, :k])
 
     @property
     def n_joint_before_shape(self) -> int:
@@ -271,7 +271,7 @@ class Fit:
     def uncertainty(self) -> Uncertainty:
         """Of the user's beta, the scaled gamma and log eta, any shape, and last the power, which moves the others."""
         record = self.record
-        found = record.uncertainty or self._older_uncertainty()
+        found = record.errors.uncertainty or self._older_uncertainty()
         if record.power is None:
             return found.with_parameter(np.zeros(len(found.to_user)), 0.0)
         slopes = self._to_scaled(len(record.power.slopes)) @ record.power.slopes
@@ -283,7 +283,7 @@ class Fit:
         return len(self.uncertainty.to_user)
 
     def _older_uncertainty(self) -> Uncertainty:
-        joint = self.record.cov_joint
+        joint = self.record.errors.cov_joint
         if joint is None:
             joint = block_diag(self.fixed_covariance, self._covariance_of_variances())
         return Uncertainty(self._to_scaled(len(joint)), joint, np.zeros((len(joint), 0)))
@@ -301,7 +301,7 @@ class Fit:
         over_eta = self.problem.structure.is_over_eta
         slopes = np.diag(np.append(np.where(over_eta, 1 / record.eta, 1.0), 1 / record.eta))
         slopes[:-1, -1] = -record.gamma * over_eta / record.eta
-        return slopes @ np.nan_to_num(record.cov_variances) @ slopes.T
+        return slopes @ np.nan_to_num(record.errors.cov_variances) @ slopes.T
 
     @cached_property
     def derived(self) -> dict[str, Any]:
@@ -326,21 +326,21 @@ class Fit:
 
     def lacks_error(self, contrasts: Floats) -> Bools:
         """(m,) whether each contrast of beta moves with something that has no standard error."""
-        if self.record.family is not None and self.record.uncertainty is not None:
+        if self.record.family is not None and self.record.errors.uncertainty is not None:
             return self.uncertainty.is_unknown(contrasts)
         k = len(self.record.beta)
         sizes = np.abs(contrasts)
-        has_no_error = np.isnan(np.diag(self.record.cov_params)[:k]) & ~self.design.is_dropped
+        has_no_error = np.isnan(np.diag(self.record.errors.cov_params)[:k]) & ~self.design.is_dropped
         return (sizes[:, has_no_error] > 1e-10 * sizes.max(axis=1, keepdims=True, initial=0)).any(axis=1)
 
     def fixed_variances(self, contrasts: Floats) -> Floats:
         """(m,) with any power taken as known; NaN for a contrast that is not estimable, or has no error."""
-        variances = (self.record.uncertainty or self._older_uncertainty()).variances(contrasts)
+        variances = (self.record.errors.uncertainty or self._older_uncertainty()).variances(contrasts)
         return np.where(self.lacks_error(contrasts) | ~self.is_estimable(contrasts), np.nan, variances)
 
     def between_fixed(self, contrasts: Floats) -> Floats:
         """(m, m) likewise, whether or not they have errors."""
-        return (self.record.uncertainty or self._older_uncertainty()).between(contrasts)
+        return (self.record.errors.uncertainty or self._older_uncertainty()).between(contrasts)
 
 
 def fit_problem(problem: Problem, options: Options, start: Start | None = None, tick: Tick = silent) -> Fit:

@@ -74,7 +74,7 @@ def _measures(fit: Fit, alpha: float) -> pd.Series:
     if is_simple or tau2 <= 0:
         limits = [_tau2_at(x, y, variances, chdtri(df, level)) for level in levels]
     else:
-        spread = shares @ np.nan_to_num(fit.record.cov_variances[:count, :count]) @ shares
+        spread = shares @ np.nan_to_num(fit.record.errors.cov_variances[:count, :count]) @ shares
         own_df = max(2 * tau2**2 / max(spread, 1e-300), 1)
         limits = list(own_df * tau2 / chdtri(own_df, levels))
     q = _q(x, y, variances)

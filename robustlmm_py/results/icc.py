@@ -75,14 +75,14 @@ def _errors(fit: Fit, shares: Floats) -> Floats:
     record = fit.record
     k = len(record.beta)
     slopes = (np.eye(len(shares)) - shares[:, None]) / (relative_noise(fit) + record.gamma.sum())
-    return np.sqrt(np.diag(slopes @ np.nan_to_num(record.cov_params[k:, k:]) @ slopes.T))
+    return np.sqrt(np.diag(slopes @ np.nan_to_num(record.errors.cov_params[k:, k:]) @ slopes.T))
 
 
 def _logit_limits(fit: Fit, shares: Floats, alpha: float) -> Floats:
     record = fit.record
     error = _errors(fit, shares)
     inside = np.where(record.held | (shares <= 0) | (error == 0), np.nan, shares)
-    reach = t_quantile(alpha, record.df) * error / (inside * (1 - inside))
+    reach = t_quantile(alpha, record.errors.df) * error / (inside * (1 - inside))
     return expit(logit(inside)[:, None] + np.outer(reach, [-1, 1]))
 
 
@@ -124,7 +124,7 @@ def _f_limits(fit: Fit, alpha: float) -> Floats:
     if not fit.method.is_classical:
         # A robust estimate of a variance is less precise than REML's would be.
         modelled = np.diag(covariance) * fit.record.eta**2
-        df *= np.fmin(modelled / np.diag(fit.record.cov_variances), 1)[order]
+        df *= np.fmin(modelled / np.diag(fit.record.errors.cov_variances), 1)[order]
     parts = root * squares
     whole = parts.sum(axis=0)
     limits = np.empty((count, 2))

@@ -36,7 +36,7 @@ def laplace_shifts(fit: Fit) -> dict[str, tuple[float, float]]:
     shifts = {}
     for index, (term, span) in enumerate(zip(structure.terms, structure.spans, strict=True)):
         variance = fit.variances[span.start]
-        error = np.sqrt(record.cov_variances[span.start, span.start]) / max(variance, 1e-300)
+        error = np.sqrt(record.errors.cov_variances[span.start, span.start]) / max(variance, 1e-300)
         if not 0 < error < np.inf or not len(rows):
             continue
         place = int(structure.places_of([index]).argmax())

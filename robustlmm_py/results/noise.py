@@ -17,19 +17,19 @@ _SAME_SPREAD = 1.25
 
 
 def _require_noise(fit: Fit) -> float:
-    if fit.record.stray_share is None:
+    if fit.record.robustness.stray_share is None:
         raise NotAvailableError(
             f"estimator={fit.options.estimator!r} gives all levels one spread, and no share of strays. "
             "Fit with estimator='adaptive'."
         )
-    return fit.record.stray_share
+    return fit.record.robustness.stray_share
 
 
 def spreads_by_grouping(fit: Fit) -> ByGrouping:
     """h^(-1/2): each level's residual standard deviation over the typical one."""
     _require_noise(fit)
     found = ByGrouping()
-    for name, noise in fit.record.factor_noise.items():
+    for name, noise in fit.record.robustness.factor_noise.items():
         found[name] = pd.Series(noise.precisions**-0.5, fit.problem.all_groupings[name][1], name="spread")
     return found
 
@@ -38,7 +38,7 @@ def noise_parameters(fit: Fit) -> pd.Series:
     """Each grouping's kappa, then the shares of strays among the cells and among each grouping's levels."""
     shares = {"stray share: cells": _require_noise(fit)}
     kappas = {}
-    for name, noise in fit.record.factor_noise.items():
+    for name, noise in fit.record.robustness.factor_noise.items():
         kappas[f"kappa: {name}"] = noise.kappa
         if not np.isnan(noise.stray_share):
             shares[f"stray share: {name}"] = noise.stray_share
@@ -48,7 +48,7 @@ def noise_parameters(fit: Fit) -> pd.Series:
 def stray_levels(fit: Fit) -> dict[str, pd.Index]:
     """By grouping, the labels of the levels that are more likely strays than not."""
     found = {}
-    for name, noise in fit.record.factor_noise.items():
+    for name, noise in fit.record.robustness.factor_noise.items():
         if (noise.probabilities < 0.5).any():
             found[name] = fit.problem.all_groupings[name][1][noise.probabilities < 0.5]
     return found
@@ -56,13 +56,13 @@ def stray_levels(fit: Fit) -> dict[str, pd.Index]:
 
 def stray_cells(fit: Fit) -> Bools:
     """(N,) the rows with under half their weight. One that took no part has no weight, and is not among them."""
-    return fit.record.weights < 0.5
+    return fit.record.robustness.weights < 0.5
 
 
 def rows_in_stray_levels(fit: Fit) -> Bools:
     """(N,) the rows of any level that is more likely a stray than not."""
     rows = np.zeros(len(fit.problem.y), dtype=bool)
-    for name, noise in fit.record.factor_noise.items():
+    for name, noise in fit.record.robustness.factor_noise.items():
         rows |= (noise.probabilities < 0.5)[fit.problem.all_groupings[name][0]]
     return rows
 
@@ -127,7 +127,7 @@ def contested_coefficients(fit: Fit) -> list[str]:
     Rows that were kept out for their leverage have a note of their own.
     """
     design = fit.design
-    if fit.record.stray_share is None or fit.record.n_leverage:
+    if fit.record.robustness.stray_share is None or fit.record.robustness.n_leverage:
         return []
     strays = design.x[stray_cells(fit)[design.order]]
     if not len(strays):

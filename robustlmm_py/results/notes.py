@@ -101,10 +101,10 @@ def _on_the_coefficients(fit: Fit) -> Iterator[Note]:
             "robust regression, and may have no standard error. estimator='adaptive' uses those rows.",
             exceptions.SingularInformationWarning,
         )
-    elif record.blind[0 if record.family is None else len(record.beta) :].any():
+    elif record.errors.blind[0 if record.family is None else len(record.beta) :].any():
         yield Note(
-            f"The rows that kept weight say nothing about {listing(compress(names.params, record.blind))}: these "
-            "estimates are arbitrary and have no standard error. Look at outliers(), or merge rare levels.",
+            f"The rows that kept weight say nothing about {listing(compress(names.params, record.errors.blind))}: "
+            "these estimates are arbitrary and have no standard error. Look at outliers(), or merge rare levels.",
             exceptions.SingularInformationWarning,
         )
     elif contested := contested_coefficients(fit):
@@ -119,7 +119,9 @@ def _on_the_variances(fit: Fit) -> Iterator[Note]:
     """Those that have no standard error for a reason that no other note gives."""
     record = fit.record
     count = len(record.gamma)
-    lacking = np.isnan(np.diag(record.cov_variances))[:count] & ~record.held & ~record.blind[len(record.beta) :]
+    lacking = (
+        np.isnan(np.diag(record.errors.cov_variances))[:count] & ~record.held & ~record.errors.blind[len(record.beta) :]
+    )
     if lacking.any() and not record.noiseless and fit.options.estimator != "smdm":
         yield Note(
             f"{listing(compress(fit.problem.names.gamma, lacking))} has no standard error, "
@@ -224,20 +226,20 @@ def _dropped_columns(fit: Fit) -> str:
 def _on_the_data(fit: Fit) -> Iterator[Note]:
     """Rows that were dropped or not used, few groups, rare levels and ties."""
     problem = fit.problem
-    count = fit.record.df + 1
+    count = fit.record.errors.df + 1
     if problem.n_dropped == 1:
         yield Note("1 row with missing values was dropped.")
     elif problem.n_dropped:
         yield Note(f"{problem.n_dropped:,} rows with missing values were dropped.")
     if problem.group_labels.nlevels > 1:
         yield Note(f"Groups are the combinations of {problem.names.groups}.")
-    if fit.record.n_leverage:
+    if fit.record.robustness.n_leverage:
         yield Note(
-            f"{fit.record.n_leverage:,} rows far out in the predictors do not fit the others and were not used. "
-            "Look for codes of missing values, or for a term that the model lacks.",
+            f"{fit.record.robustness.n_leverage:,} rows far out in the predictors do not fit the others and were "
+            "not used. Look for codes of missing values, or for a term that the model lacks.",
             exceptions.LeverageWarning,
         )
-    is_default_sooner = fit.record.family is not None and fit.record.cov_type in ("adjusted", "multiway")
+    is_default_sooner = fit.record.family is not None and fit.record.errors.cov_type in ("adjusted", "multiway")
     enough = HANDFUL_OF_GROUPS if is_default_sooner else ENOUGH_GROUPS
     if count < enough and fit.options.cov_type is not None and not fit.is_model_based:
         yield Note(

@@ -37,7 +37,7 @@ def fit_beside(fit: Fit, estimator: str) -> Fit:
     problem = fit.problem
     if fit.record.power is not None:
         problem = problem.with_power(fit.record.power.value, False)
-    cov_type = fit.record.cov_type if fit.record.cov_type in ("kenward-roger", "knapp-hartung") else None
+    cov_type = fit.record.errors.cov_type if fit.record.errors.cov_type in ("kenward-roger", "knapp-hartung") else None
     options = check_options(estimator, cov_type=cov_type, seed=fit.options.seed, points=fit.options.points)
     return fit_problem(problem, options)
 

@@ -50,17 +50,17 @@ def joined_record(main: Record, fitted: Observation, zeros: Problem, record: Rec
     Of the coefficients' covariance, the part that the main fit's other parameters do not explain is replaced.
     """
     assert isinstance(fitted, TwoParts) and fitted.zeros_by is not None
-    assert main.family is not None and main.uncertainty is not None
+    assert main.family is not None and main.errors.uncertainty is not None
     count = len(record.beta)
     to_shape = np.linalg.inv(fitted.zeros_by.to_user)
     shape = np.append(main.family.shape[:-count], to_shape @ record.beta)
-    covariance = main.uncertainty.covariance.copy()
+    covariance = main.errors.uncertainty.covariance.copy()
     others = covariance[:-count, :-count]
     sizes = np.sqrt(np.abs(np.diag(others))) + 1e-150
     cross = covariance[-count:, :-count] / sizes
     explained = cross @ np.linalg.pinv(others / sizes / sizes[:, None], 1e-10) @ cross.T
-    assert record.uncertainty is not None
-    covariance[-count:, -count:] = explained + record.uncertainty.between(to_shape)
+    assert record.errors.uncertainty is not None
+    covariance[-count:, -count:] = explained + record.errors.uncertainty.between(to_shape)
     given_effects = cast(Family, zeros.observation).log_density(zeros.y, fitted.logits).sum()
     convergence = main.convergence if record.convergence.converged else record.convergence
     if not is_settled:
@@ -68,7 +68,7 @@ def joined_record(main: Record, fitted: Observation, zeros: Problem, record: Rec
     return replace(
         main,
         family=replace(main.family, shape=shape),
-        uncertainty=replace(main.uncertainty, covariance=covariance),
+        errors=replace(main.errors, uncertainty=replace(main.errors.uncertainty, covariance=covariance)),
         objective=main.objective + record.objective + 2 * float(given_effects),
         convergence=convergence,
     )

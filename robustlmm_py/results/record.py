@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._arrays import Bools, Floats
+from .._typing import Unchecked
 from ..design.groupings import Grouping, groupings_of
 from ..estimators.base import Estimate, FactorNoise
 from ..estimators.power import Power
@@ -21,39 +22,62 @@ from .uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
-class Record:
-    beta: Floats  # (k,) zero for a column that was dropped
-    gamma: Floats  # (J,)
-    eta: float
+class Errors:
+    """How uncertain the estimates are."""
+
+    cov_type: str
     cov_params: Floats  # of beta and gamma as reported; NaN where a parameter has no standard error
     cov_variances: Floats  # of the variances in data units, eta last
-    held: Bools  # (J,) on the boundary
-    noiseless: bool  # the residual variance is at zero
     blind: Bools  # (k + J,) the rows that kept weight say nothing about these
-    cov_type: str
     df: int  # the groups that took part, less one
     freedom: Freedom
-    objective: float
-    convergence: Convergence
-    weights: Floats  # (N,) NaN for a row that took no part
-    effects: Floats | None  # (N, S), if the estimator has its own
-    effect_weights: Floats | None
-    remarks: tuple[str, ...]
-    n_leverage: int  # rows not used because they are far out in the predictors
     # Of the correlation's parameters as they stand in gamma. Those of the reported ones may be lost in rounding.
     correlation_errors: Floats | None = None
-    # What the adaptive estimator found: the share of stray cells, and by grouping its levels in the labels' order.
-    stray_share: float | None = None
-    factor_noise: dict[str, FactorNoise] = field(default_factory=dict)
     # Of beta, gamma, log eta and a family's shape together. Release 0.4 kept only the plain matrix, with zeros where
     # there is no error, and earlier ones neither.
     uncertainty: Uncertainty | None = None
     cov_joint: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Robustness:
+    """What the estimator made of each row and level."""
+
+    weights: Floats  # (N,) NaN for a row that took no part
+    effect_weights: Floats | None  # (N, S) if the estimator has effects of its own
+    n_leverage: int  # rows not used because they are far out in the predictors
+    # What the adaptive estimator found: the share of stray cells, and by grouping its levels in the labels' order.
+    stray_share: float | None = None
+    factor_noise: dict[str, FactorNoise] = field(default_factory=dict)
+    strays_in_intervals: bool = False  # whether a prediction interval allows for the new row being a stray
+
+
+@dataclass(frozen=True)
+class Record:
+    beta: Floats  # (k,) zero for a column that was dropped
+    gamma: Floats  # (J,)
+    eta: float
+    held: Bools  # (J,) on the boundary
+    noiseless: bool  # the residual variance is at zero
+    objective: float
+    convergence: Convergence
+    effects: Floats | None  # (N, S), if the estimator has its own
+    remarks: tuple[str, ...]
+    errors: Errors
+    robustness: Robustness
     # gamma for the scaled columns. Far from a slope's origin, the user's has lost digits that this keeps.
     scaled_gamma: Floats | None = None
     family: FamilyRecord | None = None
-    strays_in_intervals: bool = False  # whether a prediction interval allows for the new row being a stray
     power: Power | None = None  # Box and Cox's, if it was estimated
+
+    def __setstate__(self, state: dict[str, Unchecked]) -> None:
+        """Older pickles hold the fields of `errors` and `robustness` among the others."""
+        for name, kind in (("errors", Errors), ("robustness", Robustness)):
+            if name not in state:
+                state[name] = kind(
+                    **{entry.name: state.pop(entry.name) for entry in fields(kind) if entry.name in state}
+                )
+        vars(self).update(state)
 
 
 def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> Record:
@@ -93,32 +117,38 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
     family = None
     if not design.observation.is_linear:
         family, effects = family_record(estimate)
+    errors = Errors(
+        cov_type=covariance.kind,
+        cov_params=cov_params,
+        cov_variances=_mapped(to_variances, covariance.matrix, no_variance_error),
+        blind=blind,
+        df=covariance.n_groups - 1,
+        freedom=covariance.freedom,
+        correlation_errors=correlation_errors,
+        uncertainty=Uncertainty(to_joint, covariance.matrix, covariance.blind),
+    )
+    robustness = Robustness(
+        weights=design.to_user_order(solution.weights()),
+        effect_weights=effect_weights,
+        n_leverage=solution.n_leverage,
+        stray_share=None if solution.noise is None else solution.noise.stray_share,
+        factor_noise=_factor_noise(problem, estimate),
+        strays_in_intervals=solution.noise is not None and not design.observation.has_known_variances,
+    )
     return Record(
         beta=design.beta_map @ estimate.beta,
         gamma=gamma,
         eta=eta,
-        cov_params=cov_params,
-        cov_variances=_mapped(to_variances, covariance.matrix, no_variance_error),
         held=held,
         noiseless=solution.noiseless,
-        blind=blind,
-        cov_type=covariance.kind,
-        df=covariance.n_groups - 1,
-        freedom=covariance.freedom,
         objective=solution.evidence.objective(estimate.unit) - 2 * problem.log_jacobian,
         convergence=solution.convergence,
-        weights=design.to_user_order(solution.weights()),
         effects=effects,
-        effect_weights=effect_weights,
         remarks=problem.remarks + solution.remarks + covariance.remarks,
-        n_leverage=solution.n_leverage,
-        correlation_errors=correlation_errors,
-        stray_share=None if solution.noise is None else solution.noise.stray_share,
-        factor_noise=_factor_noise(problem, estimate),
-        uncertainty=Uncertainty(to_joint, covariance.matrix, covariance.blind),
+        errors=errors,
+        robustness=robustness,
         scaled_gamma=scaled_gamma,
         family=family,
-        strays_in_intervals=solution.noise is not None and not design.observation.has_known_variances,
     )
 
 

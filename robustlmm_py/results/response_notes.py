@@ -240,7 +240,7 @@ def _on_the_family(fit: Fit) -> Iterator[Note]:
     problem = fit.problem
     record = fit.record
     family = fit.family
-    blind = record.blind[: len(record.beta)]
+    blind = record.errors.blind[: len(record.beta)]
     if blind.any():
         terms = [name for name, span in problem.names.terms.items() if blind[slice(*span)].any()]
         terms = [name for name in terms if name != "Intercept"] or terms

@@ -40,7 +40,7 @@ def _others(fit: Fit) -> list[Fit]:
     """The solutions that differ materially from this one in some coefficient."""
     beta, gamma, eta = fit.scaled
     design = fit.design.detached().with_response(fit.standardised.clip(-1e50, 1e50))
-    keep = fit.record.weights[design.order] > 0.5
+    keep = fit.record.robustness.weights[design.order] > 0.5
     others = []
     for solution in solutions_from_other_starts(design, gamma, keep, fit.options):
         moves = np.abs(design.beta_map @ solution.beta) * np.sqrt(eta) / fit.errors[: len(fit.record.beta)]

@@ -70,7 +70,7 @@ def _kinds(fit: Fit) -> list[str]:
 def tested_correlations(fit: Fit, alpha: float = 0.05) -> pd.DataFrame | None:
     """The correlation's parameters on the scale of their tests, if that is not the one on which they are reported."""
     correlation = fit.problem.structure.residual.correlation
-    errors = fit.record.correlation_errors
+    errors = fit.record.errors.correlation_errors
     if correlation is None or errors is None:
         return None
     params = fit.record.gamma[fit.problem.structure.correlation_span]
@@ -104,7 +104,7 @@ def parameter_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     error = fit.errors
     span = slice(k, k + len(fit.record.gamma))
     count = len(fit.coefficients)
-    df = np.concatenate([fit.df_fe, fit.variance_df(estimate[span], error[span]), np.full(count, fit.record.df)])
+    df = np.concatenate([fit.df_fe, fit.variance_df(estimate[span], error[span]), np.full(count, fit.record.errors.df)])
     table = _table(fit.param_names, estimate, error, df, ["other"] * k + _kinds(fit) + ["other"] * count, alpha)
     return _with_tested_correlations(table, fit, alpha)
 
@@ -112,7 +112,7 @@ def parameter_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
 def variance_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     """The variances in data units. A Wald test of a variance against zero is not valid, so none is shown."""
     estimate = fit.variances
-    error = np.sqrt(np.diag(fit.record.cov_variances))
+    error = np.sqrt(np.diag(fit.record.errors.cov_variances))
     kinds = [*_kinds(fit), "variance"]
     df = fit.variance_df(estimate, error)
     table = _table(fit.problem.names.variances, estimate, error, df, kinds, alpha, ~np.isin(kinds, "variance"))
@@ -132,7 +132,7 @@ def shape_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     names = [parameter.name for parameter in parameters]
     kinds = [parameter.kind for parameter in parameters]
     is_tested = np.array([name in fit.coefficients for name in names], dtype=bool)
-    table = _table(names, values, error, np.full(len(values), float(fit.record.df)), kinds, alpha, is_tested)
+    table = _table(names, values, error, np.full(len(values), float(fit.record.errors.df)), kinds, alpha, is_tested)
     if fit.zeros is None:
         return table
     return pd.concat([table, variance_table(fit.zeros, alpha)[table.columns].rename("zero: {}".format)])

@@ -40,7 +40,7 @@ from ..reading.source import Source
 from ..reading.times import Clock
 from ..results.family_record import FamilyRecord
 from ..results.fit import Fit
-from ..results.record import Record
+from ..results.record import Errors, Record, Robustness
 from ..results.saved_rho import SavedRho
 from ..results.uncertainty import Uncertainty
 from ..solver.newton import Convergence
@@ -58,10 +58,10 @@ _TERM_NAMES = "role params grouping columns effects levels within_groups"
 _RECIPE = "formula sides arguments table sources"
 _PART = "side correlated column grouping by_level over"
 _OPTIONS = "estimator method cov_type min_ratio init max_partners maxiter tol seed points judge"
-_RECORD = (
-    "beta gamma eta cov_params cov_variances held noiseless blind cov_type df objective weights effects "
-    "effect_weights remarks n_leverage stray_share correlation_errors cov_joint scaled_gamma strays_in_intervals"
-)
+_RECORD = "beta gamma eta held noiseless objective effects remarks scaled_gamma"
+# A file holds these two among those.
+_ERRORS = "cov_params cov_variances blind cov_type df correlation_errors cov_joint"
+_ROBUSTNESS = "weights effect_weights n_leverage stray_share strays_in_intervals"
 _FACTOR_NOISE = "kappa stray_share precisions dof probabilities"
 _FAMILY = "shape points working precisions cavity_mean cavity_variance edf"
 _SMOOTH = "name term span root places"
@@ -173,7 +173,7 @@ def state_of(fit: Fit) -> State:
         "problem": _written(problem, _PROBLEM) | {"clock": problem.clock and _written(problem.clock, _CLOCK)},
         "observation": observation_state(problem.observation),
         "family": record.family and _written(record.family, _FAMILY),
-        "uncertainty": record.uncertainty and _written(record.uncertainty, _UNCERTAINTY),
+        "uncertainty": record.errors.uncertainty and _written(record.errors.uncertainty, _UNCERTAINTY),
         "power": record.power and _written(record.power, _POWER),
         "names": _written(problem.names, _NAMES)
         | {"random": [_written(term, _TERM_NAMES) for term in problem.names.random]},
@@ -192,8 +192,14 @@ def state_of(fit: Fit) -> State:
         "options": _written(options, _OPTIONS)
         | {"first": _rho_state(options.first), "second": _rho_state(options.second)},
         "record": _written(record, _RECORD)
-        | {"convergence": _written(record.convergence, _CONVERGENCE), "freedom": _tagged(record.freedom)}
-        | {"factor_noise": {name: _written(noise, _FACTOR_NOISE) for name, noise in record.factor_noise.items()}},
+        | _written(record.errors, _ERRORS)
+        | _written(record.robustness, _ROBUSTNESS)
+        | {"convergence": _written(record.convergence, _CONVERGENCE), "freedom": _tagged(record.errors.freedom)}
+        | {
+            "factor_noise": {
+                name: _written(noise, _FACTOR_NOISE) for name, noise in record.robustness.factor_noise.items()
+            }
+        },
     }
 
 
@@ -216,16 +222,16 @@ def fit_of(state: State) -> Fit:
     )
     convergence = Convergence(**_read(record["convergence"], _CONVERGENCE))
     noise = {name: FactorNoise(**_read(saved, _FACTOR_NOISE)) for name, saved in record["factor_noise"].items()}
+    uncertainty = state["uncertainty"] and Uncertainty(**_read(state["uncertainty"], _UNCERTAINTY))
     return Fit(
         problem,
         Options(**_read(options, _OPTIONS), first=_rho(options["first"]), second=_rho(options["second"])),
         Record(
             **_read(record, _RECORD),
             convergence=convergence,
-            freedom=_untagged(record["freedom"]),
-            factor_noise=noise,
+            errors=Errors(**_read(record, _ERRORS), freedom=_untagged(record["freedom"]), uncertainty=uncertainty),
+            robustness=Robustness(**_read(record, _ROBUSTNESS), factor_noise=noise),
             family=state["family"] and FamilyRecord(**_read(state["family"], _FAMILY)),
-            uncertainty=state["uncertainty"] and Uncertainty(**_read(state["uncertainty"], _UNCERTAINTY)),
             power=state["power"] and Power(**_read(state["power"], _POWER)),
         ),
         zeros,

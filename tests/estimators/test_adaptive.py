@@ -50,7 +50,7 @@ class Literal:
         self.g = fit.model.groups
         self.z = np.eye(fit.n_groups)[self.g]
         self.a = fit.weights.to_numpy()
-        self.b = fit._fit.record.factor_noise["g"].probabilities
+        self.b = fit._fit.record.robustness.factor_noise["g"].probabilities
         self.h = fit.spreads["g"].to_numpy() ** -2
         self.gamma = fit.params["g Var"]
         self.freeing = self.gamma + fit.n_groups / fit.nobs

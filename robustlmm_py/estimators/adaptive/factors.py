@@ -78,10 +78,11 @@ def weighting_of(
 ) -> Weighting:
     """From each factor's odds and its terms' M."""
     by_term = {}
-    for factor, level_odds, matrices in zip(factors, odds, extra, strict=True):
-        for index, matrix in zip(factor.grouping.terms, matrices, strict=True):
-            by_term[index] = (factor.codes, level_odds, matrix)
+    for factor, of_levels, of_terms in zip(factors, odds, extra, strict=True):
+        for index, matrix in zip(factor.grouping.terms, of_terms, strict=True):
+            by_term[index] = (factor.codes, of_levels, matrix)
     # A linked term has no odds.
     none = (factors[0].codes, np.zeros(0), np.zeros(0))
     in_order = [by_term.get(index, none) for index in range(max(by_term, default=-1) + 1)]
-    return Weighting(precisions, *(tuple(parts[place] for parts in in_order) for place in range(3)))
+    levels, level_odds, matrices = (tuple(parts[place] for parts in in_order) for place in range(3))
+    return Weighting(precisions, levels, level_odds, matrices)
