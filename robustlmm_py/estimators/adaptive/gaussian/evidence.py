@@ -96,21 +96,22 @@ class AdaptiveEvidence(LikelihoodEvidence):
 
 
 def _absorbed_by_spreads(update: Update) -> Floats:
-    """sum u u' / (kappa + m + 2): a level's h takes up so much of what its rows say on delta and log eta.
+    """sum (u u' + 2 U) / (kappa + m + 2): a level's h takes up so much of what its rows say on delta and log eta.
 
-    u sums the level's degrees of freedom times the columns of scale_formula, and times 1. Of several factors, the
-    one that takes most counts.
+    With c a row's columns of scale_formula and 1, u and U sum c and c c' times the rows' degrees of freedom. What is
+    left is the information of a multivariate t. Of several factors, the one that takes most counts.
     """
     model = update.model
     structure = model.design.structure
-    columns = _log_variance_columns(structure) * (model.state.cells * update.cell_predictions.dof)[:, None]
+    columns = _log_variance_columns(structure)
+    weighted = columns * (model.state.cells * update.cell_predictions.dof)[:, None]
     largest = np.zeros((columns.shape[1],) * 2)
     for factor, spreads in zip(model.factors, update.spreads, strict=True):
         if not spreads.inverse_kappa:
             continue
-        totals = totals_by(factor.codes, factor.count, columns)
+        totals = totals_by(factor.codes, factor.count, weighted)
         share = spreads.inverse_kappa / (1 + spreads.inverse_kappa * (spreads.dof + 2))
-        absorbed = (totals.T * share) @ totals
+        absorbed = (totals.T * share) @ totals + 2 * (weighted.T * share[factor.codes]) @ columns
         if absorbed[-1, -1] > largest[-1, -1]:
             largest = absorbed
     return _in_all_parameters(structure, largest)
