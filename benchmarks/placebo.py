@@ -2,6 +2,7 @@
 
 One is given to half of the groups and one to half of the rows. All estimators see the same assignments.
 The parts are `main`, for the sets in noise/, and `held_out`, for sets that played no part in building the estimator.
+`idle_limit` fits the smaller sets with and without a limit that no value reaches.
 """
 
 import json
@@ -16,6 +17,9 @@ from robustlmm_py import ctau
 from robustlmm_py.exceptions import RobustLMMError
 
 ASSIGNMENTS = 200
+# Families are slower, so that part has fewer assignments, and only sets of up to so many rows.
+IDLE_ASSIGNMENTS = 60
+IDLE_ROWS = 1000
 TREATMENTS = ["between", "within"]
 # Source in rdatasets, formula and grouping column.
 HELD_OUT = [
@@ -36,6 +40,10 @@ def halves(count, rng):
     return (rng.permutation(count) < count // 2).astype(float)
 
 
+def with_idle_limit(formula, data):
+    return ctau.mixedlm(formula, data, limits=(None, 1e12))
+
+
 def one_assignment(data, formula, groups, estimators, number):
     rng = np.random.default_rng([0, number])
     codes, levels = pd.factorize(data[groups])
@@ -43,11 +51,15 @@ def one_assignment(data, formula, groups, estimators, number):
     rows = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = ctau.mixedlm(formula + " + between + within", treated)
+        formula += " + between + within"
+        model = ctau.mixedlm(formula, treated)
         for estimator in estimators:
             row = {"estimator": estimator, "failed": True}
             try:
-                fit = model.fit(estimator, progress=False, n_jobs=1)
+                if estimator == "idle limit":
+                    fit = with_idle_limit(formula, treated).fit("adaptive", progress=False, n_jobs=1)
+                else:
+                    fit = model.fit(estimator, progress=False, n_jobs=1)
             except RobustLMMError:
                 rows.append(row)
                 continue
@@ -109,5 +121,20 @@ def held_out():
     run(held_out_cases(), "placebo_held_out", ["reml", "adaptive"])
 
 
+def idle_limit():
+    """With a limit, a Gaussian response is judged as a family. How far that moves the fit, and what it costs."""
+    rows = []
+    for name, data, formula, _ in stored_cases():
+        row = {"data": name}
+        for estimator in ("ml", "adaptive"):
+            free, limited = (m.fit(estimator) for m in (ctau.mixedlm(formula, data), with_idle_limit(formula, data)))
+            row[f"{estimator} estimate"] = ((limited.fe_params - free.fe_params).abs() / free.bse_fe).max()
+            row[f"{estimator} error"] = (limited.bse_fe / free.bse_fe - 1).abs().max()
+        rows.append(row)
+    publish(pd.DataFrame(rows), "idle_limit_shifts")
+    cases = [case for case in stored_cases() if len(case[1]) <= IDLE_ROWS]
+    run(cases, "idle_limit", ["reml", "adaptive", "idle limit"], IDLE_ASSIGNMENTS)
+
+
 if __name__ == "__main__":
-    run_parts({"main": main, "held_out": held_out})
+    run_parts({"main": main, "held_out": held_out, "idle_limit": idle_limit})

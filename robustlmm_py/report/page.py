@@ -133,12 +133,15 @@ def tables(page: Page) -> str:
 def picture(draw: Callable[[], Figure], description: str) -> str:
     """A bitmap, whose size does not grow with the data. The figure is never shown, and is closed again."""
     import matplotlib.pyplot as plt
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     stream = io.BytesIO()
     with plt.ioff():
         figure = draw()
         try:
-            figure.savefig(stream, format="png", dpi=_DOTS_PER_INCH, facecolor="white")
+            figure.set(dpi=_DOTS_PER_INCH, facecolor="white")
+            # savefig would draw the figure twice.
+            FigureCanvasAgg(figure).print_png(stream)
         finally:
             plt.close(figure)
     source = "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()

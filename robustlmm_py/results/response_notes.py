@@ -189,6 +189,11 @@ def on_the_response(fit: Fit) -> Iterator[Note]:
             f"{(sides < 0).sum():,} values are censored from below, and {(sides > 0).sum():,} from above. "
             "Coefficients, means and predictions are of the true values, which may lie beyond the limits."
         )
+        if not sides.any() and fit.options.estimator == "adaptive":
+            yield Note(
+                "No value reaches a limit, but strays are still judged as for censored values, which keeps long tails. "
+                "The adaptive fit without limits gives those less weight, so its answer may differ."
+            )
     if fit.record.family is not None:
         yield from _on_the_family(fit)
         yield from _on_the_integral(fit)

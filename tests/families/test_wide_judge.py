@@ -160,3 +160,12 @@ def test_large_counts_in_six_groups_have_the_variance_of_reml_and_its_error(seed
     found = fit.to_frame().loc["g Var"]
     variance = np.log(data.groupby(["f", "g"])["y"].mean()).groupby("f").var().mean()
     assert_allclose(found[["estimate", "std_err"]].astype(float), [variance, variance * (2 / 3) ** 0.5], rtol=0.03)
+
+
+def test_limits_that_no_value_reaches_leave_ml_as_it_is_and_the_adaptive_fit_says_what_they_change():
+    rng, data, linear = layout()
+    data = data.assign(y=linear + rng.normal(size=len(data)))
+    free, idle, reached = (ctau.mixedlm("y ~ x + (1 | g)", data, limits=at) for at in (None, (-99, None), (0, None)))
+    assert gap(idle.fit("ml"), free.fit("ml")) < 0.01
+    assert "No value reaches a limit" in " ".join(idle.fit().summary().extra_txt)
+    assert "No value reaches a limit" not in " ".join(reached.fit().summary().extra_txt)
