@@ -219,16 +219,17 @@ class ResidualFactor(SigmaFactor):
         return np.hstack([(self.correlation.diagonal_slopes() / self._sd**2).T, by_scale])
 
     @cached_property
-    def _row_traces(self) -> Floats:
+    def row_traces(self) -> Floats:
+        """(N, J) each row's part of the `traces`."""
         by_scale = self.masked(self._scale)
         return by_scale if self.correlation is None else np.hstack([self.correlation.row_traces().T, by_scale])
 
     @property
     def traces(self) -> Floats:
-        return self._row_traces.sum(axis=0) if self.n_params else np.zeros(0)
+        return self.row_traces.sum(axis=0) if self.n_params else np.zeros(0)
 
     def group_traces(self) -> Floats:
-        return totals_by(self.batch.group, self.batch.n_groups, self._row_traces)
+        return totals_by(self.batch.group, self.batch.n_groups, self.row_traces)
 
     @cached_property
     def information(self) -> Floats:

@@ -199,6 +199,11 @@ class Sigma:
         """(N,) the diagonal of R Sigma^-1; zero on the rows not kept."""
         return self._by_row(lambda factor: factor.residual_shares)
 
+    @property
+    def residual_traces(self) -> Floats:
+        """(N, m) each row's part of trace(R^-1 dR), for the m parameters of R."""
+        return self._by_row(lambda factor: factor.residuals.row_traces)
+
     def residual_innovations(self, columns: Floats) -> Floats:
         """The `innovations` of (N, m) under R alone."""
         return self._by_row(lambda factor: factor.residuals.solve(columns[factor.batch.rows]))

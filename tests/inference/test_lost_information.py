@@ -61,6 +61,19 @@ def test_the_scale_of_unequal_spreads_is_as_uncertain_as_that_of_a_multivariate_
     assert fit.to_frame().loc["Residual Var", "std_err"] / fit.scale == pytest.approx(information**-0.5, rel=0.1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_spreads_take_from_an_unstructured_covariance_only_what_they_say_of_its_size(seed):
+    """The first visit's variance is then a little less sure than that of 100 Gaussian values, and so are the others."""
+    rng = np.random.default_rng(seed)
+    g, t = np.divmod(np.arange(400), 4)
+    noise = (rng.normal(size=(100, 1)) + rng.normal(size=(100, 4))) / np.sqrt(rng.gamma(2.5, 0.4, (100, 1)))
+    data = pd.DataFrame({"g": g, "t": t, "arm": g % 2, "y": noise.ravel()})
+    model = ctau.mixedlm("y ~ C(t) + arm", data, groups="g", time="t", correlation="unstructured")
+    table = model.fit("adaptive", cov_type="model").to_frame()
+    assert 1 < table.loc["Residual Var", "std_err"] / table.loc["Residual Var", "estimate"] / np.sqrt(2 / 100) < 1.35
+    assert 65 < table.loc["arm", "df"] < 98
+
+
 def test_the_scale_among_strays_has_the_error_of_its_jackknife():
     rng = np.random.default_rng(0)
     g = np.repeat(np.arange(30), 20)

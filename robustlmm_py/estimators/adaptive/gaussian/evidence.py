@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._arrays import Floats
 from ....design.structure import Structure
-from ....gaussian import Gaussian
+from ....gaussian import Gaussian, Sigma
 from ....gaussian.factor import totals_by
 from ...base import WorkingModel
 from ...equations import Equations
@@ -50,9 +50,9 @@ class AdaptiveEvidence(LikelihoodEvidence):
 
     def model(self) -> WorkingModel:
         covariance = self.point.eta * np.linalg.inv(self._slope)
-        # The weighted model takes a stray for a whole, if very noisy, observation of delta and log eta.
+        # The weighted model takes a stray for a whole, if very noisy, observation of the residual variance.
         structure = self._model.design.structure
-        columns = _log_variance_columns(structure)
+        columns = _log_variance_columns(self._model.sigma)
         counted = (1 - self.state.cells) * self._model.sigma.residual_shares**2
         lost = (self._absorbed_by_spreads + _in_all_parameters(structure, (columns.T * counted) @ columns)) / 2
         return WorkingModel(self.point.sigma, self.point.eta, covariance, self.observed, lost)
@@ -96,14 +96,14 @@ class AdaptiveEvidence(LikelihoodEvidence):
 
 
 def _absorbed_by_spreads(update: Update) -> Floats:
-    """sum (u u' + 2 U) / (kappa + m + 2): a level's h takes up so much of what its rows say on delta and log eta.
+    """sum (u u' + 2 U) / (kappa + m + 2): a level's h takes up so much of what its rows say on their variance.
 
-    With c a row's columns of scale_formula and 1, u and U sum c and c c' times the rows' degrees of freedom. What is
+    With c a row's `_log_variance_columns`, u and U sum c and c c' times the rows' degrees of freedom. What is
     left is the information of a multivariate t. Of several factors, the one that takes most counts.
     """
     model = update.model
     structure = model.design.structure
-    columns = _log_variance_columns(structure)
+    columns = _log_variance_columns(model.sigma)
     weighted = columns * (model.state.cells * update.cell_predictions.dof)[:, None]
     largest = np.zeros((columns.shape[1],) * 2)
     for factor, spreads in zip(model.factors, update.spreads, strict=True):
@@ -117,11 +117,11 @@ def _absorbed_by_spreads(update: Update) -> Floats:
     return _in_all_parameters(structure, largest)
 
 
-def _log_variance_columns(structure: Structure) -> Floats:
-    """The derivatives of each row's log residual variance in delta and log eta."""
-    return np.column_stack([structure.residual.scale, np.ones(structure.n_rows)])
+def _log_variance_columns(sigma: Sigma) -> Floats:
+    """Each row's part of the derivatives of log |R| in the residual model's parameters, and in log eta."""
+    return np.column_stack([sigma.residual_traces, np.ones(len(sigma.keep))])
 
 
 def _in_all_parameters(structure: Structure, information: Floats) -> Floats:
-    """From delta and log eta, which come last, to (gamma, log eta)."""
+    """From those parameters, which come last, to (gamma, log eta)."""
     return np.pad(information, (structure.n_params + 1 - len(information), 0))
