@@ -7,7 +7,7 @@ import numpy as np
 from .._threads import threads
 from ..display.numbers import shown_beside
 from ..estimators import guarded
-from ..estimators.adaptive.gaussian.fitting import solutions_from_other_starts
+from ..estimators.adaptive.gaussian.other_starts import solutions_from_other_starts
 from ..estimators.base import Estimate
 from ..exceptions import RobustLMMError
 from ..solver.space import Space

@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import cast
 
-import numpy as np
-
 from ...._arrays import Bools, Floats
 from ...._progress import silent
 from ....design.core import Design
@@ -15,10 +13,9 @@ from ....gaussian import Regression
 from ....solver.newton import Convergence
 from ....solver.space import Space
 from ...base import Estimate, Options, Solution, Start, Tick
-from ...screening.cells import screen
 from ...screening.first_screen import first_screen
 from ...screening.leverage import bend_the_fit, far_rows, lost_far_rows
-from ..loop import Pace, iterate
+from ..loop import iterate
 from .evidence import AdaptiveEvidence
 from .passes import GaussianPasses
 from .start import by_majority, first_state
@@ -30,10 +27,6 @@ _START_STEPS = 15
 # Among so many rows, a few partners for each are enough for that.
 _MANY_ROWS = 10_000
 _PARTNERS_AMONG_MANY_ROWS = 4
-# The search for a second solution starts without the cells beyond so many standard deviations.
-_DOUBTFUL = 2.0
-# It is back at the first within so many standard errors of beta, and this share of the residual variance.
-_BACK = 0.1
 
 
 def fit_adaptive(design: Design, space: Space, start: Start, options: Options, tick: Tick) -> Solution:
@@ -67,45 +60,13 @@ def refit_adaptive(found: Estimate, y: Floats, options: Options) -> Estimate:
     return replace(found, design=design, solution=solution)
 
 
-def solutions_from_other_starts(design: Design, gamma: Floats, keep: Bools, options: Options) -> list[Solution]:
-    """For a fit's standardised residuals: any other solutions reached by believing every cell, or by doubting many."""
-    shifted = with_group_shifts(design)
-    space = Space(design, options.min_ratio)
-    usable = keep | ~far_rows(design)
-    believing = GaussianState.of_rows(shifted, usable, gamma, 1.0)
-    doubting = GaussianState.of_rows(shifted, screen(design, design.y, keep, gamma, _DOUBTFUL), gamma, 0.5)
-    solutions = []
-    for state in (believing, doubting):
-        if (state.cells != keep).any():
-            passes = _UntilBack(shifted, space, usable, options.tol, keep)
-            convergence = iterate(passes, state, options.newton_steps)
-            if not passes.is_back:
-                solutions.append(_solution(passes, convergence))
-    return solutions
-
-
-class _UntilBack(GaussianPasses):
-    """They also end on coming back to the fit's own solution, which keeps these rows, and has beta = 0 and eta = 1."""
-
-    def __init__(self, design: Design, space: Space, usable: Bools, tol: float, keep: Bools) -> None:
-        super().__init__(design, space, usable, tol, silent)
-        self._keep = keep
-        self.is_back = False
-
-    def is_settled(self, pace: Pace[GaussianState]) -> bool:
-        update = self.equations.update
-        is_near = max(update.beta @ update.precision @ update.beta, np.log(self.moved.eta) ** 2) < _BACK**2
-        self.is_back = is_near and np.array_equal(update.cells.probabilities > 0.5, self._keep)
-        return self.is_back or super().is_settled(pace)
-
-
 def settle(design: Design, space: Space, state: GaussianState, usable: Bools, options: Options, tick: Tick) -> Solution:
     """The solution that the loop reaches from this state."""
     passes = GaussianPasses(design, space, usable, options.tol, tick)
-    return _solution(passes, iterate(passes, state, options.newton_steps))
+    return solution_of(passes, iterate(passes, state, options.newton_steps))
 
 
-def _solution(passes: GaussianPasses, convergence: Convergence) -> Solution:
+def solution_of(passes: GaussianPasses, convergence: Convergence) -> Solution:
     evidence = AdaptiveEvidence(passes.equations)
     point = evidence.point
     update = passes.equations.update

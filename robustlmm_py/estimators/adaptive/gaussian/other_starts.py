@@ -1,0 +1,54 @@
+"""The search for a second solution of the adaptive equations."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...._arrays import Bools, Floats
+from ...._progress import silent
+from ....design.core import Design
+from ....solver.space import Space
+from ...base import Options, Solution
+from ...screening.cells import screen
+from ...screening.leverage import far_rows
+from ..loop import Pace, iterate
+from .fitting import solution_of
+from .passes import GaussianPasses
+from .state import GaussianState, with_group_shifts
+
+# The search for a second solution starts without the cells beyond so many standard deviations.
+_DOUBTFUL = 2.0
+# It is back at the first within so many standard errors of beta, and this share of the residual variance.
+_BACK = 0.1
+
+
+def solutions_from_other_starts(design: Design, gamma: Floats, keep: Bools, options: Options) -> list[Solution]:
+    """For a fit's standardised residuals: any other solutions reached by believing every cell, or by doubting many."""
+    shifted = with_group_shifts(design)
+    space = Space(design, options.min_ratio)
+    usable = keep | ~far_rows(design)
+    believing = GaussianState.of_rows(shifted, usable, gamma, 1.0)
+    doubting = GaussianState.of_rows(shifted, screen(design, design.y, keep, gamma, _DOUBTFUL), gamma, 0.5)
+    solutions = []
+    for state in (believing, doubting):
+        if (state.cells != keep).any():
+            passes = _UntilBack(shifted, space, usable, options.tol, keep)
+            convergence = iterate(passes, state, options.newton_steps)
+            if not passes.is_back:
+                solutions.append(solution_of(passes, convergence))
+    return solutions
+
+
+class _UntilBack(GaussianPasses):
+    """They also end on coming back to the fit's own solution, which keeps these rows, and has beta = 0 and eta = 1."""
+
+    def __init__(self, design: Design, space: Space, usable: Bools, tol: float, keep: Bools) -> None:
+        super().__init__(design, space, usable, tol, silent)
+        self._keep = keep
+        self.is_back = False
+
+    def is_settled(self, pace: Pace[GaussianState]) -> bool:
+        update = self.equations.update
+        is_near = max(update.beta @ update.precision @ update.beta, np.log(self.moved.eta) ** 2) < _BACK**2
+        self.is_back = is_near and np.array_equal(update.cells.probabilities > 0.5, self._keep)
+        return self.is_back or super().is_settled(pace)
