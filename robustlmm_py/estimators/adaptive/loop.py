@@ -111,7 +111,8 @@ class Pace(Generic[State]):
         image = made.image.as_vector()
         vector = self._accelerator.next_point(image, self._residual, self._importance)
         if self._share < 1 and not made.has_jumped:
-            vector = self._share * image + (1 - self._share) * state.as_vector()
+            # In this form a weight of 0 or 1 that has not changed stays exact.
+            vector = image - (1 - self._share) * (image - state.as_vector())
         return made.image if vector is image else state.from_vector(vector)
 
 

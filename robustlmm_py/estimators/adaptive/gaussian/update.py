@@ -90,9 +90,8 @@ class Update:
         scores = verdict.predictions.scores
         squares = products(scores[:, :, None], scores[:, None, :])
         misfit = verdict.predictions.covariance - squares / self.level_trimmings[number].consistency
-        return verdict.probabilities[:, None] * (
-            misfit.reshape(factor.count, -1) @ factor.basis.reshape(-1, factor.width**2).T
-        )
+        traces = misfit.reshape(factor.count, -1) @ factor.basis.reshape(-1, factor.width**2).T
+        return verdict.probabilities[:, None] * traces
 
 
 def _level_trimming(verdict: LevelVerdict) -> Trimming:
