@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import MAD_TO_SD, Floats, Ints, dots, transposed, weighted_median
 
+# Random exact fits. With 5 columns and half the rows bad, one of so many is clean in 99% of data sets.
 _SUBSETS = 150
 _S_CUTOFF = 1.5476  # the bisquare's constant for breakdown 1/2
 _MM_CUTOFF = 3.4437  # and for 85% efficiency

@@ -14,6 +14,7 @@ from .._arrays import Floats
 from ..results.fit import Fit
 from .effects import Effects
 
+# They narrow a bracket to rounding.
 _BISECTIONS = 50
 # The strays are kept as so many quantiles.
 _MOST_STRAYS = 1000

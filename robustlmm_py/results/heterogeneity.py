@@ -14,6 +14,7 @@ from .fit import Fit
 from .noise import rows_that_belong
 from .other_answer import second_fit
 
+# They narrow a bracket to rounding.
 _BISECTIONS = 60
 
 

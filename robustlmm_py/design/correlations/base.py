@@ -14,6 +14,7 @@ from ..._arrays import Bools, Floats, Ints
 # What places a row: nothing; its occasion, in any order or in the order of time; its time; or a point in space.
 Needs = Literal["nothing", "occasions", "ordered occasions", "times", "coordinates"]
 Kind = Literal["correlation", "variance", "covariance", "positive", "share"]
+# Of central differences in parameters of order 1. It balances their error against rounding.
 _STEP = 1e-5
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from ...._arrays import Floats
 from ..constants import TUNING
 
+# Of the EM algorithm. Its start is near, and every pass repeats it.
 _ROUNDS = 6
 
 
