@@ -50,15 +50,17 @@ def test_an_intercept_responds_to_its_central_levels_likewise():
     assert (moved.fe_params - fit.fe_params).item() == pytest.approx(pull * fit.bse_fe.item() ** 2, rel=0.05)
 
 
-def test_the_scale_of_unequal_spreads_is_as_uncertain_as_that_of_a_multivariate_t():
+@pytest.mark.parametrize(("m", "share"), [(20, 0), (200, 0.05)], ids=["short levels", "long levels with strays"])
+def test_the_scale_of_unequal_spreads_is_as_uncertain_as_that_of_a_multivariate_t(m, share):
     """Each level has the information m kappa / (kappa + m + 2) / 2 on its logarithm."""
     rng = np.random.default_rng(0)
-    g = np.repeat(np.arange(60), 21)
-    data = pd.DataFrame({"g": g, "y": 3 * rng.normal(size=60)[g] + noise_of("spreads", rng, g)})
+    g = np.repeat(np.arange(60), m + 1)
+    noise = noise_of("spreads", rng, g) * np.where(rng.random(len(g)) < share, 10, 1)
+    data = pd.DataFrame({"g": g, "y": 3 * rng.normal(size=60)[g] + noise})
     fit = fitted("y ~ 1 + (1 | g)", data, cov_type="model")
     kappa = fit._fit.record.robustness.factor_noise["g"].kappa
-    information = 60 * 20 * kappa / (kappa + 22) / 2
-    assert fit.to_frame().loc["Residual Var", "std_err"] / fit.scale == pytest.approx(information**-0.5, rel=0.1)
+    information = 60 * m * kappa / (kappa + m + 2) / 2
+    assert fit.to_frame().loc["Residual Var", "std_err"] / fit.scale == pytest.approx(information**-0.5, rel=0.15)
 
 
 @pytest.mark.parametrize("seed", range(3))

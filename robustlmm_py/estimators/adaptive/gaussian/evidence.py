@@ -13,6 +13,7 @@ from ....gaussian.factor import totals_by
 from ...base import WorkingModel
 from ...equations import Equations
 from ...likelihood import LikelihoodEvidence
+from ...likelihood.deviance import expected_information
 from .sensitivity import responsive_slope
 from .update import Update
 from .variances import VarianceEquations
@@ -32,7 +33,7 @@ class AdaptiveEvidence(LikelihoodEvidence):
         self.state = model.state
         self.usable = update.usable
         self._model = model
-        self._absorbed_by_spreads = _absorbed_by_spreads(update)
+        self._absorbed_shares = _absorbed_by_spreads(update)
         self._cell_scores = update.cell_scores(model.state.cells)
         self._level_scores = {number: update.level_scores(number) for number in update.levels}
         self._consistency = update.cells.trimming.consistency
@@ -54,8 +55,19 @@ class AdaptiveEvidence(LikelihoodEvidence):
         structure = self._model.design.structure
         columns = _log_variance_columns(self._model.sigma)
         counted = (1 - self.state.cells) * self._model.sigma.residual_shares**2
-        lost = (self._absorbed_by_spreads + _in_all_parameters(structure, (columns.T * counted) @ columns)) / 2
+        lost = _in_all_parameters(structure, (columns.T * counted) @ columns) / 2
+        lost += self._absorbed_of(expected_information(self.point.sigma) - lost)
         return WorkingModel(self.point.sigma, self.point.eta, covariance, self.observed, lost)
+
+    def _absorbed_of(self, information: Floats) -> Floats:
+        """What the spreads take of this information on (gamma, log eta).
+
+        In long levels they leave little, so their share must be of the very sum that it is taken from: the information
+        on the residual variance, with the random effects' variances held.
+        """
+        is_ratio = np.arange(len(self.point.gamma)) < self._model.design.structure.n_ratios
+        direction = np.append(-self.point.gamma * is_ratio, 1)
+        return max(float(direction @ information @ direction), 0) * self._absorbed_shares
 
     def observed(self) -> Equations:
         """The derivative of the equations in (beta, gamma, log eta). The two blocks are uncorrelated."""
@@ -64,7 +76,7 @@ class AdaptiveEvidence(LikelihoodEvidence):
         bread = np.zeros_like(equations.bread)
         bread[:k, :k] = 2 * self._slope / self.point.eta
         kept = self._information_kept
-        bread[k:, k:] = kept * (equations.bread[k:, k:] - self._absorbed_by_spreads)
+        bread[k:, k:] = kept * (equations.bread[k:, k:] - self._absorbed_of(equations.bread[k:, k:]))
         return replace(equations, bread=bread, gradient=kept * equations.gradient)
 
     def equations(self, cov_type: str) -> Equations:
@@ -96,7 +108,7 @@ class AdaptiveEvidence(LikelihoodEvidence):
 
 
 def _absorbed_by_spreads(update: Update) -> Floats:
-    """sum (u u' + 2 U) / (kappa + m + 2): a level's h takes up so much of what its rows say on their variance.
+    """sum (u u' + 2 U) / (kappa + m + 2) / sum m: the h's share of what the rows say on their variance.
 
     With c a row's `_log_variance_columns`, u and U sum c and c c' times the rows' degrees of freedom. What is
     left is the information of a multivariate t. Of several factors, the one that takes most counts.
@@ -114,7 +126,7 @@ def _absorbed_by_spreads(update: Update) -> Floats:
         absorbed = (totals.T * share) @ totals + 2 * (weighted.T * share[factor.codes]) @ columns
         if absorbed[-1, -1] > largest[-1, -1]:
             largest = absorbed
-    return _in_all_parameters(structure, largest)
+    return _in_all_parameters(structure, largest / max(weighted[:, -1].sum(), 1))
 
 
 def _log_variance_columns(sigma: Sigma) -> Floats:
