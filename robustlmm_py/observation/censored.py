@@ -89,6 +89,10 @@ class Normal(Family):
     def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
         return np.ones(len(y))
 
+    def dispersion_columns(self, count: int) -> dict[int, Floats]:
+        slopes = self.scale.T if isinstance(self.scale, np.ndarray) else ()
+        return dict(enumerate([np.ones(count), *slopes] if self.has_spreads else []))
+
     def widened(self, y: Floats) -> Family:
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         values.setdefault("sides", np.zeros(len(y), dtype=int))

@@ -181,6 +181,11 @@ class Family(Observation, ABC):
         found: list[tuple[int, Floats | None]] = [(place, None) for place in range(len(self.shape) - len(columns))]
         return found + [(0, column) for column in columns]
 
+    def dispersion_columns(self, count: int) -> dict[int, Floats]:
+        """For each entry of the shape that moves the log dispersion of the `count` rows, by how much."""
+        entries = enumerate(self.shape_columns() if self.has_spreads else [])
+        return {place: np.ones(count) if column is None else column for place, (of, column) in entries if of == 0}
+
     def take(self: Model, rows: Ints | slice) -> Model:
         taken = Observation.take(self, rows)
         regressors = getattr(self, "dispersion_by", None)

@@ -129,3 +129,16 @@ def test_a_weak_prior_shrinks_a_familys_slope_as_its_variance_says(part, judge):
     precision = 0.3 / (fit.fe_params["x"] * fit.bse_fe["x"])
     shrunk = model.fit(prior=deviation / np.sqrt(precision), **options).fe_params["x"]
     assert fit.fe_params["x"] - shrunk == pytest.approx(fit.bse_fe["x"] ** 2 * precision * shrunk, rel=0.12)
+
+
+@pytest.mark.parametrize("arguments", [{"family": "gamma"}, {"limits": (0.5, None)}], ids=["gamma", "censored"])
+def test_a_dispersion_by_arm_is_no_surer_than_its_levels_own_spreads_allow(arguments):
+    """With long levels, it is the difference of two arms' mean log precisions, each of variance 2 / kappa."""
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(60), 50)
+    shapes = 30 * rng.gamma(4, 1 / 4, 60)[g]
+    data = pd.DataFrame({"g": g, "arm": g % 2, "y": 0.05 * rng.random(60)[g] + rng.gamma(shapes) / shapes})
+    fit = ctau.mixedlm("y ~ 1 + (1 | g)", data, scale_formula="~arm", **arguments).fit(judge="model", points=1)
+    kappa = fit._fit.record.robustness.factor_noise["g"].kappa
+    error = fit.to_frame().filter(like="arm", axis=0)["std_err"].item()
+    assert error == pytest.approx(np.sqrt(2 * (2 / kappa + 2 / 49) / 30), rel=0.25)

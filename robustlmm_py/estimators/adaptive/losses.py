@@ -1,4 +1,4 @@
-"""The weights follow beta, which takes information from it. What each kind takes is found beside its own rule."""
+"""The weights follow the parameters, and so take information from them. These are the terms that all passes share."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from ..._arrays import Floats
 from ...gaussian.factor import totals_by
 from .constants import TUNING
 from .factors import GroupingFactor
+from .spreads import Spreads
 
 
 def capped_loss(precision: Floats, lost: Floats) -> Floats:
@@ -24,3 +25,21 @@ def level_loss(factor: GroupingFactor, columns: Floats, scores: Floats, variance
     """Louis's term for something that is unknown in each level: sum var p p', where p sums columns x scores."""
     pulls = totals_by(factor.codes, factor.count, columns * scores[:, None])
     return (pulls.T * variances) @ pulls
+
+
+def absorbed_by_spreads(factors: list[GroupingFactor], spreads: list[Spreads], columns: Floats, dof: Floats) -> Floats:
+    """sum_l (u u' + 2 U) / (kappa + m + 2): what the levels' h take of U, the information on the rows' dispersion.
+
+    `columns` are the derivatives c of each row's log dispersion. Over a level, u and U sum c and c c' times the rows'
+    `dof`. What is left is the information of a multivariate t. Of several factors, the one that takes most counts.
+    """
+    weighted = columns * dof[:, None]
+    largest = np.zeros((columns.shape[1],) * 2)
+    most = 0.0
+    for factor, of_factor in zip(factors, spreads, strict=True):
+        share = of_factor.inverse_kappa / (1 + of_factor.inverse_kappa * (of_factor.dof + 2))
+        if (taken := float(share @ (of_factor.dof * (of_factor.dof + 2)))) > most:
+            totals = totals_by(factor.codes, factor.count, weighted)
+            largest = (totals.T * share) @ totals + 2 * (weighted.T * share[factor.codes]) @ columns
+            most = taken
+    return largest

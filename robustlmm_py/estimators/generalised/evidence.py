@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._arrays import Floats, eigen
+from ..._arrays import Floats, Ints, eigen
 from ..._caching import cached_property
 from ...gaussian import Sigma, Weighting
 from ...observation import TwoParts
@@ -104,16 +104,25 @@ class FamilyEvidence(Evidence):
 
     @cached_property
     def lost_to_weights(self) -> Floats:
-        """(P, P) what that takes from the Hessian, in beta."""
-        full = self._weighted_hessian
-        out = np.zeros(full.shape)
-        if self.verdict is not None:
-            k = self.point.k
-            shape = slice(k, len(self.point.beta))
-            profile = full[:k, :k] - full[:k, shape] @ np.linalg.pinv(full[shape, shape]) @ full[shape, :k]
-            if eigen(profile)[0][0] > 0:
-                out[:k, :k] = capped_loss(profile, self.verdict.lost_of(profile / 2) * 2)
+        """(P, P) what that takes from the Hessian, in beta and in the dispersion."""
+        out = np.zeros(self._weighted_hessian.shape)
+        if self.verdict is None:
+            return out
+        of_beta = self.verdict.of_beta
+        if (profile := self._profile(of_beta.places)) is not None:
+            out[np.ix_(of_beta.places, of_beta.places)] = capped_loss(profile, of_beta.of(profile))
+        of_dispersion = self.verdict.of_dispersion
+        if of_dispersion is not None and (profile := self._profile(of_dispersion.places)) is not None:
+            out[np.ix_(of_dispersion.places, of_dispersion.places)] = of_dispersion.of(profile)
         return out
+
+    def _profile(self, places: Ints) -> Floats | None:
+        """The Hessian in these coefficients, with the others profiled out. None unless it is positive definite."""
+        full = self._weighted_hessian
+        others = np.delete(np.arange(len(self.point.beta)), places)
+        cross = full[np.ix_(places, others)]
+        profile = full[np.ix_(places, places)] - cross @ np.linalg.pinv(full[np.ix_(others, others)]) @ cross.T
+        return profile if eigen(profile)[0][0] > 0 else None
 
     @cached_property
     def _weighted_hessian(self) -> Floats:

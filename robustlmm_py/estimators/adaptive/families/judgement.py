@@ -20,7 +20,7 @@ from ...integration.smoothness import has_smooths
 from ..constants import TUNING
 from ..factors import GroupingFactor, factors_of
 from ..levels import LevelPredictions, LevelVerdict
-from ..losses import level_loss
+from ..losses import absorbed_by_spreads, level_loss
 from ..spreads import CellTerms, Spreads, update_spreads
 from ..strays import LARGEST_LOG_RATIO, belonging, likelihood_ratio, ratio_slope
 from .attention import Attention
@@ -28,7 +28,7 @@ from .constants import FAMILY_TUNING, NODES
 from .features import features_of
 from .shares import sure_count, sure_share
 from .trend import next_trend, pile_odds, trend_columns
-from .weights import FamilyState, FinalWeights
+from .weights import FamilyState, FinalWeights, LostShare
 
 # Of Newton's method for the mode of one row's integrand. None is longer than 1.
 _MOST_ROW_STEPS = 20
@@ -58,6 +58,7 @@ class Judgement:
         self._spread_losses: list[Callable[[], Floats]] = []
         self._cell_losses: Floats | float = 0.0
         self._doubts = np.zeros(0)  # that each counted value is a stray
+        self._dof = np.zeros(0)  # of each row, for its dispersion
         self._trend = old.trend
         self._is_wide = is_wide
         self._spreads, own_family, doubt = self._judge_spreads()
@@ -80,6 +81,7 @@ class Judgement:
         weighted = self.point.likelihood.weighted
         of_value, of_first, of_second = map(weighted, family.by_precision(self._y, mode.linear))
         dof = weighted(family.dispersion_share(self._y, mode.linear) ** 2 * np.minimum(self.cavities.noise_share, 1))
+        self._dof = dof
         squares = dof - 2 * of_value - self.cavities.given_all * of_second
         design = self.point.likelihood.design
         log_precisions = self._old.log_precisions_by_row(design)
@@ -265,4 +267,14 @@ class Judgement:
         lost = (columns.T * self._cell_losses) @ columns
         for loss in losses:
             lost += loss()
-        return FinalWeights(weights, Noise(self.share, tuple(factors)), self.cavities.regression.precision, lost)
+        of_beta = LostShare(np.arange(self.point.k), self.cavities.regression.precision, lost)
+        return FinalWeights(weights, Noise(self.share, tuple(factors)), of_beta, self._lost_of_dispersion())
+
+    def _lost_of_dispersion(self) -> LostShare | None:
+        """To the levels' spreads, if they are part of the fitted model."""
+        if self._is_wide or not any(spreads.inverse_kappa for spreads in self._spreads):
+            return None
+        by_place = self.point.mode.family.dispersion_columns(len(self._y))
+        columns = np.column_stack(list(by_place.values()))
+        absorbed = absorbed_by_spreads(self._factors, self._spreads, columns, self._dof)
+        return LostShare(self.point.k + np.array(list(by_place)), (columns.T * self._dof) @ columns, absorbed)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...._arrays import Bools, Floats, eigen
+from ...._arrays import Bools, Floats, Ints, eigen
 from ....design.core import Design
 from ...base import Noise
 from ...integration.mode import FamilyLikelihood
@@ -60,13 +60,27 @@ class FamilyState(Weights):
 
 
 @dataclass(frozen=True)
+class LostShare:
+    """What the slope of some parameters' equations loses because the weights follow them."""
+
+    places: Ints  # among the coefficients
+    information: Floats  # that slope under the judge's model, were the weights fixed
+    lost: Floats
+
+    def of(self, information: Floats) -> Floats:
+        """The same share of another model's information: A lost A', where A takes the judge's information to that."""
+        to_other = _matrix_power(information, 0.5) @ _matrix_power(self.information, -0.5)
+        return to_other @ self.lost @ to_other.T
+
+
+@dataclass(frozen=True)
 class FinalWeights:
     """The last pass's weights, and what they cost."""
 
     weights: FamilyState
     noise: Noise
-    information: Floats  # (k, k) the slope of beta's equations under the judge's model, were the weights fixed
-    lost: Floats  # (k, k) what that loses because the weights follow beta
+    of_beta: LostShare
+    of_dispersion: LostShare | None
 
     def rows_that_belong(self, design: Design) -> Floats:
         """(N,) the probability that neither a row nor any of its levels is a stray."""
@@ -74,11 +88,6 @@ class FinalWeights:
             placed[factor.codes] for factor, placed in zip(factors_of(design), self.weights.levels, strict=True)
         )
         return np.prod([self.weights.cells, *by_factor], axis=0)
-
-    def lost_of(self, information: Floats) -> Floats:
-        """The same share of another model's information: A lost A', where A takes the judge's information to that."""
-        to_other = _matrix_power(information, 0.5) @ _matrix_power(self.information, -0.5)
-        return to_other @ self.lost @ to_other.T
 
 
 def _beyond_own_effect(likelihood: FamilyLikelihood, gamma: Floats, cells: Floats) -> Floats:

@@ -14,6 +14,7 @@ from ...base import WorkingModel
 from ...equations import Equations
 from ...likelihood import LikelihoodEvidence
 from ...likelihood.deviance import expected_information
+from ..losses import absorbed_by_spreads
 from .sensitivity import responsive_slope
 from .update import Update
 from .variances import VarianceEquations
@@ -33,7 +34,7 @@ class AdaptiveEvidence(LikelihoodEvidence):
         self.state = model.state
         self.usable = update.usable
         self._model = model
-        self._absorbed_shares = _absorbed_by_spreads(update)
+        self._absorbed_shares = _absorbed_shares(update)
         self._cell_scores = update.cell_scores(model.state.cells)
         self._level_scores = {number: update.level_scores(number) for number in update.levels}
         self._consistency = update.cells.trimming.consistency
@@ -107,26 +108,12 @@ class AdaptiveEvidence(LikelihoodEvidence):
         return replace(self.observed(), scores=scores, groups=np.arange(design.n_groups))
 
 
-def _absorbed_by_spreads(update: Update) -> Floats:
-    """sum (u u' + 2 U) / (kappa + m + 2) / sum m: the h's share of what the rows say on their variance.
-
-    With c a row's `_log_variance_columns`, u and U sum c and c c' times the rows' degrees of freedom. What is
-    left is the information of a multivariate t. Of several factors, the one that takes most counts.
-    """
+def _absorbed_shares(update: Update) -> Floats:
+    """What the spreads take of the rows' information on their variance, over the rows' degrees of freedom."""
     model = update.model
-    structure = model.design.structure
-    columns = _log_variance_columns(model.sigma)
-    weighted = columns * (model.state.cells * update.cell_predictions.dof)[:, None]
-    largest = np.zeros((columns.shape[1],) * 2)
-    for factor, spreads in zip(model.factors, update.spreads, strict=True):
-        if not spreads.inverse_kappa:
-            continue
-        totals = totals_by(factor.codes, factor.count, weighted)
-        share = spreads.inverse_kappa / (1 + spreads.inverse_kappa * (spreads.dof + 2))
-        absorbed = (totals.T * share) @ totals + 2 * (weighted.T * share[factor.codes]) @ columns
-        if absorbed[-1, -1] > largest[-1, -1]:
-            largest = absorbed
-    return _in_all_parameters(structure, largest / max(weighted[:, -1].sum(), 1))
+    dof = model.state.cells * update.cell_predictions.dof
+    absorbed = absorbed_by_spreads(model.factors, update.spreads, _log_variance_columns(model.sigma), dof)
+    return _in_all_parameters(model.design.structure, absorbed / max(dof.sum(), 1))
 
 
 def _log_variance_columns(sigma: Sigma) -> Floats:
