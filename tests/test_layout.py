@@ -20,6 +20,7 @@ STAGES = [
     "_typing",
     "_arrays",
     "_caching",
+    "_differences",
     "_threads",
     "_progress",
     "_parallel",

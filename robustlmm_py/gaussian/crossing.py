@@ -15,6 +15,7 @@ from scipy.linalg.lapack import dpotrf, dpotri
 
 from .._arrays import Floats, dots, semidefinite_root, slices, stable_order, transposed
 from .._caching import cached_property
+from .._differences import forward_slopes, semidefinite_steps
 from .._threads import each
 from .._typing import Foreign
 from .factor import SigmaFactor
@@ -238,7 +239,6 @@ class Crossing(SigmaFactor):
         """
         count = self.base.base.n_params
         steps = np.zeros((self.n_params,) * 2)
-        places = np.argsort(self.batch.position)
         steps[:count, :count] = _STEP * np.eye(count)
         first = count
         for layout, k in self._level_information:
@@ -246,13 +246,10 @@ class Crossing(SigmaFactor):
             first = of_layout.stop
             is_variance = np.einsum("jqq->j", layout.basis) > 0
             size = _STEP * layout.z.count * layout.z.width / max(np.einsum("bqq->", k), 1e-300)
-            steps[of_layout, of_layout] = size * (np.eye(len(is_variance)) + np.outer(~is_variance, is_variance))
-        changes = []
-        for step in steps:
-            gamma = self._gamma.copy()
-            gamma[places] += step
-            changes.append(self.traces - self._at(gamma).traces)
-        out = np.linalg.solve(steps, np.array(changes))
+            steps[of_layout, of_layout] = semidefinite_steps(np.full(len(is_variance), size), is_variance, ~is_variance)
+        position = self.batch.position
+        point = self._gamma[np.argsort(position)]
+        out = -forward_slopes(lambda moved: self._at(moved[position]).traces, point, self.traces, steps)
         out[:count, :count] = self.base.information[:count, :count]
         return (out + out.T) / 2
 

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from .._arrays import Floats, dots, transposed
 from .._caching import cached_property
+from .._differences import forward_slopes, semidefinite_steps
 from ..design.elimination import Factorisation
 from .factor import ResidualFactor, SigmaFactor, totals_by
 from .layer import changed_diagonal, term_products
@@ -196,12 +197,10 @@ class SparseFactor(SigmaFactor):
         count = structure.n_ratios
         is_variance = structure.is_variance[:count]
         sizes = _STEP * (np.abs(self._gamma[:count]) * is_variance + 1 / np.abs(self._weights).mean() / 10)
-        steps = (np.eye(count) + np.outer(~is_variance, is_variance)) * sizes[:, None]
-        changes = [
-            self.traces - self._at(self._gamma + np.pad(step, (0, self.n_params - count))).traces for step in steps
-        ]
+        steps = semidefinite_steps(sizes, is_variance, ~is_variance)
+        ratios, others = np.split(self._gamma, [count])
         out = np.zeros((self.n_params,) * 2)
-        out[:count] = np.linalg.solve(steps, np.array(changes))
+        out[:count] = -forward_slopes(lambda at: self._at(np.append(at, others)).traces, ratios, self.traces, steps)
         for one in self._graph.linked:
             if one.parameter is not None:
                 # That trace also grows with its own term's variance, through V_j.

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Floats, eigen
+from .._differences import central_slopes
 from ..design.limits import check_entries
 from ..estimators.base import Estimate, WorkingModel
 from ..estimators.likelihood.deviance import expected_information, inverse_information
@@ -83,10 +84,8 @@ def observed_information(sigma: Sigma, expected: Floats) -> Floats:
         squares = sigma.gram_bends(to_residual[:, None]) - moved[:, :-1] @ sigma.beta_covariance @ moved[:, :-1].T
         hessian[:-1, :-1] = 2 * squares / eta - sigma.restricted_information
     else:
-        for j, step in enumerate(np.diag(_STEP / np.sqrt(np.maximum(np.diag(expected)[:-1], 1)))):
-            above = _gradient(sigma.gaussian.at(sigma.gamma + step), eta)
-            below = _gradient(sigma.gaussian.at(sigma.gamma - step), eta)
-            hessian[j, :-1] = (above - below) / (2 * step[j])
+        sizes = _STEP / np.sqrt(np.maximum(np.diag(expected)[:-1], 1))
+        hessian[:-1, :-1] = central_slopes(lambda gamma: _gradient(sigma.gaussian.at(gamma), eta), sigma.gamma, sizes)
     return (hessian + hessian.T) / 4
 
 

@@ -10,6 +10,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from ..._arrays import Bools, Floats, Ints
+from ..._differences import central_slopes
 
 # What places a row: nothing; its occasion, in any order or in the order of time; its time; or a point in space.
 Needs = Literal["nothing", "occasions", "ordered occasions", "times", "coordinates"]
@@ -197,6 +198,5 @@ class Correlation(ABC):
 
 def second_derivatives(gradient: Callable[[Floats], Floats], params: Floats) -> Floats:
     """(J, J) by central differences of a gradient."""
-    steps = _STEP * np.eye(len(params))
-    out = np.array([gradient(params + step) - gradient(params - step) for step in steps]) / (2 * _STEP)
+    out = central_slopes(gradient, params, np.full(len(params), _STEP))
     return (out + out.T) / 2

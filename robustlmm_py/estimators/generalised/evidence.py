@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from ..._arrays import Floats, Ints, eigen
 from ..._caching import cached_property
+from ..._differences import forward_slopes, semidefinite_steps
 from ...gaussian import Sigma, Weighting
 from ...observation import TwoParts
 from ...solver.space import Space
@@ -124,31 +125,37 @@ class FamilyEvidence(Evidence):
         profile = full[np.ix_(places, places)] - cross @ np.linalg.pinv(full[np.ix_(others, others)]) @ cross.T
         return profile if eigen(profile)[0][0] > 0 else None
 
+    def _steps(self) -> Floats:
+        """(P, P) for the differences that give the Hessian."""
+        point = self.point
+        design = point.likelihood.design
+        is_variance = design.structure.is_variance
+        is_ratio = design.structure.is_over_eta
+        sizes = np.full(len(point.gamma), _STEP)
+        if is_ratio.any():
+            # A level whose rows say much has a likelihood that bends within a tiny range of a small variance.
+            per_level = self.precisions.sum() / max(design.n_groups, 10)
+            sizes[is_ratio] *= (np.abs(point.gamma[is_variance]) + 1 / per_level).mean()
+        # Along its own axes, or the error in a direction with much information would drown one with little.
+        precisions, axes = eigen(self.cavities.regression.precision)
+        of_beta = (axes * np.minimum(_STEP, _STEP_IN_ERRORS / np.sqrt(np.abs(precisions)))).T
+        of_shape = _STEP * np.eye(len(point.beta) - point.k)
+        return block_diag(of_beta, of_shape, semidefinite_steps(sizes, is_variance, is_ratio & ~is_variance))
+
     @cached_property
     def _weighted_hessian(self) -> Floats:
-        """(P, P) of -2 log L, by differences of its gradient. Each step in gamma adds a semi-definite matrix to G."""
+        """(P, P) of -2 log L, by differences of its gradient."""
         point = self.point
         count = len(point.beta)
-        steps = np.eye(len(point.theta))
-        is_variance = point.likelihood.design.structure.is_variance
-        is_ratio = point.likelihood.design.structure.is_over_eta
-        steps[count:, count:] += np.outer(is_ratio & ~is_variance, is_variance)
-        # A level whose rows say much has a likelihood that bends within a tiny range of a small variance.
-        per_level = self.precisions.sum() / max(point.likelihood.design.n_groups, 10)
-        if is_ratio.any():
-            steps[count:][is_ratio] *= (np.abs(point.gamma[is_variance]) + 1 / per_level).mean()
-        steps *= _STEP
-        # Along its own axes, or the error in a direction with much information would drown one with little.
-        sizes, axes = eigen(self.cavities.regression.precision)
-        steps[: point.k, : point.k] = (axes * np.minimum(_STEP, _STEP_IN_ERRORS / np.sqrt(np.abs(sizes)))).T
         # A Gaussian response's coefficients have the errors of generalised least squares, which need no steps.
         first = point.k if point.mode.family.is_gaussian else 0
-        changes = []
-        for step in steps[first:]:
-            moved = point.moved(point.beta + step[:count], point.gamma + step[count:])
-            changes.append(moved.gradient - point.gradient)
-        out = np.zeros(steps.shape)
-        out[first:] = np.linalg.solve(steps[first:, first:], np.reshape(changes, (-1, len(steps))))
+        held, free = np.split(point.theta, [first])
+
+        def gradient(moved: Floats) -> Floats:
+            return point.moved(*np.split(np.append(held, moved), [count])).gradient
+
+        out = np.zeros((len(point.theta),) * 2)
+        out[first:] = forward_slopes(gradient, free, point.gradient, self._steps()[first:, first:])
         if first:
             out[:first, :first] = 2 * self.cavities.regression.precision
             out[first:, first:] -= out[first:, :first] @ np.linalg.solve(out[:first, :first], out[first:, :first].T)
@@ -159,7 +166,7 @@ class FamilyEvidence(Evidence):
         # A separated direction has no curvature but rounding. It stands apart, and gets no error.
         separated = np.pad(self.separated_directions, ((0, len(out) - count), (0, 0)))
         seen = np.eye(len(out)) - separated @ separated.T
-        return seen @ out @ seen + np.abs(sizes).mean() * separated @ separated.T
+        return seen @ out @ seen + abs(self.cavities.regression.precision.trace()) / point.k * separated @ separated.T
 
     def equations(self, cov_type: str) -> Equations:
         """A last equation that involves nothing stands where a Gaussian model has that of its scale."""
