@@ -89,9 +89,11 @@ class Normal(Family):
     def dispersion_share(self, y: Floats, linear: Floats) -> Floats:
         return np.ones(len(y))
 
-    def dispersion_columns(self, count: int) -> dict[int, Floats]:
-        slopes = self.scale.T if isinstance(self.scale, np.ndarray) else ()
-        return dict(enumerate([np.ones(count), *slopes] if self.has_spreads else []))
+    def shape_columns(self) -> list[tuple[int, Floats | None]]:
+        found = super().shape_columns()
+        if isinstance(self.scale, np.ndarray):
+            found[1 : self.n_noise_shape] = [(0, column) for column in self.scale.T]
+        return found
 
     def widened(self, y: Floats) -> Family:
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}

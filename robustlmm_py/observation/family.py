@@ -183,7 +183,7 @@ class Family(Observation, ABC):
 
     def dispersion_columns(self, count: int) -> dict[int, Floats]:
         """For each entry of the shape that moves the log dispersion of the `count` rows, by how much."""
-        entries = enumerate(self.shape_columns() if self.has_spreads else [])
+        entries = enumerate(self.shape_columns())
         return {place: np.ones(count) if column is None else column for place, (of, column) in entries if of == 0}
 
     def take(self: Model, rows: Ints | slice) -> Model:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import eigh
 
-from ..._arrays import Floats
+from ..._arrays import Floats, Ints
 from ...gaussian.factor import totals_by
 from .constants import TUNING
 from .factors import GroupingFactor
@@ -21,9 +21,9 @@ def capped_loss(precision: Floats, lost: Floats) -> Floats:
     return directions * losses.clip(0, TUNING.largest_loss) @ directions.T
 
 
-def level_loss(factor: GroupingFactor, columns: Floats, scores: Floats, variances: Floats) -> Floats:
+def level_loss(codes: Ints, columns: Floats, scores: Floats, variances: Floats) -> Floats:
     """Louis's term for something that is unknown in each level: sum var p p', where p sums columns x scores."""
-    pulls = totals_by(factor.codes, factor.count, columns * scores[:, None])
+    pulls = totals_by(codes, len(variances), columns * scores[:, None])
     return (pulls.T * variances) @ pulls
 
 

@@ -116,4 +116,5 @@ class Attention:
         design = self._point.likelihood.design
         of_factor = design.structure.loadings() * design.structure.places_of(self._factor.grouping.terms)
         taken = [dots(self._point.mode.sigma.effects(column), of_factor) for column in design.x.T]
-        return level_loss(self._factor, cavities.columns + np.column_stack(taken), self._scores, self._variances)
+        columns = cavities.columns + np.column_stack(taken)
+        return level_loss(self._factor.codes, columns, self._scores, self._variances)

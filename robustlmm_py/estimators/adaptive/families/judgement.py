@@ -93,7 +93,7 @@ class Judgement:
         terms = CellTerms(dof, squares, dof, squares, np.exp(-log_precisions), np.zeros(len(dof)))
         found = update_spreads(self._factors, self._old.log_precisions, terms)
         for factor, spreads in zip(self._factors, found, strict=True):
-            loss = partial(level_loss, factor, self.cavities.columns, of_first, spreads.log_variances)
+            loss = partial(level_loss, factor.codes, self.cavities.columns, of_first, spreads.log_variances)
             self._spread_losses.append(loss)
         # The common dispersion is an estimate too, and among few rows a poor one.
         doubt = 2 * terms.doubt + 2 / max(dof.sum(), 1)

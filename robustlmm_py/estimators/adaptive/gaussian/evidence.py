@@ -60,7 +60,7 @@ class AdaptiveEvidence(LikelihoodEvidence):
         lost += self._absorbed_of(expected_information(self.point.sigma) - lost)
         return WorkingModel(self.point.sigma, self.point.eta, covariance, self.observed, lost)
 
-    def _absorbed_of(self, information: Floats) -> Floats:
+    def _absorbed_of(self, information: Floats) -> Floats | float:
         """What the spreads take of this information on (gamma, log eta).
 
         In long levels they leave little, so their share must be of the very sum that it is taken from: the information
@@ -108,9 +108,11 @@ class AdaptiveEvidence(LikelihoodEvidence):
         return replace(self.observed(), scores=scores, groups=np.arange(design.n_groups))
 
 
-def _absorbed_shares(update: Update) -> Floats:
+def _absorbed_shares(update: Update) -> Floats | float:
     """What the spreads take of the rows' information on their variance, over the rows' degrees of freedom."""
     model = update.model
+    if not any(spreads.inverse_kappa for spreads in update.spreads):
+        return 0.0
     dof = model.state.cells * update.cell_predictions.dof
     absorbed = absorbed_by_spreads(model.factors, update.spreads, _log_variance_columns(model.sigma), dof)
     return _in_all_parameters(model.design.structure, absorbed / max(dof.sum(), 1))

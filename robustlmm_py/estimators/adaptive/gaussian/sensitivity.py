@@ -7,9 +7,8 @@ import numpy as np
 from ...._arrays import Floats
 from ...._threads import each
 from ....gaussian import Regression, SolvedBatch
-from ....gaussian.factor import totals_by
 from ..constants import TUNING
-from ..losses import capped_loss
+from ..losses import capped_loss, level_loss
 from ..strays import ratio_slope
 from .update import Update
 
@@ -57,11 +56,10 @@ def _lost_to_spreads(update: Update, regression: Regression, batch: SolvedBatch)
     if not any(spreads.inverse_kappa for spreads in update.spreads):
         return lost
     solved = batch.factor.masked(batch.innovations)
-    by_row = solved[:, :-1] * batch.factor.residuals.multiply(solved @ regression.to_residual[:, None])
+    scores = batch.factor.residuals.multiply(solved @ regression.to_residual[:, None])[:, 0]
     for factor, spreads in zip(update.model.factors, update.spreads, strict=True):
         codes = factor.codes[batch.factor.batch.rows]
         # A batch holds whole levels, which are numbered by their first rows.
-        response = spreads.log_variances[codes[0] : codes.max() + 1]
-        pulls = totals_by(codes - codes[0], len(response), by_row)
-        lost += (pulls.T * response) @ pulls / update.model.state.eta
-    return lost
+        variances = spreads.log_variances[codes[0] : codes.max() + 1]
+        lost += level_loss(codes - codes[0], solved[:, :-1], scores, variances)
+    return lost / update.model.state.eta
