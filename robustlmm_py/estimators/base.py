@@ -19,6 +19,12 @@ from .rho import Rho
 
 __all__ = ["Estimate", "Evidence", "WorkingModel", "Options", "Solution", "Start", "Tick"]
 
+# From this many independent groups on, a sandwich is steady enough to be the default.
+ENOUGH_GROUPS = 20
+# Below this many, a random slope's covariance is too uncertain to be taken as known. From here on, allowing for that
+# makes intervals longer than they need be. It is also where a family's errors turn to the sandwich over groups.
+HANDFUL_OF_GROUPS = 10
+
 
 @dataclass(frozen=True)
 class Options:
@@ -64,6 +70,8 @@ class WorkingModel:
     equations: Callable[[], Equations] | None
     # The information on (gamma, log eta) that weights cost, beside that of `sigma`.
     lost_information: Floats | float = 0.0
+    # Whether `equations` give beta's covariance too, jointly with the others'. Otherwise it is `beta_covariance`.
+    is_joint: bool = False
 
 
 class Evidence(ABC):
@@ -77,6 +85,17 @@ class Evidence(ABC):
     allows_for_leverage = False
     # What a penalty adds to the slope of beta's equations.
     prior_precision: Floats | float = 0.0
+    # The default errors are a sandwich from so many independent groups on, and below that of this kind.
+    groups_for_sandwich = ENOUGH_GROUPS
+    kind_for_few_groups = "model"
+
+    def in_own_terms(self, estimate: Estimate) -> Estimate:
+        """The estimate in the parameters that `equations` and `model` are for."""
+        return estimate
+
+    def in_usual_terms(self, matrix: Floats, blind: Floats) -> tuple[Floats, Floats]:
+        """A covariance of those and its blind directions, for (beta, gamma, log eta) and then any family's shape."""
+        return matrix, blind
 
     def equations(self, cov_type: str) -> Equations:
         """The estimating equations with each group's scores, for a sandwich."""

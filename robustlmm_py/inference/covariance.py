@@ -1,32 +1,31 @@
-"""The covariance of (beta, gamma, log eta) for any estimator, and the choice of its kind."""
+"""The covariance of (beta, gamma, log eta) for any estimator and any response, and the choice of its kind."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from .._arrays import Floats
+from .._caching import cached_property
 from .._progress import Tick, silent
 from ..design.core import Design
 from ..design.groupings import groupings_of, has_clusters
 from ..design.limits import MAX_ENTRIES
 from ..design.terms import Correlated
 from ..estimators import ESTIMATORS, default_cov_type, reweighted_beside
-from ..estimators.base import Estimate, Options
+from ..estimators.base import HANDFUL_OF_GROUPS, Estimate, Options, WorkingModel
+from ..estimators.generalised.evidence import FamilyEvidence
 from ..estimators.integration.smoothness import has_smooths
 from ..exceptions import DataError, ExactFitError, IdentifiabilityError, listing
-from .freedom import Constant, Freedom
-from .generalised import family_covariance
+from .freedom import Constant, Freedom, KenwardRogerDf
+from .generalised import bias_of_penalty, of_known_variances, with_own_noise
 from .kenward_roger import kenward_roger
-from .model_based import borrowed_covariance, doubted_terms, exceeding_terms, likelihood_covariance
+from .model_based import borrowed_covariance, exceeding_terms, likelihood_covariance, lost_directions
 from .sandwich import adjusted_sandwich, plain_sandwich
 
-# From this many independent groups on, a sandwich is steady enough to be the default.
-ENOUGH_GROUPS = 20
-# Below this many, a random slope's covariance is too uncertain to be taken as known. From here on, allowing for that
-# makes intervals longer than they need be. It is also where a family's errors turn to the sandwich over groups.
-HANDFUL_OF_GROUPS = 10
+Terms = dict[str, tuple[int, int]]  # the columns of each fixed term
 
 
 @dataclass(frozen=True)
@@ -42,62 +41,122 @@ class Covariance:
 
 
 def covariance_of(
-    estimate: Estimate, options: Options, terms: dict[str, tuple[int, int]], rare_levels: bool, tick: Tick = silent
+    estimate: Estimate, options: Options, terms: Terms, rare_levels: bool, tick: Tick = silent
 ) -> Covariance:
-    """Of the kind that the options ask for. By default a sandwich given enough groups, and otherwise the model's.
-
-    `terms` holds the columns of each fixed term.
-    """
-    design = estimate.design
-    kind = options.cov_type
-    remarks: tuple[str, ...] = ()
-    count = _count_groups(design, options)
+    """Of the kind that the options ask for, or else of the default kind."""
     tick("standard errors")
-    if not design.observation.is_linear:
-        return _of_family(estimate, kind, terms, count)
-    if kind == "kenward-roger":
-        return _in_units(estimate, kind, *kenward_roger(estimate, options.estimator == "adaptive"), count)
-    if kind == "model" or (kind is None and (not design.has_independent_groups or count < ENOUGH_GROUPS)):
-        may_give_way = kind is None and design.has_independent_groups
+    covariances = _Covariances(estimate, options, rare_levels, tick)
+    kind = options.cov_type or default_cov_type(estimate.design)
+    remarks: tuple[str, ...] = ()
+    if kind is None:
+        kind, remarks = covariances.default_kind(terms)
+    found = covariances.of(kind)
+    matrix, blind = estimate.solution.evidence.in_usual_terms(found.matrix, found.blind)
+    units = np.where(np.arange(len(matrix)) < len(estimate.centre), estimate.unit, 1.0)
+    matrix = (matrix + matrix.T) / 2 * units * units[:, None]
+    return replace(found, matrix=matrix, blind=blind * units[:, None], remarks=remarks)
+
+
+class _Covariances:
+    """Every kind for one estimate, in its evidence's own parameters. None is computed twice."""
+
+    def __init__(self, estimate: Estimate, options: Options, rare_levels: bool, tick: Tick) -> None:
+        self._design = estimate.design
+        self._evidence = estimate.solution.evidence
+        self._estimate = self._evidence.in_own_terms(estimate)
+        self._options = options
+        self._rare_levels = rare_levels
+        self._tick = tick
+        self._count = _count_groups(estimate.design, options)
+        self._found: dict[str, Covariance] = {}
+
+    def default_kind(self, terms: Terms) -> tuple[str, tuple[str, ...]]:
+        """A sandwich given enough groups. Otherwise one that trusts the random part, unless a sandwich belies it."""
+        design = self._design
+        has_groups = design.has_independent_groups
+        # A curve has too many coefficients for a sandwich to be steady.
+        if has_groups and self._count >= self._evidence.groups_for_sandwich and not has_smooths(design):
+            return "adjusted", ()
+        trusting = self._evidence.kind_for_few_groups
+        if has_groups or (trusting == "rowwise" and has_clusters(design)):
+            sandwich, units = ("adjusted", "groups") if has_groups else ("multiway", "levels")
+            if reason := self._reason_for(sandwich, trusting, terms):
+                return sandwich, (f"The errors are a sandwich over the {units}, because {reason}.",)
+        if trusting == "model" and _needs_kenward_roger(design, self._options, self._count):
+            return "kenward-roger", ()
+        return trusting, ()
+
+    def _reason_for(self, sandwich: str, trusting: str, terms: Terms) -> str:
+        """Empty unless some term's sandwich exceeds the trusting kind beyond chance, as an efficient fit has both."""
         try:
-            parts, doubted = _model_based(estimate, options, terms if may_give_way else {}, tick)
+            efficient = self._efficient
+            narrow = efficient.of(trusting)
+            wide = efficient.of(sandwich)
         except (DataError, ExactFitError, IdentifiabilityError) as error:
-            if not may_give_way:
+            if self._model is not None:
                 raise
-            reason = f"the reweighted fit behind model-based errors failed ({error})"
+            return f"the reweighted fit behind model-based errors failed ({error})"
+        assert efficient._model is not None
+        if lost_directions(efficient._model.sigma).size:
+            return ""
+        k = self._design.x.shape[1]
+        doubted = exceeding_terms(self._design, wide.matrix[:k, :k], wide.freedom, narrow.matrix[:k, :k], terms)
+        if not doubted:
+            return ""
+        return f"{listing(doubted)} varies more between groups than the random part allows; see check()"
+
+    def of(self, kind: str) -> Covariance:
+        if kind not in self._found:
+            is_sandwich = kind in ("adjusted", "sandwich", "steady", "unitwise")
+            self._found[kind] = self._sandwich(kind) if is_sandwich else self._model_based(kind)
+        return self._found[kind]
+
+    def _sandwich(self, kind: str) -> Covariance:
+        count = self._count
+        freedom: Freedom
+        if kind == "adjusted":
+            matrix, blind, freedom = adjusted_sandwich(self._estimate)
         else:
-            if not doubted:
-                if kind is None and _needs_kenward_roger(estimate, options, count):
-                    return _in_units(estimate, "kenward-roger", *kenward_roger(estimate, to_all_orders=True), count)
-                return _in_units(estimate, "model", *parts, count)
-            reason = _varies_more(doubted)
-        remarks = (f"The errors are a sandwich, though groups are few, because {reason}.",)
-    if kind in (None, "adjusted"):
-        return _in_units(estimate, "adjusted", *adjusted_sandwich(estimate), count, remarks)
-    matrix, blind, count = plain_sandwich(estimate, kind, rare_levels)
-    return _in_units(estimate, kind, matrix, blind, Constant(count - 1, True), count)
+            matrix, blind, count = plain_sandwich(self._estimate, kind, self._rare_levels)
+            freedom = Constant(count - 1, True)
+        if self._design.penalty is not None:
+            matrix = matrix + bias_of_penalty(self._of_the_model[0], cast(FamilyEvidence, self._evidence))
+        return Covariance(kind, matrix, blind, freedom, count)
 
+    def _model_based(self, kind: str) -> Covariance:
+        if kind == "kenward-roger":
+            return Covariance(kind, *kenward_roger(self._estimate, self._options.estimator == "adaptive"), self._count)
+        matrix, blind, of_model = self._of_the_model
+        freedom: Freedom = of_model
+        if kind in ("rowwise", "multiway"):
+            matrix, freedom = with_own_noise(matrix, of_model, cast(FamilyEvidence, self._evidence), kind)
+        if self._design.observation.has_known_variances:
+            matrix, freedom = of_known_variances(matrix, freedom, cast(FamilyEvidence, self._evidence), kind)
+        return Covariance(kind, matrix, blind, freedom, self._count)
 
-def _of_family(estimate: Estimate, kind: str | None, terms: dict[str, tuple[int, int]], count: int) -> Covariance:
-    """No default trusts the family. With a handful of groups or more, none trusts the random part either."""
-    has_groups = estimate.design.has_independent_groups
-    kind = kind or default_cov_type(estimate.design)
-    # A curve has too many coefficients for a sandwich to be steady.
-    is_steady = has_groups and count >= HANDFUL_OF_GROUPS and not has_smooths(estimate.design)
-    chosen = kind or ("adjusted" if is_steady else "rowwise")
-    parts = family_covariance(estimate, chosen)
-    if kind is None and chosen == "rowwise" and (has_groups or has_clusters(estimate.design)):
-        wider = "adjusted" if has_groups else "multiway"
-        sandwich = family_covariance(estimate, wider)
-        k = estimate.design.x.shape[1]
-        if doubted := exceeding_terms(estimate.design, sandwich[0][:k, :k], sandwich[2], parts[0][:k, :k], terms):
-            remark = f"The errors are a sandwich over the levels, because {_varies_more(doubted)}."
-            return _in_units(estimate, wider, *sandwich, count, (remark,))
-    return _in_units(estimate, chosen, *parts, count)
+    @cached_property
+    def _of_the_model(self) -> tuple[Floats, Floats, KenwardRogerDf]:
+        if self._model is not None:
+            return likelihood_covariance(self._estimate, self._model)
+        efficient = self._efficient
+        assert efficient._model is not None
+        return borrowed_covariance(self._estimate, efficient._estimate, efficient._model)
 
+    @cached_property
+    def _model(self) -> WorkingModel | None:
+        return self._evidence.model()
 
-def _varies_more(terms: list[str]) -> str:
-    return f"{listing(terms)} varies more between groups than the random part allows; see check()"
+    @property
+    def _efficient(self) -> _Covariances:
+        """These, or for an estimator with no model of its own those of the reweighted fit."""
+        return self._of_reweighted if self._model is None else self
+
+    @cached_property
+    def _of_reweighted(self) -> _Covariances:
+        found = reweighted_beside(self._estimate, self._options, self._tick)
+        if self._estimate.solution.convergence.converged and not found.solution.convergence.converged:
+            raise DataError("The reweighted fit, on which model-based errors rest, did not converge.")
+        return _Covariances(found, self._options, self._rare_levels, self._tick)
 
 
 def _count_groups(design: Design, options: Options) -> int:
@@ -111,47 +170,12 @@ def _count_groups(design: Design, options: Options) -> int:
     return count
 
 
-def _needs_kenward_roger(estimate: Estimate, options: Options, n_groups: int) -> bool:
+def _needs_kenward_roger(design: Design, options: Options, n_groups: int) -> bool:
     """For an adaptive fit with correlated effects, unless it would take too much memory.
 
     That is with a handful of groups, or with crossed factors, where no sandwich takes over as their levels grow many.
     """
-    design = estimate.design
     has_slopes = any(isinstance(term, Correlated) and term.columns.shape[1] > 1 for term in design.structure.terms)
     is_affordable = design.x.size * (design.structure.n_params + 1) <= MAX_ENTRIES
     is_uncertain = n_groups < HANDFUL_OF_GROUPS or not design.has_independent_groups
     return options.estimator == "adaptive" and is_uncertain and has_slopes and is_affordable
-
-
-def _model_based(
-    estimate: Estimate, options: Options, terms: dict[str, tuple[int, int]], tick: Tick
-) -> tuple[tuple[Floats, Floats, Freedom], list[str]]:
-    """The estimator's own model-based covariance, or one borrowed from the reweighted fit; and the terms in doubt."""
-    efficient = estimate
-    model = estimate.solution.evidence.model()
-    if model is None:
-        efficient = reweighted_beside(estimate, options, tick)
-        model = efficient.solution.evidence.model()
-        assert model is not None
-        if estimate.solution.convergence.converged and not efficient.solution.convergence.converged:
-            raise DataError("The reweighted fit, on which model-based errors rest, did not converge.")
-    parts = (
-        likelihood_covariance(estimate, model)
-        if efficient is estimate
-        else borrowed_covariance(estimate, efficient, model)
-    )
-    return parts, doubted_terms(efficient, model, terms) if terms else []
-
-
-def _in_units(
-    estimate: Estimate,
-    kind: str,
-    matrix: Floats,
-    blind: Floats,
-    freedom: Freedom,
-    count: int,
-    remarks: tuple[str, ...] = (),
-) -> Covariance:
-    units = np.where(np.arange(len(matrix)) < len(estimate.centre), estimate.unit, 1.0)
-    matrix = (matrix + matrix.T) / 2 * units * units[:, None]
-    return Covariance(kind, matrix, blind * units[:, None], freedom, count, remarks)

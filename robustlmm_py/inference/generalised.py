@@ -1,19 +1,14 @@
-"""The covariance of a family's fit, in the order that every other fit has: beta, gamma, log eta, and then the shape."""
+"""The errors that need each row's own score, and so a likelihood whose rows are independent given the effects."""
 
 from __future__ import annotations
-
-from typing import cast
 
 import numpy as np
 
 from .._arrays import Floats, eigen
 from ..design.groupings import groupings_of
-from ..estimators.base import Estimate
 from ..estimators.generalised.evidence import FamilyEvidence
-from ..estimators.likelihood.deviance import expected_information, inverse_information
 from ..gaussian.factor import totals_by
 from .freedom import Constant, Freedom, KenwardRogerDf, RowwiseDf
-from .sandwich import adjusted_sandwich, plain_sandwich
 
 # A row of which the fit leaves less says nothing of its own variance.
 _LEAST_SHARE = 0.05
@@ -23,44 +18,19 @@ _LEAST_LEVERAGE = 0.01
 _ROUNDING = 1e-14
 
 
-def family_covariance(estimate: Estimate, kind: str) -> tuple[Floats, Floats, Freedom]:
-    """The inverse of the observed information, or a sandwich; its blind directions; and its degrees of freedom.
+def with_own_noise(
+    covariance: Floats, freedom: KenwardRogerDf, evidence: FamilyEvidence, kind: str
+) -> tuple[Floats, Freedom]:
+    """From the model's covariance and degrees of freedom to the "rowwise" or the "multiway" ones."""
+    rowwise = _with_rows_own_noise(covariance, evidence)
+    if kind == "multiway":
+        return _with_levels_own_noise(rowwise, covariance, evidence)
+    return rowwise, _with_rows_own_freedom(freedom, evidence)
 
-    Those are the Gaussian working model's, with its scale taken as unknown. They are then the design's own.
-    """
-    evidence = cast(FamilyEvidence, estimate.solution.evidence)
-    inner = evidence.in_own_terms(estimate)
-    freedom: Freedom
-    if kind in ("model", "rowwise", "multiway", "knapp-hartung"):
-        inverse, blind = evidence.equations("model").inverse(inner.space.coordinates(inner.solution.gamma), False)
-        matrix = 2 * inverse
-        freedom = KenwardRogerDf.of(evidence.sigma, inverse_information(expected_information(evidence.sigma)))
-        if kind in ("rowwise", "multiway"):
-            matrix = _with_rows_own_noise(matrix, evidence)
-            freedom = _with_rows_own_freedom(freedom, evidence)
-        if kind == "multiway":
-            matrix, freedom = _with_levels_own_noise(matrix, 2 * inverse, evidence)
-        if evidence.point.mode.family.has_known_variances:
-            matrix, freedom = _of_known_variances(matrix, freedom, evidence, kind)
-    elif kind == "adjusted":
-        matrix, blind, freedom = adjusted_sandwich(inner)
-    else:
-        matrix, blind, count = plain_sandwich(inner, kind, False)
-        freedom = Constant(count - 1, True)
-    if kind in ("adjusted", "sandwich") and estimate.design.penalty is not None:
-        # A sandwich has the variance of the estimate. Its bias is as large as the prior expects.
-        inverse = 2 * evidence.equations("model").inverse(inner.space.coordinates(inner.solution.gamma), False)[0]
-        matrix = matrix + inverse @ np.pad(evidence.point.prior_precision, (0, 1)) @ inverse
-    separated = evidence.separated_directions
-    k = len(separated)
-    if separated.size:
-        # Their enormous variance would drown the others' in rounding.
-        seen = np.eye(len(matrix))
-        seen[:k, :k] -= separated @ separated.T
-        matrix = seen @ matrix @ seen
-        blind = np.pad(separated, ((0, len(matrix) - k), (0, 0)))
-    to_usual = _to_usual_order(evidence)
-    return to_usual @ matrix @ to_usual.T, to_usual @ blind, freedom
+
+def bias_of_penalty(covariance: Floats, evidence: FamilyEvidence) -> Floats:
+    """C P C, for the model's covariance C. A sandwich has only the variance; the bias is what the prior expects."""
+    return covariance @ np.pad(evidence.point.prior_precision, (0, 1)) @ covariance
 
 
 def _with_rows_own_noise(covariance: Floats, evidence: FamilyEvidence) -> Floats:
@@ -90,9 +60,7 @@ def _with_rows_own_freedom(freedom: KenwardRogerDf, evidence: FamilyEvidence) ->
     return RowwiseDf(freedom.to_scaled, freedom.covariance, freedom.changes, gains)
 
 
-def _of_known_variances(
-    matrix: Floats, freedom: Freedom, evidence: FamilyEvidence, kind: str
-) -> tuple[Floats, Freedom]:
+def of_known_variances(matrix: Floats, freedom: Freedom, evidence: FamilyEvidence, kind: str) -> tuple[Floats, Freedom]:
     """Knapp and Hartung's factor r' Sigma^-1 r / (n - k), never below 1. With one row to a level, n - k is the df."""
     point = evidence.point
     design = point.likelihood.design
@@ -130,18 +98,3 @@ def _with_levels_own_noise(rowwise: Floats, bread: Floats, evidence: FamilyEvide
     out = rowwise.copy()
     out[:k, :k] += (root @ directions * np.maximum(ratios - 1, 0)) @ (root @ directions).T
     return out, Constant(max(crossed[0].count - 1, 1), True)
-
-
-def _to_usual_order(evidence: FamilyEvidence) -> Floats:
-    """The derivatives of (beta, gamma, log eta, shape) in (beta, shape, G, nothing). With a scale, gamma = G / eta."""
-    point = evidence.point
-    identity = np.eye(len(point.theta) + 1)
-    beta, shape, of_effects, _ = np.split(identity, [point.k, len(point.beta), -1])
-    family = point.mode.family
-    if not family.has_scale:
-        return np.vstack([beta, of_effects, 0 * identity[:1], shape])
-    shape = np.vstack([np.zeros((family.n_pinned, len(identity))), shape])
-    is_ratio = point.likelihood.design.structure.is_over_eta
-    ratios = (of_effects - np.outer(point.gamma, shape[0])) * np.exp(-family.shape[0])
-    noise = family.n_noise_shape
-    return np.vstack([beta, np.where(is_ratio[:, None], ratios, of_effects), shape[1:noise], shape[:1], shape[noise:]])

@@ -11,14 +11,13 @@ from ..estimators.base import Estimate, WorkingModel
 from ..estimators.likelihood.deviance import expected_information, inverse_information, parameter_covariance
 from ..gaussian import Sigma
 from .freedom import Freedom, KenwardRogerDf
-from .sandwich import adjusted_sandwich
 
 # The model's errors give way when a sandwich exceeds them at this level.
 _DOUBT_ALPHA = 0.01
 
 
 def likelihood_covariance(estimate: Estimate, model: WorkingModel) -> tuple[Floats, Floats, KenwardRogerDf]:
-    """Cov(beta) of GLS, and for the variances the inverse of the profile likelihood's information."""
+    """The inverse of the information. Where beta has a covariance of its own, the variances' is of the profile."""
     solution = estimate.solution
     k = len(estimate.centre)
     if model.equations is None:
@@ -26,13 +25,15 @@ def likelihood_covariance(estimate: Estimate, model: WorkingModel) -> tuple[Floa
         blind = np.eye(len(estimate.theta))[:, k:]
     else:
         equations = model.equations()
-        information = equations.bread
-        cross = information[:k, k:]
-        information[k:, k:] -= cross.T @ np.linalg.lstsq(information[:k, :k], cross, rcond=None)[0]
-        information[:k, k:] = information[k:, :k] = 0
+        if not model.is_joint:
+            information = equations.bread
+            cross = information[:k, k:]
+            information[k:, k:] -= cross.T @ np.linalg.lstsq(information[:k, :k], cross, rcond=None)[0]
+            information[:k, k:] = information[k:, :k] = 0
         inverse, blind = equations.inverse(estimate.space.coordinates(solution.gamma), solution.noiseless)
         matrix = 2 * inverse
-    matrix[:k, :k] = _without_lost(model)[0]
+    if not model.is_joint:
+        matrix[:k, :k] = _without_lost(model)[0]
     uncertainty = inverse_information(expected_information(model.sigma) - model.lost_information)
     return matrix, blind, KenwardRogerDf.of(model.sigma, uncertainty)
 
@@ -90,18 +91,10 @@ def _without_lost(model: WorkingModel) -> tuple[Floats, Floats]:
     return factor * seen @ np.linalg.inv(seen.T @ precision @ seen) @ seen.T, lost
 
 
-def doubted_terms(efficient: Estimate, model: WorkingModel, terms: dict[str, tuple[int, int]]) -> list[str]:
-    """The fixed terms whose sandwich variance exceeds the model's beyond chance."""
-    sandwich, _, freedom = adjusted_sandwich(efficient)
-    covariance, lost = _without_lost(model)
-    k = len(covariance)
-    return [] if lost.size else exceeding_terms(efficient.design, sandwich[:k, :k], freedom, covariance, terms)
-
-
 def exceeding_terms(
     design: Design, sandwich: Floats, freedom: Freedom, covariance: Floats, terms: dict[str, tuple[int, int]]
 ) -> list[str]:
-    """Those for which the ratio of the two variances, times the sandwich's df, is too large for a chi-square.
+    """The fixed terms for which the ratio of the two variances, times the sandwich's df, is beyond a chi-square's.
 
     A term's scaled columns are orthogonal to those of the terms before it, so each is judged apart.
     """

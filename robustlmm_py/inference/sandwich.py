@@ -50,7 +50,7 @@ def plain_sandwich(estimate: Estimate, cov_type: str, rare_levels: bool) -> tupl
         influence[:, :k] = _series(design, np.eye(k), solved, influence[:, :k], groups, [1, 1])
     matrix = influence.T @ influence * count / max(count - 1, 1)
     if rare_levels:
-        precision = Gaussian(design).at(estimate.solution.gamma).precision
+        precision = Gaussian(design, None, estimate.solution.evidence.weighting).at(estimate.solution.gamma).precision
         matrix[:k, :k] += _unseen(matrix[:k, :k], precision / estimate.solution.eta)
     return matrix, blind, count
 

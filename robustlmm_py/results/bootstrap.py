@@ -14,10 +14,10 @@ from .._arrays import Floats
 from ..design.groupings import require_independent_groups
 from ..design.limits import MAX_DRAWS
 from ..display.frames import ResultTable, ShownAsTable
+from ..estimators.base import ENOUGH_GROUPS
 from ..estimators.options import choice, number, whole_number
 from ..exceptions import DataError, FailedDrawsWarning, FewGroupsWarning, OptionError, warn
 from ..inference.bootstrap import KINDS, Resampler, jackknife, resample
-from ..inference.covariance import ENOUGH_GROUPS
 from .fit import Fit
 from .saved_rho import for_refitting
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from .. import exceptions
 from ..design.pairing import count_couples, coupled_rows
+from ..estimators.base import ENOUGH_GROUPS, HANDFUL_OF_GROUPS
 from ..estimators.composite.fitting import uncoupled_directions
 from ..estimators.smdm import method_used
 from ..exceptions import listing
-from ..inference.covariance import ENOUGH_GROUPS, HANDFUL_OF_GROUPS
 from .deviations import usual_gap
 from .fit import Fit
 from .noise import contested_coefficients, noise_in_words, set_aside_in_words

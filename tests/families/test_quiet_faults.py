@@ -404,3 +404,11 @@ def test_effects_after_any_left_side():
     assert fit.marginal_effects("x").table["estimate"].iloc[0] == pytest.approx(slopes.mean(), rel=1e-5)
     other = ml("np.tanh(y) ~ x + (1|g)", data)
     assert other.marginal_effects("x").table["estimate"].iloc[0] == pytest.approx(other.fe_params["x"])
+
+
+@pytest.mark.parametrize("estimator", ["ml", "adaptive"])
+def test_a_plain_sandwich_does_not_shrink_the_error_of_a_level_that_one_group_fits_exactly(estimator):
+    data = study().assign(site=lambda rows: np.where(rows["g"] == 0, "rare", "common"))
+    model = ctau.mixedlm("count ~ x + site + (1 | g)", data, family="poisson")
+    errors = [model.fit(estimator, cov_type=kind).bse["site[T.rare]"] for kind in ("sandwich", "model")]
+    assert errors[0] == pytest.approx(errors[1], rel=0.1)

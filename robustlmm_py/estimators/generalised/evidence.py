@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -15,7 +16,7 @@ from ...observation import TwoParts
 from ...solver.space import Space
 from ..adaptive.families.weights import FinalWeights
 from ..adaptive.losses import capped_loss
-from ..base import Estimate, Evidence, Solution, WorkingModel
+from ..base import HANDFUL_OF_GROUPS, Estimate, Evidence, Solution, WorkingModel
 from ..equations import Equations
 from ..integration.cavities import Cavities
 from ..integration.laplace import Laplace
@@ -31,7 +32,10 @@ _LEAST_PRECISION = 1e-8
 
 
 class FamilyEvidence(Evidence):
-    """An adaptive fit has a `verdict`."""
+    """An adaptive fit has a `verdict`. No default trusts the family, nor from a handful of groups the random part."""
+
+    groups_for_sandwich = HANDFUL_OF_GROUPS
+    kind_for_few_groups = "rowwise"
 
     def __init__(self, point: Laplace, space: Space, verdict: FinalWeights | None) -> None:
         self.point = point
@@ -59,6 +63,16 @@ class FamilyEvidence(Evidence):
         """The estimate as this evidence sees it: no residual model, and gamma not divided by any scale."""
         solution: Solution = replace(estimate.solution, gamma=self.point.gamma, eta=1.0)
         return replace(estimate, design=self.sigma.gaussian.design, space=self.space, solution=solution)
+
+    def in_usual_terms(self, matrix: Floats, blind: Floats) -> tuple[Floats, Floats]:
+        separated = self.separated_directions
+        if separated.size:
+            # Their enormous variance would drown the others' in rounding.
+            blind = np.pad(separated, ((0, len(matrix) - len(separated)), (0, 0)))
+            seen = np.eye(len(matrix)) - blind @ blind.T
+            matrix = seen @ matrix @ seen
+        to_usual = _to_usual_order(self.point)
+        return to_usual @ matrix @ to_usual.T, to_usual @ blind
 
     def objective(self, unit: float) -> float:
         likelihood = self.point.likelihood
@@ -92,7 +106,9 @@ class FamilyEvidence(Evidence):
         return self.sigma.solve(self.point.likelihood.design.x)
 
     def model(self) -> WorkingModel:
-        return WorkingModel(self.sigma, 1.0, self.sigma.beta_covariance, None)
+        """The Gaussian working model with its scale taken as unknown, so the degrees of freedom are the design's."""
+        equations = partial(self.equations, "model")
+        return WorkingModel(self.sigma, 1.0, self.sigma.beta_covariance, equations, is_joint=True)
 
     def response_scores(self) -> tuple[Floats, Floats]:
         likelihood = self.point.likelihood
@@ -205,3 +221,17 @@ def _without_information(x: Floats, precisions: Floats, scores: Floats) -> Float
     unseen = unseen @ eigen((x @ unseen).T * precisions @ (x @ unseen))[1]
     moved = x @ unseen
     return unseen[:, precisions @ moved**2 < _SATURATED * (moved**2).max(axis=0)]
+
+
+def _to_usual_order(point: Laplace) -> Floats:
+    """The derivatives of (beta, gamma, log eta, shape) in (beta, shape, G, nothing). With a scale, gamma = G / eta."""
+    identity = np.eye(len(point.theta) + 1)
+    beta, shape, of_effects, _ = np.split(identity, [point.k, len(point.beta), -1])
+    family = point.mode.family
+    if not family.has_scale:
+        return np.vstack([beta, of_effects, 0 * identity[:1], shape])
+    shape = np.vstack([np.zeros((family.n_pinned, len(identity))), shape])
+    is_ratio = point.likelihood.design.structure.is_over_eta
+    ratios = (of_effects - np.outer(point.gamma, shape[0])) * np.exp(-family.shape[0])
+    noise = family.n_noise_shape
+    return np.vstack([beta, np.where(is_ratio[:, None], ratios, of_effects), shape[1:noise], shape[:1], shape[noise:]])
