@@ -21,6 +21,8 @@ R = TypeVar("R")
 _CHUNK_ROWS = 1 << 15
 # With more, little time is lost by working on the first alone, to learn the shapes.
 _FEW_ITEMS = 8
+# Below so many rows, threads cost more than they gain.
+_THREADED_ROWS = 5000
 _POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 _SERIAL: ContextVar[bool] = ContextVar("serial", default=False)
 
@@ -167,6 +169,11 @@ def threads(count: int | None) -> Iterator[None]:
         _POOL.reset(token)
         if pool is not None:
             pool.shutdown(cancel_futures=True)
+
+
+def default_threads(n_rows: int) -> int | None:
+    """For `threads`."""
+    return 1 if n_rows < _THREADED_ROWS else None
 
 
 @contextmanager

@@ -5,60 +5,34 @@ from __future__ import annotations
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from numbers import Integral
 
-import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._arrays import Floats
-from ._progress import progress_bar
 from ._threads import threads
-from ._typing import ColumnSpec, FilePath, Foreign, Label, Namespace, TableLike
+from ._typing import ColumnSpec, FilePath, Foreign, Namespace, TableLike
 from .compatibility import read_start, translate_arguments
 from .estimators import default_estimator, with_default_errors
 from .estimators.options import DEFAULT_MAX_PARTNERS, check_options
 from .estimators.rho import Rho
-from .exceptions import DataError, ExactFitError, OptionError, warn
+from .exceptions import OptionError
 from .fitted import RobustMixedLMResults
-from .prediction.random_effects import rows_of_group
+from .model_columns import ModelColumns, ModelData
 from .reading.formula_sides import Formulas
 from .reading.formulas import caller_namespace
 from .reading.from_arrays import problem_from_arrays
 from .reading.from_formula import problem_from_formula
-from .reading.names import COMPONENT
-from .reading.new_rows import Extras, new_rows
 from .reading.problem import Problem
 from .reading.response_arguments import ResponseArguments
 from .reading.rows import Arguments
-from .results.fit import Fit, fit_problem
-from .results.notes import notes_on
-from .results.response_notes import constant_occasion, other_model
+from .results.fit import Fit
+from .results.running import run_fit
 from .storage import archive as storage
 
-# Below so many rows, threads cost more than they gain.
-_THREADED_ROWS = 5000
+# Pickled models name ModelData as part of this module.
+__all__ = ["ModelData", "RobustMixedLM"]
 
 
-class ModelData:
-    """What statsmodels' table builders look for, and `frame`."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        names = problem.names
-        self.param_names = list(names.params)
-        self.xnames = list(names.fixed)
-        self.ynames = names.response
-        self.row_labels = problem.index
-
-    @cached_property
-    def frame(self) -> pd.DataFrame:
-        """A copy of the rows and columns that the model uses, under the user's index."""
-        return self._problem.frame()
-
-
-class RobustMixedLM:
+class RobustMixedLM(ModelColumns):
     """A mixed model. This constructor takes arrays; `mixedlm` takes a formula and a table.
 
     In group i, y_i = X_i beta + e_i, with Cov(e_i) = eta (R_i + sum_j gamma_j V_ij). `MixedLM` is another name for
@@ -264,85 +238,6 @@ class RobustMixedLM:
         model._adopt(problem)
         return model
 
-    def _adopt(self, problem: Problem) -> None:
-        self._problem = problem
-        names = problem.names
-        z = problem.structure.terms[0].columns if names.block else np.zeros((len(problem.y), 0))
-        self.endog, self.exog, self.exog_re = map(_read_only, (problem.left_side, problem.exog, z))
-        self.endog_names = names.response
-        self.exog_names = list(names.fixed)
-        self.formula = None if problem.recipe is None else problem.recipe.formula
-        self.nobs = len(problem.y)
-        self.n_groups = len(problem.group_labels)
-        self.k_fe = len(names.fixed)
-        self.k_re = len(names.block)
-        self.k_vc = sum(len(term.params) for term in names.random if term.role == COMPONENT)
-        self.data = ModelData(problem)
-
-    @property
-    def group_labels(self) -> list[Label]:
-        """The distinct groups, sorted."""
-        return list(self._problem.group_labels)
-
-    @property
-    def groups(self) -> ArrayLike:
-        """The group of each row used. With crossed factors, its level of the first one written."""
-        return self._problem.group_labels.to_numpy()[self._problem.groups]
-
-    def variance_components(self, group: Label) -> dict[str, pd.DataFrame]:
-        """Return one group's matrices V_j, of which its covariance is a combination.
-
-        Parameters
-        ----------
-        group : label
-            One of `group_labels`.
-
-        Returns
-        -------
-        dict of DataFrame
-            By parameter name, labelled with the rows' index.
-
-        Examples
-        --------
-        >>> from robustlmm_py import ctau, datasets
-        >>> model = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
-        >>> list(model.variance_components(308))
-        ['Subject Var', 'Subject x Days Cov', 'Days Var']
-        """
-        problem = self._problem
-        rows = rows_of_group(problem, group)
-        structure = problem.structure
-        labels = problem.index[rows]
-        matrices = structure.matrices(rows, structure.with_ratios(0))[1][: structure.n_ratios]
-        return {name: pd.DataFrame(v, labels, labels) for name, v in zip(problem.names.gamma, matrices, strict=False)}
-
-    def design_matrix(self, new: TableLike | None = None) -> pd.DataFrame:
-        """Return the fixed effects' columns.
-
-        Parameters
-        ----------
-        new : table, optional
-            New rows. By default, those that are used.
-
-        Returns
-        -------
-        DataFrame
-            A row with a missing value gets NaN.
-
-        Examples
-        --------
-        >>> from robustlmm_py import ctau, datasets
-        >>> model = ctau.mixedlm("Reaction ~ Days + (Days | Subject)", datasets.load("sleepstudy"))
-        >>> model.design_matrix({"Days": [3]}).to_numpy().tolist()
-        [[1.0, 3.0]]
-        """
-        if new is None:
-            return pd.DataFrame(self.exog, self._problem.index, self.exog_names, copy=True)
-        rows = new_rows(self._problem, new, "columns", True, Extras())
-        matrix = np.full((len(rows.index), self.k_fe), np.nan)
-        matrix[rows.complete] = rows.exog
-        return pd.DataFrame(matrix, rows.index, self.exog_names)
-
     def fit(
         self,
         estimator: str | None = None,
@@ -441,22 +336,8 @@ class RobustMixedLM:
         )
         if cov_type is None:
             options = with_default_errors(options, self._problem.design)
-        if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0):
-            raise OptionError(f"n_jobs must be a number of threads, or -1 for all cores, not {n_jobs!r}.")
         problem = self._problem.with_prior(prior)
-        n_jobs = 1 if n_jobs is None and self.nobs < _THREADED_ROWS else n_jobs
-        start = read_start(start_params, problem, options)
-        with progress_bar(progress, "fitting") as tick, threads(n_jobs):
-            try:
-                fit = fit_problem(problem, options, start, tick)
-            except (ExactFitError, DataError) as error:
-                cause = constant_occasion(problem) or other_model(problem)
-                if cause is None:
-                    raise
-                raise type(error)(f"{cause} {error}") from None
-        for note in notes_on(fit):
-            if note.category:
-                warn(note.text, note.category)
+        fit = run_fit(problem, options, read_start(start_params, problem, options), n_jobs, progress)
         return RobustMixedLMResults(self if prior is None else self._of(problem), fit)
 
     @classmethod
@@ -471,9 +352,3 @@ class RobustMixedLM:
     def __repr__(self) -> str:
         what = self.formula or self.endog_names
         return f"<RobustMixedLM {what!r}: {self.nobs:,} observations in {self.n_groups:,} groups>"
-
-
-def _read_only(array: Floats) -> Floats:
-    view = array.view()
-    view.flags.writeable = False
-    return view

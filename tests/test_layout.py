@@ -44,6 +44,7 @@ STAGES = [
     "storage",
     "fitted",
     "compatibility",
+    "model_columns",
     "model",
     "many",
     "ctau",

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Bools, Floats
-from .._threads import threads
+from .._threads import default_threads, threads
 from ..estimators import guarded
 from ..exceptions import RobustLMMError
 from ..prediction.effects import effects_of
@@ -42,7 +42,7 @@ class Diagnosis:
 def diagnosis_of(fit: Fit) -> Diagnosis:
     if "diagnosis" not in fit.derived:
         try:
-            with threads(None if len(fit.problem.y) > 5000 else 1), guarded():
+            with threads(default_threads(len(fit.problem.y))), guarded():
                 fit.derived["diagnosis"] = _diagnosed(fit)
         except RobustLMMError:
             fit.derived["diagnosis"] = Diagnosis("covariance" if differing_coefficients(fit).size else None)

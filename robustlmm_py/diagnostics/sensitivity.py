@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._progress import progress_bar
-from .._threads import threads
+from .._threads import default_threads, threads
 from ..display import escaping
 from ..display.exports import Exports
 from ..display.formats import Page, html_table
@@ -53,7 +53,7 @@ class Sensitivity(Exports):
     cause: str | None = None
 
     def __init__(self, fit: Fit, progress: bool | None) -> None:
-        with progress_bar(progress, "sensitivity") as tick, threads(None if len(fit.problem.y) > 5000 else 1):
+        with progress_bar(progress, "sensitivity") as tick, threads(default_threads(len(fit.problem.y))):
             robust = fit
             if fit.method.is_classical:
                 robust = fit_beside(fit, "adaptive")

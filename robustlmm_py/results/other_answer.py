@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._arrays import Floats, Ints
-from .._threads import threads
+from .._threads import default_threads, threads
 from ..display.labels import spelled
 from ..display.numbers import shown_beside
 from ..estimators import classical_estimator, guarded
@@ -45,7 +45,7 @@ def fit_beside(fit: Fit, estimator: str) -> Fit:
 def plain_fit(fit: Fit) -> Fit:
     """By REML, or under a family by ML. It is made once."""
     if "plain fit" not in fit.derived:
-        with threads(None if len(fit.problem.y) > 5000 else 1):
+        with threads(default_threads(len(fit.problem.y))):
             fit.derived["plain fit"] = fit_beside(fit, classical_estimator(fit.design))
     found: Fit = fit.derived["plain fit"]
     return found
