@@ -7,7 +7,7 @@ import numpy as np
 from .._threads import threads
 from ..display.numbers import shown_beside
 from ..estimators import guarded
-from ..estimators.adaptive.gaussian.other_starts import solutions_from_other_starts
+from ..estimators.adaptive.gaussian.other_starts import LEAST_MOVE, solutions_from_other_starts
 from ..estimators.base import Estimate
 from ..exceptions import RobustLMMError
 from ..solver.space import Space
@@ -18,8 +18,6 @@ from .noise import rows_set_aside
 _MOST_ROWS = 2_000
 # A conclusion is that of a test at this level.
 _ALPHA = 0.05
-# A coefficient must move by so many standard errors, since any move takes a borderline p-value across.
-_LEAST_MOVE = 0.5
 
 
 def second_solution(fit: Fit) -> str:
@@ -44,7 +42,7 @@ def _others(fit: Fit) -> list[Fit]:
     others = []
     for solution in solutions_from_other_starts(design, gamma, keep, fit.options):
         moves = np.abs(design.beta_map @ solution.beta) * np.sqrt(eta) / fit.errors[: len(fit.record.beta)]
-        if solution.convergence.converged and (moves > _LEAST_MOVE).any():
+        if solution.convergence.converged and (moves > LEAST_MOVE).any():
             found = Estimate(design, Space(design, fit.options.min_ratio), solution, beta, float(np.sqrt(eta)))
             others.append(fit_of_estimate(fit.problem, fit.options, found))
     return others
@@ -56,7 +54,7 @@ def _contrast(fit: Fit, other: Fit) -> str:
     ours, theirs = (np.abs(one.record.beta) > t_quantile(_ALPHA, one.df_fe) * one.errors[:k] for one in (fit, other))
     moves[(ours == theirs) | (np.array(fit.problem.names.fixed) == "Intercept")] = 0
     place = int(moves.argmax())
-    if moves[place] <= _LEAST_MOVE:
+    if moves[place] <= LEAST_MOVE:
         return ""
     value = shown_beside(other.record.beta[place], fit.errors[place])
     counts = [int(rows_set_aside(one).sum()) for one in (other, fit)]

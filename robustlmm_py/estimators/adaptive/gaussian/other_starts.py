@@ -18,8 +18,8 @@ from .state import GaussianState, with_group_shifts
 
 # The search for a second solution starts without the cells beyond so many standard deviations.
 _DOUBTFUL = 2.0
-# It is back at the first within so many standard errors of beta, and this share of the residual variance.
-_BACK = 0.1
+# Solutions differ if a coefficient does by so many standard errors. Any move takes a borderline p-value across.
+LEAST_MOVE = 0.5
 
 
 def solutions_from_other_starts(design: Design, gamma: Floats, keep: Bools, options: Options) -> list[Solution]:
@@ -40,7 +40,7 @@ def solutions_from_other_starts(design: Design, gamma: Floats, keep: Bools, opti
 
 
 class _UntilBack(GaussianPasses):
-    """They also end on coming back to the fit's own solution, which keeps these rows, and has beta = 0 and eta = 1."""
+    """They also end on coming back near the fit's own solution, which keeps these rows and has beta = 0, eta = 1."""
 
     def __init__(self, design: Design, space: Space, usable: Bools, tol: float, keep: Bools) -> None:
         super().__init__(design, space, usable, tol, silent)
@@ -49,6 +49,6 @@ class _UntilBack(GaussianPasses):
 
     def is_settled(self, pace: Pace[GaussianState]) -> bool:
         update = self.equations.update
-        is_near = max(update.beta @ update.precision @ update.beta, np.log(self.moved.eta) ** 2) < _BACK**2
+        is_near = max(update.beta @ update.precision @ update.beta, np.log(self.moved.eta) ** 2) < LEAST_MOVE**2
         self.is_back = is_near and np.array_equal(update.cells.probabilities > 0.5, self._keep)
         return self.is_back or super().is_settled(pace)
