@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dsyevd
+from scipy.linalg.lapack import dgesv, dsyevd
 
 Floats = NDArray[Any]
 Ints = NDArray[Any]
@@ -30,6 +30,28 @@ def eigen(matrix: Floats) -> tuple[Floats, Floats]:
     if failed:
         raise np.linalg.LinAlgError("Eigenvalues did not converge")
     return values, vectors
+
+
+def inverse_of(matrix: Floats) -> Floats:
+    """numpy's `inv` for one matrix, likewise."""
+    if not len(matrix):
+        return matrix.copy()
+    *_, inverse, failed = dgesv(matrix, np.eye(len(matrix)))
+    if failed:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return inverse
+
+
+def block_diagonal(*blocks: Floats) -> Floats:
+    """scipy's `block_diag` for matrices of floats, in a twentieth of its time."""
+    out = np.zeros((sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks)))
+    row = 0
+    column = 0
+    for block in blocks:
+        out[row : row + len(block), column : column + block.shape[1]] = block
+        row += len(block)
+        column += block.shape[1]
+    return out
 
 
 def contract(vector: Floats, stack: Floats) -> Floats:

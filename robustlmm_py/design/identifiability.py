@@ -6,9 +6,8 @@ from collections.abc import Iterator, Sequence
 from itertools import compress
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from .._arrays import Bools, Floats, Ints, slices
+from .._arrays import Bools, Floats, Ints, block_diagonal, slices
 from ..exceptions import IdentifiabilityError, listing
 from .core import Design
 from .groupings import Grouping, groupings_of
@@ -38,7 +37,7 @@ def unidentified(information: Floats, to_user: Floats, names: Sequence[str]) -> 
 
 def check_identified(design: Design) -> None:
     """Raise unless R and the derivatives of Sigma are linearly independent, and leave a trace in the residuals."""
-    to_user = block_diag(1.0, design.scaling.gamma_map)
+    to_user = block_diagonal(np.ones((1, 1)), design.scaling.gamma_map)
     names = ("Residual Var", *design.names.gamma)
     free = slice(int(design.observation.has_known_noise), None)
     lost: list[str] = []

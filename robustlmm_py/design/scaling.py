@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag, eigh
+from scipy.linalg import eigh
 
-from .._arrays import Floats, Ints, pair_codes
+from .._arrays import Floats, Ints, block_diagonal, pair_codes
 from .._caching import cached_property
 from ..exceptions import DataError, IdentifiabilityError
 from .columns import orthonormaliser
@@ -65,12 +65,12 @@ class Scaling:
     @cached_property
     def gamma_map(self) -> Floats:
         """(J, J) from the scaled parameters to the user's, but for the ratios' division by `unit`."""
-        return block_diag(*(term.params for term in self.terms), np.eye(self.n_correlation), self.scale_basis)
+        return block_diagonal(*(term.params for term in self.terms), np.eye(self.n_correlation), self.scale_basis)
 
     @cached_property
     def effect_map(self) -> Floats:
         """(S, S) from the scaled to the user's values of the effects that a row touches."""
-        return block_diag(np.zeros((0, 0)), *(term.effects for term in self.terms))
+        return block_diagonal(*(term.effects for term in self.terms))
 
     @cached_property
     def _n_ratios(self) -> int:
@@ -101,7 +101,7 @@ class Scaling:
         """(J + 1, J + 1): the derivatives of the user's (gamma, log eta) in the scaled ones, at a scaled gamma."""
         user = self.to_user(gamma, 1.0)
         count = self._n_ratios
-        out = block_diag(self.gamma_map, np.ones((1, 1)))
+        out = block_diagonal(self.gamma_map, np.ones((1, 1)))
         out[-1, count + self.n_correlation : -1] = -self.scale_centre @ self.scale_basis
         out[:count] /= user[1]
         out[:count, :-1] -= np.outer(user[0][:count], out[-1, :-1])

@@ -79,7 +79,7 @@ class Structure:
 
     def places_of(self, terms: Sequence[int]) -> Bools:
         """(S,) which of the effects that a row touches belong to these terms."""
-        return np.isin(np.repeat(np.arange(len(self.terms)), [term.width for term in self.terms]), terms)
+        return np.array([index in terms for index, term in enumerate(self.terms) for _ in range(term.width)], bool)
 
     def matrices(self, rows: Ints, gamma: Floats) -> tuple[Floats, Floats]:
         """Sigma(1, gamma) on rows of one group, and its (J, p, p) derivatives."""

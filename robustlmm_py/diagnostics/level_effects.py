@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
-from .._arrays import Bools, Floats, Ints, semidefinite_root, transposed
+from .._arrays import Bools, Floats, Ints, block_diagonal, semidefinite_root, transposed
 from .._threads import threads
 from ..design.core import Design
 from ..design.groupings import Grouping
@@ -168,7 +167,9 @@ def _predicted(fit: Fit, effects: Effects, terms: list[int], codes: Floats, is_s
     regression = Regression(sigma)
     information, totals = regression.at_levels(factor.grouping.terms, factor.first_rows)
     information = information - totals[:, :, :-1] @ regression.covariance @ transposed(totals[:, :, :-1])
-    g = np.tensordot(gamma[factor.params], factor.basis, 1) + odds[number][:, None, None] * block_diag(*extra[number])
+    g = np.tensordot(gamma[factor.params], factor.basis, 1) + odds[number][:, None, None] * block_diagonal(
+        *extra[number]
+    )
     covariance = (g - g @ information @ g)[:, places[is_of_factor]][:, :, places[is_of_factor]]
     space = Space(design)
     for direction in semidefinite_root(inverse_information(expected_information(sigma))[:-1, :-1]).T:

@@ -95,9 +95,9 @@ class _Regression:
         weights = weights if self.weights is None else weights * self.weights
         weighted = self.x.T * weights[:, None, :]
         gram = weighted @ self.x
-        diagonal = np.arange(self.x.shape[1])
-        gram[:, diagonal, diagonal] *= 1 + 1e-12
-        gram[:, diagonal, diagonal] += 1e-13 * weights.max(axis=1, keepdims=True) + 1e-300
+        diagonal = np.einsum("fkk->fk", gram)
+        diagonal *= 1 + 1e-12
+        diagonal += 1e-13 * weights.max(axis=1, keepdims=True) + 1e-300
         return np.linalg.solve(gram, weighted @ residuals[..., None])[..., 0]
 
     def least_absolute(self, fits: Floats) -> Floats:

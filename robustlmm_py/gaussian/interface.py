@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._arrays import Bools, Floats, Ints, semidefinite_root, stable_order, transposed
+from .._arrays import Bools, Floats, Ints, inverse_of, semidefinite_root, stable_order, transposed
 from .._caching import cached_property
 from .._threads import each, stacked
 from ..design.core import Design
@@ -270,7 +270,7 @@ class Sigma:
     @cached_property
     def beta_covariance(self) -> Floats:
         """The inverse of that."""
-        return np.linalg.inv(self.precision)
+        return inverse_of(self.precision)
 
     @cached_property
     def precision_changes(self) -> Floats:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Floats, Ints, stack_times
+from .._arrays import Floats, Ints, inverse_of, stack_times
 from .._threads import each
 from ..design.core import Design
 from .factor import SigmaFactor
@@ -44,7 +44,7 @@ class Regression:
         gram = (gram + gram.T) / 2
         design = sigma.gaussian.design
         self.precision = precision_in(gram) + design.prior_precision
-        self.covariance = np.linalg.inv(self.precision)
+        self.covariance = inverse_of(self.precision)
         self.beta = self.covariance @ gram[:-1, -1]
         if design.penalty is not None and np.ndim(design.penalty.centre):
             self.beta -= self.covariance @ np.dot(design.prior_precision, design.penalty.centre)

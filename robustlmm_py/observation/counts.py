@@ -19,7 +19,7 @@ _LARGEST_LOG_MEAN = 40.0
 
 
 def mean_of(linear: Floats) -> Floats:
-    return np.exp(np.clip(linear, -600, _LARGEST_LOG_MEAN))
+    return np.exp(np.minimum(np.maximum(linear, -600), _LARGEST_LOG_MEAN))
 
 
 @dataclass(frozen=True)

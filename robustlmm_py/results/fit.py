@@ -7,10 +7,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import stdtrit
 
-from .._arrays import Bools, Floats
+from .._arrays import Bools, Floats, block_diagonal
 from .._progress import Tick, silent
 from ..design.columns import typical_size
 from ..design.core import Design
@@ -285,7 +284,7 @@ class Fit:
     def _older_uncertainty(self) -> Uncertainty:
         joint = self.record.errors.cov_joint
         if joint is None:
-            joint = block_diag(self.fixed_covariance, self._covariance_of_variances())
+            joint = block_diagonal(self.fixed_covariance, self._covariance_of_variances())
         return Uncertainty(self._to_scaled(len(joint)), joint, np.zeros((len(joint), 0)))
 
     def _to_scaled(self, count: int) -> Floats:

@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from .._arrays import Bools, Floats
+from .._arrays import Bools, Floats, block_diagonal
 from .._typing import Unchecked
 from ..design.groupings import Grouping, groupings_of
 from ..estimators.base import Estimate, FactorNoise
@@ -91,7 +90,7 @@ def record_of(problem: Problem, estimate: Estimate, covariance: Covariance) -> R
     gamma, eta = design.scaling.to_user(scaled_gamma, estimate.eta)
     at_bound = held & (design.structure.is_variance | ~design.structure.is_over_eta)
     gamma[at_bound] = space.lower[at_bound]
-    to_user = block_diag(design.beta_map, design.scaling.jacobian(solution.gamma))
+    to_user = block_diagonal(design.beta_map, design.scaling.jacobian(solution.gamma))
     to_user = np.pad(to_user, ((0, 0), (0, len(covariance.matrix) - to_user.shape[1])))
     to_joint = np.vstack([to_user[:k], np.eye(len(covariance.matrix))[design.x.shape[1] :][: len(gamma) + 1]])
     to_joint = np.vstack([to_joint, shape_map(estimate, len(covariance.matrix))])

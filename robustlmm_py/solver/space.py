@@ -80,6 +80,7 @@ class Space:
         terms = zip(structure.terms, structure.spans, strict=True) if self.semidefinite else ()
         self.blocks = [(span, term.width) for term, span in terms if isinstance(term, Correlated) and term.width > 1]
         is_ratio = np.arange(count) < self.n_ratios
+        self._is_ratio = is_ratio
         # Outside the blocks, each parameter has an axis of its own. min_ratio bounds the user's ratios.
         self.readout = np.eye(count)
         if min_ratio is not None:
@@ -119,7 +120,7 @@ class Space:
 
     def _zero(self, gamma: Floats) -> float:
         """What is within rounding of the boundary is put on it."""
-        return _ZERO * max(1.0, 1e-4 * np.abs(gamma[: self.n_ratios]).max(initial=0))
+        return _ZERO * max(1.0, 1e-4 * max(map(abs, gamma[: self.n_ratios].tolist()), default=0))
 
     def _spectrum(self, gamma: Floats, span: slice, size: int) -> tuple[Floats, Floats]:
         """A block's eigenvalues, falling, and their vectors."""
@@ -128,7 +129,7 @@ class Space:
 
     def _above_bounds(self, gamma: Floats) -> Floats:
         heights = self.readout @ gamma - self.lower
-        zero = np.where(np.arange(len(gamma)) < self.n_ratios, self._zero(gamma), _ZERO)
+        zero = np.where(self._is_ratio, self._zero(gamma), _ZERO)
         return np.where(self.bounded & (heights * self.lengths < zero), 0, heights)
 
     def project(self, gamma: Floats, margin: float = 0.0) -> Floats:
@@ -153,9 +154,9 @@ class Space:
         heights = self._above_bounds(gamma)
         jacobian = self.axes.copy()
         second = np.zeros((count, count, count))
-        roots = np.flatnonzero(self.bounded)
-        jacobian[:, roots] *= 2 * np.sqrt(heights[roots])
-        second[:, roots, roots] = 2 * self.axes[:, roots]
+        for root in self.bounded.nonzero()[0]:
+            jacobian[:, root] *= 2 * np.sqrt(heights[root])
+            second[:, root, root] = 2 * self.axes[:, root]
         on_edge = self.bounded & (heights == 0)
         sizes = np.abs(heights) * self.lengths
         for span, size in self.blocks:
@@ -167,7 +168,7 @@ class Space:
         span = self.design.structure.correlation_span
         if self.correlation is not None and (local := self.correlation.coordinates(gamma[span])) is not None:
             jacobian[span, span], second[span, span, span] = local
-        is_ratio = np.arange(count) < self.n_ratios
+        is_ratio = self._is_ratio
         plain = Coordinates(
             gamma, jacobian, second, on_edge, self.fixed, (gamma - self.origin) * is_ratio, self.least_metric
         )

@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ..._arrays import Bools, Floats, Ints
+from ..._arrays import Bools, Floats, Ints, block_diagonal
 from ..._caching import cached_property
 from .base import Correlation, Inverse, Kind
 from .unstructured import Unstructured
@@ -137,7 +136,7 @@ class ByLevel(Correlation):
 
     def curvature(self, a: Ints, b: Ints, params: Floats, weight: Floats) -> Floats:
         parts = self._pairs(a)
-        return block_diag(*(part.curvature(a[i], b[i], params[span], weight[i]) for part, span, i in parts))
+        return block_diagonal(*(part.curvature(a[i], b[i], params[span], weight[i]) for part, span, i in parts))
 
     def neighbours(self, series: Ints) -> tuple[Ints, Ints]:
         return self.shared.neighbours(series)

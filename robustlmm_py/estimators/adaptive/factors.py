@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ..._arrays import Floats, Ints, semidefinite_root
+from ..._arrays import Floats, Ints, block_diagonal, semidefinite_root
 from ..._caching import cached_property
 from ...design.core import Design
 from ...design.groupings import Grouping, groupings_of, series_of
@@ -42,7 +41,7 @@ class GroupingFactor:
             blocks = [np.zeros((other.width, other.width)) for other in self.terms]
             for matrix in term.basis:
                 blocks[place] = matrix
-                matrices.append(block_diag(*blocks))
+                matrices.append(block_diagonal(*blocks))
         return np.reshape(matrices, (-1, self.width, self.width))
 
     @cached_property

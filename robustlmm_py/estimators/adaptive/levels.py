@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ..._arrays import Floats, dots, invert, products, stack_times, times, transposed
+from ..._arrays import Floats, block_diagonal, dots, invert, products, stack_times, times, transposed
 from ...gaussian import Regression
 from .constants import TUNING
 from .factors import GroupingFactor
@@ -32,7 +31,7 @@ class LevelPredictions:
         ridge = _UNSEEN * np.einsum("bqq->", weighted) / (factor.count * factor.width) + 1e-30
         self._of_columns = np.ascontiguousarray(totals[:, :, :-1])
         self._of_errors = totals[:, :, -1] / math.sqrt(variance)
-        self._freeing = extra[0] if len(extra) == 1 else block_diag(*extra)
+        self._freeing = block_diagonal(*extra)
         self._odds = odds
         weighted -= products(stack_times(self._of_columns, regression.covariance), transposed(self._of_columns))
         self._restore = invert(identity - stack_times(weighted, self._freeing) * odds[:, None, None])[0]

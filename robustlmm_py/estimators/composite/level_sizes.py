@@ -10,9 +10,8 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ..._arrays import Floats
+from ..._arrays import Floats, block_diagonal
 from ...design.core import Design
 from ...design.correlations import ByLevel
 from ..base import Evidence, Solution, Start
@@ -44,7 +43,7 @@ class LevelSizes:
         scaling = replace(
             design.scaling,
             n_correlation=residual.n_correlation,
-            scale_basis=block_diag(design.scaling.scale_basis, np.eye(count)),
+            scale_basis=block_diagonal(design.scaling.scale_basis, np.eye(count)),
             n_between=design.scaling.n_between + count,
         )
         names = replace(design.names, gamma=[design.names.gamma[j] for j in (*self._others, *self._firsts)])
@@ -90,6 +89,6 @@ class _Restored(Evidence):
     def equations(self, cov_type: str) -> Equations:
         equations = self._rewritten.equations(cov_type)
         k = len(equations.bread) - len(self._jacobian) - 1
-        lift = block_diag(np.eye(k), self._jacobian, np.ones((1, 1)))
+        lift = block_diagonal(np.eye(k), self._jacobian, np.ones((1, 1)))
         bread = lift.T @ equations.bread @ lift
         return Equations(bread, equations.scores @ lift, equations.groups, equations.gradient @ self._jacobian)

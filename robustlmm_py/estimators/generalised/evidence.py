@@ -6,9 +6,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ..._arrays import Floats, Ints, eigen
+from ..._arrays import Floats, Ints, block_diagonal, eigen
 from ..._caching import cached_property
 from ..._differences import forward_slopes, semidefinite_steps
 from ...gaussian import Sigma, Weighting
@@ -156,7 +155,7 @@ class FamilyEvidence(Evidence):
         precisions, axes = eigen(self.cavities.regression.precision)
         of_beta = (axes * np.minimum(_STEP, _STEP_IN_ERRORS / np.sqrt(np.abs(precisions)))).T
         of_shape = _STEP * np.eye(len(point.beta) - point.k)
-        return block_diag(of_beta, of_shape, semidefinite_steps(sizes, is_variance, is_ratio & ~is_variance))
+        return block_diagonal(of_beta, of_shape, semidefinite_steps(sizes, is_variance, is_ratio & ~is_variance))
 
     @cached_property
     def _weighted_hessian(self) -> Floats:
@@ -208,7 +207,7 @@ class FamilyEvidence(Evidence):
             x = np.column_stack([np.ones(len(design.y)), mode.family.zeros_by.columns])
             information = mode.family.share * (1 - mode.family.share)
             of_zeros = _without_information(x, information, 0 * information)
-        return block_diag(of_beta, np.zeros((len(point.beta) - point.k - len(of_zeros), 0)), of_zeros)
+        return block_diagonal(of_beta, np.zeros((len(point.beta) - point.k - len(of_zeros), 0)), of_zeros)
 
 
 def _without_information(x: Floats, precisions: Floats, scores: Floats) -> Floats:

@@ -6,9 +6,8 @@ from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ..._arrays import Floats, dots, eigen
+from ..._arrays import Floats, block_diagonal, dots, eigen
 from ..._caching import cached_property
 from ...gaussian import Sigma
 from ...gaussian.factor import totals_by
@@ -115,7 +114,7 @@ class Laplace:
 
     @property
     def theta(self) -> Floats:
-        return np.append(self.beta, self.gamma)
+        return np.concatenate([self.beta, self.gamma])
 
     @property
     def log_likelihood(self) -> float:
@@ -131,7 +130,8 @@ class Laplace:
     def _penalty(self) -> Floats:
         """(3, P) each parameter's penalty, and its two derivatives."""
         out = np.zeros((3, len(self.theta)))
-        beta, shape = np.split(self.beta, [self.k])
+        beta = self.beta[: self.k]
+        shape = self.beta[self.k :]
         out[:, : self.k] = _RIDGE * np.array([beta**2, 2 * beta, 2 + 0 * beta])
         weight = _BARRIER * len(self.likelihood.design.y)
         out[:, self.k : len(self.beta)] = weight * np.array([np.cosh(shape), np.sinh(shape), np.cosh(shape)])
@@ -219,7 +219,7 @@ class Laplace:
         of_shape = of_value.T @ of_value + _LEAST_METRIC * len(of_value) * np.eye(count - k)
         # The average information vanishes with the residuals, as when all studies report the same effect.
         of_gamma = _absolute(information[count:, count:]) + np.diag((_ROUNDING * self.gradient[count:]) ** 2)
-        metric = block_diag(_absolute(information[:k, :k]), of_shape, of_gamma)
+        metric = block_diagonal(_absolute(information[:k, :k]), of_shape, of_gamma)
         penalty = np.diag(self._penalty[2]) + 2 * self.prior_precision
         found = Derivatives(self.gradient, information + information.T + penalty, 2 * metric + penalty)
         return found.divided(self.likelihood.size)

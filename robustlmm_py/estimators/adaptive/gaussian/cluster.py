@@ -33,9 +33,9 @@ class Cluster:
     def _prominence(self, errors: Floats, variance: Floats) -> float:
         """By the density of cells here over that on the way here: 0 up to a third, as in a tail; 1 from two thirds."""
         near = np.flatnonzero((errors - self.shift) ** 2 < (3 * TUNING.valley) ** 2 * variance)
-        offsets = (errors[near] - self.shift) / np.sqrt(variance[near]) * np.sign(self.shift)
+        offsets = (errors[near] - self.shift) / np.sqrt(variance[near]) * math.copysign(1, self.shift)
         peak, valley = (np.exp(-(((offsets + way) / TUNING.bandwidth) ** 2) / 2).sum() for way in (0, TUNING.valley))
-        return float(np.clip(3 * peak / (valley + 1e-100) - 1, 0, 1))
+        return min(max(float(3 * peak / (valley + 1e-100)) - 1, 0), 1)
 
     @classmethod
     def among(cls, all_errors: Floats, all_variances: Floats, strays: Floats) -> Cluster:
@@ -50,22 +50,27 @@ class Cluster:
             return cls()
         errors = all_errors[rows]
         variance = all_variances[rows]
-        total = strays.sum()
+        precision = 1 / variance
+        weighted_errors = errors * precision
+        total = float(strays.sum())
         found = cls(0.5, _middle(errors, weights))
         for _ in range(_ROUNDS):
             inside = found.share * found.relative_density(errors, variance)
             members = weights * inside / (inside + 1 - found.share)
-            if members.sum() <= TUNING.cluster_cells:
+            count = float(members.sum())
+            if count <= TUNING.cluster_cells:
                 return cls()
-            shift = np.average(errors, weights=members / variance)
-            found = cls(float((members.sum() - TUNING.cluster_cells) / total), float(shift))
-        distance = abs(found.shift) * np.average(variance**-0.5, weights=members)
+            shift = float(members @ weighted_errors / (members @ precision))
+            found = cls((count - TUNING.cluster_cells) / total, shift)
+        distance = abs(found.shift) * float(members @ np.sqrt(precision)) / count
         share = found.share * found._prominence(all_errors, all_variances)
-        return cls(float(share * np.clip(distance - TUNING.cluster_distance, 0, 1)), found.shift)
+        return cls(share * min(max(distance - TUNING.cluster_distance, 0), 1), found.shift)
 
 
 def _middle(values: Floats, weights: Floats) -> float:
     """The mean of the middle fifth by weight. The median jumps as the weights move, and the iteration would cycle."""
-    order = np.argsort(values)
-    shares = np.diff(np.clip(np.cumsum(weights[order]) / weights.sum(), 0.4, 0.6), prepend=0.4)
+    order = values.argsort()
+    ends = weights[order].cumsum() / weights.sum()
+    starts = np.concatenate([[0.0], ends[:-1]])
+    shares = np.maximum(np.minimum(ends, 0.6) - np.maximum(starts, 0.4), 0)
     return float(shares @ values[order] / shares.sum())
