@@ -13,7 +13,7 @@ from real_designs import textbook_model, two_arms
 
 from robustlmm_py import ctau, simulation
 from robustlmm_py.estimators.adaptive import constants
-from robustlmm_py.estimators.adaptive.gaussian import cluster, fitting, state, variances
+from robustlmm_py.estimators.adaptive.gaussian import cluster, fitting, state, steps, variances
 from robustlmm_py.estimators.likelihood import Likelihood
 from robustlmm_py.simulation import Contamination, Population
 
@@ -50,9 +50,7 @@ def rules():
         ),
         "allowance for levels": patch(variances, "_allowance_for_levels", lambda *_: 0.0),
         "damping": tuned(damping=1.0),
-        "stiffened Hessian": patch(
-            variances, "Likelihood", lambda *given, stiffness, **named: Likelihood(*given, **named)
-        ),
+        "stiffened Hessian": patch(steps, "Likelihood", lambda *given, stiffness, **named: Likelihood(*given, **named)),
         "halved swings": tuned(swing=np.inf),
         "cluster of strays": patch(cluster.Cluster, "among", lambda *_: cluster.Cluster()),
         "prior on kappa": tuned(kappa_prior=0.0),

@@ -46,11 +46,11 @@ def block_diagonal(*blocks: Floats) -> Floats:
     """scipy's `block_diag` for matrices of floats, in a twentieth of its time."""
     out = np.zeros((sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks)))
     row = 0
-    column = 0
+    place = 0
     for block in blocks:
-        out[row : row + len(block), column : column + block.shape[1]] = block
+        out[row : row + len(block), place : place + block.shape[1]] = block
         row += len(block)
-        column += block.shape[1]
+        place += block.shape[1]
     return out
 
 
@@ -64,26 +64,34 @@ def transposed(stack: Floats) -> Floats:
     return stack.swapaxes(-1, -2)
 
 
+def as_column(values: Floats | float) -> Floats:
+    """One number for each response, with a last axis of 1 so that it spreads over that response's rows."""
+    return np.asarray(values)[..., None]
+
+
 def times(matrices: Floats, vectors: Floats) -> Floats:
-    """(B, m, n) times (B, n) gives (B, m)."""
-    if len(matrices) >= 500 and matrices[0].size <= 4:
-        return products(matrices, vectors[:, :, None])[:, :, 0]
-    return np.einsum("bmn,bn->bm", matrices, vectors)
+    """(..., m, n) times (..., n) gives (..., m)."""
+    if vectors.size >= 500 * vectors.shape[-1] and matrices.shape[-1] * matrices.shape[-2] <= 4:
+        return products(matrices, vectors[..., None])[..., 0]
+    return np.einsum("...mn,...n->...m", matrices, vectors)
 
 
 def products(left: Floats, right: Floats) -> Floats:
-    """(B, m, n) times (B, n, p). For very many tiny matrices, entry by entry beats a call of BLAS for each."""
-    count, height, inner = left.shape
-    if count < 500 or height * inner * right.shape[2] > 16:
+    """(..., m, n) times (..., n, p). For very many tiny matrices, entry by entry beats a call of BLAS for each."""
+    height, inner = left.shape[-2:]
+    if left.size < 500 * height * inner or height * inner * right.shape[-1] > 16:
         return left @ np.ascontiguousarray(right)
-    out = np.empty((count, height, right.shape[2]))
-    for i, j in np.ndindex(*out.shape[1:]):
-        out[:, i, j] = sum((left[:, i, k] * right[:, k, j] for k in range(1, inner)), left[:, i, 0] * right[:, 0, j])
+    out = np.empty((*left.shape[:-1], right.shape[-1]))
+    for i, j in np.ndindex(*out.shape[-2:]):
+        first = left[..., i, 0] * right[..., 0, j]
+        out[..., i, j] = sum((left[..., i, k] * right[..., k, j] for k in range(1, inner)), first)
     return out
 
 
 def dots(left: Floats, right: Floats) -> Floats:
     """Inner products along the last axis."""
+    if left.ndim == right.ndim == 1:
+        return left.dot(right)  # type: ignore[no-any-return]
     if left.ndim == 2 and left.shape == right.shape and 500 < len(left) < 500_000 and 1 < left.shape[1] <= 4:
         # einsum pays for each row, which dwarfs a few products. For more rows, their memory matters more.
         return np.dot(left * right, np.ones(left.shape[1]))
@@ -103,28 +111,29 @@ def stack_inner(left: Floats, right: Floats) -> Floats:
 
 
 def stack_times(stack: Floats, matrix: Floats) -> Floats:
-    """Each matrix of a stack times the same matrix, in a single product."""
-    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], matrix.shape[1])
+    """Each matrix of a stack times the same matrix, in a single product. Leading axes of the matrix are the stack's."""
+    rows = stack.reshape(*matrix.shape[:-2], -1, matrix.shape[-2])
+    return (rows @ matrix).reshape(*stack.shape[:-1], matrix.shape[-1])
 
 
 def invert(stack: Floats) -> tuple[Floats, Floats]:
-    """Inverses and log |determinants| of a (B, q, q) stack.
+    """Inverses and log |determinants| of a (..., q, q) stack.
 
     LAPACK's cost per call dwarfs the arithmetic for q <= 2, the usual case, so that is written out.
     """
     size = stack.shape[-1]
     if size == 1:
-        return 1 / stack, np.log(np.abs(stack[:, 0, 0]))
+        return 1 / stack, np.log(np.abs(stack[..., 0, 0]))
     if size > 2:
         return np.linalg.inv(stack), np.linalg.slogdet(stack)[1]
     a, b, c, d = stack.reshape(-1, 4).T
     det = a * d - b * c
-    inverse = np.empty(stack.shape)
+    inverse = np.empty((len(det), 2, 2))
     inverse[:, 0, 0] = d / det
     inverse[:, 0, 1] = -b / det
     inverse[:, 1, 0] = -c / det
     inverse[:, 1, 1] = a / det
-    return inverse, np.log(np.abs(det))
+    return inverse.reshape(stack.shape), np.log(np.abs(det)).reshape(stack.shape[:-2])
 
 
 @cache
@@ -137,8 +146,8 @@ def triangle(size: int) -> tuple[Ints, Ints]:
 def symmetric(entries: Floats, size: int) -> Floats:
     """The symmetric matrix whose lower triangle is the start of `entries`."""
     rows, columns = triangle(size)
-    matrix = np.zeros((size, size))
-    matrix[rows, columns] = matrix[columns, rows] = entries[: len(rows)]
+    matrix = np.zeros((*entries.shape[:-1], size, size))
+    matrix[..., rows, columns] = matrix[..., columns, rows] = entries[..., : len(rows)]
     return matrix
 
 
@@ -164,7 +173,8 @@ def weighted_median(values: Floats, weights: Floats | None) -> Floats:
         half = values.shape[-1] // 2
         return np.partition(values, half, axis=-1)[..., half]
     order = np.argsort(values, axis=-1)
-    middle = (np.cumsum(weights[order], axis=-1) <= weights.sum() / 2).sum(axis=-1, keepdims=True)
+    below = np.take_along_axis(np.broadcast_to(weights, values.shape), order, -1).cumsum(axis=-1)
+    middle = (below <= weights.sum(axis=-1, keepdims=True) / 2).sum(axis=-1, keepdims=True)
     return np.take_along_axis(values, np.take_along_axis(order, middle, -1), -1)[..., 0]
 
 

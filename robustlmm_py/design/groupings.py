@@ -40,8 +40,11 @@ class Grouping:
         return bool((self.parents(other.codes)[self.codes] == other.codes).all())
 
     def totals(self, per_row: Floats) -> Floats:
-        """(N,) summed by level."""
-        return np.bincount(self.codes, per_row, self.count)
+        """(N,) or (R, N) summed by level."""
+        if per_row.ndim == 1:
+            return np.bincount(self.codes, per_row, self.count)
+        codes = self.codes + self.count * np.arange(len(per_row))[:, None]
+        return np.bincount(codes.ravel(), per_row.ravel(), self.count * len(per_row)).reshape(-1, self.count)
 
 
 def groupings_of(design: Design) -> tuple[Grouping, ...]:

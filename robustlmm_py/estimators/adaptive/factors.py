@@ -49,10 +49,10 @@ class GroupingFactor:
         """Where its terms' parameters are in gamma."""
         return np.concatenate([np.arange(span.start, span.stop) for span in self.spans])
 
-    def level_df(self, probabilities: Floats) -> float:
+    def level_df(self, probabilities: Floats) -> Floats:
         """Of a new level's t law: the levels that belong, less one for their mean and one for each effect."""
         widest = max(term.width if isinstance(term, Correlated) else 1 for term in self.terms)
-        return max(float(probabilities.sum()) - 1 - widest, TUNING.least_df)
+        return np.maximum(probabilities.sum(axis=-1) - 1 - widest, TUNING.least_df)
 
     def freeing_covariances(self, gamma: Floats, precision: float = 1.0) -> list[Floats]:
         """For each term, M = G + I / (precision of a mean level): about the covariance of a level's own estimate.

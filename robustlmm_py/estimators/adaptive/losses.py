@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import eigh
 
-from ..._arrays import Floats, Ints
+from ..._arrays import Floats, Ints, transposed
 from ...gaussian.factor import totals_by
 from .constants import TUNING
 from .factors import GroupingFactor
@@ -14,11 +13,11 @@ from .spreads import Spreads
 
 def capped_loss(precision: Floats, lost: Floats) -> Floats:
     """The loss, held between none and the largest share of the precision in each direction."""
-    scale = 1 / np.sqrt(np.diag(precision))
-    ridge = 1e-12 * np.eye(len(scale))
-    losses, axes = eigh((lost + lost.T) / 2 * scale * scale[:, None], precision * scale * scale[:, None] + ridge)
-    directions = precision @ (axes * scale[:, None])
-    return directions * losses.clip(0, TUNING.largest_loss) @ directions.T
+    root = np.linalg.cholesky(precision + 1e-12 * precision * np.eye(precision.shape[-1]))
+    whiten = np.linalg.inv(root)
+    losses, axes = np.linalg.eigh(whiten @ (lost + transposed(lost)) @ transposed(whiten) / 2)
+    directions = root @ axes
+    return directions * losses.clip(0, TUNING.largest_loss)[..., None, :] @ transposed(directions)
 
 
 def level_loss(codes: Ints, columns: Floats, scores: Floats, variances: Floats) -> Floats:

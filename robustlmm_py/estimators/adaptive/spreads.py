@@ -9,11 +9,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import digamma
 
-from ..._arrays import Floats, Ints
+from ..._arrays import Bools, Floats, Ints, as_column
 from ..._threads import chunks, each
+from ...solver.roots import falling_root
 from ..base import FactorNoise
 from .constants import TUNING
 from .factors import GroupingFactor
@@ -26,40 +26,38 @@ _LARGEST_KAPPA = 1e4
 class Spreads:
     """Of one factor's levels."""
 
-    inverse_kappa: float
+    inverse_kappa: Floats | float
     dof: Floats  # m
     log_precisions: Floats  # log h
 
     @property
     def log_variances(self) -> Floats:
         """The variance of each log h given its level's rows, 2 / (kappa + m)."""
-        return 2 * self.inverse_kappa / (1 + self.inverse_kappa * self.dof)
+        return 2 * as_column(self.inverse_kappa) / (1 + as_column(self.inverse_kappa) * self.dof)
 
     def as_noise(self, stray_share: float, probabilities: Floats) -> FactorNoise:
-        kappa = 1 / self.inverse_kappa if self.inverse_kappa else np.inf
+        kappa = 1 / float(self.inverse_kappa) if self.inverse_kappa else np.inf
         return FactorNoise(kappa, stray_share, np.exp(self.log_precisions), self.dof, probabilities)
 
 
-def kappa_score(kappa: float, dof: Floats, squares: Floats) -> float:
+def kappa_score(kappa: Floats, dof: Floats, squares: Floats) -> Floats:
     """The derivative in kappa of sum log Gamma((k + m)/2) - log Gamma(k/2) + (k/2) log k - ((k + m)/2) log(k + S)."""
-    by_level = digamma((kappa + dof) / 2) - np.log1p(squares / kappa) + (squares - dof) / (kappa + squares)
-    return float(by_level.sum() - len(dof) * digamma(kappa / 2)) / 2
+    k = as_column(kappa)
+    by_level = digamma((k + dof) / 2) - np.log1p(squares / k) + (squares - dof) / (k + squares)
+    return (by_level.sum(axis=-1) - dof.shape[-1] * digamma(kappa / 2)) / 2
 
 
-def inverse_kappa(dof: Floats, squares: Floats) -> float:
+def inverse_kappa(dof: Floats, squares: Floats) -> Floats:
     """The 1 / kappa that maximises the levels' marginal likelihood, times its prior."""
 
-    def score(inverse: float) -> float:
-        return -kappa_score(1 / inverse, dof, squares) / inverse**2 - TUNING.kappa_prior
+    def score(inverse: Floats, which: Bools | slice) -> Floats:
+        return -kappa_score(1 / inverse, dof[which], squares[which]) / inverse**2 - TUNING.kappa_prior
 
-    if not score(1 / _LARGEST_KAPPA) > 0:
-        return 0.0
-    if score(1 / TUNING.least_kappa) >= 0:
-        return 1 / TUNING.least_kappa
-    return float(brentq(score, 1 / _LARGEST_KAPPA, 1 / TUNING.least_kappa, xtol=1e-10))
+    inverse = falling_root(score, 1 / _LARGEST_KAPPA, 1 / TUNING.least_kappa)
+    return inverse * (inverse > 1 / _LARGEST_KAPPA)
 
 
-def posterior_precision(inverse: float, dof: Floats, squares: Floats) -> Floats:
+def posterior_precision(inverse: Floats, dof: Floats, squares: Floats) -> Floats:
     """h = (kappa + m) / (kappa + S)."""
     return (1 + inverse * dof) / (1 + inverse * squares)
 
@@ -75,10 +73,11 @@ def update_spreads(factors: list[GroupingFactor], last: tuple[Floats, ...], cell
         old = np.exp(log_precisions)
         squares = np.maximum(factor.grouping.totals(cells.squares), 0) / old
         inverse = inverse_kappa(dof, squares)
-        new = posterior_precision(inverse, dof, squares)
-        found.append(Spreads(inverse, dof, np.log(new / new.mean())))
-        if inverse or log_precisions.any():
-            cells.allow_for(factor.codes, inverse, dof, squares, old)
+        if not (inverse.any() or log_precisions.any()):
+            found.append(Spreads(inverse, dof, log_precisions))
+            continue
+        new = cells.allow_for(factor.codes, as_column(inverse), dof, squares, old)
+        found.append(Spreads(inverse, dof, np.log(new)))
     return found
 
 
@@ -94,21 +93,22 @@ class CellTerms:
     noise: Floats  # its variance, were it left out of m and S
     doubt: Floats  # 1 / df of that
 
-    def allow_for(self, codes: Ints, inverse: float, dof: Floats, squares: Floats, old: Floats) -> None:
-        """Replace one factor's `old` h by the new: without the cell in its own variance, and with it in its squares."""
+    def allow_for(self, codes: Ints, inverse: Floats, dof: Floats, squares: Floats, old: Floats) -> Floats:
+        """One factor's new h, which replaces the `old`: without the cell in its variance, with it in its squares."""
         new = posterior_precision(inverse, dof, squares)
-        mean = new.mean()
+        mean = new.mean(axis=-1, keepdims=True)
         change = new / mean / old
 
         def work(rows: slice) -> None:
             levels = codes[rows]
-            old_by_row = old.take(levels)
-            other_dof = np.maximum(dof.take(levels) - self.lost_dof[rows], 0)
-            other_squares = np.maximum(squares.take(levels) - self.lost_squares[rows] / old_by_row, 0)
-            self.noise[rows] *= old_by_row * mean / posterior_precision(inverse, other_dof, other_squares)
-            self.doubt[rows] += inverse / (1 + inverse * other_dof)
-            self.squares[rows] *= change.take(levels)
+            old_by_row = old.take(levels, axis=-1)
+            other_dof = np.maximum(dof.take(levels, axis=-1) - self.lost_dof[..., rows], 0)
+            other_squares = np.maximum(squares.take(levels, axis=-1) - self.lost_squares[..., rows] / old_by_row, 0)
+            self.noise[..., rows] *= old_by_row * mean / posterior_precision(inverse, other_dof, other_squares)
+            self.doubt[..., rows] += inverse / (1 + inverse * other_dof)
+            self.squares[..., rows] *= change.take(levels, axis=-1)
             if self.lost_squares is not self.squares:
-                self.lost_squares[rows] *= change.take(levels)
+                self.lost_squares[..., rows] *= change.take(levels, axis=-1)
 
         each(work, chunks(len(codes)))
+        return new / mean

@@ -8,17 +8,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy.special import gammaln
 
-from ..._arrays import Floats
+from ..._arrays import Floats, as_column, dots
 from ..._threads import chunks
 from .constants import TUNING
 
 # Short of overflow.
 LARGEST_LOG_RATIO = 600
+# Of Newton's method for a share. It ends at a step of this share of the odds, which leaves about its square.
+_MOST_STEPS = 50
+_SETTLED_ODDS = 1e-4
 # Standard deviations at which expectations under the normal law are taken, as offsets from the root of q.
 _OFFSETS = np.linspace(-6, 6, 61)
 
@@ -41,7 +43,7 @@ def ratio_slope(d2: Floats, q: Floats | float, df: Floats | float) -> Floats:
     return ((df + q) / (df + d2) - (1 + q) / (TUNING.stray_scale**2 + d2)) / 2
 
 
-def share_of_strays(ratios: Floats, count: int, least: float, start: float) -> float:
+def share_of_strays(ratios: Floats, count: Floats | int, least: Floats | float, start: Floats | float) -> Floats:
     """The share p that maximises sum log(1 - p + p L) over `count` values, of which any beyond `ratios` have L = 0.
 
     It equals the mean probability of being a stray. Its odds o solve 1 / mean(L / (1 + o L)) - 1 - o = 0. That rises
@@ -49,60 +51,67 @@ def share_of_strays(ratios: Floats, count: int, least: float, start: float) -> f
     """
     lowest = least / (1 - least)
     highest = TUNING.largest_share / (1 - TUNING.largest_share)
-    odds = min(max(start, lowest), highest)
-    for _ in range(50):
-        mean = 1e-100
-        mean_square = 0.0
-        for rows in chunks(len(ratios)):
-            terms = ratios[rows] / (1 + odds * ratios[rows])
-            mean += float(terms.sum()) / count
-            mean_square += float(terms @ terms) / count
+    odds = np.minimum(np.maximum(start, lowest), highest)
+    for _ in range(_MOST_STEPS):
+        mean: Floats | float = 1e-100
+        mean_square: Floats | float = 0.0
+        for rows in chunks(ratios.shape[-1]):
+            terms = ratios[..., rows] / (1 + as_column(odds) * ratios[..., rows])
+            mean = mean + terms.sum(axis=-1) / count
+            mean_square = mean_square + dots(terms, terms) / count
         last = odds
-        odds = min(max(odds - (1 / mean - 1 - odds) / max(mean_square / mean**2 - 1, 1e-12), lowest), highest)
-        if abs(odds - last) < 1e-4 * odds:
+        odds = odds - (1 / mean - 1 - odds) / np.maximum(mean_square / mean**2 - 1, 1e-12)
+        odds = np.minimum(np.maximum(odds, lowest), highest)
+        if (abs(odds - last) < _SETTLED_ODDS * odds).all():
             break
-    return least if odds == lowest else odds / (1 + odds)
+    return least + (odds > lowest) * (odds / (1 + odds) - least)
 
 
-def belonging(ratios: Floats, share: float) -> Floats:
+def belonging(ratios: Floats, share: Floats | float) -> Floats:
     """The probability of not being a stray."""
-    return 1 / (1 + share / (1 - share) * ratios)
+    return 1 / (1 + as_column(share / (1 - share)) * ratios)
 
 
-@lru_cache(maxsize=16)
-def _chi_square(q: float) -> tuple[Floats, Floats, float, float]:
+def _chi_square(q: Floats | float) -> tuple[Floats, Floats, Floats, Floats]:
     """The midpoint rule's squared distances and weights, and the mean and variance that it gives."""
-    distance = np.abs(math.sqrt(max(q - 1, 0)) + _OFFSETS) + 1e-12
+    distance = np.abs(np.sqrt(q - 1) + _OFFSETS) + 1e-12
     d2 = distance**2
     log_density = (q - 1) * np.log(distance) - d2 / 2
-    density = np.exp(log_density - log_density.max())
-    density /= density.sum()
-    mean = float(density @ d2)
-    return d2, density, mean, float(density @ (d2 - mean) ** 2)
+    density = np.exp(log_density - log_density.max(axis=-1, keepdims=True))
+    density /= density.sum(axis=-1, keepdims=True)
+    mean = dots(density, d2)
+    return d2, density, mean, dots(density, (d2 - as_column(mean)) ** 2)
+
+
+_ONE_DIMENSION = _chi_square(1.0)
 
 
 @dataclass(frozen=True)
 class Trimming:
     """What the weights w(d2) do to values that are exactly Gaussian."""
 
-    consistency: float  # E[w d2] / (q E[w]), by which squares are divided
-    slope: float  # the share of its information on a variance that a weighted square keeps
-    shortfall: float  # 1 - E[o^2 d2] / (q E[o]): by how much the squares fall short in the weighted Gaussian model
+    consistency: Floats  # E[w d2] / (q E[w]), by which squares are divided
+    slope: Floats  # the share of its information on a variance that a weighted square keeps
+    shortfall: Floats  # 1 - E[o^2 d2] / (q E[o]): by how much the squares fall short in the weighted Gaussian model
 
     @classmethod
-    def of(cls, share: float, q: float, df: float, noise_share: float = 1.0) -> Trimming:
-        """By the midpoint rule over the distance, whose square is chi-square on q degrees of freedom.
+    def of(cls, share: Floats, dimensions: Floats | float, df: Floats, noise_share: Floats) -> Trimming:
+        """By the midpoint rule over the distance, whose square is chi-square in so many dimensions, and at least one.
 
         w divides only the share s of a value's variance, so that the value keeps o = w / (s + w (1 - s)) of its weight.
         """
-        d2, density, mean, variance = _chi_square(q)
-        weights = belonging(likelihood_ratio(d2, q, df), share)
+        q: Floats | float = 1.0
+        d2, density, mean, variance = _ONE_DIMENSION
+        if np.greater(dimensions, 1).any():
+            q = as_column(np.maximum(dimensions, 1))
+            d2, density, mean, variance = _chi_square(q)
+        weights = belonging(likelihood_ratio(d2, q, as_column(df)), share)
         weighted = density * weights
         # Each is divided by its value without weights, which cancels the error of the rule.
-        weighted /= weighted.sum()
-        weighted_mean = weighted @ d2
+        weighted /= weighted.sum(axis=-1, keepdims=True)
+        weighted_mean = dots(weighted, d2)
         consistency = weighted_mean / mean
-        slope = weighted @ (d2 - weighted_mean) ** 2 / variance / consistency
-        kept = weights / (noise_share + weights * (1 - noise_share))
-        shortfall = 1 - (density @ (kept**2 * d2) / (density @ kept)) / mean
-        return cls(float(consistency), float(slope), float(shortfall))
+        slope = dots(weighted, (d2 - as_column(weighted_mean)) ** 2) / variance / consistency
+        kept = weights / (weights + as_column(noise_share) * (1 - weights))
+        shortfall = 1 - dots(density, kept**2 * d2) / dots(density, kept) / mean
+        return cls(consistency, slope, shortfall)

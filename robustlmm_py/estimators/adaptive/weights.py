@@ -40,7 +40,7 @@ class Weights(ABC):
         return [self.cells, *self.levels, *self.log_precisions, *self.others(), self.parameters()]
 
     def as_vector(self) -> Floats:
-        return np.concatenate(self.parts())
+        return np.concatenate(self.parts(), axis=-1)
 
     def from_vector(self: State, vector: Floats) -> State:
         """Weights of this one's shape, with the probabilities put back in their range."""
@@ -48,8 +48,8 @@ class Weights(ABC):
         first = 0
         for part in self.parts():
             # A copy, since a view would keep the whole vector in memory.
-            pieces.append(vector[first : first + len(part)].copy())
-            first += len(part)
+            pieces.append(vector[..., first : first + part.shape[-1]].copy())
+            first += part.shape[-1]
         count = 1 + len(self.levels)
         cells, *levels = (piece.clip(0, 1, out=piece) for piece in pieces[:count])
         log_precisions = tuple(pieces[count : 2 * count - 1])
@@ -61,7 +61,7 @@ class Weights(ABC):
 
     def log_precisions_of_rows(self, factors: list[GroupingFactor]) -> Floats:
         """(N,) the sum of the log h of each row's levels."""
-        total = np.zeros(len(self.cells))
+        total = np.zeros(self.cells.shape)
         for factor, log_precisions in zip(factors, self.log_precisions, strict=True):
-            total += log_precisions.take(factor.codes)
+            total += log_precisions.take(factor.codes, axis=-1)
         return total

@@ -227,7 +227,7 @@ class Judgement:
         levels: Weighting = self.point.likelihood.levels  # type: ignore[assignment]
         extra = [levels.extra[index] for index in factor.grouping.terms]
         odds = levels.odds[factor.grouping.terms[0]]
-        predictions = LevelPredictions(factor, self.cavities.regression, extra, odds, 1.0)
+        predictions = LevelPredictions.of(factor, self.cavities.regression, extra, odds, 1.0)
         largest = self._largest_distances(factor)
         verdict = LevelVerdict(factor, predictions, self._old.levels[number], sure_count(factor.count), largest)
         self._losses.append(verdict.lost_information)

@@ -54,7 +54,7 @@ class FamilyPasses:
         self._share = share
         self._stops_at_tail = stops_at_tail
         self._step = np.inf  # in standard errors
-        self.distance = np.inf
+        self.distance: Floats | float = np.inf
 
     def make(self, state: FamilyState, pace: Pace[FamilyState]) -> Pass[FamilyState]:
         """The first pass is given a point that already suits its weights.
@@ -71,7 +71,7 @@ class FamilyPasses:
         return Pass(image)
 
     def is_settled(self, pace: Pace[FamilyState]) -> bool:
-        change = max(self._step, pace.length)
+        change = max(self._step, float(pace.length))
         # Under complete separation every row is fitted exactly, and the steps would never end.
         if change < self._settled or np.abs(self._point.mode.precisions).sum() < _NO_INFORMATION:
             return True

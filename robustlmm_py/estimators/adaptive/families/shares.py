@@ -14,4 +14,4 @@ def sure_count(count: int) -> int:
 
 def sure_share(ratios: Floats, least_count: float, start: float) -> float:
     """The most likely share, had those been seen too."""
-    return share_of_strays(ratios, len(ratios) + sure_count(len(ratios)), least_count / len(ratios), start)
+    return float(share_of_strays(ratios, len(ratios) + sure_count(len(ratios)), least_count / len(ratios), start))

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...._arrays import Floats
+from ...._arrays import Bools, Floats, Ints, as_column, dots
 from ..constants import TUNING
 
-# Of the EM algorithm. Its start is near, and every pass repeats it.
+# Of the EM algorithm. The loop's passes repeat it.
 _ROUNDS = 6
 
 
@@ -21,56 +21,85 @@ _ROUNDS = 6
 class Cluster:
     """The `share` of the strays that are a Gaussian error plus `shift`, in the units of the cells' errors r."""
 
-    share: float = 0.0
-    shift: float = 0.0
+    share: Floats | float = 0.0
+    shift: Floats | float = 0.0
+    is_found: bool = False
 
     def relative_density(self, errors: Floats, variance: Floats) -> Floats:
         """That of a cell's error in the cluster, over that under the wide law."""
-        scale = TUNING.stray_scale
-        wide = scale**2 + errors**2 / variance
-        return np.exp((errors - self.shift) ** 2 / (-2 * variance)) * wide * (math.sqrt(math.pi / 2) / scale)
-
-    def _prominence(self, errors: Floats, variance: Floats) -> float:
-        """By the density of cells here over that on the way here: 0 up to a third, as in a tail; 1 from two thirds."""
-        near = np.flatnonzero((errors - self.shift) ** 2 < (3 * TUNING.valley) ** 2 * variance)
-        offsets = (errors[near] - self.shift) / np.sqrt(variance[near]) * math.copysign(1, self.shift)
-        peak, valley = (np.exp(-(((offsets + way) / TUNING.bandwidth) ** 2) / 2).sum() for way in (0, TUNING.valley))
-        return min(max(float(3 * peak / (valley + 1e-100)) - 1, 0), 1)
+        return np.exp((errors - as_column(self.shift)) ** 2 / (-2 * variance)) * _over_wide(errors, variance)
 
     @classmethod
     def among(cls, all_errors: Floats, all_variances: Floats, strays: Floats) -> Cluster:
-        """By the EM algorithm on the cells weighted by their probabilities of being `strays`, from their middle.
+        """Of the cells, weighted by their probabilities of being `strays`.
 
         It must hold some cells before it counts, lie far out, and stand clear of the others' tail.
         """
-        rows = np.flatnonzero(strays > TUNING.least_member)
-        rows = rows[all_errors[rows] ** 2 < TUNING.farthest**2 * all_variances[rows]]
-        weights = np.minimum(strays[rows], 2 * (strays[rows] - TUNING.least_member))
-        if weights.sum() <= TUNING.cluster_cells:
+        total = strays.sum(axis=-1)
+        if not (total > TUNING.cluster_cells).any():
             return cls()
-        errors = all_errors[rows]
-        variance = all_variances[rows]
-        precision = 1 / variance
-        weighted_errors = errors * precision
-        total = float(strays.sum())
-        found = cls(0.5, _middle(errors, weights))
-        for _ in range(_ROUNDS):
-            inside = found.share * found.relative_density(errors, variance)
-            members = weights * inside / (inside + 1 - found.share)
-            count = float(members.sum())
-            if count <= TUNING.cluster_cells:
-                return cls()
-            shift = float(members @ weighted_errors / (members @ precision))
-            found = cls((count - TUNING.cluster_cells) / total, shift)
-        distance = abs(found.shift) * float(members @ np.sqrt(precision)) / count
-        share = found.share * found._prominence(all_errors, all_variances)
-        return cls(share * min(max(distance - TUNING.cluster_distance, 0), 1), found.shift)
+        rows = _in_any(strays > TUNING.least_member)
+        errors, variance, chances = (values.take(rows, axis=-1) for values in (all_errors, all_variances, strays))
+        weights = np.minimum(chances, 2 * np.maximum(chances - TUNING.least_member, 0))
+        weights *= errors**2 < TUNING.farthest**2 * variance
+        is_sought = weights.sum(axis=-1) > TUNING.cluster_cells
+        if not is_sought.any():
+            return cls()
+        share = np.zeros(total.shape)
+        shift = np.zeros(total.shape)
+        share[is_sought], shift[is_sought] = _share_and_shift(
+            errors[is_sought], variance[is_sought], weights[is_sought], total[is_sought]
+        )
+        if not share.any():
+            return cls()
+        share *= _prominence(shift, all_errors, all_variances)
+        return cls(share, shift, bool(share.any()))
 
 
-def _middle(values: Floats, weights: Floats) -> float:
-    """The mean of the middle fifth by weight. The median jumps as the weights move, and the iteration would cycle."""
-    order = values.argsort()
-    ends = weights[order].cumsum() / weights.sum()
-    starts = np.concatenate([[0.0], ends[:-1]])
-    shares = np.maximum(np.minimum(ends, 0.6) - np.maximum(starts, 0.4), 0)
-    return float(shares @ values[order] / shares.sum())
+def _in_any(chosen: Bools) -> Ints:
+    """The rows that are chosen for any response."""
+    return np.flatnonzero(chosen if chosen.ndim == 1 else chosen.any(axis=0))
+
+
+def _over_wide(errors: Floats, variance: Floats) -> Floats:
+    """The Gaussian density at its peak, over the wide law's at each error."""
+    scale = TUNING.stray_scale
+    return (scale**2 + errors**2 / variance) * (math.sqrt(math.pi / 2) / scale)
+
+
+def _share_and_shift(errors: Floats, variance: Floats, weights: Floats, total: Floats) -> tuple[Floats, Floats]:
+    """By the EM algorithm from the middle of (R, n) weighted errors. The share fades as the shift comes near."""
+    over_wide = _over_wide(errors, variance)
+    exponent = -0.5 / variance
+    share = np.full((len(errors), 1), 0.5)
+    shift = as_column(_middle(errors, weights))
+    for _ in range(_ROUNDS):
+        inside = share * over_wide * np.exp((errors - shift) ** 2 * exponent)
+        members = weights * inside / (inside + (1 - share))
+        count = members.sum(axis=-1)
+        share = as_column(np.maximum(count - TUNING.cluster_cells, 0) / total)
+        if not share.any():
+            break
+        precisions = members / variance
+        shift = as_column(dots(precisions, errors) / (precisions.sum(axis=-1) + 1e-300))
+    distance = np.abs(shift[:, 0]) * dots(members, variance**-0.5) / (count + 1e-300)
+    return share[:, 0] * (distance - TUNING.cluster_distance).clip(0, 1), shift[:, 0]
+
+
+def _middle(values: Floats, weights: Floats) -> Floats:
+    """The mean of the middle fifth by weight. The median jumps as the weights move, and the loop would cycle."""
+    order = (np.arange(len(values))[:, None], values.argsort(axis=-1))
+    shares = weights[order] / weights.sum(axis=-1, keepdims=True)
+    up_to = shares.cumsum(axis=-1)
+    inside = np.maximum(np.minimum(up_to, 0.6) - np.maximum(up_to - shares, 0.4), 0)
+    return dots(inside, values[order]) / inside.sum(axis=-1)
+
+
+def _prominence(shift: Floats, errors: Floats, variance: Floats) -> Floats:
+    """By the density of cells there over that on the way there: 0 up to a third, as in a tail; 1 from two thirds."""
+    is_near = (errors - as_column(shift)) ** 2 < (3 * TUNING.valley) ** 2 * variance
+    rows = _in_any(is_near)
+    offsets = (errors.take(rows, axis=-1) - as_column(shift)) / np.sqrt(variance.take(rows, axis=-1))
+    offsets = np.where(is_near.take(rows, axis=-1), offsets * as_column(np.sign(shift)), np.inf)
+    peak, valley = (np.exp(-(((offsets + way) / TUNING.bandwidth) ** 2) / 2).sum(axis=-1) for way in (0, TUNING.valley))
+    return np.minimum(np.maximum(3 * peak / (valley + 1e-100) - 1, 0), 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from ...equations import Equations
 from ...likelihood import LikelihoodEvidence
 from ...likelihood.deviance import expected_information
 from ..losses import absorbed_by_spreads
+from .factorised import FactorisedModel
 from .sensitivity import responsive_slope
+from .steps import tilted_deviance
 from .update import Update
 from .variances import VarianceEquations
 
@@ -25,20 +28,20 @@ class AdaptiveEvidence(LikelihoodEvidence):
 
     def __init__(self, equations: VarianceEquations) -> None:
         update = equations.update
-        model = update.model
+        model = cast(FactorisedModel, update.model)
         # First, so that its large arrays are gone before the deviance makes its own.
-        self._slope = responsive_slope(update)
-        super().__init__(equations.tilted_deviance())
+        self._slope = responsive_slope(update, model)
+        super().__init__(tilted_deviance(equations))
         self.allows_for_leverage = True
         self.weighting = model.weighting
         self.state = model.state
         self.usable = update.usable
         self._model = model
-        self._absorbed_shares = _absorbed_shares(update)
+        self._absorbed_shares = _absorbed_shares(update, model)
         self._cell_scores = update.cell_scores(model.state.cells)
         self._level_scores = {number: update.level_scores(number) for number in update.levels}
         self._consistency = update.cells.trimming.consistency
-        self._information_kept = min(trimming.slope for trimming in update.trimmings)
+        self._information_kept = min(float(trimming.slope) for trimming in update.trimmings)
 
     def response_scores(self) -> tuple[Floats, Floats]:
         """A level that is a stray has free effects, which would hide part of its rows' density. So it is left out."""
@@ -108,12 +111,11 @@ class AdaptiveEvidence(LikelihoodEvidence):
         return replace(self.observed(), scores=scores, groups=np.arange(design.n_groups))
 
 
-def _absorbed_shares(update: Update) -> Floats | float:
+def _absorbed_shares(update: Update, model: FactorisedModel) -> Floats | float:
     """What the spreads take of the rows' information on their variance, over the rows' degrees of freedom."""
-    model = update.model
     if not any(spreads.inverse_kappa for spreads in update.spreads):
         return 0.0
-    dof = model.state.cells * update.cell_predictions.dof
+    dof = model.state.cells * update.predictions.cells.dof
     absorbed = absorbed_by_spreads(model.factors, update.spreads, _log_variance_columns(model.sigma), dof)
     return _in_all_parameters(model.design.structure, absorbed / max(dof.sum(), 1))
 

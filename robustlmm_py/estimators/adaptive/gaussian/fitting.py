@@ -17,9 +17,11 @@ from ...screening.first_screen import first_screen
 from ...screening.leverage import bend_the_fit, far_rows, lost_far_rows
 from ..loop import iterate
 from .evidence import AdaptiveEvidence
+from .factorised import FactorisedModel, with_group_shifts
 from .passes import GaussianPasses
 from .start import by_majority, first_state
-from .state import GaussianState, WeightedModel, with_group_shifts
+from .state import GaussianState
+from .steps import FactorisedAlgebra
 
 # Composite tau has only to tell the far rows from the others, since every row is judged again.
 _START_TOL = 0.02
@@ -54,7 +56,7 @@ def refit_adaptive(found: Estimate, y: Floats, options: Options) -> Estimate:
     design = found.design.with_response(((y - found.design.x @ found.centre) / found.unit).clip(-1e50, 1e50))
     shifted = with_group_shifts(design)
     state = evidence.state
-    distance = Regression(WeightedModel(shifted, state).sigma).distance
+    distance = Regression(FactorisedModel(shifted, state).sigma).distance
     state = replace(state, eta=state.eta * distance / evidence.point.distance)
     solution = settle(shifted, found.space, state, evidence.usable, options, silent)
     return replace(found, design=design, solution=solution)
@@ -62,7 +64,7 @@ def refit_adaptive(found: Estimate, y: Floats, options: Options) -> Estimate:
 
 def settle(design: Design, space: Space, state: GaussianState, usable: Bools, options: Options, tick: Tick) -> Solution:
     """The solution that the loop reaches from this state."""
-    passes = GaussianPasses(design, space, usable, options.tol, tick)
+    passes = GaussianPasses(FactorisedAlgebra(design, space, options.tol, tick), usable, options.tol)
     return solution_of(passes, iterate(passes, state, options.newton_steps))
 
 

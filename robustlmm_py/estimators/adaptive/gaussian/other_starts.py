@@ -12,9 +12,11 @@ from ...base import Options, Solution
 from ...screening.cells import screen
 from ...screening.leverage import far_rows
 from ..loop import Pace, iterate
+from .factorised import with_group_shifts
 from .fitting import solution_of
 from .passes import GaussianPasses
-from .state import GaussianState, with_group_shifts
+from .state import GaussianState
+from .steps import FactorisedAlgebra
 
 # The search for a second solution starts without the cells beyond so many standard deviations.
 _DOUBTFUL = 2.0
@@ -43,12 +45,13 @@ class _UntilBack(GaussianPasses):
     """They also end on coming back near the fit's own solution, which keeps these rows and has beta = 0, eta = 1."""
 
     def __init__(self, design: Design, space: Space, usable: Bools, tol: float, keep: Bools) -> None:
-        super().__init__(design, space, usable, tol, silent)
+        super().__init__(FactorisedAlgebra(design, space, tol, silent), usable, tol)
         self._keep = keep
         self.is_back = False
 
     def is_settled(self, pace: Pace[GaussianState]) -> bool:
         update = self.equations.update
-        is_near = max(update.beta @ update.precision @ update.beta, np.log(self.moved.eta) ** 2) < LEAST_MOVE**2
-        self.is_back = is_near and np.array_equal(update.cells.probabilities > 0.5, self._keep)
+        beta = update.predictions.beta
+        is_near = max(beta @ update.predictions.precision @ beta, np.log(self.moved.eta) ** 2) < LEAST_MOVE**2
+        self.is_back = bool(is_near) and np.array_equal(update.cells.probabilities > 0.5, self._keep)
         return self.is_back or super().is_settled(pace)

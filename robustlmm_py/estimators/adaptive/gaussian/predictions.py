@@ -1,19 +1,20 @@
-"""Each cell, predicted from all other rows of a weighted model with beta's uncertainty included.
+"""What a pass asks of the weighted model: each cell and level, predicted from all other rows.
 
-P = Sigma^-1 - Sigma^-1 X (X' Sigma^-1 X)^-1 X' Sigma^-1, and e = y - X beta. Variances are in units of eta.
+beta's uncertainty is included. P = Sigma^-1 - Sigma^-1 X (X' Sigma^-1 X)^-1 X' Sigma^-1, and e = y - X beta. Variances
+are in units of eta.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
 
-import numpy as np
-
-from ...._arrays import Floats, dots
-from ...._threads import stacked
-from ....gaussian import Regression, SolvedBatch
-from .state import WeightedModel
+from ...._arrays import Bools, Floats
+from ....design.core import Design
+from ..constants import TUNING
+from ..factors import factors_of
+from ..levels import LevelPredictions
+from .state import GaussianState
 
 
 @dataclass(frozen=True)
@@ -43,39 +44,41 @@ class CellPredictions:
         return self.errors**2 / self.variance * self.noise_share
 
 
-def predict_cells(model: WeightedModel, regression: Regression) -> CellPredictions:
-    predict = partial(_predict_batch, model, regression)
-    return CellPredictions(*stacked(predict, regression.batches, model.sigma.batch_rows))
+@dataclass(frozen=True)
+class Predictions:
+    beta: Floats
+    precision: Floats  # X' Sigma^-1 X
+    distance: Floats | float  # e' Sigma^-1 e / eta
+    cells: CellPredictions
+    levels: dict[int, LevelPredictions]  # of each factor that has effects, by its number
 
 
-def _predict_batch(model: WeightedModel, regression: Regression, batch: SolvedBatch) -> tuple[Floats, ...]:
-    """r = (P y)_i / P_ii, of variance 1 / P_ii, for a row kept.
+class WeightedModel(ABC):
+    """The Gaussian model of a state. Cell i has the precision a_i h_i, where h_i multiplies those of its levels.
 
-    With s = sigma^2 / (sigma^2 + v), a cell has s degrees of freedom and the square s r^2 / (sigma^2 + v). Where
-    residuals correlate, these become (R P)_ii and (R P y)_i (P y)_i.
+    Correlated residuals cannot be weighted one by one, so there a is 0 or 1.
     """
-    eta = model.state.eta
-    factor = batch.factor
-    keep = model.keep[factor.batch.rows]
-    of_columns = np.ascontiguousarray(batch.innovations[:, :-1].T)
-    of_errors = np.dot(batch.innovations, regression.to_residual)
-    through_beta = np.dot(regression.covariance, of_columns)
-    leverage = np.einsum("kn,kn->n", through_beta, of_columns)
-    precision = np.maximum(factor.diagonal - leverage, 1e-10 * factor.diagonal)
-    errors = of_errors / precision
-    total = 1 / precision
-    weighted_noise = 1 / factor.residuals.diagonal
-    noise = weighted_noise * model.state.cells[factor.batch.rows]
-    if factor.keep is not None:
-        left_out = factor.residuals.left_out
-        errors[left_out] = of_errors[left_out]
-        total[left_out] = factor.diagonal[left_out] + leverage[left_out]
-        weighted_noise[left_out] = factor.residuals.diagonal[left_out]
-        noise[left_out] = weighted_noise[left_out]
-    variance = noise + np.maximum(total - weighted_noise, 0)
-    found = (variance, noise / variance, errors / np.sqrt(eta))
-    if factor.residuals.correlation is None:
-        return found
-    residuals = factor.residuals.multiply(factor.masked(batch.innovations))
-    dof = (factor.residual_shares - dots(residuals[:, :-1], through_beta.T)) * keep
-    return *found, dof, residuals @ regression.to_residual * of_errors * keep / eta
+
+    def __init__(self, design: Design, state: GaussianState) -> None:
+        self.design = design
+        self.state = state
+        self.factors = factors_of(design)
+        self.keep: Bools = state.cells > TUNING.least_cell
+        self.odds = state.odds()
+        self.is_serial = design.structure.residual.correlation is not None
+
+    @abstractmethod
+    def predictions(self) -> Predictions:
+        """Under generalised least squares."""
+
+    @abstractmethod
+    def through_predictions(self) -> Floats:
+        """(J + 1,) -d sum_i log(v_i + sigma_i^2 / a_i) / d(gamma, log eta), as far as the parameters act through v."""
+
+    def through_levels(self, number: int, predictions: LevelPredictions) -> Floats | float:
+        """(J,) -d sum_l log |K_l^-1| / d gamma over one factor's levels, for the parameters that are not its own."""
+        return 0.0
+
+    def reml_gradient(self, beta: Floats) -> Floats:
+        """(J,) of its own -2 log L, with eta held. A pass needs it only where residuals correlate."""
+        raise NotImplementedError
