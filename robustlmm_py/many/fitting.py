@@ -24,7 +24,7 @@ from ..reading.formulas import caller_namespace
 from ..storage.codec import Writer
 from ..storage.log import Log
 from ..storage.state import correlation_state
-from .batch import RemlBatch
+from .reml_batch import RemlBatch
 from .outcomes import Outcome, fit_columns
 from .responses import Responses, fingerprint
 from .results import ManyResults

@@ -17,7 +17,7 @@ from ..hypotheses.wald import joint_test_rows, with_smooths
 from ..results.fit import Fit, fit_problem
 from ..results.notes import notes_on
 from ..results.response_notes import other_model
-from .batch import RemlBatch
+from .reml_batch import RemlBatch
 from .responses import Column
 from .template import Template
 

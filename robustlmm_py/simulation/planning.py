@@ -32,7 +32,7 @@ from ..exceptions import (
 from ..fitted import RobustMixedLMResults
 from ..hypotheses.family_ratio import separated_pvalue
 from ..hypotheses.wald import test_fixed_contrasts
-from ..many.batch import RemlBatch
+from ..many.reml_batch import RemlBatch
 from ..observation import Censored
 from ..reading.labelled import in_order
 from ..reading.problem import Problem
