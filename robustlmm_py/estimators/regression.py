@@ -1,13 +1,14 @@
 """High-breakdown linear regression that ignores the groups: an S-estimate, polished by an MM step.
 
-Rows may have weights. Arrays of fits hold one candidate in each row.
+Rows may have weights. Arrays of fits hold one candidate in each row. Many responses add a leading axis to
+those, to y and to the weights.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import MAD_TO_SD, Floats, Ints, dots, transposed, weighted_median
+from .._arrays import MAD_TO_SD, Floats, Ints, as_column, dots, transposed, weighted_median
 
 # Random exact fits. With 5 columns and half the rows bad, one of so many is clean in 99% of data sets.
 _SUBSETS = 150
@@ -32,20 +33,24 @@ def robust_regressions(x: Floats, y: Floats, weights: Floats | None, seed: int, 
     """The MM-estimate; with `several`, followed by other high-breakdown fits that may lie in other basins."""
     rng = np.random.default_rng(seed)
     rows, weights = _sample(x, weights, rng)
-    problem = _Regression(np.asfortranarray(x[rows]), y[rows], weights)
+    problem = _Regression(np.asfortranarray(x[rows]), y[..., rows], weights)
     # Pure subsets are rare when there are many columns, so two candidates do not depend on luck.
-    flat = problem.step(np.full((1, len(rows)), problem.middle()), problem.tamed[None])
-    fits = np.vstack([flat, problem.least_absolute(flat), problem.best_exact_fits(rng)])
+    flat = problem.step(problem.middle() + np.zeros(len(rows)), problem.tamed[None])
+    fits = np.concatenate([flat, problem.least_absolute(flat), problem.best_exact_fits(rng)], axis=-2)
     fits, scales = problem.descend(fits, steps=3)
-    order = np.argsort(scales, kind="stable")
-    best, best_scales = problem.descend(fits[order[:2]], steps=12)
-    scale = best_scales.min()
-    first = problem.polish(best[None, best_scales.argmin()], _MM_CUTOFF * scale)
+    best, best_scales = problem.descend(_least(fits, scales, 2), steps=12)
+    scale = as_column(best_scales.min(axis=-1, keepdims=True))
+    first = problem.polish(_least(best, best_scales, 1), _MM_CUTOFF * scale)
     if not several:
         return first
     unlucky = problem.least_absolute(flat)
     wider = [problem.polish(unlucky, cutoff * scale) for cutoff in (_MM_CUTOFF, *_WIDER_CUTOFFS)]
-    return np.vstack([first, *wider[::-1], unlucky, problem.polish(fits[order[:4]], _MM_CUTOFF * scale)])
+    return np.vstack([first, *wider[::-1], unlucky, problem.polish(_least(fits, scales, 4), _MM_CUTOFF * scale)])
+
+
+def _least(fits: Floats, values: Floats, count: int) -> Floats:
+    """So many fits, in the order of their values."""
+    return np.take_along_axis(fits, values.argsort(axis=-1, kind="stable")[..., :count, None], axis=-2)
 
 
 def _sample(x: Floats, weights: Floats | None, rng: np.random.Generator) -> tuple[Ints, Floats | None]:
@@ -74,41 +79,42 @@ def _bisquare_root(residuals: Floats, cutoff: Floats | float) -> Floats:
 class _Regression:
     def __init__(self, x: Floats, y: Floats, weights: Floats | None) -> None:
         self.x = x
-        self.y = y
-        self.weights = weights
-        self._shares = np.full(len(y), 1 / len(y)) if weights is None else weights / weights.sum()
+        self.y = y[..., None, :]
+        self.weights = None if weights is None else weights[..., None, :]
+        masses = np.ones(self.y.shape) if self.weights is None else self.weights
+        self._shares = masses / masses.sum(axis=-1, keepdims=True)
         # Weights under which no row has great leverage.
         self.tamed = 1 / np.maximum(dots(x, x) / x.shape[1], 1)
 
-    def middle(self) -> float:
+    def middle(self) -> Floats:
         """The median response."""
-        return float(weighted_median(self.y, self.weights) - weighted_median(-self.y, self.weights)) / 2
+        return as_column(weighted_median(self.y, self.weights) - weighted_median(-self.y, self.weights)) / 2
 
     def _residuals(self, fits: Floats) -> Floats:
         return self.y - fits @ self.x.T
 
     def _median_size(self, residuals: Floats) -> Floats:
-        return weighted_median(np.abs(residuals), self.weights) + 1e-150
+        return as_column(weighted_median(np.abs(residuals), self.weights)) + 1e-150
 
     def step(self, residuals: Floats, weights: Floats) -> Floats:
         """A weighted least-squares step for each candidate. A direction with no weight stays where it is."""
         weights = weights if self.weights is None else weights * self.weights
-        weighted = self.x.T * weights[:, None, :]
+        weighted = self.x.T * weights[..., None, :]
         gram = weighted @ self.x
-        diagonal = np.einsum("fkk->fk", gram)
+        diagonal = np.einsum("...kk->...k", gram)
         diagonal *= 1 + 1e-12
-        diagonal += 1e-13 * weights.max(axis=1, keepdims=True) + 1e-300
+        diagonal += 1e-13 * weights.max(axis=-1, keepdims=True) + 1e-300
         return np.linalg.solve(gram, weighted @ residuals[..., None])[..., 0]
 
     def least_absolute(self, fits: Floats) -> Floats:
         """Steps towards the least absolute residuals, with leverage tamed."""
         for _ in range(8):
             residuals = self._residuals(fits)
-            floor = self._median_size(residuals)[0] / 5
+            floor = self._median_size(residuals) / 5
             fits = fits + self.step(residuals, np.sqrt(self.tamed) * floor / np.maximum(np.abs(residuals), floor))
         return fits
 
-    def polish(self, fits: Floats, cutoff: float) -> Floats:
+    def polish(self, fits: Floats, cutoff: Floats) -> Floats:
         """Steps towards the bisquare M-estimate with this cut-off."""
         for _ in range(8):
             residuals = self._residuals(fits)
@@ -120,22 +126,22 @@ class _Regression:
         residuals = self._residuals(fits)
         scales = self._median_size(residuals) * MAD_TO_SD
         for step in range(steps + 3):
-            root = _bisquare_root(residuals, _S_CUTOFF * scales[:, None])
+            root = _bisquare_root(residuals, _S_CUTOFF * scales)
             weights = root * root
-            scales = scales * np.sqrt(np.maximum(2 - 2 * (weights * root) @ self._shares, 0)) + 1e-150
+            scales = scales * np.sqrt(np.maximum(2 - 2 * (weights * root) @ transposed(self._shares), 0)) + 1e-150
             if step < steps:
                 fits = fits + self.step(residuals, weights)
                 residuals = self._residuals(fits)
-        return fits, scales
+        return fits, scales[..., 0]
 
     def best_exact_fits(self, rng: np.random.Generator) -> Floats:
         """The few of `_exact_fits` with the least median residual on a sample of the rows."""
         fits = self._exact_fits(rng)
         width = self.x.shape[1]
-        few = rng.permutation(len(self.y))[: max(400, 10 * width)]
-        sizes = np.abs(self.y[few] - fits @ self.x[few].T)
-        medians = weighted_median(sizes, None if self.weights is None else self.weights[few])
-        return fits[np.argsort(medians, kind="stable")[: 8 if width < 100 else 2]]
+        few = rng.permutation(len(self.x))[: max(400, 10 * width)]
+        sizes = np.abs(self.y[..., few] - fits @ self.x[few].T)
+        medians = weighted_median(sizes, None if self.weights is None else self.weights[..., few])
+        return _least(fits, medians, 8 if width < 100 else 2)
 
     def _exact_fits(self, rng: np.random.Generator) -> Floats:
         """Fits through random sets of independent rows, built a row at a time so that none is singular."""
@@ -143,15 +149,14 @@ class _Regression:
         count = min(_SUBSETS, max(4, 40_000_000 // width**3))
         lengths = np.sqrt(dots(self.x, self.x)) + 1e-150
         x = self.x / lengths[:, None]
-        y = self.y / lengths
+        y = self.y[..., 0, :] / lengths
+        chances = self._shares.reshape(-1, length).mean(axis=0)
         # The rows of `free` span the changes of beta that keep the rows chosen so far fitted.
         free = np.tile(np.linalg.qr(rng.standard_normal((width, width)))[0], (count, 1, 1))
-        beta = np.zeros((count, width))
+        beta = np.zeros((*y.shape[:-1], count, width))
         for _ in range(width):
             direction = free[:, 0] / np.sqrt(dots(free[:, 0], free[:, 0]))[:, None]
-            rows = (
-                rng.integers(length, size=count) if self.weights is None else rng.choice(length, count, p=self._shares)
-            )
+            rows = rng.integers(length, size=count) if self.weights is None else rng.choice(length, count, p=chances)
             failed = np.flatnonzero(np.abs(dots(x[rows], direction)) < 1e-6)
             if failed.size:
                 reach = np.abs(direction[failed] @ x.T)
@@ -160,6 +165,6 @@ class _Regression:
             chosen = x[rows]
             slope = dots(chosen, direction)
             direction /= np.where(np.abs(slope) < 1e-14, np.inf, slope)[:, None]
-            beta += direction * (y[rows] - dots(chosen, beta))[:, None]
+            beta += direction * as_column(y[..., rows] - dots(chosen, beta))
             free = free[:, 1:] - (free[:, 1:] @ chosen[..., None]) * transposed(direction[..., None])
         return beta

@@ -26,12 +26,13 @@ def m_scales(
 ) -> tuple[Floats, Floats]:
     """Solve sum pi rho(m / s) = b in each stratum; return s and B = sum pi W(u) u.
 
-    Newton steps in log s, kept inside a bracket. `rhos` has one function for each chunk.
+    Newton steps in log s, kept inside a bracket. `rhos` has one function for each chunk. Many responses add a leading
+    axis, and need a `guess`.
     """
 
     def sums(chunk: Chunk, inverse: Floats) -> Floats:
-        u = distances[chunk.units] * chunk.spread(inverse)
-        share = shares[chunk.units]
+        u = distances[..., chunk.units] * chunk.spread(inverse)
+        share = shares[..., chunk.units]
         loss, weight = rhos[chunk.number].evaluate(u)
         loss *= share
         weight *= u
@@ -43,8 +44,8 @@ def m_scales(
         guess = np.full(strata.count, sample[len(sample) // 2] / 3 + 1e-300)
     log_scale = np.log(guess)
     reach = 1.5
-    low = np.full(strata.count, -np.inf)
-    high = np.full(strata.count, np.inf)
+    low = np.full(guess.shape, -np.inf)
+    high = np.full(guess.shape, np.inf)
     for _ in range(200):
         mean_loss, slope = strata.collect(each(partial(sums, inverse=np.exp(-log_scale)), strata.chunks))
         excess = mean_loss - level

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._arrays import MAD_TO_SD, Bools, Floats, slices, weighted_median
+from .._arrays import MAD_TO_SD, Bools, Floats, as_column, slices, times, weighted_median
 from ..design.core import Design
 from ..design.groupings import row_weights
 from ..design.pairing import count_couples, weighted_pairs
@@ -20,9 +20,9 @@ from .two_step import two_step_ratios
 _START_ROWS = 10_000
 _START_COUPLES = 60_000
 # A start keeps each variance ratio this far from its bound.
-_MARGIN = 0.05
+MARGIN = 0.05
 # Residuals beyond this many scales are left out of the moments.
-_CUTOFF = 3
+MOMENT_CUTOFF = 3
 # Data with fewer rows for each coefficient have several local minima, and up to so many rows, seeking them is cheap.
 _SMALL_ROWS_PER_COLUMN = 15
 _SMALL_ROWS = 600
@@ -39,8 +39,12 @@ def robust_start(design: Design, space: Space, options: Options, several: bool =
 
     def completed(beta: Floats) -> Start:
         z = (design.y - design.x @ beta) / unit
-        gamma = two_step_ratios(design, z) if options.init == "2sgs" else moment_ratios(design, z, np.abs(z) < _CUTOFF)
-        return Start(beta, space.project(gamma, _MARGIN))
+        gamma = (
+            two_step_ratios(design, z)
+            if options.init == "2sgs"
+            else moment_ratios(design, z, np.abs(z) < MOMENT_CUTOFF)
+        )
+        return Start(beta, space.project(gamma, MARGIN))
 
     distinct = [first]
     for beta in others:
@@ -55,7 +59,7 @@ def plain_start(design: Design, space: Space, options: Options) -> Start:
     beta = least_squares(design.x, design.y)
     residuals = design.y - design.x @ beta
     z = residuals / residual_unit(design, residuals, robust=False)
-    return Start(beta, space.project(moment_ratios(design, z, np.ones(len(z), dtype=bool)), _MARGIN))
+    return Start(beta, space.project(moment_ratios(design, z, np.ones(len(z), dtype=bool)), MARGIN))
 
 
 def residual_unit(design: Design, residuals: Floats, robust: bool) -> float:
@@ -108,7 +112,7 @@ def has_full_rank(x: Floats, keep: Bools) -> bool:
 def moment_ratios(design: Design, residuals: Floats, keep: Bools) -> Floats:
     """Weighted least squares of the products r_a r_b of the residuals kept on R and Sigma's linear derivatives.
 
-    The other parameters stay at the residual model's start.
+    The other parameters stay at the residual model's start. Many responses add a leading axis.
     """
     count = leading_groups(design, design.sizes, _START_ROWS)
     if count < design.n_groups:
@@ -116,27 +120,31 @@ def moment_ratios(design: Design, residuals: Floats, keep: Bools) -> Floats:
     structure = design.structure
     rows = np.arange(len(design.y))
     gamma = structure.with_ratios(0)
+    residuals = np.where(keep, residuals, 0)
     linear = structure.is_over_eta
     partners = None if count_couples(design, None) <= _START_COUPLES else max(2 * _START_COUPLES // len(rows), 2)
     of_rows = np.ones(len(rows)) if (weights := row_weights(design)) is None else weights
     sources = weighted_pairs(design, partners, 0)
     # On balanced data this gives each entry of a group's covariance matrix the same weight.
     pairs_per_row = 2 * float(np.median(sources[0][0].partners).clip(1))
-    gram = np.zeros((linear.sum() + 1,) * 2)
-    products = np.zeros(linear.sum() + 1)
+    products = np.zeros((*keep.shape[:-1], linear.sum() + 1))
+    gram = np.zeros((*products.shape, linear.sum() + 1))
     for a, b, weight in [(rows, rows, of_rows), *((a, b, w * pairs_per_row) for _, a, b, w in sources)]:
         for piece in slices(len(a), 20_000):
             i = a[piece]
             j = b[piece]
             base = structure.residual.entries(i, j, structure.residual.start)
-            columns = np.vstack([base, structure.derivatives(i, j, gamma)[linear]]) * (keep[i] & keep[j])
-            gram += (columns * weight[piece]) @ columns.T
-            products += columns @ (weight[piece] * np.where(keep[i] & keep[j], residuals[i] * residuals[j], 0))
-    variances = np.linalg.lstsq(gram, products, rcond=1e-10)[0]
+            columns = np.vstack([base, structure.derivatives(i, j, gamma)[linear]])
+            weighted = columns * (weight[piece] * (keep[..., i] & keep[..., j]))[..., None, :]
+            gram += weighted @ columns.T
+            products += times(weighted, residuals[..., i] * residuals[..., j])
+    variances = times(np.linalg.pinv(gram, 1e-10, hermitian=True), products)
     if not design.has_independent_groups and structure.terms and structure.residual.correlation is not None:
         # Pairs of neighbours would outvote the rows' own squares, and may deny the correlation that was assumed.
         variances[0] = max(
             np.mean((residuals**2)[rows][keep[rows]]) - variances[1:] @ structure.is_variance[linear], 0.1
         )
-    gamma[linear] += variances[1:] / max(variances[0], 0.03 * products[0] / max(gram[0, 0], 1e-300), 1e-6)
+    noise = np.maximum(np.maximum(variances[..., 0], 0.03 * products[..., 0] / (gram[..., 0, 0] + 1e-300)), 1e-6)
+    gamma = np.tile(gamma, (*keep.shape[:-1], 1))
+    gamma[..., linear] += variances[..., 1:] / as_column(noise)
     return gamma

@@ -229,11 +229,12 @@ def term_grams(layout: LayerLayout, columns: Floats) -> Floats:
 
 
 def paired_traces(left: Floats, right: Floats, basis: Floats) -> Floats:
-    """(J, J): the sum over two (B, q, q) stacks of trace(left G_j right G_l)."""
+    """(J, J): the sum over two (B, q, q) stacks of trace(left G_j right G_l). Small blocks may have a leading axis."""
     count, size = basis.shape[:2]
     if size <= min(2 * count, 12):
         # All products of an entry of one with an entry of the other, summed over the stack in one step.
-        moments = (left.reshape(-1, size**2).T @ right.reshape(-1, size**2)).reshape((size,) * 4)
+        leading = left.shape[:-3]
+        moments = transposed(left.reshape(*leading, -1, size**2)) @ right.reshape(*leading, -1, size**2)
         flat = basis.reshape(count, -1)
-        return flat @ moments.transpose(1, 2, 3, 0).reshape(size**2, -1) @ flat.T
+        return flat @ transposed(moments.reshape(*leading, size, -1)).reshape(*leading, size**2, -1) @ flat.T
     return np.tensordot(np.tensordot(left, basis, (2, 1)), np.tensordot(right, basis, (2, 1)), ([0, 1, 3], [0, 3, 1]))

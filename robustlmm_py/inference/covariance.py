@@ -22,10 +22,8 @@ from ..exceptions import DataError, ExactFitError, IdentifiabilityError, listing
 from .freedom import Constant, Freedom, KenwardRogerDf
 from .generalised import bias_of_penalty, of_known_variances, with_own_noise
 from .kenward_roger import kenward_roger
-from .model_based import borrowed_covariance, exceeding_terms, likelihood_covariance, lost_directions
+from .model_based import Terms, borrowed_covariance, exceeding_terms, likelihood_covariance, lost_directions
 from .sandwich import adjusted_sandwich, plain_sandwich
-
-Terms = dict[str, tuple[int, int]]  # the columns of each fixed term
 
 
 @dataclass(frozen=True)
@@ -82,7 +80,7 @@ class _Covariances:
             sandwich, units = ("adjusted", "groups") if has_groups else ("multiway", "levels")
             if reason := self._reason_for(sandwich, trusting, terms):
                 return sandwich, (f"The errors are a sandwich over the {units}, because {reason}.",)
-        if trusting == "model" and _needs_kenward_roger(design, self._options, self._count):
+        if trusting == "model" and needs_kenward_roger(design, self._options, self._count):
             return "kenward-roger", ()
         return trusting, ()
 
@@ -99,8 +97,11 @@ class _Covariances:
         assert efficient._model is not None
         if lost_directions(efficient._model.sigma).size:
             return ""
-        k = self._design.x.shape[1]
-        doubted = exceeding_terms(self._design, wide.matrix[:k, :k], wide.freedom, narrow.matrix[:k, :k], terms)
+        design = self._design
+        fixed = (slice(design.x.shape[1]),) * 2
+        doubted = exceeding_terms(
+            design, design.beta_inverse, wide.matrix[fixed], wide.freedom, narrow.matrix[fixed], terms
+        )
         if not doubted:
             return ""
         return f"{listing(doubted)} varies more between groups than the random part allows; see check()"
@@ -170,7 +171,7 @@ def _count_groups(design: Design, options: Options) -> int:
     return count
 
 
-def _needs_kenward_roger(design: Design, options: Options, n_groups: int) -> bool:
+def needs_kenward_roger(design: Design, options: Options, n_groups: int) -> bool:
     """For an adaptive fit with correlated effects, unless it would take too much memory.
 
     That is with a handful of groups, or with crossed factors, where no sandwich takes over as their levels grow many.

@@ -197,11 +197,21 @@ class BellMcCaffrey(Freedom):
     factors: Floats  # (n, 2 k, k) this times c is (Omega_i u_i, v_i)
     total: Floats  # (k, k) sum Omega
 
+    @classmethod
+    def of(cls, to_scaled: Floats, counts: Floats, leverage: Floats, omega: Floats, enlarge: Floats) -> BellMcCaffrey:
+        """From each group's L_i, Omega_i and (I - L_i)^(-1/2)."""
+        total = np.einsum("n,nab->ab", counts, omega)
+        omega = omega / total.trace()
+        factors = np.concatenate([omega @ enlarge, leverage @ enlarge], axis=1)
+        return cls(to_scaled, counts, enlarge @ omega @ enlarge, factors, total / total.trace())
+
     @property
     def _middle(self) -> Floats:
         """M, where Gamma = diagonal + F M F'."""
-        identity = np.eye(len(self.total))
-        return np.block([[0 * identity, -identity], [-identity, self.total]])
+        k = len(self.total)
+        middle = -np.eye(2 * k, k=k) - np.eye(2 * k, k=-k)
+        middle[k:, k:] = self.total
+        return middle
 
     def each(self, contrasts: Floats) -> Floats:
         rows = _unit_rows(contrasts @ self.to_scaled)

@@ -12,6 +12,8 @@ from ..estimators.likelihood.deviance import expected_information, inverse_infor
 from ..gaussian import Sigma
 from .freedom import Freedom, KenwardRogerDf
 
+Terms = dict[str, tuple[int, int]]  # the columns of each fixed term
+
 # The model's errors give way when a sandwich exceeds them at this level.
 _DOUBT_ALPHA = 0.01
 
@@ -92,14 +94,14 @@ def _without_lost(model: WorkingModel) -> tuple[Floats, Floats]:
 
 
 def exceeding_terms(
-    design: Design, sandwich: Floats, freedom: Freedom, covariance: Floats, terms: dict[str, tuple[int, int]]
+    design: Design, to_user: Floats, sandwich: Floats, freedom: Freedom, covariance: Floats, terms: Terms
 ) -> list[str]:
     """The fixed terms for which the ratio of the two variances, times the sandwich's df, is beyond a chi-square's.
 
-    A term's scaled columns are orthogonal to those of the terms before it, so each is judged apart.
+    A term's scaled columns are orthogonal to those of the terms before it, so each is judged apart. `to_user` takes
+    their contrasts to those of the user's coefficients.
     """
     doubted = []
-    to_user = design.beta_inverse
     # How many scaled columns come before each of the user's. Thresholds stand in for a first one.
     before = np.append(0, np.cumsum(~design.is_dropped)) + (design.intercept is not None)
     for name, (first, stop) in terms.items():
@@ -110,7 +112,10 @@ def exceeding_terms(
         if not sizes[0] > 0:
             continue
         rows = (axes / np.sqrt(sizes)).T @ rows
+        ratio = np.trace(rows @ sandwich @ rows.T) / len(rows)
+        if ratio <= 1:
+            continue
         df = freedom.each(rows @ to_user).sum()
-        if chdtrc(df, df * np.trace(rows @ sandwich @ rows.T) / len(rows)) < _DOUBT_ALPHA:
+        if chdtrc(df, df * ratio) < _DOUBT_ALPHA:
             doubted.append(name)
     return doubted

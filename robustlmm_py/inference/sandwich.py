@@ -98,9 +98,7 @@ def adjusted_sandwich(estimate: Estimate) -> tuple[Floats, Floats, BellMcCaffrey
     del by_chunk
     chosen, counts = _representatives(traces, k)
     leverage, omega = _group_matrices(design, groups[chosen], whiten, weighted, solution)
-    sizes, axes = np.linalg.eigh(leverage)
-    is_full = sizes > _FULL_LEVERAGE
-    enlarge = axes * np.where(is_full, 0, np.maximum(1 - sizes, 1e-12) ** -0.5)[:, None] @ transposed(axes)
+    enlarge, exact = enlargements(leverage)
 
     whitened = influence[:, :k] @ unwhiten
     rest = np.delete(traces, chosen).max(initial=0)
@@ -116,14 +114,16 @@ def adjusted_sandwich(estimate: Estimate) -> tuple[Floats, Floats, BellMcCaffrey
     influence[:, k:] *= np.sqrt(len(groups) / max(len(groups) - 1, 1))
     matrix = influence.T @ influence
     # What a group fits exactly leaves no residual, so there the model's variance stands in.
-    exact = axes * is_full[:, None] @ transposed(axes)
     matrix[:k, :k] += solution.eta * whiten @ (exact @ omega @ exact).sum(axis=0) @ whiten.T
+    return matrix, blind, BellMcCaffrey.of(design.beta_map @ whiten, counts, leverage, omega, enlarge)
 
-    total = np.tensordot(counts, omega, 1)
-    omega = omega / np.trace(total)
-    total = total / np.trace(total)
-    factors = np.concatenate([omega @ enlarge, leverage @ enlarge], axis=1)
-    return matrix, blind, BellMcCaffrey(design.beta_map @ whiten, counts, enlarge @ omega @ enlarge, factors, total)
+
+def enlargements(leverage: Floats) -> tuple[Floats, Floats]:
+    """(I - L_i)^(-1/2), which is zero where a group fits exactly; and the projections onto those directions."""
+    sizes, axes = np.linalg.eigh(leverage)
+    is_full = sizes[..., None, :] > _FULL_LEVERAGE
+    factors = np.where(is_full, 0, np.maximum(1 - sizes[..., None, :], 1e-12) ** -0.5)
+    return axes * factors @ transposed(axes), axes * is_full @ transposed(axes)
 
 
 def _whitening(bread: Floats) -> tuple[Floats, Floats]:

@@ -24,7 +24,7 @@ from ..reading.formulas import caller_namespace
 from ..storage.codec import Writer
 from ..storage.log import Log
 from ..storage.state import correlation_state
-from .reml_batch import RemlBatch
+from .batches import batch_size
 from .outcomes import Outcome, fit_columns
 from .responses import Responses, fingerprint
 from .results import ManyResults
@@ -34,7 +34,6 @@ _LOG_VERSION = 1
 # A task holds about this many rows of responses, so that it lasts a second or so, and at most so many responses.
 _ROWS_PER_TASK = 20_000
 _RESPONSES_PER_TASK = 50
-_RESPONSES_PER_BATCH = 500
 
 
 def fit_many(
@@ -147,8 +146,8 @@ def _key_if_unchanged(logged: Outcome) -> str:
 
 
 def _task_size(template: Template, options: Options) -> int:
-    if not template.kind.given and RemlBatch.applies(template.problem, options, _RESPONSES_PER_BATCH):
-        return _RESPONSES_PER_BATCH
+    if not template.kind.given and (size := batch_size(template.problem, options)):
+        return size
     return int(np.clip(_ROWS_PER_TASK // len(template.rows), 1, _RESPONSES_PER_TASK))
 
 

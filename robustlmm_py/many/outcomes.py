@@ -16,8 +16,8 @@ from ..hypotheses.anova import term_hypotheses
 from ..hypotheses.wald import joint_test_rows, with_smooths
 from ..results.fit import Fit, fit_problem
 from ..results.notes import notes_on
-from ..results.response_notes import other_model
-from .reml_batch import RemlBatch
+from ..results.response_notes import MANY_TIES, other_model, tied_share
+from .batches import batch_of
 from .responses import Column
 from .template import Template
 
@@ -42,12 +42,15 @@ def fit_columns(template: Template, options: Options, keys: list[str], columns: 
 
 
 def _fit_as_batches(template: Template, options: Options, columns: Floats) -> dict[int, Outcome]:
-    """By place, the outcomes that a batch settles. Complete responses have their own, which is quicker."""
+    """By place, the outcomes that a batch settles. Under REML complete responses have their own, which is quicker."""
     if template.kind.given:
         return {}
     responses = columns[:, template.rows]
     has_gaps = np.isnan(responses).any(axis=1)
     is_finite = ~(np.abs(responses) >= 1e100).any(axis=1)
+    if options.estimator != "reml":
+        is_finite &= ~has_gaps | template.may_drop_rows
+        return _fit_as_batch(template, options, responses, np.flatnonzero(is_finite))
     outcomes = _fit_as_batch(template, options, responses, np.flatnonzero(is_finite & ~has_gaps))
     if has_gaps.any() and template.may_drop_rows:
         outcomes |= _fit_as_batch(template, options, responses, np.flatnonzero(is_finite & has_gaps))
@@ -57,20 +60,29 @@ def _fit_as_batches(template: Template, options: Options, columns: Floats) -> di
 def _fit_as_batch(template: Template, options: Options, responses: Floats, places: Ints) -> dict[int, Outcome]:
     """The outcomes of those responses at `places` that settle."""
     problem = template.problem
-    batch = RemlBatch.of(problem, options, responses[places])
+    batch = batch_of(problem, options, responses[places])
     if batch is None:
         return {}
     estimates, errors, df = (values.tolist() for values in batch.coefficients())
     tests = [batch.tests(hypothesis.rows).tolist() for _, hypothesis in template.hypotheses]
+    is_robust = not ESTIMATORS[options.estimator].is_classical
+    offset = 0 if problem.offset is None else problem.offset
     outcomes = {}
     for number in np.flatnonzero(batch.is_settled):
-        y = responses[places[number]]
-        y = y[~np.isnan(y)]
+        present = ~np.isnan(responses[places[number]])
+        y = responses[places[number], present]
+        # Only a response with ties can be counts, ratings or a pile.
+        has_ties = len(np.unique(y)) < len(y)
         warned = []
         if batch.on_boundary[number]:
             warned.append("BoundaryWarning")
-        # Only a response with ties can be counts, ratings or a pile.
-        if len(np.unique(y)) < len(y) and other_model(replace(problem, y=y)):
+        if (
+            has_ties
+            and is_robust
+            and tied_share((responses[places[number]] - offset)[present], problem.groups[present]) > MANY_TIES
+        ):
+            warned.append("TiedResponseWarning")
+        elif has_ties and other_model(replace(problem, y=y)):
             warned.append("ResponseWarning")
         outcomes[int(places[number])] = {
             "terms": problem.names.fixed,
@@ -81,7 +93,7 @@ def _fit_as_batch(template: Template, options: Options, responses: Floats, place
             "tests": [of_term[number] for of_term in tests],
             "nobs": len(y),
             "variances": dict(zip(problem.names.variances, batch.variances[number].tolist(), strict=True)),
-            "stray_share": 0.0,
+            "stray_share": float(batch.stray_shares[number]),
             "converged": True,
             "warnings": warned,
         }

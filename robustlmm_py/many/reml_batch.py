@@ -32,7 +32,7 @@ _LEAST_SHARE = 1e-6
 
 
 class RemlBatch:
-    """The fits of R responses, NaN where missing. G = L L' for a triangle L, so that the boundary is smooth."""
+    """See `batches.Batch`. G = L L' for a triangle L, so that the boundary is smooth."""
 
     def __init__(self, problem: Problem, responses: Floats) -> None:
         design = problem.design
@@ -55,6 +55,7 @@ class RemlBatch:
         y = (y - self._centre @ x.T) * weights
         self._unit = np.sqrt((y**2).sum(axis=1) / np.maximum(counts, 1)) + 1e-300
         self.is_settled: Bools = has_rank & (self._unit * counts > 1e-10 * np.nansum(np.abs(responses), axis=1))
+        self.stray_shares = np.zeros(len(y))
         y = y / self._unit[:, None]
         self._dof = np.maximum(counts - x.shape[1], 1)
         self._basis = design.structure.terms[0].basis
@@ -83,16 +84,6 @@ class RemlBatch:
         if has_gaps:
             size = max(size, len(design.y) * terms[0].width * max(design.x.shape[1], terms[0].width))
         return terms[0].width <= _MOST_EFFECTS and 0 < size * count <= _MOST_ENTRIES
-
-    @classmethod
-    def of(cls, problem: Problem, options: Options, responses: Floats) -> RemlBatch | None:
-        """None if the model or the options need the plain fit."""
-        if not cls.applies(problem, options, len(responses), bool(np.isnan(responses).any())):
-            return None
-        try:
-            return cls(problem, responses)
-        except np.linalg.LinAlgError:
-            return None
 
     def _state(self, rows: Floats, roots: Floats) -> tuple[Floats, Floats, Floats]:
         """For these responses: -2 log L, each class's S = (I + A G)^-1, and M' Sigma^-1 M."""
@@ -218,13 +209,12 @@ class RemlBatch:
         return (2 * np.einsum("rma,rab,rmb->rm", rows, self._covariance, rows) ** 2 / (spread + 1e-300)).clip(1, 1e9)
 
     def coefficients(self) -> tuple[Floats, Floats, Floats]:
-        """(R, k) the user's estimates, their errors and their degrees of freedom."""
         to_user = self._design.beta_map
         errors = np.sqrt(np.abs(np.einsum("ma,rab,mb->rm", to_user, self._covariance, to_user)))
         return self._beta @ to_user.T, errors, self._df(np.broadcast_to(to_user, (len(errors), *to_user.shape)))
 
     def tests(self, contrasts: Floats) -> Floats:
-        """(R, 4) F, its degrees of freedom and its p-value, as `KenwardRogerDf.joint` gives them."""
+        """As `KenwardRogerDf.joint` gives them."""
         basis = np.linalg.qr((contrasts @ self._design.beta_map).T)[0]
         # Orthonormal under each response's own X'X.
         basis = basis @ transposed(np.linalg.inv(np.linalg.cholesky(basis.T @ np.linalg.inv(self._products) @ basis)))
@@ -235,13 +225,6 @@ class RemlBatch:
             each = self._df(rows)
             df = np.where(each.min(axis=1) <= 2 + 1e-6, each.min(axis=1), 2 + 1 / np.mean(1 / (each - 2), axis=1))
         return np.column_stack([f, np.full(len(f), len(contrasts)), df, fdtrc(len(contrasts), df, f)])
-
-    def pvalues(self, contrasts: Floats) -> list[float | None]:
-        """None for a response that is not settled."""
-        return [
-            float(p) if is_settled else None
-            for p, is_settled in zip(self.tests(contrasts)[:, 3], self.is_settled, strict=True)
-        ]
 
 
 def _class_moments(group: Ints, z: Floats, x: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .. import exceptions
-from .._arrays import Floats, dense_ranks
+from .._arrays import Floats, Ints, dense_ranks
 from ..design.groupings import groupings_of
 from ..estimators.integration.quadrature import count_dimensions
 from ..estimators.power import LARGEST_POWER
@@ -27,7 +27,7 @@ from .quantile_residuals import conditional_tails, uniform_draws
 from .shape_notes import on_the_shape
 
 # Beyond this share of tied pairs, robust fits lean towards the ties.
-_MANY_TIES = 0.2
+MANY_TIES = 0.2
 # Whole numbers from 0 with a smaller median are counts to which no Gaussian law is close.
 _SMALL_COUNT = 5
 # A response of no more distinct whole numbers is a rating.
@@ -171,7 +171,8 @@ def power_limits(fit: Fit) -> Floats:
 
 def on_the_response(fit: Fit) -> Iterator[Note]:
     advice = other_model(fit.problem) if fit.observation.is_gaussian else None
-    if fit.observation.is_linear and not fit.method.is_classical and (share := _tied_share(fit)) > _MANY_TIES:
+    is_robust = fit.observation.is_linear and not fit.method.is_classical
+    if is_robust and (share := tied_share(fit.design.y, groupings_of(fit.design)[0].codes)) > MANY_TIES:
         yield Note(
             f"{share:.0%} of the pairs of responses within groups are tied, as on a short scale or at a floor. Robust "
             "fits lean towards tied values and understate the residual variance; compare with estimator='reml'. "
@@ -199,10 +200,10 @@ def on_the_response(fit: Fit) -> Iterator[Note]:
         yield from _on_the_integral(fit)
 
 
-def _tied_share(fit: Fit) -> float:
+def tied_share(y: Floats, group: Ints) -> float:
     """Among the pairs of rows in a group, or in a level of the first crossed factor, judged on the first rows."""
-    y = fit.design.y[:20_000]
-    group = groupings_of(fit.design)[0].codes[:20_000]
+    y = y[:20_000]
+    group = group[:20_000]
     ranks, distinct = dense_ranks(y)
     if distinct == len(y):
         return 0.0

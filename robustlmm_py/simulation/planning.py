@@ -32,7 +32,7 @@ from ..exceptions import (
 from ..fitted import RobustMixedLMResults
 from ..hypotheses.family_ratio import separated_pvalue
 from ..hypotheses.wald import test_fixed_contrasts
-from ..many.reml_batch import RemlBatch
+from ..many.batches import batch_of
 from ..observation import Censored
 from ..reading.labelled import in_order
 from ..reading.problem import Problem
@@ -300,12 +300,12 @@ def _pvalues(plan: _Plan, draws: list[int]) -> list[dict[str, Any]]:
         problems = [plan.drawn(draw) for draw in draws]
         columns = []
         for options in plan.estimators.values():
-            batch = RemlBatch.of(plan.problem, options, np.array([problem.y for problem in problems]))
-            known = [None] * len(draws) if batch is None else batch.pvalues(plan.contrasts)
-            pairs = zip(problems, known, strict=True)
-            columns.append(
-                [_pvalue(problem, options, plan.contrasts) if found is None else found for problem, found in pairs]
-            )
+            batch = batch_of(plan.problem, options, np.array([problem.y for problem in problems]))
+            pvalues = np.empty(len(draws)) if batch is None else batch.tests(plan.contrasts)[:, 3]
+            for place, problem in enumerate(problems):
+                if batch is None or not batch.is_settled[place]:
+                    pvalues[place] = _pvalue(problem, options, plan.contrasts)
+            columns.append(pvalues.tolist())
     return [{"size": plan.label, "draw": draw, "pvalues": row} for draw, *row in zip(draws, *columns, strict=True)]
 
 

@@ -36,7 +36,7 @@ def absorbed_by_spreads(factors: list[GroupingFactor], spreads: list[Spreads], c
     largest = np.zeros((columns.shape[1],) * 2)
     most = 0.0
     for factor, of_factor in zip(factors, spreads, strict=True):
-        share = of_factor.inverse_kappa / (1 + of_factor.inverse_kappa * (of_factor.dof + 2))
+        share = of_factor.absorbed_shares
         if (taken := float(share @ (of_factor.dof * (of_factor.dof + 2)))) > most:
             totals = totals_by(factor.codes, factor.count, weighted)
             largest = (totals.T * share) @ totals + 2 * (weighted.T * share[factor.codes]) @ columns

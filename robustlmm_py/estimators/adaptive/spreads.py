@@ -35,6 +35,11 @@ class Spreads:
         """The variance of each log h given its level's rows, 2 / (kappa + m)."""
         return 2 * as_column(self.inverse_kappa) / (1 + as_column(self.inverse_kappa) * self.dof)
 
+    @property
+    def absorbed_shares(self) -> Floats:
+        """1 / (kappa + m + 2), by which each h takes from the information on its rows' dispersion."""
+        return as_column(self.inverse_kappa) / (1 + as_column(self.inverse_kappa) * (self.dof + 2))
+
     def as_noise(self, stray_share: float, probabilities: Floats) -> FactorNoise:
         kappa = 1 / float(self.inverse_kappa) if self.inverse_kappa else np.inf
         return FactorNoise(kappa, stray_share, np.exp(self.log_precisions), self.dof, probabilities)

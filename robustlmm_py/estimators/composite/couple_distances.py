@@ -35,6 +35,14 @@ class Cholesky(NamedTuple):
     def per_couple(self, blocks: Blocks) -> Cholesky:
         return Cholesky(*map(blocks.per_couple, self))
 
+    def changes(self, derivatives: Floats) -> tuple[Floats, Floats, Floats]:
+        """The growth, tilt and twist of the V_j, from their three entries."""
+        first, between, second = derivatives
+        across = between - self.slope * first
+        upper = first * (self.inverse_first**2 / 2)
+        lower = (second - self.slope * (between + across)) * (self.inverse_rest**2 / 2)
+        return upper + lower, upper - lower, across * (self.inverse_first * self.inverse_rest)
+
     def whiten(self, values: Floats, first: Ints, second: Ints) -> tuple[Floats, Floats]:
         """L^-1 times the couples' two rows of (..., N) values."""
         a = values.take(first, axis=-1)
@@ -60,14 +68,8 @@ class CouplePiece:
         self._blocks = blocks
         self._gamma = gamma
         root = Cholesky.of(blocks.covariances(structure, gamma, entries))
-        first, between, second = blocks.derivatives(structure, gamma, entries)
-        across = between - root.slope * first
-        upper = first * (root.inverse_first**2 / 2)
-        lower = (second - root.slope * (between + across)) * (root.inverse_rest**2 / 2)
         # These three are (J, blocks).
-        self._growth = upper + lower
-        self._tilt = upper - lower
-        self._twist = across * (root.inverse_first * root.inverse_rest)
+        self._growth, self._tilt, self._twist = root.changes(blocks.derivatives(structure, gamma, entries))
         self._root = root.per_couple(blocks)
         z1, z2 = self._root.whiten(r, *rows)
         self.z1 = z1

@@ -14,7 +14,7 @@ from ...gaussian.layout import plan_of
 from ..starts import leading_groups
 
 # A cell this many standard deviations from the population is set aside before its neighbours are asked.
-_MARGINAL_CUTOFF = 3.5
+MARGINAL_CUTOFF = 3.5
 # A cell whose variance given the rest is below this many residual variances hardly moves any random effect.
 _WELL_PREDICTED = 1.1
 # Cells go together only if they are at least this share as far out as the worst that they share an effect with.
@@ -27,8 +27,10 @@ _CAREFUL_SWEEPS = 40
 _SMALL_ROWS = 3000
 # Rows enough to see whether a screen leaves any residual degrees of freedom.
 _TRIAL_ROWS = 10_000
+# The share of the residual degrees of freedom that a screen must spare, or else the residual variance is too small.
+SPARED_DOF = 0.5
 # Of dropping cells and taking them back. More would only follow a few cells that come and go.
-_SCREEN_PASSES = 4
+SCREEN_PASSES = 4
 # A variance ratio that leaves a level's effects free.
 _FREE_RATIO = 1e8
 
@@ -40,7 +42,7 @@ def given_the_rest(design: Design, residuals: Floats, keep: Bools, gamma: Floats
 def screen(design: Design, residuals: Floats, usable: Bools, gamma: Floats, cutoff: float) -> Bools:
     """Set aside cells far out by themselves, then given the rest; take back those that fit what is left."""
     ordinary = usable & _ordinary(design, residuals, gamma)
-    return settle(design, residuals, ordinary, usable, gamma, cutoff, cutoff, _SCREEN_PASSES)
+    return settle(design, residuals, ordinary, usable, gamma, cutoff, cutoff, SCREEN_PASSES)
 
 
 def settle(
@@ -69,7 +71,7 @@ def settle(
 
 
 def _ordinary(design: Design, residuals: Floats, gamma: Floats) -> Bools:
-    return residuals**2 <= _MARGINAL_CUTOFF**2 * design.structure.row_variances(gamma)
+    return residuals**2 <= MARGINAL_CUTOFF**2 * design.structure.row_variances(gamma)
 
 
 def _groups_with(design: Design, marked: Bools) -> tuple[Design, Ints | slice]:
@@ -185,7 +187,7 @@ def residual_variance_inflation(design: Design, residuals: Floats, gamma: Floats
         return 1.0
     everything = np.ones(len(residuals), dtype=bool)
     factor = 1.0
-    wanted = 0.5
+    wanted = SPARED_DOF
     noise = design.structure.residual.deviations(gamma[design.structure.n_ratios :]) ** 2
     while factor < largest:
         scaled = residuals / np.sqrt(factor)

@@ -26,11 +26,11 @@ FAR_ALPHA = 0.001
 _TESTED_SHARE = 0.8
 
 
-def far_rows(design: Design) -> Bools:
-    """Rows beyond a gap in some variable; never over a third of all."""
+def far_rows(design: Design, present: Bools | bool = True) -> Bools:
+    """Rows beyond a gap in some variable, among those `present`; never over a third of all."""
     far = np.zeros(len(design.y), dtype=bool)
     for variable in design.predictors():
-        values = variable[design.order]
+        values = np.where(present, variable[design.order], np.nan)
         rest = np.sort(values[np.isfinite(values)])
         count = len(rest)
         # Twice, since far values on one side widen the range by which the other side is judged.

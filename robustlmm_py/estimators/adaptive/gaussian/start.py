@@ -18,7 +18,7 @@ from ..factors import factors_of
 from .state import GaussianState
 
 # A variance ratio that leaves a level's effects free.
-_FREE_RATIO = 1e4
+FREE_RATIO = 1e4
 # Each costs a screen of all rows.
 _MOST_DIRECTIONS = 5
 
@@ -74,7 +74,7 @@ def first_state(design: Design, composite: Solution, usable: Bools, keep: Bools)
     residuals = _centred(residuals, design.group, candidates & in_lost_group)
     free = composite.gamma.copy()
     ratios = slice(structure.n_ratios)
-    free[ratios] = structure.with_ratios(_FREE_RATIO + np.abs(free[ratios]).max(initial=0))[ratios]
+    free[ratios] = structure.with_ratios(FREE_RATIO + np.abs(free[ratios]).max(initial=0))[ratios]
     agreeing = candidates & eliminate(design, residuals, keep | candidates, free, np.where(keep, np.inf, CUTOFF))[0]
     # From the outermost factor in, so that the pupils of a stray school are not strays as well.
     for factor, is_lost, probabilities in zip(factors, lost, state.levels, strict=True):
