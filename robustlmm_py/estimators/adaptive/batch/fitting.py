@@ -33,7 +33,7 @@ from .screen import Screen
 # Of the responses in one chunk. More would leave the processor's cache, and fewer would repeat more calls.
 _COUPLES_AT_ONCE = 40_000
 # The other screens take the residual variance as so many times composite tau's.
-_OTHER_VARIANCES = (0.6, 1.7)
+_OTHER_VARIANCES = (0.4, 4.0)
 # Responses that have settled leave the batch after each of so many rounds of so many passes.
 _ROUNDS = 8
 _PASSES = 5

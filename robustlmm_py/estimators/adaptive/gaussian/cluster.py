@@ -30,8 +30,8 @@ class Cluster:
         return np.exp((errors - as_column(self.shift)) ** 2 / (-2 * variance)) * _over_wide(errors, variance)
 
     @classmethod
-    def among(cls, all_errors: Floats, all_variances: Floats, strays: Floats) -> Cluster:
-        """Of the cells, weighted by their probabilities of being `strays`.
+    def among(cls, all_errors: Floats, all_variances: Floats, strays: Floats, usable: Bools) -> Cluster:
+        """Of the usable cells, weighted by their probabilities of being `strays`.
 
         It must hold some cells before it counts, lie far out, and stand clear of the others' tail.
         """
@@ -52,7 +52,7 @@ class Cluster:
         )
         if not share.any():
             return cls()
-        share *= _prominence(shift, all_errors, all_variances)
+        share *= _prominence(shift, all_errors, all_variances, usable)
         return cls(share, shift, bool(share.any()))
 
 
@@ -95,9 +95,9 @@ def _middle(values: Floats, weights: Floats) -> Floats:
     return dots(inside, values[order]) / inside.sum(axis=-1)
 
 
-def _prominence(shift: Floats, errors: Floats, variance: Floats) -> Floats:
+def _prominence(shift: Floats, errors: Floats, variance: Floats, usable: Bools) -> Floats:
     """By the density of cells there over that on the way there: 0 up to a third, as in a tail; 1 from two thirds."""
-    is_near = (errors - as_column(shift)) ** 2 < (3 * TUNING.valley) ** 2 * variance
+    is_near = usable & ((errors - as_column(shift)) ** 2 < (3 * TUNING.valley) ** 2 * variance)
     rows = _in_any(is_near)
     offsets = (errors.take(rows, axis=-1) - as_column(shift)) / np.sqrt(variance.take(rows, axis=-1))
     offsets = np.where(is_near.take(rows, axis=-1), offsets * as_column(np.sign(shift)), np.inf)

@@ -142,7 +142,7 @@ def _judge_cells(
         return (doubt * usable[rows]).sum(axis=-1), (noise_share * usable[rows]).sum(axis=-1)
 
     mean_doubt, mean_noise_share = (sum(sums) / count for sums in zip(*each(judge, pieces), strict=True))
-    cluster = Cluster.among(predictions.errors, variance, strays)
+    cluster = Cluster.among(predictions.errors, variance, strays, usable)
     if cluster.is_found:
         for rows in pieces:
             excess = cluster.relative_density(predictions.errors[rows], variance[rows]) - 1
