@@ -31,7 +31,7 @@ TOLERANCE = 0.001
 
 
 def drawn(design, noise):
-    """Every other response lacks 5% of its values."""
+    """Every other response lacks 5% of its values, and every fourth a whole group too."""
     groups, size, _ = DESIGNS[design]
     rng = np.random.default_rng([SEED, list(DESIGNS).index(design), NOISES.index(noise)])
     g, t = np.divmod(np.arange(groups * size), size)
@@ -49,6 +49,7 @@ def drawn(design, noise):
     effects = rng.uniform(0, 1.5, (2, COUNT, 1)) * rng.standard_normal((2, COUNT, groups))
     values = 5 + 0.5 * t + errors + effects[0][:, g] + effects[1][:, g] * t / size * ("(t|g)" in DESIGNS[design][2])
     values[(rng.random(shape) < 0.05) & (np.arange(COUNT)[:, None] % 2 == 1)] = np.nan
+    values[3::4, g == groups - 1] = np.nan
     return data, values
 
 

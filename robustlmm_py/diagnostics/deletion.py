@@ -9,6 +9,7 @@ from .._progress import Tick
 from ..design.core import Design
 from ..design.groupings import Grouping
 from ..estimators import estimate, guarded, reweighted_beside
+from ..estimators.adaptive.batch.fitting import fit_in_chunks
 from ..estimators.base import Estimate
 from ..gaussian import Gaussian, Sigma
 from ..gaussian.factor import totals_by
@@ -25,11 +26,18 @@ _ENTRIES_AT_ONCE = 20_000_000
 
 def by_refitting(fit: Fit, levels: Ints, tick: Tick) -> Floats:
     """(B, K) the estimate less that without each level. `levels` are the rows' codes in the design's order."""
-    changes = []
-    for level in range(levels.max() + 1):
-        changes.append(_change_without(fit, levels != level))
+    design = fit.design
+    changes = np.empty((levels.max() + 1, len(fit.record.beta)))
+    is_known = np.zeros(len(changes), dtype=bool)
+    responses = (np.where(levels == level, np.nan, design.y) for level in range(len(changes)))
+    for found in fit_in_chunks(design, responses, for_refitting(fit.options), None):
+        changes[found.places] = fit.record.beta - found.beta @ design.beta_map.T
+        is_known[found.places] = True
+    for level in range(len(changes)):
+        if not is_known[level]:
+            changes[level] = _change_without(fit, levels != level)
         tick()
-    return np.array(changes)
+    return changes
 
 
 def _change_without(fit: Fit, keep: Bools) -> Floats:

@@ -27,18 +27,20 @@ class FixedErrors:
     freedom: Freedom
 
 
-def has_batched_errors(design: Design, options: Options) -> bool:
-    return options.cov_type is None and not needs_kenward_roger(design, options, design.n_groups)
+def has_batched_errors(design: Design, options: Options, n_groups: int) -> bool:
+    return options.cov_type is None and not needs_kenward_roger(design, options, n_groups)
 
 
 class BatchCovariances:
     """They are in each response's own coordinates, which are those that a single fit would give its columns."""
 
-    def __init__(self, estimates: Estimates, terms: Terms) -> None:
+    def __init__(self, estimates: Estimates, options: Options, terms: Terms) -> None:
         update = estimates.equations.update
         design = update.model.design
         self._design = design
+        self._options = options
         self._terms = terms
+        self._has_rows = np.asarray(update.model.factors[0].present)
         self._unit = estimates.unit
         evidence = BatchEvidence(update)
         from_own = own_coordinates(design.x, update.usable)
@@ -68,18 +70,19 @@ class BatchCovariances:
 
     def of(self, number: int) -> FixedErrors | None:
         """None if it takes a single fit to say."""
-        if not self._is_regular[number]:
-            return None
         design = self._design
-        leverage = self._leverage[number]
+        groups = np.flatnonzero(self._has_rows[number])
+        if not (self._is_regular[number] and has_batched_errors(design, self._options, len(groups))):
+            return None
+        leverage = self._leverage[number, groups]
+        enlarge = self._enlarge[number, groups]
         matrix = self._sandwich[number]
-        counts = np.ones(design.n_groups)
         # Under the weighted model, a group's term has its leverage for a covariance.
         freedom: Freedom = BellMcCaffrey.of(
-            self._to_whitened[number], counts, leverage, leverage, self._enlarge[number]
+            self._to_whitened[number], np.ones(len(groups)), leverage, leverage, enlarge
         )
         to_user = self._to_user[number]
-        if design.n_groups < ENOUGH_GROUPS:
+        if len(groups) < ENOUGH_GROUPS:
             trusting = self._of_the_model[number]
             if not exceeding_terms(design, self._from_user[number], matrix, freedom, trusting, self._terms):
                 matrix = trusting

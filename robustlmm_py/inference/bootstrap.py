@@ -14,12 +14,13 @@ from .._threads import serial
 from ..design.core import Design
 from ..design.groupings import groupings_of
 from ..estimators import ESTIMATORS, estimate, guarded
+from ..estimators.adaptive.batch.fitting import fit_in_chunks
 from ..estimators.base import Options, Start
 from ..exceptions import RobustLMMError
 from ..gaussian.sampling import correlate, draw_effects
 from ..observation import Family
 
-_DRAWS_PER_TASK = 25
+_DRAWS_PER_TASK = 50
 _JACKKNIFE_FOLDS = 100
 
 
@@ -46,8 +47,7 @@ class Resampler:
             return type(error).__name__
         if not found.solution.convergence.converged:
             return "no convergence"
-        gamma, eta = design.scaling.to_user(found.solution.gamma, found.eta)
-        return np.concatenate([design.beta_map @ found.beta, gamma, [eta]])
+        return _in_user_units(design, found.beta, found.solution.gamma, found.eta)
 
 
 def _wild(source: Resampler, rng: np.random.Generator) -> Design:
@@ -83,10 +83,41 @@ KINDS: dict[str, Callable[[Resampler, np.random.Generator], Design]] = {
 def _refits(source: Resampler, kind: str, seed: int, numbers: range) -> list[Floats | str]:
     # A cache of its own: tasks may share a process with the model, or with each other.
     source = replace(source, design=source.design.detached())
+    design = source.design
     with serial():
-        if kind == "jackknife":
-            return [source.refit(source.design.take_rows(np.flatnonzero(_folds(source.design) != i))) for i in numbers]
-        return [source.refit(KINDS[kind](source, np.random.default_rng([seed, i]))) for i in numbers]
+        known = _as_batch(source, kind, seed, numbers) if kind != "cluster" else {}
+        found: list[Floats | str] = []
+        for place, number in enumerate(numbers):
+            if place in known:
+                found.append(known[place])
+            elif kind == "jackknife":
+                found.append(source.refit(design.take_rows(np.flatnonzero(_folds(design) != number))))
+            else:
+                found.append(source.refit(_drawn(source, kind, seed, number)))
+        return found
+
+
+def _drawn(source: Resampler, kind: str, seed: int, number: int) -> Design:
+    return KINDS[kind](source, np.random.default_rng([seed, number]))
+
+
+def _as_batch(source: Resampler, kind: str, seed: int, numbers: range) -> dict[int, Floats]:
+    """By place, the refits that a batch settles. It needs draws that keep the design, or only lack some rows."""
+    design = source.design
+    if kind == "jackknife":
+        responses = (np.where(_folds(design) == number, np.nan, design.y) for number in numbers)
+    else:
+        responses = (_drawn(source, kind, seed, number).y for number in numbers)
+    known = {}
+    for found in fit_in_chunks(design, responses, source.options, source.start):
+        for place, beta, gamma, eta in zip(found.places, found.beta, found.gamma, found.eta, strict=True):
+            known[int(place)] = _in_user_units(design, beta, gamma, eta)
+    return known
+
+
+def _in_user_units(design: Design, beta: Floats, gamma: Floats, eta: float) -> Floats:
+    gamma, eta = design.scaling.to_user(gamma, eta)
+    return np.concatenate([design.beta_map @ beta, gamma, [eta]])
 
 
 def _folds(design: Design) -> Ints:

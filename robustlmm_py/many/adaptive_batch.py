@@ -30,19 +30,20 @@ class AdaptiveBatch:
         self.stray_shares = np.full(count, np.nan)
         y = (responses - (0 if problem.offset is None else problem.offset))[:, design.order]
         for estimates in fit_in_chunks(design, y, options, None):
-            self._take(estimates)
+            self._take(estimates, options)
         self.is_settled = np.isin(np.arange(count), list(self._errors))
 
     @staticmethod
     def applies(problem: Problem, options: Options) -> bool:
         if problem.measured is not None or problem.rare_levels:
             return False
-        return can_batch(problem.design, options) and has_batched_errors(problem.design, options)
+        design = problem.design
+        return can_batch(design, options) and has_batched_errors(design, options, design.n_groups)
 
-    def _take(self, estimates: Estimates) -> None:
+    def _take(self, estimates: Estimates, options: Options) -> None:
         design = self._problem.design
         places = estimates.places
-        covariances = BatchCovariances(estimates, self._problem.names.terms)
+        covariances = BatchCovariances(estimates, options, self._problem.names.terms)
         for number, place in enumerate(places.tolist()):
             if errors := covariances.of(number):
                 self._errors[place] = errors

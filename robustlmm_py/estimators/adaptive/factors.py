@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 
-from ..._arrays import Floats, Ints, block_diagonal, semidefinite_root
+from ..._arrays import Bools, Floats, Ints, block_diagonal, semidefinite_root
 from ..._caching import cached_property
 from ...design.core import Design
 from ...design.groupings import Grouping, groupings_of, series_of
@@ -20,6 +22,9 @@ class GroupingFactor:
         self.grouping = grouping
         self.codes = grouping.codes
         self.count = grouping.count
+        # Of many responses, each may lack some levels, which then count for nothing.
+        self.present: Bools | bool = True
+        self.n_present: Ints | int = grouping.count
         self.terms = [design.structure.terms[index] for index in grouping.terms]
         self.width = sum(term.width for term in self.terms)
         self.spans = [design.structure.spans[index] for index in grouping.terms]
@@ -27,6 +32,14 @@ class GroupingFactor:
         # A spread scales whole series, so a factor that cuts through them has none.
         holds_series = series is None or Grouping(series).is_inside(grouping)
         self.has_spreads = holds_series and TUNING.levels_for_spreads <= self.count < len(self.codes)
+
+    def on_rows(self, present: Bools) -> GroupingFactor:
+        """For many responses that have these (R, N) rows."""
+        other = copy(self)
+        has_rows = self.grouping.totals(present) > 0
+        other.present = has_rows
+        other.n_present = has_rows.sum(axis=-1)
+        return other
 
     @cached_property
     def first_rows(self) -> Ints:

@@ -76,10 +76,11 @@ class LevelVerdict:
         self.df = factor.level_df(last)
         self._largest = largest
         self._distance = np.minimum(predictions.distance, largest)
-        ratios = likelihood_ratio(self._distance, predictions.dimensions, as_column(self.df))
-        self.least = TUNING.least_levels / factor.count
-        self.share = share_of_strays(ratios, factor.count + sure, self.least, 1 - last.sum(axis=-1) / factor.count)
-        self.probabilities = belonging(ratios, self.share)
+        ratios = likelihood_ratio(self._distance, predictions.dimensions, as_column(self.df)) * factor.present
+        self.count = factor.n_present
+        self.least = TUNING.least_levels / self.count
+        self.share = share_of_strays(ratios, self.count + sure, self.least, 1 - last.sum(axis=-1) / self.count)
+        self.probabilities = belonging(ratios, self.share) * factor.present
 
     def lost_information(self) -> Floats:
         """(k, k) what the slope of beta's equations loses because the probabilities follow beta."""

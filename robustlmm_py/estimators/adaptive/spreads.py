@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import digamma
 
-from ..._arrays import Bools, Floats, Ints, as_column
+from ..._arrays import Bools, Floats, as_column
 from ..._threads import chunks, each
 from ...solver.roots import falling_root
 from ..base import FactorNoise
@@ -81,7 +81,7 @@ def update_spreads(factors: list[GroupingFactor], last: tuple[Floats, ...], cell
         if not (inverse.any() or log_precisions.any()):
             found.append(Spreads(inverse, dof, log_precisions))
             continue
-        new = cells.allow_for(factor.codes, as_column(inverse), dof, squares, old)
+        new = cells.allow_for(factor, as_column(inverse), dof, squares, old)
         found.append(Spreads(inverse, dof, np.log(new)))
     return found
 
@@ -98,14 +98,14 @@ class CellTerms:
     noise: Floats  # its variance, were it left out of m and S
     doubt: Floats  # 1 / df of that
 
-    def allow_for(self, codes: Ints, inverse: Floats, dof: Floats, squares: Floats, old: Floats) -> Floats:
+    def allow_for(self, factor: GroupingFactor, inverse: Floats, dof: Floats, squares: Floats, old: Floats) -> Floats:
         """One factor's new h, which replaces the `old`: without the cell in its variance, with it in its squares."""
         new = posterior_precision(inverse, dof, squares)
-        mean = new.mean(axis=-1, keepdims=True)
+        mean = as_column(new.sum(axis=-1, where=factor.present) / factor.n_present)
         change = new / mean / old
 
         def work(rows: slice) -> None:
-            levels = codes[rows]
+            levels = factor.codes[rows]
             old_by_row = old.take(levels, axis=-1)
             other_dof = np.maximum(dof.take(levels, axis=-1) - self.lost_dof[..., rows], 0)
             other_squares = np.maximum(squares.take(levels, axis=-1) - self.lost_squares[..., rows] / old_by_row, 0)
@@ -115,5 +115,5 @@ class CellTerms:
             if self.lost_squares is not self.squares:
                 self.lost_squares[..., rows] *= change.take(levels, axis=-1)
 
-        each(work, chunks(len(codes)))
+        each(work, chunks(len(factor.codes)))
         return new / mean

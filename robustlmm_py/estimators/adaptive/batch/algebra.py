@@ -9,6 +9,7 @@ from ....design.core import Design
 from ....gaussian.grouped import GroupedRegression, GroupedSigma, group_products
 from ....gaussian.layer import paired_traces
 from ....solver.semidefinite import raised_to, scoring_step
+from ..factors import GroupingFactor, factors_of
 from ..gaussian.passes import VarianceStep
 from ..gaussian.predictions import CellPredictions, Predictions, WeightedModel
 from ..gaussian.state import GaussianState
@@ -20,8 +21,9 @@ from ..loop import Pace
 class GroupedModel(WeightedModel):
     """`unit` is the (R, q, q) covariance of a mean level's own estimate, as in `freeing_covariances`."""
 
-    def __init__(self, design: Design, state: GaussianState, y: Floats, unit: Floats) -> None:
+    def __init__(self, design: Design, state: GaussianState, y: Floats, factor: GroupingFactor, unit: Floats) -> None:
         super().__init__(design, state)
+        self.factors = [factor]
         self._noise = np.exp(-state.log_precisions_of_rows(self.factors))
         covariance = symmetric(state.gamma, unit.shape[-1])
         self._freeing = covariance + unit
@@ -58,10 +60,12 @@ class GroupedAlgebra:
     def __init__(self, design: Design, y: Floats, present: Bools) -> None:
         self._design = design
         self._y = y
-        self._unit = invert(group_products(design, 1.0 * present).mean(axis=1))[0]
+        self._factor = factors_of(design)[0].on_rows(present)
+        of_all_rows = invert(group_products(design, 1.0 * present).sum(axis=1))[0]
+        self._unit = of_all_rows * np.reshape(self._factor.n_present, (-1, 1, 1))
 
     def model(self, state: GaussianState) -> GroupedModel:
-        return GroupedModel(self._design, state, self._y, self._unit)
+        return GroupedModel(self._design, state, self._y, self._factor, self._unit)
 
     def project(self, gamma: Floats) -> Floats:
         return raised_to(gamma, self._unit.shape[-1])

@@ -11,6 +11,7 @@ from ....design.pairing import count_couples
 from ....gaussian.grouped import has_one_term
 from ...base import Options
 from ...screening.leverage import far_rows
+from ..constants import TUNING
 
 # Beyond these a fit's time goes on arithmetic, of which a batch has more.
 _MOST_COUPLES = 2000
@@ -31,9 +32,10 @@ def can_batch(design: Design, options: Options) -> bool:
 
 
 def keeps_the_design(design: Design, present: Bools) -> Bools:
-    """(R,) whether these rows are all, or else have every group, no rare level and no far row."""
+    """(R,) whether these rows are all, or else have some groups of several rows, no rare level and no far row."""
     is_kept = np.asarray(present.all(axis=1))
-    partial = np.flatnonzero(~is_kept & groupings_of(design)[0].totals(present).all(axis=1))
+    n_replicated = (groupings_of(design)[0].totals(present) > 1).sum(axis=1)
+    partial = np.flatnonzero(~is_kept & (n_replicated >= TUNING.levels_for_spreads))
     of_groups = group_grams(design, as_column(present[partial]) * design.x, design.x)
     margins = np.linalg.eigvalsh(_LARGEST_LEVERAGE * of_groups.sum(axis=1, keepdims=True) - of_groups)
     for place in partial[margins.min(axis=(1, 2)) > 1e-6]:

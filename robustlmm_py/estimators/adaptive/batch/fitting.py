@@ -7,12 +7,14 @@ settled only if all three lead to one solution. Any other is left to a fit of it
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
-from ...._arrays import MAD_TO_SD, Bools, Floats, Ints, as_column, slices, weighted_median
+from ...._arrays import MAD_TO_SD, Bools, Floats, Ints, as_column, weighted_median
 from ....design.core import Design
 from ....design.groupings import groupings_of, level_weights
 from ....design.pairing import count_couples
@@ -27,7 +29,7 @@ from ..gaussian.variances import VarianceEquations
 from ..loop import iterate
 from .algebra import GroupedAlgebra
 from .composite import RoughComposite
-from .eligible import holds_majority, keeps_the_design
+from .eligible import can_batch, holds_majority, keeps_the_design
 from .screen import Screen
 
 # Of the responses in one chunk. More would leave the processor's cache, and fewer would repeat more calls.
@@ -67,20 +69,25 @@ class Estimates:
         return self.equations.eta * self.unit**2
 
 
-def fit_in_chunks(design: Design, responses: Floats, options: Options, start: Start | None) -> Iterator[Estimates]:
-    """Of those that settle among (R, N) responses in the design's order, which are NaN where missing."""
+def fit_in_chunks(
+    design: Design, responses: Iterable[Floats], options: Options, start: Start | None
+) -> Iterator[Estimates]:
+    """Of those responses that settle. Each is in the design's order, and NaN where missing."""
+    if not can_batch(design, options):
+        return
     size = _COUPLES_AT_ONCE // max(count_couples(design, None), len(design.y))
-    for rows in slices(len(responses), size):
-        places = rows.start + np.flatnonzero(keeps_the_design(design, ~np.isnan(responses[rows])))
-        if not places.size:
-            continue
-        try:
-            with np.errstate(all="ignore"):
-                found = _Chunk(design, responses[places], options, start).solve(places)
-        except np.linalg.LinAlgError:
-            continue
+    remaining = iter(responses)
+    first = 0
+    while len(chunk := np.array(list(islice(remaining, size)))):
+        chosen = np.flatnonzero(keeps_the_design(design, ~np.isnan(chunk)))
+        found = None
+        # A breakdown of the algebra sends the chunk's responses to single fits.
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            if chosen.size:
+                found = _Chunk(design, chunk[chosen], options, start).solve(first + chosen)
         if found is not None:
             yield found
+        first += size
 
 
 class _Chunk:
@@ -90,7 +97,9 @@ class _Chunk:
         self._present = ~np.isnan(responses)
         y = np.where(self._present, responses, np.nanmedian(responses, axis=1, keepdims=True))
         sizes = groupings_of(design)[0].totals(self._present)
-        self._weights = np.array([level_weights(row) for row in sizes])[:, design.group] * self._present
+        of_levels = np.zeros(sizes.shape)
+        of_levels[sizes > 0] = np.concatenate([level_weights(row[row > 0]) for row in sizes])
+        self._weights = of_levels[:, design.group] * self._present
         if start is None:
             self._centre = robust_regressions(design.x, y, self._weights, options.seed, False)[:, 0]
         else:

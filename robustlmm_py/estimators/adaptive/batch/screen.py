@@ -31,6 +31,7 @@ class Screen:
         self._cells = self._fitting_cells()
         self.keep = self._fitting_levels()
         self.state = GaussianState.of_rows(design, self.keep, gamma, eta)
+        self.state.levels[0][self._groups.totals(present) == 0] = 0
         self._free_lost_levels()
 
     def _sigma(self, keep: Bools) -> GroupedSigma:

@@ -90,7 +90,7 @@ class Update:
 def _level_trimming(verdict: LevelVerdict) -> Trimming:
     dimensions = verdict.predictions.dimensions.sum(axis=-1)
     freed_share = verdict.predictions.freed.sum(axis=-1) / (dimensions + 1e-12)
-    mean_dimensions = dimensions / verdict.probabilities.shape[-1]
+    mean_dimensions = dimensions / verdict.count
     return Trimming.of(verdict.share, mean_dimensions, verdict.df, np.minimum(np.maximum(freed_share, 1e-3), 1))
 
 
