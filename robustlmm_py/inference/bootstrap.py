@@ -81,6 +81,7 @@ KINDS: dict[str, Callable[[Resampler, np.random.Generator], Design]] = {
 
 
 def _refits(source: Resampler, kind: str, seed: int, numbers: range) -> list[Floats | str]:
+    """The estimates of these draws or folds: from a batch where one settles them, and else one by one."""
     # A cache of its own: tasks may share a process with the model, or with each other.
     source = replace(source, design=source.design.detached())
     design = source.design

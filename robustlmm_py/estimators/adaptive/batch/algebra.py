@@ -57,7 +57,8 @@ class GroupedModel(WeightedModel):
 class GroupedAlgebra:
     """See `passes.Algebra`. `y` is (R, N), and zero where a value is not `present`."""
 
-    def __init__(self, design: Design, y: Floats, present: Bools) -> None:
+    def __init__(self, design: Design, y: Floats, present: Bools, step_share: float = 1.0) -> None:
+        self._step_share = step_share
         self._design = design
         self._y = y
         self._factor = factors_of(design)[0].on_rows(present)
@@ -89,4 +90,5 @@ class GroupedAlgebra:
         information -= as_column(traces) * traces[:, None] / equations.dof[:, None, None]
         moved = scoring_step(gamma, gradient, information, total)
         length = np.sqrt(np.abs(dots(moved - gamma, times(information, moved - gamma))) / self._y.shape[-1])
+        moved = gamma + self._step_share * (moved - gamma)
         return VarianceStep(moved, equations.eta * np.exp(dots(squares, gamma - moved).clip(-1, 1)), length)

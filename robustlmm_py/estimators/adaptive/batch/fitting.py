@@ -36,6 +36,8 @@ from .screen import Screen
 _COUPLES_AT_ONCE = 40_000
 # The other screens take the residual variance as so many times composite tau's.
 _OTHER_VARIANCES = (0.4, 4.0)
+# Of its first steps in G, a cautious run takes this share.
+_CAUTIOUS_SHARE = 0.1
 # Responses that have settled leave the batch after each of so many rounds of so many passes.
 _ROUNDS = 8
 _PASSES = 5
@@ -115,6 +117,7 @@ class _Chunk:
             self._gamma = np.tile(start.gamma, (len(y), 1))
 
     def solve(self, places: Ints) -> Estimates | None:
+        """Composite tau, the screen and the loop. A response drops out where a single fit would take another turn."""
         design = self._design
         present = self._present
         fit = RoughComposite(design, self._y, self._weights, self._gamma, self._options)
@@ -128,25 +131,35 @@ class _Chunk:
             differs = (other.cells != screen.state.cells).any(axis=1)
             differs |= (other.levels[0] != screen.state.levels[0]).any(axis=1)
             is_plain &= ~differs | self._settle(other, is_plain & differs, found)[1]
-        is_plain &= holds_majority(design.x, screen.state.from_vector(found).cells > 0.5, present)
+        state = screen.state.from_vector(found)
+        is_plain &= holds_majority(design.x, state.cells > 0.5, present)
+        # Whether a level that the screen lost returns may depend on the length of the first steps in G.
+        returns = is_plain & (screen.is_lost & (state.levels[0] > 0.5)).any(axis=1)
+        is_plain &= ~returns | self._settle(screen.state, returns, found, _CAUTIOUS_SHARE)[1]
         if not is_plain.any():
             return None
         algebra = GroupedAlgebra(design, self._y[is_plain], present[is_plain])
         update = Update(algebra.model(screen.state.from_vector(found[is_plain])), present[is_plain])
         return Estimates(places[is_plain], VarianceEquations(update), self._centre[is_plain], self._unit[is_plain])
 
-    def _settle(self, state: GaussianState, chosen: Bools, known: Floats | None) -> tuple[Floats, Bools]:
-        """Where the chosen states end, as vectors; and which have converged, or have come to the `known` ones."""
+    def _settle(
+        self, state: GaussianState, chosen: Bools, known: Floats | None, first_share: float = 1.0
+    ) -> tuple[Floats, Bools]:
+        """Where the chosen states end, as vectors; and which have converged, or have come to the `known` ones.
+
+        The first round takes only that share of each step in G.
+        """
         tol = self._options.tol
         vectors = state.as_vector()
         n_weights = vectors.shape[1] - state.gamma.shape[1]
         has_ended = np.zeros(len(vectors), dtype=bool)
         going = np.flatnonzero(chosen)
-        for _ in range(_ROUNDS):
+        for number in range(_ROUNDS):
             if not going.size:
                 break
             present = self._present[going]
-            passes = GaussianPasses(GroupedAlgebra(self._design, self._y[going], present), present, tol)
+            algebra = GroupedAlgebra(self._design, self._y[going], present, 1.0 if number else first_share)
+            passes = GaussianPasses(algebra, present, tol)
             iterate(passes, state.from_vector(vectors[going]), _PASSES)
             vectors[going] = passes.equations.update.model.state.as_vector()
             is_converged = np.less(passes.distance, tol)

@@ -31,8 +31,11 @@ class Screen:
         self._cells = self._fitting_cells()
         self.keep = self._fitting_levels()
         self.state = GaussianState.of_rows(design, self.keep, gamma, eta)
-        self.state.levels[0][self._groups.totals(present) == 0] = 0
-        self._free_lost_levels()
+        sizes = self._groups.totals(present)
+        self.state.levels[0][sizes == 0] = 0
+        self.is_lost = (self._groups.totals(self.keep) == 0) & (sizes > 1)
+        if self.is_lost.any():
+            self._free_lost_levels(sizes)
 
     def _sigma(self, keep: Bools) -> GroupedSigma:
         return GroupedSigma(self._design, 1.0 * keep, self._covariance)
@@ -69,14 +72,10 @@ class Screen:
         fits &= groups_fit(groups, keep, self._residuals, keep * left[..., 0], keep * left[..., 1])
         return keep & fits[:, groups.codes]
 
-    def _free_lost_levels(self) -> None:
+    def _free_lost_levels(self, sizes: Floats) -> None:
         """A level that was dropped whole starts as a stray, with the cells that agree with each other."""
         groups = self._groups
-        sizes = groups.totals(self._present)
-        is_lost = (groups.totals(self.keep) == 0) & (sizes > 1)
-        if not is_lost.any():
-            return
-        candidates = is_lost[:, groups.codes] & self._present & (self._marginal < TUNING.farthest**2)
+        candidates = self.is_lost[:, groups.codes] & self._present & (self._marginal < TUNING.farthest**2)
         # Less their means, so that the free effects need not be far.
         centres = groups.totals(self._residuals * candidates) / np.maximum(groups.totals(candidates), 1)
         free = self._covariance + FREE_RATIO * np.eye(self._covariance.shape[-1])
