@@ -15,8 +15,8 @@ from robustlmm_py import ctau
 from robustlmm_py.estimators.options import check_options
 from robustlmm_py.many.batches import batch_of
 
-COUNT = int(100 * float(os.environ.get("DRAWS", 1)))
-SEED = int(os.environ.get("SEED", 0))
+COUNT = int(400 * float(os.environ.get("DRAWS", 1)))
+SEED = int(os.environ.get("SEED", 2))
 # Groups, rows in each, and the model.
 DESIGNS = {
     "12 x 4": (12, 4, "~ x + t + arm + (1|g)"),
