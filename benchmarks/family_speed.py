@@ -156,7 +156,8 @@ def repeated():
         responses = pd.DataFrame({f"y{draw}": population.draw(seed=draw).data["y"] for draw in range(2000)})
         loop = f"for (i in 0:99) {{d$y <- d[[paste0('y', i)]]; coef(summary(lmer(y {formula}, d)))}}"
         theirs = 10 * r_time(data.join(responses.iloc[:, :100]), "lmerTest", loop, 1)
-        ctau.fit_many(formula, data, responses.iloc[:, :200])
+        # Enough responses to start the workers.
+        ctau.fit_many(formula, data, responses.iloc[:, :600])
         for estimator in ("reml", "adaptive"):
             jobs = {
                 "fit_many": lambda e=estimator, f=formula, d=data, r=responses: ctau.fit_many(

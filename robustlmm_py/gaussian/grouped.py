@@ -11,7 +11,6 @@ from .._arrays import Floats, as_column, dots, invert, products, times, transpos
 from ..design.core import Design
 from ..design.groupings import groupings_of
 from ..design.terms import Correlated
-from .layout import Loadings
 
 # With more effects in a group, the products of the columns would outgrow the work of separate fits.
 _MOST_EFFECTS = 3
@@ -26,19 +25,15 @@ def has_one_term(design: Design) -> bool:
     return isinstance(term, Correlated) and term.width <= _MOST_EFFECTS and len(groupings_of(design)) == 1
 
 
-def _loadings(design: Design) -> tuple[Floats, Floats]:
-    """(N, B q) Z, and (N, B q q) the same for each row's z z'."""
-    z = design.structure.terms[0].columns
-    squares = (z[:, :, None] * z[:, None]).reshape(len(z), -1)
-    first, second = (Loadings(design.group, design.n_groups, columns).matrix.toarray() for columns in (z, squares))
-    return first, second
+def group_grams(design: Design, left: Floats, right: Floats) -> Floats:
+    """(R, B, k, m) each group's left' right, from (R, N, k) and (..., N, m)."""
+    return np.add.reduceat(as_column(left) * right[..., None, :], design.offsets[:-1], axis=1)
 
 
 def group_products(design: Design, weights: Floats) -> Floats:
     """(R, B, q, q) Z'W Z in each group."""
-    width = design.structure.terms[0].width
-    squares = design.cached("dense loadings", lambda: _loadings(design))[1]
-    return (weights @ squares).reshape(len(weights), design.n_groups, width, width)
+    z = design.structure.terms[0].columns
+    return group_grams(design, as_column(weights) * z, z)
 
 
 class GroupedSigma:
@@ -47,18 +42,18 @@ class GroupedSigma:
     def __init__(self, design: Design, precisions: Floats, covariances: Floats) -> None:
         self.design = design
         self.precisions = precisions
-        self._z, squares = design.cached("dense loadings", lambda: _loadings(design))
+        self._z = design.structure.terms[0].columns
         a = group_products(design, precisions)
         self.shrinkage = invert(products(a, covariances) + np.eye(a.shape[-1]))[0]
         self._h = products(transposed(self.shrinkage), covariances)
         self.information = products(self.shrinkage, a)  # (R, B, q, q) K = Z' Sigma^-1 Z
-        self.effect_variances = self._h.reshape(len(a), -1) @ squares.T  # (R, N) z'H z
+        self.effect_variances = np.einsum("rnab,na,nb->rn", self._h[:, design.group], self._z, self._z)  # (R, N) z'H z
 
     def less_effects(self, columns: Floats) -> tuple[Floats, Floats]:
         """For (R, N, m) columns M: M - Z H Z'W M, of which W times is Sigma^-1 M; and (R, B, q, m) Z' Sigma^-1 M."""
-        totals = (self._z.T @ (as_column(self.precisions) * columns)).reshape(*self._h.shape[:-1], -1)
-        effects = products(self._h, totals).reshape(len(totals), self._z.shape[1], -1)
-        return columns - self._z @ effects, products(self.shrinkage, totals)
+        totals = group_grams(self.design, as_column(self.precisions) * self._z, columns)
+        effects = products(self._h, totals)[:, self.design.group]
+        return columns - np.einsum("nq,rnqm->rnm", self._z, effects), products(self.shrinkage, totals)
 
     @property
     def residual_shares(self) -> Floats:

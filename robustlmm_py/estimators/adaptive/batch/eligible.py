@@ -8,14 +8,14 @@ from ...._arrays import Bools, Floats, as_column, transposed
 from ....design.core import Design
 from ....design.groupings import groupings_of
 from ....design.pairing import count_couples
-from ....gaussian.grouped import has_one_term
+from ....gaussian.grouped import group_grams, has_one_term
 from ...base import Options
 from ...screening.leverage import far_rows
 from ..constants import TUNING
 
 # Beyond these a fit's time goes on arithmetic, of which a batch has more.
 _MOST_COUPLES = 2000
-_MOST_GROUPS = 200
+_MOST_ROWS = 400
 _MOST_COLUMNS = 12
 # A level that only two groups have gives one of them at least half of X'X in its direction.
 _LARGEST_LEVERAGE = 0.5 - 1e-6
@@ -25,7 +25,7 @@ def can_batch(design: Design, options: Options) -> bool:
     is_default = options.init == "auto" and options.min_ratio is options.maxiter is None
     if not (options.estimator == "adaptive" and is_default and design.observation.is_linear and has_one_term(design)):
         return False
-    is_small = design.n_groups <= _MOST_GROUPS and 0 < design.x.shape[1] <= _MOST_COLUMNS
+    is_small = len(design.y) <= _MOST_ROWS and 0 < design.x.shape[1] <= _MOST_COLUMNS
     if not (is_small and 0 < count_couples(design, None) <= _MOST_COUPLES):
         return False
     return not (design.aliases.size or far_rows(design).any())
@@ -41,11 +41,6 @@ def keeps_the_design(design: Design, present: Bools) -> Bools:
     for place in partial[margins.min(axis=(1, 2)) > 1e-6]:
         is_kept[place] = not far_rows(design, present[place]).any()
     return is_kept
-
-
-def group_grams(design: Design, left: Floats, right: Floats) -> Floats:
-    """(R, B, k, m) each group's left' right, from (R, N, k) and (..., N, m)."""
-    return np.add.reduceat(as_column(left) * right[..., None, :], design.offsets[:-1], axis=1)
 
 
 def own_coordinates(x: Floats, present: Bools) -> Floats:

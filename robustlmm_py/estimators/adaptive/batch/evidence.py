@@ -7,11 +7,11 @@ from typing import cast
 import numpy as np
 
 from ...._arrays import Floats, as_column, dots, transposed
+from ....gaussian.grouped import group_grams
 from ....gaussian.layer import paired_traces
 from ..gaussian.sensitivity import cell_responses, less_lost
 from ..gaussian.update import Update
 from .algebra import GroupedModel
-from .eligible import group_grams
 
 
 class BatchEvidence:

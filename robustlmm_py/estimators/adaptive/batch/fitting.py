@@ -34,6 +34,8 @@ from .screen import Screen
 
 # Of the responses in one chunk. More would leave the processor's cache, and fewer would repeat more calls.
 _COUPLES_AT_ONCE = 40_000
+# A batch runs the loop up to four times, so fewer responses are quicker one by one.
+_FEWEST_RESPONSES = 3
 # The other screens take the residual variance as so many times composite tau's.
 _OTHER_VARIANCES = (0.4, 4.0)
 # Of its first steps in G, a cautious run takes this share.
@@ -85,7 +87,7 @@ def fit_in_chunks(
         found = None
         # A breakdown of the algebra sends the chunk's responses to single fits.
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            if chosen.size:
+            if chosen.size >= _FEWEST_RESPONSES:
                 found = _Chunk(design, chunk[chosen], options, start).solve(first + chosen)
         if found is not None:
             yield found
