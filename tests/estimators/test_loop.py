@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from robustlmm_py.estimators.adaptive.families.weights import FamilyState
+from robustlmm_py.estimators.adaptive.gaussian.cluster import Cluster
 from robustlmm_py.estimators.adaptive.loop import Pass, iterate
 
 SOLUTION = np.array([0.5, 0.6, 0.4])
@@ -48,3 +49,12 @@ def test_it_says_when_it_was_stopped():
     convergence = iterate(Linear([0.9, 0.9, 0.9]), state_of(SOLUTION + 0.4), 2)
     assert (convergence.converged, convergence.iterations) == (False, 2)
     assert convergence.step == pytest.approx(0.4 * 0.9 * 0.1)
+
+
+def test_rows_that_are_not_usable_do_not_hide_a_cluster_of_strays():
+    errors = np.concatenate([np.linspace(-2, 2, 80), np.linspace(5.8, 6.2, 10), np.full(40, 4.5)])
+    usable = np.arange(130) < 90
+    strays = 1.0 * (errors > 5)
+    without = Cluster.among(errors[usable], np.ones(90), strays[usable], usable[usable])
+    assert without.share > 0.5
+    assert Cluster.among(errors, np.ones(130), strays, usable).share == pytest.approx(without.share)

@@ -115,6 +115,23 @@ def test_an_omitted_slope_of_a_crossed_factor_widens_the_errors_to_those_of_the_
     assert fit.model.fit("ml").bse["x"] < 0.3 * right.bse["x"]
 
 
+def test_multiway_errors_are_the_two_way_sandwich_but_never_less_than_the_rowwise_ones():
+    """Levels differ only in their slopes, so the fit is a plain Poisson regression."""
+    rng, data, _ = layout(0, 12, 6)
+    x = (-1.0) ** (data["g"] + data["item"]).to_numpy()
+    slopes = np.repeat(rng.integers(30, size=6), 2)[data["g"]] + np.repeat([-20, 0, 30], 2)[data["item"]]
+    model = ctau.mixedlm("y ~ x + (1 | g) + (1 | item)", data.assign(x=x, y=200 + (slopes - 18) * x), family="poisson")
+    fit = model.fit("ml", cov_type="multiway")
+    exog = np.column_stack([np.ones(72), x])
+    means = np.exp(exog @ fit.fe_params.to_numpy())
+    terms = (200 + (slopes - 18) * x - means) * (exog @ np.linalg.inv((exog.T * means) @ exog)[:, 1])
+    by_g = (np.bincount(data["g"], terms) ** 2).sum() * 12 / 11
+    by_item = (np.bincount(data["item"], terms) ** 2).sum() * 6 / 5
+    assert fit.bse["x"] ** 2 == pytest.approx(by_g + by_item - terms @ terms, rel=0.01)
+    assert fit.df_fe["x"] == 5
+    assert fit.bse["Intercept"] == pytest.approx(model.fit("ml", cov_type="rowwise").bse["Intercept"], rel=0.02)
+
+
 def test_laplaces_approximation_warns_where_it_is_poor_and_only_there():
     rng, data, _ = layout(0, 400, 2)
     data["y"] = rng.binomial(1, expit(data["x"] + 2.5 * rng.normal(size=400)[data["g"]]))

@@ -142,3 +142,26 @@ def test_a_dispersion_by_arm_is_no_surer_than_its_levels_own_spreads_allow(argum
     kappa = fit._fit.record.robustness.factor_noise["g"].kappa
     error = fit.to_frame().filter(like="arm", axis=0)["std_err"].item()
     assert error == pytest.approx(np.sqrt(2 * (2 / kappa + 2 / 49) / 30), rel=0.25)
+
+
+def test_rowwise_errors_allow_for_the_weights_as_a_sandwich_over_groups_does():
+    """One row of each group informs the slope, and the groups do not differ. So the two sum the same squares."""
+    rng = np.random.default_rng(0)
+    g, t = np.divmod(np.arange(1600), 4)
+    x = (t == 0) * (-1.0) ** g
+    y = np.exp(0.5 * x) * rng.gamma(12, size=1600) * np.where(rng.random(1600) < 0.15, 3.5, 1)
+    model = ctau.mixedlm("y ~ x + (1 | g)", pd.DataFrame({"g": g, "x": x, "y": y}), family="gamma")
+    rowwise, sandwich = (model.fit(cov_type=kind, judge="model", points=1) for kind in ("rowwise", "sandwich"))
+    assert rowwise.bse["x"] == pytest.approx(sandwich.bse["x"], rel=0.02)
+
+
+def test_a_sandwich_adds_the_bias_that_a_prior_expects():
+    """Where the family is right, it then agrees with the model's errors, however much the prior shrinks."""
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(400), 4)
+    data = pd.DataFrame(
+        {"g": g, "x": rng.normal(size=1600), "y": rng.poisson(np.exp(1 + 0.3 * rng.normal(size=400)[g]))}
+    )
+    model = ctau.mixedlm("y ~ x + (1 | g)", data, family="poisson")
+    plain, sandwich = (model.fit("ml", prior=0.01, cov_type=kind, points=1) for kind in ("model", "sandwich"))
+    assert sandwich.bse["x"] == pytest.approx(plain.bse["x"], rel=0.05)
