@@ -20,6 +20,7 @@ from ..exceptions import (
     DataError,
     FailedDrawsWarning,
     OptionError,
+    RobustLMMWarning,
     listing,
     warn,
 )
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _QVALUES = "Q-values are Benjamini and Hochberg's, within each term."
+# In standard errors. A smaller difference changes no conclusion.
+_SAME_FIT = 0.1
 
 
 class ManyResults(Exports):
@@ -112,6 +115,7 @@ class ManyResults(Exports):
         Returns
         -------
         RobustMixedLMResults
+            With a warning if it is not the solution that `table` holds.
 
         Examples
         --------
@@ -129,7 +133,24 @@ class ManyResults(Exports):
         model = self._template.model_for(self._columns.column(position), str(response))
         options = self._options
         judge = options.judge if options.estimator == "adaptive" else "wide"
-        return model.fit(options.estimator, cov_type=options.cov_type, points=options.points, judge=judge)
+        fit = model.fit(options.estimator, cov_type=options.cov_type, points=options.points, judge=judge)
+        if response in self.responses.index:
+            self._warn_if_elsewhere(fit, response)
+        return fit
+
+    def _warn_if_elsewhere(self, fit: RobustMixedLMResults, response: Label) -> None:
+        """Where the equations have two solutions, a batch can end at the other one."""
+        # By position, since a response's name may be a tuple.
+        listed = self.table[self.table.index.codes[0] == self.responses.index.get_loc(response)].droplevel(0)
+        if list(listed.index) != list(fit.fe_params.index):
+            return
+        distance = ((listed["estimate"] - fit.fe_params).abs() / fit.bse_fe).max()
+        if distance > _SAME_FIT:
+            warn(
+                f"This fit of {response!r} is up to {distance:.2g} standard errors from its rows in `table`. The "
+                "estimator has two solutions for these values. Look at the outliers before you report either.",
+                RobustLMMWarning,
+            )
 
     def plot(self, term: str, ax: Axes | None = None) -> Figure:
         """Draw a volcano plot: each response's estimate against its p-value, marked where its q-value is below 0.05.

@@ -6,11 +6,13 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import caught
 from numpy.testing import assert_allclose
 
 from robustlmm_py import ctau, simulation
 from robustlmm_py.estimators.adaptive.batch import fitting
 from robustlmm_py.estimators.options import check_options
+from robustlmm_py.exceptions import RobustLMMWarning
 from robustlmm_py.inference.bootstrap import jackknife
 from robustlmm_py.many import adaptive_batch
 from robustlmm_py.many.batches import batch_of
@@ -161,6 +163,18 @@ def test_a_response_with_two_solutions_is_left_to_a_single_fit():
     for place in np.flatnonzero(batch.is_settled):
         fit = ctau.mixedlm("y ~ t + (1|g)", data.assign(y=values[place])).fit("adaptive")
         assert (np.abs(estimates[place] - fit.fe_params) < 1e-3 * errors[place]).all()
+
+
+def test_a_full_fit_warns_only_if_it_is_not_the_tables():
+    data = layout(12, 4)
+    values = responses(data, 3).set_axis(pd.MultiIndex.from_product([["y"], range(3)]), axis=1)
+    many = ctau.fit_many("~ t + (1|g)", data, values)
+    many.table["estimate"] += many.table["std_err"] * [0, 0, 0, 0.5, 0, 0]
+    with caught() as warned:
+        many.fit(("y", 0))
+    assert not warned
+    with pytest.warns(RobustLMMWarning, match="up to 0.5 standard errors from its rows"):
+        many.fit(("y", 1))
 
 
 @pytest.mark.parametrize(
