@@ -98,6 +98,11 @@ def test_patsy_ends_with_reading():
     assert {parts[0] for parts in FILES if "patsy" in imports(parts)} == {"reading", "transforms"}
 
 
+def test_no_two_classes_have_one_name():
+    names = [node.name for tree in FILES.values() for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name in set(names) if names.count(name) > 1] == []
+
+
 def test_long_numerical_functions_say_what_they_compute():
     """A method may leave that to the interface that it implements."""
     functions = [

@@ -17,7 +17,7 @@ _ZERO = 1e-7
 
 
 class AdaptiveBatch:
-    """See `batches.Batch`."""
+    """See `batches.ManyFits`."""
 
     def __init__(self, problem: Problem, options: Options, responses: Floats) -> None:
         design = problem.design.detached()

@@ -17,7 +17,7 @@ _REML_RESPONSES = 500
 _ADAPTIVE_RESPONSES = 250
 
 
-class Batch(Protocol):
+class ManyFits(Protocol):
     """The fits of R responses. One that is not settled has no numbers to rely on, and needs a single fit."""
 
     is_settled: Bools
@@ -32,7 +32,7 @@ class Batch(Protocol):
         """(R, 4) F, its degrees of freedom and its p-value."""
 
 
-def batch_of(problem: Problem, options: Options, responses: Floats) -> Batch | None:
+def batch_of(problem: Problem, options: Options, responses: Floats) -> ManyFits | None:
     """Of (R, N) responses, NaN where missing. None if the model or the options need single fits."""
     try:
         if RemlBatch.applies(problem, options, len(responses), bool(np.isnan(responses).any())):

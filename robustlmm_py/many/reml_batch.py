@@ -32,7 +32,7 @@ _LEAST_SHARE = 1e-6
 
 
 class RemlBatch:
-    """See `batches.Batch`. G = L L' for a triangle L, so that the boundary is smooth."""
+    """See `batches.ManyFits`. G = L L' for a triangle L, so that the boundary is smooth."""
 
     def __init__(self, problem: Problem, responses: Floats) -> None:
         design = problem.design

@@ -11,7 +11,7 @@ from ....gaussian.layer import paired_traces
 from ....solver.semidefinite import raised_to, scoring_step
 from ..factors import GroupingFactor, factors_of
 from ..gaussian.passes import VarianceStep
-from ..gaussian.predictions import CellPredictions, Predictions, WeightedModel
+from ..gaussian.predictions import CellPredictions, PassPredictions, WeightedModel
 from ..gaussian.state import GaussianState
 from ..gaussian.variances import VarianceEquations
 from ..levels import LevelPredictions
@@ -31,7 +31,7 @@ class GroupedModel(WeightedModel):
         self.sigma = GroupedSigma(design, state.cells * self.keep / self._noise, covariances)
         self.regression = GroupedRegression(self.sigma, y)
 
-    def predictions(self) -> Predictions:
+    def predictions(self) -> PassPredictions:
         """A row of precision w whose fitted value has the variance f is 1 / (1 - w f) times as far from the others'."""
         regression = self.regression
         deviation = as_column(np.sqrt(self.state.eta))
@@ -43,7 +43,7 @@ class GroupedModel(WeightedModel):
         totals[..., -1] /= as_column(deviation)
         levels = LevelPredictions(self.sigma.information, totals, regression.covariance, self._freeing, self.odds[0])
         distance = regression.distance / self.state.eta
-        return Predictions(regression.beta, regression.precision, distance, cells, {0: levels})
+        return PassPredictions(regression.beta, regression.precision, distance, cells, {0: levels})
 
     def through_predictions(self) -> Floats:
         """Row i of Sigma^-1 Z is w_i S z_i, with S = (I + A G)^-1."""

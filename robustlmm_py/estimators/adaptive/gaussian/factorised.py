@@ -18,7 +18,7 @@ from ...starts import has_full_rank
 from ..constants import TUNING
 from ..factors import weighting_of
 from ..levels import LevelPredictions
-from .predictions import CellPredictions, Predictions, WeightedModel
+from .predictions import CellPredictions, PassPredictions, WeightedModel
 from .state import GaussianState
 
 # Of a finite difference, as a share of each level's variance.
@@ -51,7 +51,7 @@ class FactorisedModel(WeightedModel):
         """Whether the rows kept span the fixed effects."""
         return self.sigma.gaussian.count == len(self.keep) or has_full_rank(self.design.x, self.keep)
 
-    def predictions(self) -> Predictions:
+    def predictions(self) -> PassPredictions:
         eta = float(self.state.eta)
         regression = Regression(self.sigma)
         levels = {}
@@ -60,7 +60,7 @@ class FactorisedModel(WeightedModel):
                 levels[number] = LevelPredictions.of(factor, regression, self.extra[number], self.odds[number], eta)
         cells = stacked(partial(_predict_batch, self, regression), regression.batches, self.sigma.batch_rows)
         distance = regression.distance / eta
-        return Predictions(regression.beta, regression.precision, distance, CellPredictions(*cells), levels)
+        return PassPredictions(regression.beta, regression.precision, distance, CellPredictions(*cells), levels)
 
     def through_predictions(self) -> Floats:
         scale = self.design.structure.residual.scale

@@ -45,7 +45,7 @@ class CellPredictions:
 
 
 @dataclass(frozen=True)
-class Predictions:
+class PassPredictions:
     beta: Floats
     precision: Floats  # X' Sigma^-1 X
     distance: Floats | float  # e' Sigma^-1 e / eta
@@ -68,7 +68,7 @@ class WeightedModel(ABC):
         self.is_serial = design.structure.residual.correlation is not None
 
     @abstractmethod
-    def predictions(self) -> Predictions:
+    def predictions(self) -> PassPredictions:
         """Under generalised least squares."""
 
     @abstractmethod
