@@ -4,7 +4,9 @@ Beside it: how often a single fit itself changes with its seed, since the equati
 """
 
 import os
+import time
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from common import publish, run_parts
 from joblib import Parallel, delayed
 
 from robustlmm_py import ctau
+from robustlmm_py.estimators.adaptive.batch import fitting
 from robustlmm_py.estimators.options import check_options
 from robustlmm_py.many.batches import batch_of
 
@@ -97,5 +100,32 @@ def equality():
     publish(pd.DataFrame(rows), "batches")
 
 
+def seconds(work, fit):
+    started = time.perf_counter()
+    work(fit)
+    return time.perf_counter() - started
+
+
+def refits():
+    """The time of single refits over that of a batch, on one core, for four data sets of each noise."""
+    calls = {
+        "wild bootstrap": lambda fit: fit.bootstrap(50, kind="wild", n_jobs=1, progress=False),
+        "parametric bootstrap": lambda fit: fit.bootstrap(50, kind="parametric", n_jobs=1, progress=False),
+        "influence": lambda fit: fit.influence(progress=False),
+    }
+    rows = []
+    for design in ("12 x 4", "30 x 6, a slope"):
+        for noise in NOISES:
+            data, values = drawn(design, noise)
+            for y in values[:4]:
+                fit = ctau.mixedlm("y " + DESIGNS[design][2], data.assign(y=y)).fit("adaptive")
+                for name, work in calls.items():
+                    with mock.patch.object(fitting, "can_batch", return_value=False):
+                        singly = seconds(work, fit)
+                    rows.append({"design": design, "call": name, "gain": singly / seconds(work, fit)})
+    gains = pd.DataFrame(rows).groupby(["design", "call"])["gain"]
+    publish(gains.agg(["min", "median", "max"]).reset_index(), "batches_refits")
+
+
 if __name__ == "__main__":
-    run_parts({"equality": equality})
+    run_parts({"equality": equality, "refits": refits})
