@@ -54,4 +54,4 @@ class _UntilBack(GaussianPasses):
         beta = update.predictions.beta
         is_near = max(beta @ update.predictions.precision @ beta, np.log(self.moved.eta) ** 2) < LEAST_MOVE**2
         self.is_back = bool(is_near) and np.array_equal(update.cells.probabilities > 0.5, self._keep)
-        return self.is_back or super().is_settled(pace)
+        return super().is_settled(pace) or self.is_back
