@@ -4,13 +4,14 @@ Beside it: how often a single fit itself changes with its seed, since the equati
 """
 
 import os
-import time
 import warnings
+from functools import partial
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 from common import publish, run_parts
+from family_speed import least_time
 from joblib import Parallel, delayed
 
 from robustlmm_py import ctau
@@ -100,12 +101,6 @@ def equality():
     publish(pd.DataFrame(rows), "batches")
 
 
-def seconds(work, fit):
-    started = time.perf_counter()
-    work(fit)
-    return time.perf_counter() - started
-
-
 def refits():
     """The time of single refits over that of a batch, on one core, for four data sets of each noise."""
     calls = {
@@ -121,8 +116,9 @@ def refits():
                 fit = ctau.mixedlm("y " + DESIGNS[design][2], data.assign(y=y)).fit("adaptive")
                 for name, work in calls.items():
                     with mock.patch.object(fitting, "can_batch", return_value=False):
-                        singly = seconds(work, fit)
-                    rows.append({"design": design, "call": name, "gain": singly / seconds(work, fit)})
+                        singly = least_time(partial(work, fit), 1)
+                    batched = least_time(partial(work, fit), 1)
+                    rows.append({"design": design, "call": name, "gain": singly / batched})
     gains = pd.DataFrame(rows).groupby(["design", "call"])["gain"]
     publish(gains.agg(["min", "median", "max"]).reset_index(), "batches_refits")
 

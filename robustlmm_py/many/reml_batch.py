@@ -12,13 +12,11 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from .._arrays import Bools, Floats, Ints, transposed, triangle
-from ..design.groupings import groupings_of
-from ..design.terms import Correlated
 from ..estimators.base import Options
+from ..gaussian.grouped import has_one_term
 from ..reading.problem import Problem
 
-# Beyond these the arrays of one step would be larger than a plain fit's work.
-_MOST_EFFECTS = 3
+# Beyond this the arrays of one step would be larger than a plain fit's work.
 _MOST_ENTRIES = 30_000_000
 _MOST_STEPS = 40
 # Of -2 log L, what the next step promises when a fit has converged.
@@ -71,19 +69,17 @@ class RemlBatch:
     def applies(problem: Problem, options: Options, count: int, has_gaps: bool = False) -> bool:
         """To so many responses of this model."""
         design = problem.design
-        terms = design.structure.terms
-        is_plain = problem.observation.is_linear and problem.measured is None and design.structure.residual.is_plain
+        is_plain = problem.observation.is_linear and problem.measured is None
         is_reml = (
             options.estimator == "reml" and options.cov_type == "model" and options.min_ratio is options.maxiter is None
         )
-        if not (is_plain and is_reml and len(terms) == 1 and isinstance(terms[0], Correlated)):
+        if not (is_plain and is_reml and has_one_term(design)) or design.aliases.size:
             return False
-        if len(groupings_of(design)) > 1 or not design.has_independent_groups or design.aliases.size:
-            return False
-        size = max(design.n_groups * (terms[0].width * (design.x.shape[1] + 1)) ** 2, len(design.y) * terms[0].width)
+        width = design.structure.terms[0].width
+        size = max(design.n_groups * (width * (design.x.shape[1] + 1)) ** 2, len(design.y) * width)
         if has_gaps:
-            size = max(size, len(design.y) * terms[0].width * max(design.x.shape[1], terms[0].width))
-        return terms[0].width <= _MOST_EFFECTS and 0 < size * count <= _MOST_ENTRIES
+            size = max(size, len(design.y) * width * max(design.x.shape[1], width))
+        return 0 < size * count <= _MOST_ENTRIES
 
     def _state(self, rows: Floats, roots: Floats) -> tuple[Floats, Floats, Floats]:
         """For these responses: -2 log L, each class's S = (I + A G)^-1, and M' Sigma^-1 M."""

@@ -7,6 +7,7 @@ import numpy as np
 from ...._arrays import Floats, as_column, dots, invert, symmetric, times, transposed
 from ....design.core import Design
 from ....design.couples import couples_of
+from ....design.groupings import groupings_of
 from ....solver.semidefinite import scoring_step
 from ...base import Options
 from ...composite.couple_distances import Cholesky
@@ -35,7 +36,7 @@ class RoughComposite:
         self._rows = (couples.first, couples.second)
         corners = ((couples.first, couples.first), self._rows, (couples.second, couples.second))
         self._entries = np.array([design.structure.entries(*corner) for corner in corners])
-        partners = np.add.reduceat(weights > 0, design.offsets[:-1], axis=1)[:, design.group[couples.first]] - 1
+        partners = groupings_of(design)[0].totals(weights > 0)[:, design.group[couples.first]] - 1
         self._weight = np.sqrt(weights[:, couples.first] * weights[:, couples.second]) / np.maximum(partners, 1)
         self._masses = self._chunk.sums(self._weight)
         self._shares = self._weight / self._chunk.spread(self._masses + 1e-300)
