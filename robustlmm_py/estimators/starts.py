@@ -20,7 +20,7 @@ from .two_step import two_step_ratios
 _START_ROWS = 10_000
 _START_COUPLES = 60_000
 # A start keeps each variance ratio this far from its bound.
-MARGIN = 0.05
+START_MARGIN = 0.05
 # Residuals beyond this many scales are left out of the moments.
 MOMENT_CUTOFF = 3
 # Data with fewer rows for each coefficient have several local minima, and up to so many rows, seeking them is cheap.
@@ -39,12 +39,11 @@ def robust_start(design: Design, space: Space, options: Options, several: bool =
 
     def completed(beta: Floats) -> Start:
         z = (design.y - design.x @ beta) / unit
-        gamma = (
-            two_step_ratios(design, z)
-            if options.init == "2sgs"
-            else moment_ratios(design, z, np.abs(z) < MOMENT_CUTOFF)
-        )
-        return Start(beta, space.project(gamma, MARGIN))
+        if options.init == "2sgs":
+            gamma = two_step_ratios(design, z)
+        else:
+            gamma = moment_ratios(design, z, np.abs(z) < MOMENT_CUTOFF)
+        return Start(beta, space.project(gamma, START_MARGIN))
 
     distinct = [first]
     for beta in others:
@@ -59,7 +58,7 @@ def plain_start(design: Design, space: Space, options: Options) -> Start:
     beta = least_squares(design.x, design.y)
     residuals = design.y - design.x @ beta
     z = residuals / residual_unit(design, residuals, robust=False)
-    return Start(beta, space.project(moment_ratios(design, z, np.ones(len(z), dtype=bool)), MARGIN))
+    return Start(beta, space.project(moment_ratios(design, z, np.ones(len(z), dtype=bool)), START_MARGIN))
 
 
 def residual_unit(design: Design, residuals: Floats, robust: bool) -> float:
@@ -135,7 +134,9 @@ def moment_ratios(design: Design, residuals: Floats, keep: Bools) -> Floats:
             j = b[piece]
             base = structure.residual.entries(i, j, structure.residual.start)
             columns = np.vstack([base, structure.derivatives(i, j, gamma)[linear]])
-            weighted = columns * (weight[piece] * (keep[..., i] & keep[..., j]))[..., None, :]
+            both_kept = keep[..., i] & keep[..., j]
+            pair_weights = np.where(both_kept, weight[piece], 0)
+            weighted = columns * pair_weights[..., None, :]
             gram += weighted @ columns.T
             products += times(weighted, residuals[..., i] * residuals[..., j])
     variances = times(np.linalg.pinv(gram, 1e-10, hermitian=True), products)

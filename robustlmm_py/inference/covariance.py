@@ -98,9 +98,9 @@ class _Covariances:
         if lost_directions(efficient._model.sigma).size:
             return ""
         design = self._design
-        fixed = (slice(design.x.shape[1]),) * 2
+        k = design.x.shape[1]
         doubted = exceeding_terms(
-            design, design.beta_inverse, wide.matrix[fixed], wide.freedom, narrow.matrix[fixed], terms
+            design, design.beta_inverse, wide.matrix[:k, :k], wide.freedom, narrow.matrix[:k, :k], terms
         )
         if not doubted:
             return ""

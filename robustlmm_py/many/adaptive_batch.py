@@ -50,7 +50,8 @@ class AdaptiveBatch:
         self._beta[places] = estimates.beta @ design.beta_map.T
         sizes = np.linalg.eigvalsh(symmetric(estimates.gamma, design.structure.terms[0].width))
         self.on_boundary[places] = sizes[:, 0] < _ZERO
-        ratios = estimates.gamma * (sizes[:, -1:] >= _ZERO) @ design.scaling.gamma_map.T
+        has_effects = sizes[:, -1:] >= _ZERO
+        ratios = np.where(has_effects, estimates.gamma, 0) @ design.scaling.gamma_map.T
         self.variances[places] = np.column_stack([ratios, np.ones(len(places))]) * estimates.eta[:, None]
         update = estimates.equations.update
         strays = update.usable & (update.cells.probabilities < 0.5)

@@ -14,6 +14,7 @@ from ..estimators.base import Options
 from ..exceptions import OptionError, RobustLMMError, silenced
 from ..hypotheses.anova import term_hypotheses
 from ..hypotheses.wald import joint_test_rows, with_smooths
+from ..reading.problem import Problem
 from ..results.fit import Fit, fit_problem
 from ..results.notes import notes_on
 from ..results.response_notes import MANY_TIES, other_model, tied_share
@@ -48,13 +49,11 @@ def _fit_as_batches(template: Template, options: Options, columns: Floats) -> di
     responses = columns[:, template.rows]
     has_gaps = np.isnan(responses).any(axis=1)
     is_finite = ~(np.abs(responses) >= 1e100).any(axis=1)
+    can_join = is_finite & (~has_gaps | template.may_drop_rows)
     if options.estimator != "reml":
-        is_finite &= ~has_gaps | template.may_drop_rows
-        return _fit_as_batch(template, options, responses, np.flatnonzero(is_finite))
-    outcomes = _fit_as_batch(template, options, responses, np.flatnonzero(is_finite & ~has_gaps))
-    if has_gaps.any() and template.may_drop_rows:
-        outcomes |= _fit_as_batch(template, options, responses, np.flatnonzero(is_finite & has_gaps))
-    return outcomes
+        return _fit_as_batch(template, options, responses, np.flatnonzero(can_join))
+    outcomes = _fit_as_batch(template, options, responses, np.flatnonzero(can_join & ~has_gaps))
+    return outcomes | _fit_as_batch(template, options, responses, np.flatnonzero(can_join & has_gaps))
 
 
 def _fit_as_batch(template: Template, options: Options, responses: Floats, places: Ints) -> dict[int, Outcome]:
@@ -65,25 +64,14 @@ def _fit_as_batch(template: Template, options: Options, responses: Floats, place
         return {}
     estimates, errors, df = (values.tolist() for values in batch.coefficients())
     tests = [batch.tests(hypothesis.rows).tolist() for _, hypothesis in template.hypotheses]
-    is_robust = not ESTIMATORS[options.estimator].is_classical
-    offset = 0 if problem.offset is None else problem.offset
     outcomes = {}
     for number in np.flatnonzero(batch.is_settled):
-        present = ~np.isnan(responses[places[number]])
-        y = responses[places[number], present]
-        # Only a response with ties can be counts, ratings or a pile.
-        has_ties = len(np.unique(y)) < len(y)
+        response = responses[places[number]]
         warned = []
         if batch.on_boundary[number]:
             warned.append("BoundaryWarning")
-        if (
-            has_ties
-            and is_robust
-            and tied_share((responses[places[number]] - offset)[present], problem.groups[present]) > MANY_TIES
-        ):
-            warned.append("TiedResponseWarning")
-        elif has_ties and other_model(replace(problem, y=y)):
-            warned.append("ResponseWarning")
+        if of_ties := _warning_of_ties(problem, options, response):
+            warned.append(of_ties)
         outcomes[int(places[number])] = {
             "terms": problem.names.fixed,
             "estimate": estimates[number],
@@ -91,13 +79,26 @@ def _fit_as_batch(template: Template, options: Options, responses: Floats, place
             "df": df[number],
             "tested": [name for name, _ in template.hypotheses],
             "tests": [of_term[number] for of_term in tests],
-            "nobs": len(y),
+            "nobs": int(np.count_nonzero(~np.isnan(response))),
             "variances": dict(zip(problem.names.variances, batch.variances[number].tolist(), strict=True)),
             "stray_share": float(batch.stray_shares[number]),
             "converged": True,
             "warnings": warned,
         }
     return outcomes
+
+
+def _warning_of_ties(problem: Problem, options: Options, response: Floats) -> str | None:
+    """The one that `on_the_response` gives a single fit. Only a response with ties can be counts, ratings or a pile."""
+    present = ~np.isnan(response)
+    y = response[present]
+    if len(np.unique(y)) == len(y):
+        return None
+    if not ESTIMATORS[options.estimator].is_classical:
+        shifted = y if problem.offset is None else y - problem.offset[present]
+        if tied_share(shifted, problem.groups[present]) > MANY_TIES:
+            return "TiedResponseWarning"
+    return "ResponseWarning" if other_model(replace(problem, y=y)) else None
 
 
 def _fit_one(template: Template, options: Options, column: Column) -> Outcome:

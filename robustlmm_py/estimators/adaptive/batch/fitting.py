@@ -2,7 +2,7 @@
 
 The equations may have several solutions, and a single fit's start chooses among them. The start here is the same but
 for its random subsets and its steps. So the loop is also run from a stricter and a laxer screen, and a response is
-settled only if all three lead to one solution. Any other is left to a fit of its own.
+settled only if all runs lead to one solution. Any other is left to a fit of its own.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from ....design.pairing import count_couples
 from ....solver.semidefinite import raised_to
 from ...base import Options, Start
 from ...regression import robust_regressions
-from ...starts import MARGIN, MOMENT_CUTOFF, moment_ratios
+from ...starts import MOMENT_CUTOFF, START_MARGIN, moment_ratios
 from ..gaussian.passes import GaussianPasses
 from ..gaussian.state import GaussianState
 from ..gaussian.update import Update
@@ -44,7 +44,7 @@ _CAUTIOUS_SHARE = 0.1
 _ROUNDS = 8
 _PASSES = 5
 # Two runs are at one solution if no weight, nor the log of the residual deviation, differs by more.
-_SAME = 0.05
+_SAME_SOLUTION = 0.05
 # Composite tau is near its minimum if its last step was shorter, in standard deviations of an observation.
 _NEAR_MINIMUM = 0.03
 # Beyond this variance ratio a single fit steps in other coordinates, in case the residual variance is zero.
@@ -114,7 +114,7 @@ class _Chunk:
         self._y = (residuals / as_column(np.where(self._has_noise, self._unit, 1))).clip(-1e50, 1e50)
         if start is None:
             gamma = moment_ratios(design, self._y, self._present & (np.abs(self._y) < MOMENT_CUTOFF))
-            self._gamma = raised_to(gamma, design.structure.terms[0].width, MARGIN)
+            self._gamma = raised_to(gamma, design.structure.terms[0].width, START_MARGIN)
         else:
             self._gamma = np.tile(start.gamma, (len(y), 1))
 
@@ -124,25 +124,25 @@ class _Chunk:
         present = self._present
         fit = RoughComposite(design, self._y, self._weights, self._gamma, self._options)
         screen = Screen(design, fit.residuals, present, fit.gamma, fit.eta)
-        is_plain = self._has_noise & (fit.step < _NEAR_MINIMUM) & (fit.gamma.max(axis=1) < _LARGEST_RATIO)
-        is_plain &= screen.spares_the_residuals & holds_majority(design.x, screen.keep, present)
-        is_plain &= screen.keep.sum(axis=1) > design.x.shape[1] + fit.gamma.shape[1] + 1
-        found, is_plain = self._settle(screen.state, is_plain, None)
+        stays = self._has_noise & (fit.step < _NEAR_MINIMUM) & (fit.gamma.max(axis=1) < _LARGEST_RATIO)
+        stays &= screen.spares_the_residuals & holds_majority(design.x, screen.keep, present)
+        stays &= screen.keep.sum(axis=1) > design.x.shape[1] + fit.gamma.shape[1] + 1
+        found, stays = self._settle(screen.state, stays, None)
         for factor in _OTHER_VARIANCES:
             other = Screen(design, fit.residuals, present, fit.gamma, factor * fit.eta).state
             differs = (other.cells != screen.state.cells).any(axis=1)
             differs |= (other.levels[0] != screen.state.levels[0]).any(axis=1)
-            is_plain &= ~differs | self._settle(other, is_plain & differs, found)[1]
+            stays &= ~differs | self._settle(other, stays & differs, found)[1]
         state = screen.state.from_vector(found)
-        is_plain &= holds_majority(design.x, state.cells > 0.5, present)
+        stays &= holds_majority(design.x, state.cells > 0.5, present)
         # Whether a level that the screen lost returns may depend on the length of the first steps in G.
-        returns = is_plain & (screen.is_lost & (state.levels[0] > 0.5)).any(axis=1)
-        is_plain &= ~returns | self._settle(screen.state, returns, found, _CAUTIOUS_SHARE)[1]
-        if not is_plain.any():
+        returns = stays & (screen.is_lost & (state.levels[0] > 0.5)).any(axis=1)
+        stays &= ~returns | self._settle(screen.state, returns, found, _CAUTIOUS_SHARE)[1]
+        if not stays.any():
             return None
-        algebra = GroupedAlgebra(design, self._y[is_plain], present[is_plain])
-        update = Update(algebra.model(screen.state.from_vector(found[is_plain])), present[is_plain])
-        return Estimates(places[is_plain], VarianceEquations(update), self._centre[is_plain], self._unit[is_plain])
+        algebra = GroupedAlgebra(design, self._y[stays], present[stays])
+        update = Update(algebra.model(screen.state.from_vector(found[stays])), present[stays])
+        return Estimates(places[stays], VarianceEquations(update), self._centre[stays], self._unit[stays])
 
     def _settle(
         self, state: GaussianState, chosen: Bools, known: Floats | None, first_share: float = 1.0
@@ -168,7 +168,7 @@ class _Chunk:
             if known is None:
                 has_ended[going] = is_converged
             else:
-                has_ended[going] = np.abs(vectors[going] - known[going])[:, :n_weights].max(axis=1) < _SAME
+                has_ended[going] = np.abs(vectors[going] - known[going])[:, :n_weights].max(axis=1) < _SAME_SOLUTION
             is_bounded = vectors[going, n_weights:].max(axis=1) < _LARGEST_RATIO
             going = going[~(has_ended[going] | is_converged) & is_bounded]
         return vectors, has_ended
